@@ -1,0 +1,57 @@
+defaults:
+  - _self_
+  - data: digits
+  - model: mlp
+  - principal: moments
+  - experiment: null
+
+run_dir: null           # where the run is written; null makes a new folder under outputs/
+seed: 0
+rounds: 100             # the most rounds
+resume: false           # continue the run in run_dir
+agents: null            # sites to make from data that names none; null is the ranks, else 6
+device: auto            # auto, cpu or cuda
+exchange: all_gather    # all_gather or sharded
+
+kernel:
+  name: gaussian        # gaussian, epanechnikov, tricube or uniform
+  bandwidth: auto       # a number in the side information's units, or auto
+
+agent:
+  lr: 0.05
+  local_steps: 10       # gradient steps between two mixes
+  batch_size: 32        # null is the full batch
+  finetune_steps: 0     # local steps after the last mix
+  proximal: 0.0         # FedProx: adds proximal / 2 times the squared distance to the aggregate
+  clip_norm: 5.0        # the largest gradient norm; null never clips
+  buffers: mix          # mix, or local to keep BatchNorm statistics at their site
+  vectorize: true       # step a rank's agents together where the model allows
+  optimizer: null       # {_target_: ...}; null is plain SGD
+  loss: null            # {_target_: ...}; null is squared error or cross-entropy
+  residual: null        # {_target_: ...}; null is y - h(x), or 1 - P(true class)
+
+stop:
+  tolerance: 1.0e-5     # relative change that counts as settled; 0 never stops early
+  patience: 5           # settled rounds in a row
+
+corrupt:                # faults added on purpose, to stress a principal
+  sites: []
+  labels: false         # wrong labels on those sites' training and held-out rows
+  updates: null         # reversed, noisy or nan
+  scale: 4.0            # size of a reversed or noisy update, relative to the honest one
+  from_round: 1         # the first round with bad updates
+
+log:
+  every: 10             # rounds between evaluations
+
+checkpoint:
+  every: 25             # rounds between checkpoints
+  keep: 3
+
+timeout:                # seconds
+  startup: 900.0        # for the ranks to meet and load their data
+  stall: 300.0          # without a sign of progress from a rank
+
+launch:
+  nproc: 1              # ranks that `elmix train` starts; 1 runs in this process
+  max_restarts: 0       # restarts from the last checkpoint after a rank dies

@@ -1,0 +1,42 @@
+"""One PyTorch model per site, mixed by an empirical-likelihood principal."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from elmix.errors import Diverged, ElmixError, InputError
+
+if TYPE_CHECKING:
+    from elmix.el.joint import Solution, solve
+    from elmix.el.kernels import kernel_weights
+    from elmix.mixer import Mixer
+    from elmix.runs.trained import load
+
+__all__ = [
+    "Diverged",
+    "ElmixError",
+    "InputError",
+    "Mixer",
+    "Solution",
+    "kernel_weights",
+    "load",
+    "solve",
+]
+
+# Imported on first use, so that the command line starts without torch.
+_HOMES = {
+    "Mixer": "elmix.mixer",
+    "Solution": "elmix.el.joint",
+    "kernel_weights": "elmix.el.kernels",
+    "load": "elmix.runs.trained",
+    "solve": "elmix.el.joint",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'elmix' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

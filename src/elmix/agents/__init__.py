@@ -1,0 +1,1 @@
+"""The agents that a rank hosts, and their local training."""

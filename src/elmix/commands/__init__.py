@@ -1,0 +1,1 @@
+"""The command line: parsing, Hydra and starting ranks."""

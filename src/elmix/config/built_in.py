@@ -1,0 +1,53 @@
+"""Options of the built-in data sets and models."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from elmix.config.section import Count, NonNegative, Positive, Section, Share
+from elmix.errors import InputError
+
+
+class Shares(Section):
+    """How much of a site's data is set aside. The test rows do not depend on `heldout_share`."""
+
+    test_share: Share = 0.2
+    heldout_share: Share = 0.1
+
+    @model_validator(mode="after")
+    def _leave_training_rows(self) -> Self:
+        if self.test_share + self.heldout_share >= 1:
+            raise InputError("data.test_share and data.heldout_share leave no rows to train on")
+        return self
+
+
+class DigitsOptions(Shares):
+    split: Literal["rotated", "even", "dirichlet"] = "rotated"
+    max_angle: NonNegative = 30.0
+    concentration: Positive = 0.3
+
+
+class SyntheticOptions(Shares):
+    rows: int = Field(default=200, ge=3)
+    features: Count = 8
+    variation: NonNegative = 0.5
+    noise: NonNegative = 0.1
+
+
+class MlpOptions(Section):
+    hidden: list[Count] = Field(default_factory=lambda: [32])
+
+
+class CnnOptions(Section):
+    channels: list[Count] = Field(default_factory=lambda: [16, 32], min_length=1)
+
+
+DATA: dict[str, tuple[str, type[Section]]] = {
+    "digits": ("elmix.data.digits.digits", DigitsOptions),
+    "synthetic": ("elmix.data.synthetic.synthetic", SyntheticOptions),
+}
+MODELS: dict[str, tuple[str, type[Section]]] = {
+    "linear": ("elmix.models.linear", Section),
+    "mlp": ("elmix.models.mlp", MlpOptions),
+    "cnn": ("elmix.models.cnn", CnnOptions),
+}

@@ -1,0 +1,98 @@
+"""The settings of a run. `configs/config.yaml` describes each key."""
+
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from elmix.config.components import Spec, checked, choose
+from elmix.config.section import Count, NonNegative, Positive, Section, Whole
+from elmix.errors import InputError
+
+
+class KernelConfig(Section):
+    name: Literal["gaussian", "epanechnikov", "tricube", "uniform"] = "gaussian"
+    bandwidth: Positive | Literal["auto"] = "auto"
+
+
+class AgentConfig(Section):
+    lr: Positive = 0.05
+    local_steps: Count = 10
+    batch_size: Count | None = 32
+    finetune_steps: Whole = 0
+    proximal: NonNegative = 0.0
+    clip_norm: Positive | None = 5.0
+    buffers: Literal["mix", "local"] = "mix"
+    vectorize: bool = True
+    optimizer: Spec | None = None
+    loss: Spec | None = None
+    residual: Spec | None = None
+
+
+class StopConfig(Section):
+    tolerance: NonNegative = 1e-5
+    patience: Count = 5
+
+
+class CorruptConfig(Section):
+    sites: list[str] = Field(default_factory=list)
+    labels: bool = False
+    updates: Literal["reversed", "noisy", "nan"] | None = None
+    scale: Positive = 4.0
+    from_round: Count = 1
+
+    @model_validator(mode="after")
+    def _says_what_and_where(self) -> Self:
+        if bool(self.sites) != (self.labels or self.updates is not None):
+            raise InputError(
+                "corrupt: set both corrupt.sites and one of corrupt.labels, corrupt.updates"
+            )
+        return self
+
+
+class LogConfig(Section):
+    every: Count = 10
+
+
+class CheckpointConfig(Section):
+    every: Count = 25
+    keep: int = Field(default=3, ge=2)
+
+
+class TimeoutConfig(Section):
+    startup: Positive = 900.0
+    stall: Positive = 300.0
+
+
+class LaunchConfig(Section):
+    nproc: Count = 1
+    max_restarts: Whole = 0
+
+
+class Config(Section):
+    run_dir: str | None = None
+    seed: Whole = 0
+    rounds: Count = 100
+    resume: bool = False
+    agents: Count | None = None
+    device: Literal["auto", "cpu", "cuda"] = "auto"
+    exchange: Literal["all_gather", "sharded"] = "all_gather"
+    data: dict[str, Any] = Field(default_factory=lambda: choose("data", "digits"))
+    model: dict[str, Any] = Field(default_factory=lambda: choose("model", "mlp"))
+    principal: dict[str, Any] = Field(default_factory=lambda: choose("principal", "moments"))
+    kernel: KernelConfig = KernelConfig()
+    agent: AgentConfig = AgentConfig()
+    stop: StopConfig = StopConfig()
+    corrupt: CorruptConfig = CorruptConfig()
+    log: LogConfig = LogConfig()
+    checkpoint: CheckpointConfig = CheckpointConfig()
+    timeout: TimeoutConfig = TimeoutConfig()
+    launch: LaunchConfig = LaunchConfig()
+
+    @model_validator(mode="after")
+    def _check_components(self) -> Self:
+        for key in ("data", "model", "principal"):
+            getattr(self, key).update(checked(key, getattr(self, key)))
+        for key in ("optimizer", "loss", "residual"):
+            if (spec := getattr(self.agent, key)) is not None:
+                checked(f"agent.{key}", spec)
+        return self

@@ -1,0 +1,1 @@
+"""Data sources: each gives a rank its share of a `Federation`."""

@@ -1,0 +1,47 @@
+"""Rows of data that can be taken by index."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol, TypeAlias
+
+from torch import Tensor
+
+# A model's one argument, its positional arguments, or its keyword arguments.
+Inputs: TypeAlias = Tensor | tuple[Tensor, ...] | dict[str, Tensor]
+
+
+def map_inputs(function: Callable[[Tensor], Tensor], inputs: Inputs) -> Inputs:
+    if isinstance(inputs, Tensor):
+        return function(inputs)
+    if isinstance(inputs, dict):
+        return {name: function(value) for name, value in inputs.items()}
+    return tuple(function(value) for value in inputs)
+
+
+def input_tensors(inputs: Inputs) -> list[Tensor]:
+    if isinstance(inputs, Tensor):
+        return [inputs]
+    return list(inputs.values() if isinstance(inputs, dict) else inputs)
+
+
+class Rows(Protocol):
+    def __len__(self) -> int: ...
+
+    def take(self, indices: Tensor) -> "TensorRows": ...
+
+
+@dataclass(frozen=True)
+class TensorRows:
+    """Rows in memory. `y` is float (rows, outputs) for regression, int64 (rows,) for classes."""
+
+    x: Inputs
+    y: Tensor
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def take(self, indices: Tensor) -> "TensorRows":
+        return self.map(lambda values: values[indices])
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "TensorRows":
+        return TensorRows(map_inputs(function, self.x), function(self.y))

@@ -1,0 +1,1 @@
+"""Kernels and solvers: tensors in, tensors out."""

@@ -1,0 +1,1 @@
+"""Everything that crosses between ranks, and all use of torch.distributed."""

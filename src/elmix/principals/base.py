@@ -1,0 +1,92 @@
+"""What a principal is told, and what it answers."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from elmix.config.schema import KernelConfig
+from elmix.task import Score, Task
+from elmix.trees import Tree
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What the principal knows from the start. Every tensor it sees is on the CPU."""
+
+    sizes: Tensor  # (k,) training rows of each agent
+    side: Tensor | None  # (k, d)
+    kernel: KernelConfig
+    task: Task
+    residual: Score  # one value a row: the user's function, or `task.residuals`
+    targets: Tensor | None  # of the m held-out rows
+    sites: Tensor | None  # (m,) the site of each held-out row, or −1 for none
+    seed: int
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the agents showed in one round. Entries of unhealthy agents are zero."""
+
+    round: int  # from 1
+    healthy: Tensor  # (k,) bool, never all false
+    rows: Tensor | None = None  # (r,) the held-out rows that the principal asked for
+    predictions: Tensor | None = None  # (k, r, outputs)
+    distances: Tensor | None = None  # (k, k) squared distances between parameters
+
+
+@dataclass(frozen=True)
+class Decision:
+    """Every row of `p` sums to 1, an unhealthy agent's too, and unhealthy columns are zero."""
+
+    p: Tensor | None  # (k, k) float64; None for a `CoordinateRule`
+    log_likelihood: float | None = None
+    trust: Tensor | None = None  # (k,)
+    statistics: dict[str, float] = field(default_factory=dict)  # logged as they are
+
+
+class Principal(ABC):
+    """Built on every rank, but only rank 0 starts it and asks it to decide.
+
+    Randomness must come from the seed and the round, or be part of `state`.
+    """
+
+    needs_heldout = False
+    needs_distances = False
+    uses_side = False
+    setting: Setting
+
+    def start(self, setting: Setting) -> None:
+        self.setting = setting
+
+    def rows(self, round: int) -> Tensor | None:
+        """The held-out rows that every agent's model must predict in this round."""
+        return None
+
+    @abstractmethod
+    def decide(self, evidence: Evidence) -> Decision: ...
+
+    def rows_to_review(self, round: int) -> Tensor | None:
+        """The held-out rows on which to check this round's aggregates, once they are formed."""
+        return None
+
+    def review(self, evidence: Evidence) -> None:  # noqa: B027 - optional
+        """See the aggregates' predictions on `rows_to_review`."""
+
+    def state(self) -> Tree:
+        """Whatever carries over from round to round."""
+        return None
+
+    def restore(self, state: Tree) -> None:  # noqa: B027 - optional
+        """Continue from an earlier `state`."""
+
+
+class CoordinateRule(Principal):
+    """Gives all agents one aggregate, each coordinate formed by itself. There is no P."""
+
+    def decide(self, evidence: Evidence) -> Decision:
+        return Decision(p=None)
+
+    @abstractmethod
+    def combine(self, values: Tensor) -> Tensor:
+        """(healthy agents, n) -> (n,), for any slice of the parameters, on any rank or device."""

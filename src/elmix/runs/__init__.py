@@ -1,0 +1,1 @@
+"""The run folder: checkpoints, metrics, saved models and the report."""
