@@ -1,0 +1,115 @@
+"""`models/`: one safetensors file a site, whose header says how to rebuild and use its model."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from hashlib import blake2b
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from pydantic import TypeAdapter, ValidationError
+from safetensors import SafetensorError, safe_open
+from torch import Tensor, nn
+
+from elmix.config.components import Spec
+from elmix.config.schema import Config
+from elmix.data.federation import Federation
+from elmix.exchange.group import Group
+from elmix.pulse import pulse
+from elmix.runs.folder import write_atomically
+from elmix.runs.formats import FORMAT, damaged, parse_versioned, strict_json
+from elmix.runs.text import file_stems
+from elmix.task import Task
+from elmix.trees import as_tensor, pack, unpack
+
+MODELS = "models"
+
+_HEADER = "elmix"
+_EXTRA = "_elmix_extra_state"  # what a module's `get_extra_state` gave, when that is no tensor
+
+
+@dataclass(frozen=True)
+class Header:
+    site: str
+    position: int  # among the run's sites
+    task: Task
+    model: Spec
+    encoding: dict[str, Any] | None
+
+
+def save_models(
+    run_dir: Path,
+    config: Config,
+    federation: Federation,
+    models: Mapping[str, nn.Module],
+    group: Group,
+    collect: bool,
+) -> None:
+    """Every rank writes its own sites' files. With `collect`, rank 0's folder gets them all."""
+    folder = run_dir / MODELS
+    folder.mkdir(parents=True, exist_ok=True)
+    stems = file_stems(federation.names)
+    paths = {name: folder / f"{stem}.safetensors" for name, stem in stems.items()}
+    positions = {name: position for position, name in enumerate(federation.names)}
+    for name, model in models.items():
+        header = Header(name, positions[name], federation.task, config.model, federation.encoding)
+        write_atomically(paths[name], _serialise(header, model))
+        pulse.beat()
+    if collect and group.size > 1:
+        _collect(paths, [] if group.is_principal else list(models), group)
+
+
+def _serialise(header: Header, model: nn.Module) -> bytes:
+    state = model.state_dict()
+    # Copies, because safetensors refuses tied weights. Loading ties them again.
+    tensors = {
+        key: value.to("cpu", memory_format=torch.contiguous_format, copy=True)
+        for key, value in state.items()
+        if isinstance(value, Tensor)
+    }
+    if extra := {key: value for key, value in state.items() if key not in tensors}:
+        tensors[_EXTRA] = as_tensor(pack(extra))
+    content = {"format": FORMAT, **vars(header), "task": asdict(header.task)}
+    return safetensors.torch.save(tensors, {_HEADER: strict_json(content)})
+
+
+def _collect(paths: dict[str, Path], offered: list[str], group: Group) -> None:
+    """Send rank 0 the files that it cannot already see, one at a time to bound its memory."""
+    offers = group.gather({name: _digest(paths[name]) for name in offered})
+    wanted = group.broadcast(
+        [
+            name
+            for offer in offers
+            for name, digest in offer.items()
+            if _digest(paths[name]) != digest
+        ]
+    )
+    for name in wanted:
+        arrived = group.route({0: paths[name].read_bytes()} if name in offered else {})
+        for data in arrived.values():
+            write_atomically(paths[name], data)
+
+
+def _digest(path: Path) -> str | None:
+    pulse.beat()
+    return blake2b(path.read_bytes()).hexdigest() if path.is_file() else None
+
+
+def read_header(path: Path) -> Header:
+    try:
+        with safe_open(path, "pt") as file:
+            text = (file.metadata() or {}).get(_HEADER, "null")
+        return TypeAdapter(Header).validate_python(parse_versioned(text, path))
+    except (SafetensorError, ValidationError, OSError) as error:
+        raise damaged(path, error) from None
+
+
+def read_state(path: Path) -> dict[str, Any]:
+    try:
+        state: dict[str, Any] = safetensors.torch.load_file(path)
+        if _EXTRA in state:
+            state.update(unpack(state.pop(_EXTRA).numpy().tobytes()))
+    except (SafetensorError, OSError) as error:
+        raise damaged(path, error) from None
+    return state

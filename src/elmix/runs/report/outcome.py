@@ -1,0 +1,72 @@
+"""What a run folder holds, whether or not the run has finished."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from elmix.errors import InputError
+from elmix.runs.formats import check_run_folder, damaged, runs_inside
+from elmix.runs.metrics import METRICS, sample_metrics
+from elmix.runs.records import Summary
+from elmix.runs.scores import METRIC_NAMES
+from elmix.runs.summary import read_summary
+
+DISTRUSTED_BELOW = 0.5
+
+_POINTS = 150  # on a curve
+
+BySite = dict[str, float]  # only the sites that have a value
+
+
+@dataclass(frozen=True)
+class Outcome:
+    summary: Summary | None  # None until the run has finished
+    history: list[dict[str, Any]]  # a sample of the lines of metrics.jsonl
+    names: list[str]
+    rounds: int
+    errors: BySite
+    trust: BySite
+    mixing: list[list[float]] | None
+
+    @property
+    def metric(self) -> str:
+        return METRIC_NAMES.get(self.summary.metric, "error") if self.summary else "error"
+
+    @property
+    def distrusted(self) -> list[str]:
+        """The least trusted first."""
+        low = [name for name, trust in self.trust.items() if trust < DISTRUSTED_BELOW]
+        return sorted(low, key=self.trust.__getitem__)
+
+    def lines_with(self, key: str) -> list[dict[str, Any]]:
+        return [line for line in self.history if line.get(key) is not None]
+
+
+def read_outcome(run_dir: Path) -> Outcome:
+    check_run_folder(run_dir)
+    summary = read_summary(run_dir)
+    history = sample_metrics(run_dir, _POINTS)
+    # A summary that later rounds have overtaken belongs to the run before it was resumed.
+    if summary is not None and not (history and history[-1]["round"] > summary.rounds):
+        errors = _known({name: site.test for name, site in summary.sites.items()})
+        trust = _known({name: site.trust for name, site in summary.sites.items()})
+        names = list(summary.sites)
+        return Outcome(summary, history, names, summary.rounds, errors, trust, summary.mixing)
+    if not history:
+        raise InputError(
+            f"{run_dir} holds no finished round to report on, in summary.json or {METRICS}"
+            + runs_inside(run_dir)
+        )
+
+    def latest(key: str) -> Any:
+        return next((line[key] for line in reversed(history) if line.get(key)), None)
+
+    if latest("train_loss") is None:
+        raise damaged(run_dir / METRICS, "no line has train_loss")
+    errors, trust = _known(latest("test") or {}), _known(latest("trust") or {})
+    names = list(latest("train_loss"))
+    return Outcome(None, history, names, latest("round"), errors, trust, latest("mixing"))
+
+
+def _known(values: dict[str, float | None]) -> BySite:
+    return {name: value for name, value in values.items() if value is not None}

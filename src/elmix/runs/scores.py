@@ -1,0 +1,16 @@
+"""Sites' scores, of which some may be missing."""
+
+from collections.abc import Iterable, Mapping
+
+METRIC_NAMES = {"mse": "mean squared error", "error_rate": "error rate"}
+
+
+def mean_of(values: Iterable[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return sum(known) / len(known) if known else None
+
+
+def worst_first(errors: Mapping[str, float | None]) -> list[tuple[str, float]]:
+    """The sites that have an error, each with that error."""
+    scored = [(name, error) for name, error in errors.items() if error is not None]
+    return sorted(scored, key=lambda pair: -pair[1])

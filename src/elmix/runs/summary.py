@@ -1,0 +1,44 @@
+"""`summary.json`: the outcome of a finished run."""
+
+from pathlib import Path
+
+from pydantic import TypeAdapter, ValidationError
+
+from elmix.runs.folder import write_atomically
+from elmix.runs.formats import FORMAT, damaged, parse_versioned, strict_json
+from elmix.runs.records import Summary
+
+SUMMARY = "summary.json"
+
+
+def write_summary(run_dir: Path, summary: Summary) -> None:
+    """One line for each field, each site and each row of P."""
+    fields = {"format": FORMAT, **vars(summary)}
+    texts = {key: strict_json(value) for key, value in fields.items() if key not in _BLOCKS}
+    texts["sites"] = _block(
+        "{}",
+        [f"{strict_json(name)}: {strict_json(vars(site))}" for name, site in summary.sites.items()],
+    )
+    rows = summary.mixing
+    texts["mixing"] = "null" if rows is None else _block("[]", [strict_json(row) for row in rows])
+    body = ",\n".join(f'  "{key}": {text}' for key, text in texts.items())
+    write_atomically(run_dir / SUMMARY, f"{{\n{body}\n}}\n".encode())
+
+
+_BLOCKS = ("sites", "mixing")
+
+
+def _block(brackets: str, lines: list[str]) -> str:
+    return f"{brackets[0]}\n    " + ",\n    ".join(lines) + f"\n  {brackets[1]}"
+
+
+def read_summary(run_dir: Path) -> Summary | None:
+    """None for a run that has not finished."""
+    path = run_dir / SUMMARY
+    if not path.is_file():
+        return None
+    try:
+        return TypeAdapter(Summary).validate_python(parse_versioned(path.read_bytes(), path))
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise damaged(path, f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from None

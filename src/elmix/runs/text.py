@@ -1,0 +1,74 @@
+"""Users' names as plain text: on a terminal, in a picture, as a file name and in a spreadsheet."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from hashlib import blake2b
+from typing import TextIO
+
+_PLAIN_FILE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
+_WINDOWS_DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+def printable(text: str) -> str:
+    """The text with control and invisible characters spelt out, as in `\\x1b`."""
+    if text.isprintable():
+        return text
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+def labels(names: Sequence[str], width: int) -> list[str]:
+    """Printable names cut to about `width` characters. Different names stay different."""
+    short = [_shorten(printable(name), width) for name in names]
+    if len(set(short)) == len(short):
+        return short
+    return [f"{label} #{position}" for position, label in enumerate(short, start=1)]
+
+
+def _shorten(text: str, width: int) -> str:
+    tail = width // 3  # names often differ only at the end
+    return text if len(text) <= width else f"{text[: width - tail - 1]}…{text[-tail:]}"
+
+
+def listing(names: Sequence[str], most: int = 30) -> str:
+    """Quoted names for a message."""
+    shown = [f'"{label}"' for label in labels(names[:most], 80)]
+    return ", ".join(shown) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def figure(value: float | None) -> str:
+    """About four significant digits, or a dash for a value that does not exist."""
+    if value is None:
+        return "-"
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:#.4g}"
+
+
+def file_stems(names: Sequence[str]) -> dict[str, str]:
+    """A file name for each name that is safe, and unique even where letter case is ignored."""
+    spellings = Counter(name.lower() for name in names)
+
+    def stem(name: str) -> str:
+        plain = _PLAIN_FILE_NAME.fullmatch(name) and not _WINDOWS_DEVICE.fullmatch(name)
+        if plain and spellings[name.lower()] == 1:
+            return name
+        hint = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:40] or "site"
+        # No plain name holds a "+", so none can be made to equal this one.
+        return f"{hint}+{blake2b(ascii(name).encode(), digest_size=8).hexdigest()}"
+
+    return {name: stem(name) for name in names}
+
+
+def write_csv(stream: TextIO, rows: Iterable[Iterable[object]]) -> None:
+    """Write rows, with an apostrophe before any text that a spreadsheet would run as a formula."""
+    csv.writer(stream, lineterminator="\n").writerows(map(_cell, row) for row in rows)
+
+
+def _cell(value: object) -> object:
+    if not isinstance(value, str):
+        return value if value == value else None  # NaN becomes an empty cell
+    # Before Python 3.13 a lone carriage return is not quoted, and would start a new row.
+    text = value.replace("\r\n", "\n").replace("\r", "\n")
+    formula = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith("\t")
+    return f"'{text}" if formula and not _NUMBER.fullmatch(text) else text
