@@ -1,0 +1,210 @@
+"""From Hydra's overrides and YAML files to a checked `Config`. Nothing here imports torch."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra import version
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.utils import create_config_search_path
+from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.object_type import ObjectType
+from hydra.core.override_parser.types import OverrideType
+from hydra.core.utils import JobRuntime, setup_globals
+from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from elmix.commands.overrides import key_of, readable
+from elmix.config.components import BUILT_IN
+from elmix.config.schema import Config
+from elmix.errors import InputError, did_you_mean
+from elmix.runs.settings import flatten
+
+MISSING = "???"
+_GROUPS = (*BUILT_IN, "experiment")
+
+
+def compose_config(overrides: list[str], config_dir: str | None = None) -> Config:
+    composer = Composer(config_dir)
+    return composer.check(composer.compose([readable(override) for override in overrides]))
+
+
+class Composer(ConfigLoaderImpl):
+    """Hydra's loader, less strict about keys: `Config` checks those, with better messages."""
+
+    def __init__(self, config_dir: str | None = None, config_name: str = "config") -> None:
+        version.setbase("1.3")
+        setup_globals()
+        JobRuntime().set("name", "elmix")
+        search_path = create_config_search_path("pkg://elmix.configs")
+        if config_dir is not None:
+            if not Path(config_dir).is_dir():
+                raise InputError(f"--config-dir: {config_dir} is not a folder")
+            location = f"file://{Path(config_dir).resolve()}"
+            search_path.prepend("command-line", location, SearchPathQuery(provider="schema"))
+        super().__init__(search_path)
+        self.config_name = config_name
+
+    def compose(self, overrides: list[str], mode: RunMode = RunMode.RUN) -> DictConfig:
+        return self.load_configuration(self.config_name, overrides, mode)
+
+    def load_configuration(
+        self,
+        config_name: str | None,
+        overrides: list[str],
+        run_mode: RunMode,
+        from_shell: bool = True,
+        validate_sweep_overrides: bool = True,
+    ) -> DictConfig:
+        checks = (run_mode, from_shell, validate_sweep_overrides)
+        with self._explained():
+            tree = super().load_configuration(config_name, overrides, *checks)
+            # A part given by `_target_` starts empty, not from the options of the one it replaces.
+            replaced = [group for group in BUILT_IN if _target_was_replaced(tree, group)]
+            if replaced and run_mode == RunMode.RUN:
+                kept = [override for override in overrides if key_of(override) not in replaced]
+                blank = [f"~{group}" for group in replaced]
+                tree = super().load_configuration(config_name, kept + blank, *checks)
+        return tree
+
+    def _parse_overrides_and_create_caching_repo(
+        self, config_name: str | None, overrides: list[str]
+    ) -> Any:
+        parsed, repository = super()._parse_overrides_and_create_caching_repo(
+            config_name, overrides
+        )
+        for override in parsed:
+            key = override.key_or_group
+            if override.is_delete() or override.is_hydra_override():
+                continue
+            if not repository.group_exists(key) or isinstance(override.value(), dict):
+                override.type = OverrideType.FORCE_ADD
+            elif key in _GROUPS:
+                override.type = OverrideType.CHANGE
+        return parsed, repository
+
+    def values(self, tree: DictConfig) -> dict[str, Any]:
+        """The settings as plain values, with interpolations resolved."""
+        if "hydra" in tree:
+            HydraConfig.instance().set_config(tree)
+            OmegaConf.set_readonly(tree.hydra, None)
+        own = OmegaConf.masked_copy(tree, [str(key) for key in tree if key != "hydra"])
+        OmegaConf.copy_cache(tree, own)
+        with self._explained():
+            values = OmegaConf.to_container(own, resolve=True)
+        assert isinstance(values, dict)
+        return {str(key): value for key, value in values.items()}
+
+    def check(self, tree: DictConfig, saved: dict[str, Any] | None = None) -> Config:
+        """With the `saved` settings of a run, only what the user has set now replaces them."""
+        values = self.values(tree)
+        if saved is not None:
+            values = self._on_top_of(saved, values, tree)
+        _refuse_unknown_keys(values)
+        missing = [key for key, value in flatten(values).items() if value == MISSING]
+        if missing:
+            example = " ".join(f"{key}=..." for key in missing)
+            raise InputError(f"{' and '.join(missing)} must be set: add {example}")
+        return Config.parse(values)
+
+    def _on_top_of(
+        self, saved: dict[str, Any], values: dict[str, Any], tree: DictConfig
+    ) -> dict[str, Any]:
+        named = {key_of(override) for override in tree.hydra.overrides.task}
+        choices = {group: tree.hydra.runtime.choices.get(group) for group in BUILT_IN}
+        chosen = [f"{group}={name}" for group, name in choices.items() if name in BUILT_IN[group]]
+        blank = [f"~{group}" for group, name in choices.items() if name not in BUILT_IN[group]]
+        defaults = self.values(self.load_configuration("config", chosen + blank, RunMode.RUN))
+        merged = _merge(saved, values, defaults, named)
+        for group in BUILT_IN:
+            target = OmegaConf.select(tree, f"{group}._target_")
+            was_chosen = group in named or target != getattr(Config(), group)["_target_"]
+            if was_chosen and target and target != flatten(saved).get(f"{group}._target_"):
+                merged[group] = values[group]
+        return merged
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except MissingConfigException as error:
+            raise InputError(self._no_such_file(error)) from None
+        except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError) as error:
+            raise InputError(_one_line(error)) from None
+
+    def _no_such_file(self, error: MissingConfigException) -> str:
+        group, _, name = (error.missing_cfg_file or "").rpartition("/")
+        options = sorted(set(self.get_group_options(group, ObjectType.CONFIG)) - {"custom"})
+        if (group, name) == ("hydra/sweeper", "optuna"):
+            return "hydra/sweeper=optuna needs its plugin: pip install 'elmix[optuna]'"
+        if not group or not options:
+            return f'no config file "{error.missing_cfg_file}": give its folder with --config-dir'
+        return f'{group}: "{name}" is not one of {", ".join(options)}{did_you_mean(name, options)}'
+
+
+def freeze_clock(moment: datetime) -> None:
+    """Make `${now:...}` the same on every rank and after every restart."""
+    OmegaConf.register_new_resolver("now", moment.strftime, use_cache=True, replace=True)
+
+
+def _target_was_replaced(tree: DictConfig, group: str) -> bool:
+    choice = tree.hydra.runtime.choices.get(group)
+    if choice not in BUILT_IN[group] or not OmegaConf.is_dict(tree.get(group)):
+        return False
+    return tree[group].get("_target_") != BUILT_IN[group][choice][0]
+
+
+def _merge(saved: Any, values: Any, defaults: Any, named: set[str], key: str = "") -> Any:
+    if not (isinstance(values, dict) and isinstance(saved, dict)):
+        is_set = values != MISSING and (key in named or values != defaults)
+        return values if is_set else saved
+    merged = dict(saved)
+    for name, value in values.items():
+        default = defaults.get(name, MISSING) if isinstance(defaults, dict) else MISSING
+        inner = f"{key}.{name}" if key else name
+        if name in saved:
+            merged[name] = _merge(saved[name], value, default, named, inner)
+        elif inner in named or value != default:
+            merged[name] = value
+    return merged
+
+
+def _refuse_unknown_keys(values: dict[str, Any]) -> None:
+    """The mistakes that span sections: a key without its section, or under the wrong choice."""
+    for key in values.keys() - Config.model_fields.keys():
+        known = [*Config.model_fields, *_GROUPS, *flatten(Config().model_dump())]
+        by_last_name = {name.rpartition(".")[2]: name for name in reversed(known)}
+        close = get_close_matches(key.lower(), by_last_name, n=1)
+        hint = f'did you mean "{by_last_name[close[0]]}"?' if close else "--help lists them"
+        raise InputError(f"{key}: no such key; {hint}")
+    for group, parts in BUILT_IN.items():
+        spec = values.get(group)
+        if not isinstance(spec, dict):
+            continue
+        fields = {name: options.model_fields for name, (_, options) in parts.items()}
+        for name in (name for name, (target, _) in parts.items() if target == spec.get("_target_")):
+            for key in (key for key in spec if key not in fields[name]):
+                if owners := [f"{group}={other}" for other in parts if key in fields[other]]:
+                    raise InputError(
+                        f"{group}.{key}: no such key in {group}={name}; it belongs to"
+                        f" {' and '.join(owners)}"
+                    )
+
+
+def _one_line(error: BaseException) -> str:
+    if isinstance(error, OmegaConfBaseException):
+        return f"{error.full_key}: {str(error).splitlines()[0]}".removeprefix("None: ")
+    text = " ".join(str(error).split("\nConfig search path")[0].split())
+    if text.startswith("Ambiguous value for argument"):
+        override = text.partition("'")[2].partition("' 1.")[0]
+        key, _, value = override.partition("=")
+        return f"{override} has several values: add -m to sweep, or write a list as {key}=[{value}]"
+    cause = error.__cause__
+    return ": ".join(filter(None, [text, _one_line(cause) if cause else ""]))

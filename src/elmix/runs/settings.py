@@ -1,0 +1,57 @@
+"""Which settings decide a run's result, and so must agree between ranks and on resuming."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from elmix.config.components import is_built_in
+from elmix.config.schema import Config
+
+_OF_ONE_MACHINE = ("run_dir", "resume", "device", "timeout", "launch")
+# `exchange` and `agent.vectorize` move the result by rounding only, as the number of ranks does.
+_FREE_ON_RESUME = ("rounds", "log", "checkpoint", "exchange", "agent.vectorize")
+_LOCATIONS = ("data.path", "data.side", "data.heldout", "data.test")
+
+
+def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """{"agent": {"lr": 1}} as {"agent.lr": 1}."""
+    flat = {}
+    for name, value in values.items():
+        if isinstance(value, Mapping) and value:
+            flat.update(flatten(value, f"{prefix}{name}."))
+        else:
+            flat[f"{prefix}{name}"] = value
+    return flat
+
+
+def shared_settings(config: Config) -> dict[str, str]:
+    """What all ranks must have in common, by key. Each may keep its data where it likes."""
+    flat = flatten(config.model_dump(mode="json"))
+    locations = list(_LOCATIONS)
+    if not is_built_in(config.data):
+        # Any text given to a user's own source may be a path.
+        texts = [key for key, value in flat.items() if isinstance(value, str)]
+        locations = [key for key in texts if key.startswith("data.") and key != "data._target_"]
+    shown = {key: json.dumps(value, ensure_ascii=False) for key, value in flat.items()}
+    return _without(shown, (*_OF_ONE_MACHINE, *locations))
+
+
+def lasting_settings(config: Config) -> dict[str, str]:
+    """What a resumed run must keep. Its data is compared by content instead of by location."""
+    return _without(shared_settings(config), _FREE_ON_RESUME)
+
+
+def differences(first: dict[str, str], second: dict[str, str]) -> list[tuple[str, str, str]]:
+    """(key, first value, second value). Where a part was swapped, its options are not listed."""
+    keys = [key for key in first | second if first.get(key) != second.get(key)]
+    swapped = tuple(key.removesuffix("_target_") for key in keys if key.endswith("._target_"))
+    return [
+        (key, first.get(key, "unset"), second.get(key, "unset"))
+        for key in keys
+        if key.endswith("._target_") or not f"{key}.".startswith(swapped)
+    ]
+
+
+def _without(flat: dict[str, str], keys: tuple[str, ...]) -> dict[str, str]:
+    sections = tuple(f"{key}." for key in keys)
+    return {key: value for key, value in flat.items() if not f"{key}.".startswith(sections)}
