@@ -34,6 +34,11 @@ class SyntheticOptions(Shares):
     noise: NonNegative = 0.1
 
 
+class CustomDataOptions(Shares):
+    task: Literal["regression", "classification"] | None = None
+    classes: Count | None = None
+
+
 class MlpOptions(Section):
     hidden: list[Count] = Field(default_factory=lambda: [32])
 

@@ -68,6 +68,15 @@ class LaunchConfig(Section):
     max_restarts: Whole = 0
 
 
+class MixerOptions(Section):
+    every: Count
+    samples: Count
+    seed: Whole
+    exchange: Literal["all_gather", "sharded"]
+    buffers: Literal["mix", "local"]
+    task: Literal["regression", "classification"] | None
+
+
 class Config(Section):
     run_dir: str | None = None
     seed: Whole = 0

@@ -1,9 +1,10 @@
 """Rows of data that can be taken by index."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, TypeAlias
 
+import torch
 from torch import Tensor
 
 # A model's one argument, its positional arguments, or its keyword arguments.
@@ -45,3 +46,19 @@ class TensorRows:
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "TensorRows":
         return TensorRows(map_inputs(function, self.x), function(self.y))
+
+
+def concatenate(parts: Sequence[TensorRows]) -> TensorRows:
+    columns = iter(zip(*(input_tensors(part.x) for part in parts), strict=True))
+    x = map_inputs(lambda _: torch.cat(next(columns)), parts[0].x)
+    return TensorRows(x, torch.cat([part.y for part in parts]))
+
+
+def spread_indices(count: int, most: int) -> Tensor:
+    """All of `count` row numbers, or `most` of them evenly spaced."""
+    taken = min(count, most)
+    return torch.arange(taken) * count // max(taken, 1)
+
+
+def spread_sample(rows: Rows, most: int) -> TensorRows:
+    return rows.take(spread_indices(len(rows), most))

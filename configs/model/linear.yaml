@@ -1,0 +1,1 @@
+_target_: elmix.models.linear

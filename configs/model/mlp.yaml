@@ -1,0 +1,2 @@
+_target_: elmix.models.mlp
+hidden: [32]          # widths of the hidden layers

@@ -1,0 +1,128 @@
+"""The agents that one rank hosts."""
+
+from collections.abc import Iterable, Sequence
+from copy import deepcopy
+from math import prod
+
+import torch
+from torch import Tensor, nn
+
+from elmix.agents.agent import Agent
+from elmix.agents.objective import Objective
+from elmix.agents.stacked import Stacked
+from elmix.config.components import build, build_function
+from elmix.config.schema import Config
+from elmix.data.federation import Federation
+from elmix.data.rows import TensorRows, spread_sample
+from elmix.errors import InputError, at_site
+from elmix.exchange.flat import FlatModels
+from elmix.inference import call, evaluating, first_parameter, prepare
+from elmix.randomness import seed_everything
+from elmix.readout import Readout
+from elmix.seeds import derive_seed
+from elmix.trees import Tree
+
+TRIAL_ROWS = 32
+
+
+class Agents:
+    def __init__(self, config: Config, federation: Federation, device: torch.device) -> None:
+        sites = federation.sites
+        seed_everything(derive_seed(config.seed, "model"), device)
+        model = _build_model(config, federation).to(device)
+        loss = config.agent.loss and build_function("agent.loss", config.agent.loss)
+        if isinstance(loss, nn.Module):
+            loss.to(device)
+        with at_site(sites[0].name):
+            trial = spread_sample(sites[0].train, TRIAL_ROWS)
+            _materialise(model, trial)
+            readout = Readout.of(model, trial, federation.task)
+        if not loss:
+            readout.require_fit(federation.task.outputs)
+        self.objective = Objective(readout, loss or None)
+
+        # Frozen parameters are the same for all agents, so they are held once.
+        frozen = {id(p): p for p in model.parameters() if not p.requires_grad}
+        models = [model, *(deepcopy(model, dict(frozen)) for _ in sites[1:])]
+        self.flat = FlatModels(models, mix_buffers=config.agent.buffers == "mix")
+        self.members = [
+            Agent(site, model, self.objective, config.agent, config.seed)
+            for site, model in zip(sites, models, strict=True)
+        ]
+        self._frozen = {
+            name for name, p in model.named_parameters(remove_duplicate=False) if id(p) in frozen
+        }
+        vectorize = config.agent.vectorize
+        self.stacked = Stacked.if_possible(self.members, self.flat) if vectorize else None
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def train(self, steps: int | Sequence[int], proximal: float = 0.0) -> Tensor:
+        """Take local steps, one number for all or one each. Returns each agent's mean loss."""
+        counts = [steps] * len(self) if isinstance(steps, int) else list(steps)
+        if self.stacked is not None:
+            return self.stacked.train(counts, proximal)
+        losses = []
+        for agent, count in zip(self.members, counts, strict=True):
+            with at_site(agent.site.name):
+                losses.append(agent.train(count, proximal))
+        self.flat.bind()
+        return torch.stack(losses)
+
+    def trial_losses(self) -> Tensor:
+        """Each agent's loss on a few of its training rows."""
+        losses = []
+        for agent in self.members:
+            with at_site(agent.site.name), evaluating(agent.model) as buffers:
+                rows = agent.placed(spread_sample(agent.site.train, TRIAL_ROWS))
+                losses.append(self.objective(call(agent.model, rows.x, buffers), rows.y))
+        return torch.stack(losses).double()
+
+    def recover(self, numbers: Iterable[int]) -> None:
+        """Clear what mixing does not replace in agents that broke: momentum and local buffers."""
+        for number in numbers:
+            self.members[number].reset_optimizer()
+            self.flat.reset_local_buffers(number)
+
+    def snapshot(self) -> list[Tree]:
+        """A copy of each agent's whole state, from which training continues bit for bit."""
+        return [
+            {
+                "model": {
+                    name: value.clone() if isinstance(value, Tensor) else deepcopy(value)
+                    for name, value in agent.model.state_dict().items()
+                    if name not in self._frozen
+                },
+                "optimizer": agent.optimizer and deepcopy(agent.optimizer.state_dict()),
+                "steps_taken": agent.steps_taken,
+            }
+            for agent in self.members
+        ]
+
+    def restore(self, states: Sequence[Tree | None]) -> None:
+        """Return each agent to its state in a snapshot. None leaves an agent as it is."""
+        for agent, state in zip(self.members, states, strict=True):
+            if state is not None:
+                agent.model.load_state_dict(state["model"], strict=False)
+                agent.steps_taken = state["steps_taken"]
+                if agent.optimizer is not None:
+                    agent.optimizer.load_state_dict(deepcopy(state["optimizer"]))
+
+
+def _build_model(config: Config, federation: Federation) -> nn.Module:
+    shape, outputs = federation.task.input_shape, federation.task.outputs
+    model = build("model", config.model, input_shape=shape, inputs=prod(shape), outputs=outputs)
+    if not isinstance(model, nn.Module):
+        raise InputError(f"model: {config.model['_target_']} did not give an nn.Module")
+    if not any(parameter.requires_grad for parameter in model.parameters()):
+        raise InputError("model: it has no parameter to train")
+    return model
+
+
+def _materialise(model: nn.Module, rows: TensorRows) -> None:
+    """Lazy layers take their size from the first rows they see."""
+    if any(nn.parameter.is_lazy(tensor) for tensor in (*model.parameters(), *model.buffers())):
+        with torch.no_grad():
+            call(model.eval(), prepare(rows.x, first_parameter(model)))
+        model.train()

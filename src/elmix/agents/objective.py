@@ -1,0 +1,46 @@
+"""The loss that an agent descends."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from elmix.errors import InputError
+from elmix.inference import main_output
+from elmix.readout import Readout
+from elmix.task import Score
+
+
+@dataclass(frozen=True)
+class Objective:
+    readout: Readout
+    custom: Score | None
+
+    def __call__(self, output: Any, y: Tensor) -> Tensor:
+        """The mean loss of a batch, from the model's output as it comes."""
+        if self.custom is None:
+            return self.by_row(main_output(output), y).mean()
+        if isinstance(output, Tensor):
+            output = main_output(output)
+            y = y.to(output.dtype) if y.is_floating_point() else y
+            # (rows, 1) against (rows,) would broadcast to (rows, rows) without an error.
+            if y.is_floating_point() and y.numel() == output.numel():
+                y = y.reshape_as(output)
+        loss = self.custom(output, y)
+        if not isinstance(loss, torch.Tensor):
+            raise InputError(f"agent.loss: it must return a tensor, not a {type(loss).__name__}")
+        return loss.mean()
+
+    def by_row(self, output: Tensor, y: Tensor) -> Tensor:
+        """The task's own loss for each row."""
+        return self.readout.task.losses(self.readout.predictions(output), self.readout.targets(y))
+
+    def of_predictions(self, predictions: Tensor, y: Tensor) -> Tensor:
+        """The mean loss, from predictions as `Readout` gives them."""
+        targets = self.readout.targets(y)
+        if self.custom is not None and self.readout.bare:
+            return self.readout.adapt(self)(predictions, targets)
+        if not self.readout.fits:
+            return predictions.new_full((), torch.nan)
+        return self.readout.task.losses(predictions, targets).mean()

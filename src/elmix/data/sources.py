@@ -1,0 +1,26 @@
+"""From the `data` settings to a `Federation`."""
+
+import logging
+
+from elmix.config.components import build, is_built_in
+from elmix.config.schema import Config
+from elmix.data.custom import custom
+from elmix.data.federation import DataContext, Federation
+from elmix.exchange.group import Group
+
+log = logging.getLogger(__name__)
+
+DEFAULT_AGENTS = 6
+
+
+def load_federation(config: Config, group: Group) -> Federation:
+    """Collective. Logs what was understood."""
+    context = DataContext(group, config.seed, config.agents or DEFAULT_AGENTS)
+    if is_built_in(config.data):
+        federation = build("data", config.data, context=context)
+    else:
+        federation = custom(config.data, context)
+    for note in federation.notes if group.is_principal else []:
+        warning = note.removeprefix("warning: ")
+        log.log(logging.INFO if warning == note else logging.WARNING, "%s", warning)
+    return federation

@@ -1,0 +1,64 @@
+"""`exchange=all_gather`: every rank receives all k models and forms its own aggregates."""
+
+import torch
+from torch import Tensor
+
+from elmix.exchange.base import Exchange, Rule, apply_rule, pair_distances, square_form
+from elmix.exchange.flat import FlatModels
+from elmix.exchange.group import Group, Layout
+
+
+class AllGather(Exchange):
+    def __init__(self, flat: FlatModels, group: Group, layout: Layout) -> None:
+        super().__init__(flat, group, layout)
+        # Every rank sends as many rows as the fullest one has.
+        self._rows = max(layout.counts)
+        self._inboxes = [
+            block.values.new_empty(
+                (group.size * self._rows, block.values.shape[1]), device=group.device
+            )
+            if group.size > 1
+            else block.values
+            for block in flat.blocks
+        ]
+        self._published: list[Tensor] = []
+
+    def aggregates_formed_by(self, rank: int) -> range:
+        return self.layout.hosted(rank)
+
+    def publish(self) -> dict[str, Tensor]:
+        if self.group.size > 1:
+            for block, inbox in zip(self.flat.blocks, self._inboxes, strict=True):
+                self._gather(block.values.to(self.group.device), inbox)
+        self._published = [
+            inbox[: self.layout.agents].to(self.flat.device) for inbox in self._inboxes
+        ]
+        return self.flat.views(self._published)
+
+    def distances(self) -> Tensor | None:
+        if not self.group.is_principal:
+            return None
+        parts = [
+            (values, chunk)
+            for block, values in zip(self.flat.blocks, self._published, strict=True)
+            if block.trained
+            for chunk in block.chunks(len(values))
+        ]
+        pairs = sum(pair_distances(values[:, chunk]) for values, chunk in parts)
+        return square_form(torch.as_tensor(pairs), self.layout.agents)
+
+    def mix(self, rule: Rule, left_out: list[int]) -> None:
+        for block, values in zip(self.flat.blocks, self._published, strict=True):
+            for chunk in block.chunks(len(values)):
+                # A lone process reads and writes the same buffer.
+                source = values[:, chunk].clone() if self.group.size == 1 else values[:, chunk]
+                apply_rule(rule, source, block.values[:, chunk], left_out)
+
+    def _gather(self, values: Tensor, inbox: Tensor) -> None:
+        if len(values) < self._rows:
+            values = torch.nn.functional.pad(values, (0, 0, 0, self._rows - len(values)))
+        self.group.all_gather_into(inbox, values)
+        for rank, count in enumerate(self.layout.counts):
+            start, padded = self.layout.hosted(rank).start, rank * self._rows
+            if start != padded:
+                inbox[start : start + count] = inbox[padded : padded + count].clone()

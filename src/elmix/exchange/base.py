@@ -1,0 +1,63 @@
+"""How the agents' parameters meet."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from elmix.exchange.flat import FlatModels
+from elmix.exchange.group import Group, Layout
+
+# (values, out): fill `out` (aggregates, n) from the same n coordinates of all agents, (k, n).
+Rule: TypeAlias = Callable[[Tensor, Tensor], object]
+
+
+class Exchange(ABC):
+    """Every method is collective."""
+
+    def __init__(self, flat: FlatModels, group: Group, layout: Layout) -> None:
+        self.flat = flat
+        self.group = group
+        self.layout = layout
+
+    @abstractmethod
+    def aggregates_formed_by(self, rank: int) -> range:
+        """The rows of P that a rank needs."""
+
+    @abstractmethod
+    def publish(self) -> dict[str, Tensor] | None:
+        """Begin an exchange. Returns all k agents' tensors, if every rank gets to see them."""
+
+    @abstractmethod
+    def distances(self) -> Tensor | None:
+        """(k, k) squared distances between the published parameters, on rank 0."""
+
+    @abstractmethod
+    def mix(self, rule: Rule, left_out: list[int]) -> None:
+        """Replace each hosted agent's published values with its aggregate."""
+
+
+def apply_rule(rule: Rule, values: Tensor, out: Tensor, left_out: list[int]) -> None:
+    """Sum in float32 or wider, whatever the dtype of `values` and `out`."""
+    if left_out:
+        values[left_out] = 0  # a zero weight would not remove a NaN
+    wide = torch.promote_types(values.dtype, torch.float32)
+    if out.dtype == wide:
+        rule(values, out)
+    else:
+        sums = torch.empty_like(out, dtype=wide)
+        rule(values.to(wide), sums)
+        out.copy_(sums)
+
+
+def pair_distances(values: Tensor) -> Tensor:
+    """Squared distances pair by pair, so one agent's NaN or scale cannot spoil the others'."""
+    return torch.pdist(values.double().contiguous()).square()
+
+
+def square_form(pairs: Tensor, agents: int) -> Tensor:
+    upper = torch.zeros(agents, agents, dtype=torch.float64)
+    upper[*torch.triu_indices(agents, agents, 1)] = pairs.cpu()
+    return upper + upper.T

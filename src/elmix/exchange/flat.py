@@ -1,0 +1,168 @@
+"""The hosted agents' parameters, kept in flat buffers that the models' tensors are views of."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from math import prod
+
+import torch
+from torch import Tensor, nn
+
+from elmix.errors import InputError
+
+# Coordinates that stand for a whole model in the stop rule and the measure of disagreement.
+SAMPLE = 1024
+SAMPLE_PER_TENSOR = 4
+# Values worked on at a time, which bounds the temporaries.
+CHUNK = 1 << 20
+
+
+@dataclass(frozen=True)
+class Slot:
+    name: str
+    start: int
+    shape: torch.Size
+
+    def view(self, values: Tensor) -> Tensor:
+        """(..., d) -> (..., *shape), sharing memory."""
+        part = values[..., self.start : self.start + prod(self.shape)]
+        return part.view((*values.shape[:-1], *self.shape))
+
+
+@dataclass(frozen=True)
+class Block:
+    """The parameters, or the buffers, of one dtype: a row for each hosted agent."""
+
+    values: Tensor
+    slots: list[Slot]
+    trained: bool
+
+    @property
+    def sum_dtype(self) -> torch.dtype:
+        return torch.promote_types(self.values.dtype, torch.float32)
+
+    def chunks(self, rows: int) -> Iterator[slice]:
+        width = max(CHUNK // rows, 256)
+        return (slice(start, start + width) for start in range(0, self.values.shape[1], width))
+
+
+class FlatModels:
+    """Holds what is mixed: trained parameters (tied ones once) and, if asked, float buffers."""
+
+    def __init__(self, models: Sequence[nn.Module], mix_buffers: bool) -> None:
+        self.models = list(models)
+        kinds: dict[tuple[bool, torch.dtype], dict[str, Tensor]] = {}
+        for name, tensor in _mixed_tensors(models[0], mix_buffers):
+            kinds.setdefault((tensor.requires_grad, tensor.dtype), {})[name] = tensor
+        self.blocks = [
+            _allocate(tensors, len(models), trained) for (trained, _), tensors in kinds.items()
+        ]
+        self.trained = [block for block in self.blocks if block.trained]
+        if not self.trained:
+            raise InputError("model: it has no parameter to train")
+        self.device = self.trained[0].values.device
+        mixed = {slot.name for block in self.blocks for slot in block.slots}
+        self._local_buffers_at_start = {
+            name: buffer.clone() for name, buffer in _statistics(models[0]) if name not in mixed
+        }
+        self._homes = [
+            (model.get_submodule(path), attribute, slot.view(row))
+            for block in self.blocks
+            for model, row in zip(models, block.values, strict=True)
+            for slot in block.slots
+            for path, _, attribute in [slot.name.rpartition(".")]
+        ]
+        self._sampled, self.sample_weights = _choose_sample(self.trained)
+        self.bind()
+
+    @property
+    def size(self) -> int:
+        return sum(block.values.shape[1] for block in self.blocks)
+
+    def bind(self) -> None:
+        """Make the tensors views again, if a module or `.to()` has replaced any. Else free."""
+        for module, attribute, home in self._homes:
+            tensor = getattr(module, attribute)
+            if tensor.data_ptr() != home.data_ptr():
+                if (tensor.dtype, tensor.device) != (home.dtype, home.device):
+                    raise InputError(
+                        f'"{attribute}" is {tensor.dtype} on {tensor.device} but was {home.dtype}'
+                        f" on {home.device}: move and cast the model before mixing starts"
+                    )
+                home.copy_(tensor.detach())
+                tensor.data = home
+
+    def reset_local_buffers(self, agent: int) -> None:
+        for name, fresh in self._local_buffers_at_start.items():
+            self.models[agent].get_buffer(name).copy_(fresh)
+
+    def views(self, values: Sequence[Tensor] | None = None) -> dict[str, Tensor]:
+        """Each mixed tensor by name, with agents in front. `values` stands in for the blocks'."""
+        values = values or [block.values for block in self.blocks]
+        return {
+            slot.name: slot.view(rows)
+            for block, rows in zip(self.blocks, values, strict=True)
+            for slot in block.slots
+        }
+
+    def norms(self) -> Tensor:
+        """(agents, 2): the norm of the parameters and of the buffers. NaN and inf show through."""
+        squares = torch.zeros(len(self.models), 2, dtype=torch.float64, device=self.device)
+        for block in self.blocks:
+            for chunk in block.chunks(len(self.models)):
+                part = block.values[:, chunk].to(block.sum_dtype)
+                squares[:, int(not block.trained)] += torch.linalg.vector_norm(part, dim=1) ** 2
+        return squares.sqrt()
+
+    def sample(self) -> Tensor:
+        """(agents, s): the same few coordinates of each agent's parameters."""
+        pairs = zip(self.trained, self._sampled, strict=True)
+        return torch.cat([block.values[:, index].to(block.sum_dtype) for block, index in pairs], 1)
+
+
+def _mixed_tensors(model: nn.Module, mix_buffers: bool) -> Iterator[tuple[str, Tensor]]:
+    for name, parameter in model.named_parameters():
+        if nn.parameter.is_lazy(parameter):
+            raise InputError(f'model: "{name}" is lazy; run the model once before mixing starts')
+        if parameter.requires_grad and parameter.is_complex():
+            raise InputError(f'model: "{name}" is complex; store it with torch.view_as_real')
+        if parameter.requires_grad and parameter.numel():
+            yield name, parameter
+    if mix_buffers:
+        yield from _statistics(model)
+
+
+def _statistics(model: nn.Module) -> Iterator[tuple[str, Tensor]]:
+    """The buffers that can be averaged."""
+    saved = model.state_dict(keep_vars=True)
+    saved_ids = {id(tensor) for tensor in saved.values()}
+    for name, buffer in model.named_buffers():
+        # A buffer that starts with infinities is a constant, such as an attention mask.
+        is_statistic = buffer.is_floating_point() and buffer.numel() and not buffer.is_sparse
+        if id(buffer) in saved_ids and is_statistic and buffer.isfinite().all():
+            yield name, buffer
+
+
+def _allocate(tensors: dict[str, Tensor], agents: int, trained: bool) -> Block:
+    slots, width = [], 0
+    for name, tensor in tensors.items():
+        slots.append(Slot(name, width, tensor.shape))
+        width += tensor.numel()
+    return Block(tensor.new_empty((agents, width)), slots, trained)
+
+
+def _choose_sample(blocks: list[Block]) -> tuple[list[Tensor], Tensor]:
+    """Coordinates from every tensor, and how many of the model's each one stands for."""
+    total = sum(block.values.shape[1] for block in blocks)
+    generator = torch.Generator().manual_seed(0)
+    indices, weights = [], []
+    for block in blocks:
+        chosen = []
+        for slot in block.slots:
+            size = prod(slot.shape)
+            count = min(size, max(SAMPLE_PER_TENSOR, size * SAMPLE // total))
+            # One at random from each of `count` stretches: a fixed stride could follow a column.
+            jitter = torch.randint(size // count, (count,), generator=generator)
+            chosen.append(slot.start + torch.arange(count) * size // count + jitter)
+            weights.append(torch.full((count,), size / count))
+        indices.append(torch.cat(chosen).to(block.values.device))
+    return indices, torch.cat(weights)

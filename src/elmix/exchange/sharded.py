@@ -1,0 +1,85 @@
+"""`exchange=sharded`: each rank mixes one slice of every agent's parameters and sends it back."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from elmix.exchange.base import Exchange, Rule, apply_rule, pair_distances, square_form
+from elmix.exchange.flat import Block, FlatModels
+from elmix.exchange.group import Group, Layout
+
+# Values that a rank receives at a time, from all agents together.
+INBOX = 1 << 20
+
+
+class Sharded(Exchange):
+    def __init__(self, flat: FlatModels, group: Group, layout: Layout) -> None:
+        super().__init__(flat, group, layout)
+        self._buffers: dict[tuple[str, torch.dtype], Tensor] = {}
+
+    def aggregates_formed_by(self, rank: int) -> range:
+        return range(self.layout.agents)
+
+    def publish(self) -> None:
+        """Nothing travels before P is known."""
+
+    def distances(self) -> Tensor | None:
+        pairs = sum(
+            pair_distances(self._receive_slices(chunk))
+            for block in self.flat.trained
+            for chunk in self._chunks(block)
+        )
+        parts = self.group.gather(torch.as_tensor(pairs).cpu())
+        return square_form(torch.stack(parts).sum(0), self.layout.agents) if parts else None
+
+    def mix(self, rule: Rule, left_out: list[int]) -> None:
+        for block in self.flat.blocks:
+            for chunk in self._chunks(block):
+                slices = self._receive_slices(chunk)
+                mixed = self._buffer("mixed", slices, *slices.shape)
+                apply_rule(rule, slices, mixed, left_out)
+                self._return_slices(mixed, chunk)
+
+    def _chunks(self, block: Block) -> Iterator[Tensor]:
+        width = max(INBOX // self.layout.agents, 64) * self.group.size
+        return iter(block.values.split(width, dim=1))
+
+    def _receive_slices(self, chunk: Tensor) -> Tensor:
+        """(hosted, columns) of the own agents -> (k, columns / ranks) of all agents."""
+        ranks, (hosted, columns) = self.group.size, chunk.shape
+        width = -(-columns // ranks)
+        if ranks == 1:
+            return chunk
+        if self._travels_as_it_is(chunk):
+            outbox = chunk.view(ranks, width)
+        else:
+            outbox = self._buffer("staged", chunk, ranks * hosted, width).zero_()
+            for staged, part in zip(outbox.split(hosted), chunk.split(width, 1), strict=False):
+                staged[:, : part.shape[1]] = part
+        slices = self._buffer("slices", chunk, self.layout.agents, width)
+        self.group.all_to_all(slices, outbox, list(self.layout.counts), [hosted] * ranks)
+        return slices
+
+    def _return_slices(self, mixed: Tensor, chunk: Tensor) -> None:
+        ranks, hosted, width = self.group.size, len(chunk), mixed.shape[1]
+        if ranks == 1:
+            chunk.copy_(mixed)
+            return
+        direct = self._travels_as_it_is(chunk)
+        shape = (ranks * hosted, width)
+        inbox = chunk.view(shape) if direct else self._buffer("staged", chunk, *shape)
+        self.group.all_to_all(inbox, mixed, [hosted] * ranks, list(self.layout.counts))
+        if not direct:
+            for staged, part in zip(inbox.split(hosted), chunk.split(width, 1), strict=False):
+                part.copy_(staged[:, : part.shape[1]])
+
+    def _travels_as_it_is(self, chunk: Tensor) -> bool:
+        divides = chunk.shape[1] % self.group.size == 0
+        return len(chunk) == 1 and divides and chunk.device.type == self.group.device.type
+
+    def _buffer(self, purpose: str, like: Tensor, rows: int, columns: int) -> Tensor:
+        key, size = (purpose, like.dtype), rows * columns
+        if key not in self._buffers or len(self._buffers[key]) < size:
+            self._buffers[key] = like.new_empty(size, device=self.group.device)
+        return self._buffers[key][:size].view(rows, columns)

@@ -1,0 +1,164 @@
+"""Mixing for a training loop that the user already has."""
+
+import logging
+import os
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from elmix.config.components import build, choose
+from elmix.config.schema import KernelConfig, MixerOptions
+from elmix.data.datasets import as_rows, read_all, side_matrix
+from elmix.data.federation import Heldout
+from elmix.errors import InputError
+from elmix.exchange.flat import FlatModels
+from elmix.exchange.group import Group, Layout
+from elmix.mixing.briefing import Briefing
+from elmix.mixing.round import Mixing
+from elmix.task import Score, Task
+
+log = logging.getLogger(__name__)
+
+
+class Mixer:
+    """Mixes each rank's model with the others'. Make it, and call it, on every rank.
+
+    Making it gives every rank the parameters of rank 0. Only rank 0 uses `heldout`,
+    `heldout_sites` and `side`; the others may pass None.
+
+    Args:
+        model: This rank's model, already on its device and not wrapped in DDP.
+        principal: The name of any principal. Its own options go in as further keywords.
+        heldout: A Dataset, or a pair (inputs, targets), that no rank trains on.
+        heldout_sites: For each held-out row, the rank it comes from, or −1 for none.
+        side: A number or a vector for each rank.
+        every: `step` mixes on each call with a multiple of this number.
+        samples: This rank's number of training rows, by which `fedavg` weighs it.
+        optimizer: If given, its state is cleared when this rank's model breaks.
+        residual: (outputs, targets) -> one number a row, for `moments`.
+        task: By default, integer targets are classes.
+        group: The process group to mix over, if not the default one.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        principal: str = "moments",
+        *,
+        heldout: Any = None,
+        heldout_sites: Any = None,
+        side: Any = None,
+        every: int = 1,
+        samples: int = 1,
+        optimizer: torch.optim.Optimizer | None = None,
+        kernel: str = "gaussian",
+        bandwidth: float | Literal["auto"] = "auto",
+        exchange: Literal["all_gather", "sharded"] = "all_gather",
+        buffers: Literal["mix", "local"] = "mix",
+        residual: Score | None = None,
+        task: Literal["regression", "classification"] | None = None,
+        seed: int = 0,
+        group: "torch.distributed.ProcessGroup | None" = None,
+        **options: Any,
+    ) -> None:
+        if isinstance(model, nn.parallel.DistributedDataParallel):
+            raise InputError("Mixer: give it the model without DDP, which keeps all ranks equal")
+        shared = {"every": every, "exchange": exchange, "buffers": buffers, "task": task}
+        checked = MixerOptions.parse({**shared, "samples": samples, "seed": seed}, "Mixer")
+        smoothing = KernelConfig.parse({"name": kernel, "bandwidth": bandwidth}, "kernel")
+        spec = choose("principal", principal, **options)
+        self._every, self._optimizer = checked.every, optimizer
+        self._steps = self._rounds = 0
+        self._left_out: list[int] = []
+        self._flat = FlatModels([model], mix_buffers=buffers == "mix")
+        self._group = ranks = Group.existing(group, self._flat.device)
+        if ranks.handle is None and int(os.environ.get("WORLD_SIZE", "1")) > 1:
+            raise InputError("Mixer: call torch.distributed.init_process_group first")
+        del shared["task"]
+        first, *others = ranks.all_gather({"principal": spec, **shared})
+        for rank, other in enumerate(others, start=1):
+            for key in (key for key in first if first[key] != other[key]):
+                raise InputError(f"Mixer: {key} differs between rank 0 and rank {rank}")
+
+        def brief() -> Briefing:
+            rows = _read_heldout(heldout, heldout_sites, ranks.size)
+            classes = rows is not None and not rows.rows.y.is_floating_point()
+            # The shapes are read off the model's outputs.
+            kind = Task(task or ("classification" if classes else "regression"), (), 1)
+            values = None if side is None else side_matrix(side, ranks.size, "Mixer: side")
+            return Briefing(kind, rows, values, smoothing, residual, checked.seed)
+
+        self._mixing = Mixing(
+            self._flat,
+            ranks,
+            Layout.even(ranks.size, ranks.size),
+            build("principal", spec),
+            brief,
+            exchange=exchange,
+            local_buffers=buffers == "local",
+            sizes=[checked.samples],
+        )
+
+    def step(self) -> bool:
+        """Call after each optimiser step. Returns whether it mixed."""
+        self._steps += 1
+        if self._steps % self._every:
+            return False
+        self.mix()
+        return True
+
+    def mix(self) -> None:
+        """Replace this rank's parameters with its aggregate now."""
+        self._flat.bind()
+        left_out = self._mixing.mix(self._rounds + 1).left_out
+        self._rounds += 1
+        if self._group.rank in left_out:
+            self._flat.reset_local_buffers(0)
+            if self._optimizer is not None:
+                self._optimizer.state.clear()
+            if self._group.rank not in self._left_out:
+                log.warning(
+                    "rank %d is left out of mix %d: its model is NaN, infinite or absurdly large",
+                    self._group.rank,
+                    self._rounds,
+                )
+        self._left_out = left_out
+
+    @property
+    def p(self) -> Tensor | None:
+        """The last mixing weights, on rank 0. None for the median and the trimmed mean."""
+        return self._mixing.findings.decision.p if self._mixing.findings else None
+
+    @property
+    def trust(self) -> Tensor | None:
+        """Each rank's trust, on rank 0, if the principal keeps any."""
+        return self._mixing.findings.decision.trust if self._mixing.findings else None
+
+    @property
+    def left_out(self) -> list[int]:
+        """The ranks whose models were unusable in the last mix."""
+        return list(self._left_out)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Save it on each rank, beside the model's."""
+        mixing = self._mixing.state() if self._group.is_principal else None
+        return {"format": 1, "steps": self._steps, "rounds": self._rounds, "mixing": mixing}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if self._group.is_principal:
+            if state["mixing"] is None:
+                raise InputError("Mixer: rank 0 must load the state that rank 0 saved")
+            self._mixing.restore(state["mixing"])
+        self._steps, self._rounds = state["steps"], state["rounds"]
+
+
+def _read_heldout(data: Any, sites: Any, ranks: int) -> Heldout | None:
+    if data is None or not len(rows := as_rows(data, "Mixer: heldout")):
+        return None
+    sites = torch.full((len(rows),), -1) if sites is None else torch.as_tensor(sites).cpu().long()
+    if sites.shape != (len(rows),) or sites.min() < -1 or sites.max() >= ranks:
+        raise InputError(
+            f"Mixer: heldout_sites needs a rank below {ranks}, or -1, for each of {len(rows)} rows"
+        )
+    return Heldout(read_all(rows), sites)

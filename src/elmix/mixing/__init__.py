@@ -1,0 +1,1 @@
+"""One round of mixing, shared by the built-in loop and `elmix.Mixer`."""
