@@ -1,4 +1,4 @@
-"""Turns a caller's lists, arrays and tensors into checked float64 arrays."""
+"""The float64 arrays that the solvers work on: made from a caller's input, and cut into blocks."""
 
 from typing import Any
 
@@ -10,6 +10,8 @@ from elmix.errors import InputError
 
 Array = NDArray[np.float64]
 Numbers = ArrayLike | torch.Tensor
+
+_BLOCK_ENTRIES = 16384  # six such blocks fit in a 1 MB cache
 
 
 def finite_array(values: Numbers, name: str) -> Array:
@@ -34,6 +36,12 @@ def first_entry(array: Array, where: NDArray[np.bool_], name: str) -> str:
     index = tuple(np.argwhere(where)[0])
     place = f"[{', '.join(map(str, index))}]" if index else ""
     return f"{name}{place} is {array[index]}"
+
+
+def row_blocks(n: int, k: int) -> list[slice]:
+    """Runs of the rows of an (n, k) array, each small enough to stay in cache."""
+    size = max(_BLOCK_ENTRIES // k, 1)
+    return [slice(start, min(start + size, n)) for start in range(0, n, size)]
 
 
 def _convert(values: Any) -> Array:

@@ -1,6 +1,5 @@
 """The principal's problem (equation 3.5): P, μ and σ² of greatest smoothed likelihood, together."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 
 from elmix.el.arrays import Array, Numbers, finite_array, first_entry
+from elmix.el.certificate import weighted_log
 from elmix.el.path import follow_path
 from elmix.el.restrictions import Residuals
 from elmix.errors import InputError
@@ -62,25 +62,25 @@ def solve(w: Numbers, residuals: Numbers, mu: float | None = None) -> Solution:
 
 
 def _solve(w: Array, residuals: Residuals) -> Solution:
+    untilted = weighted_log(w, w)
     if _needs_no_tilt(w, residuals):
-        p, log_ratio, gap, iterations = w, 0.0, 0.0, 0
+        p, log_likelihood, gap, iterations = w, untilted, 0.0, 0
         mu, sigma2, violation = residuals.moments(p)
         multipliers = np.zeros((len(w), 2))
     else:
-        restrictions = residuals.restrictions()
+        restrictions = residuals.restrictions(w)
         optimum = follow_path(w, restrictions)
         p, gap, iterations = optimum.p, optimum.gap, optimum.iterations
-        log_ratio = min(optimum.log_ratio, 0.0)
+        log_likelihood = min(optimum.log_likelihood, untilted)  # above it only by rounding
         mu, sigma2, violation = residuals.moments(p)
         multipliers = residuals.multipliers(restrictions, optimum.duals, mu)
-    entropy = -float(np.vdot(w, np.log(np.maximum(w, math.ulp(0.0)))))
     return Solution(
         p=torch.from_numpy(p),
         mu=mu,
         sigma2=sigma2,
         multipliers=torch.from_numpy(multipliers),
-        log_likelihood=log_ratio - entropy,
-        log_ratio=log_ratio,
+        log_likelihood=log_likelihood,
+        log_ratio=log_likelihood - untilted,
         gap=gap,
         violation=violation,
         iterations=iterations,

@@ -1,15 +1,15 @@
 """The linear algebra of one Newton step: n systems of q ≤ 3 unknowns, coupled through m.
 
-Row i has the matrix H_i = A diag(d_i) Aᵀ, where A is the basis. Factoring it means finding a unit
-lower triangle T_i for which the functions T_i A are orthogonal under the weights d_i. The row is
-the last axis of every small array, so each operation serves all rows at once.
+Row i has the matrix H_i = A diag(d_i) Aᵀ, where A is the basis and d = x / z. Factoring it
+means finding a unit lower triangle T_i for which the functions T_i A are orthogonal under d_i.
+The row is the last axis of every small array, so each operation serves all rows at once.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from elmix.el.arrays import Array
+from elmix.el.arrays import Array, row_blocks
 
 # A pivot this far below its diagonal entry has lost all but a few digits to cancellation.
 _LEAST_PIVOT = 1e-12
@@ -36,21 +36,24 @@ def eliminate(matrices: Array) -> Factors | None:
     return Factors(work[:, q:], pivots)
 
 
-def orthogonalise(basis: Array, d: Array) -> Factors:
-    """The same factors by Gram–Schmidt, a QR factorisation that holds for weights of any range."""
-    q, n = len(basis), len(d)
-    functions = np.repeat(basis[:, None], n, axis=1)
-    triangles = np.repeat(np.eye(q)[:, :, None], n, axis=2)
-    pivots = np.empty((q, n))
-    weighted = np.empty_like(functions)
-    for c in range(q):
-        for earlier in [*range(c)] * 2:  # the second pass removes the rounding of the first
-            share = np.vecdot(functions[c], weighted[earlier]) / pivots[earlier]
-            functions[c] -= share[:, None] * functions[earlier]
-            triangles[c] -= share * triangles[earlier]
-        np.multiply(functions[c], d, out=weighted[c])
-        pivots[c] = np.vecdot(functions[c], weighted[c])
-    return Factors(triangles, pivots, functions)
+def orthogonalise(basis: Array, x: Array, z: Array) -> Factors:
+    """The same factors by Gram–Schmidt: a QR factorisation, accurate for d of any range."""
+    q, (n, k) = len(basis), x.shape
+    values = np.empty((q, n, k))
+    factors = Factors(np.repeat(np.eye(q)[:, :, None], n, axis=2), np.empty((q, n)), values)
+    for rows in row_blocks(n, k):
+        triangles, pivots = factors.triangles[:, :, rows], factors.pivots[:, rows]
+        functions, d = values[:, rows], x[rows] / z[rows]
+        functions[:] = basis[:, None]
+        weighted: list[Array] = []
+        for c, function in enumerate(functions):
+            for earlier in [*range(c)] * 2:  # the second pass removes the rounding of the first
+                share = np.vecdot(function, weighted[earlier]) / pivots[earlier]
+                function -= share[:, None] * functions[earlier]
+                triangles[c] -= share * triangles[earlier]
+            weighted.append(function * d)
+            pivots[c] = np.vecdot(function, weighted[c])
+    return factors
 
 
 def couple(factors: Factors, misses: Array, imbalance: Array) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """The restrictions on each row's mean and variance, in a basis that is always well conditioned.
 
 Any basis of the span of (1, r, r²) states the same restrictions. With a and b the least and the
-greatest residual, this one is 1, r − a and the arch (r − a)(b − r), each scaled to a height near 1.
+greatest residual, this one is 1, a line and the arch (r − a)(b − r), each of a height near 1.
 It is made of differences of residuals, so it keeps full precision whatever their offset, and
 beside an outlier of any size. The arch is exactly zero when there are only two distinct values,
 so no tolerance decides the rank.
@@ -14,8 +14,7 @@ import numpy as np
 from elmix.el.arrays import Array
 from elmix.errors import InputError
 
-_HUGE = 2.0**1022  # above this, the difference of two residuals can overflow
-_LEAST_CEILING = 1e-290
+_LEAST_CEILING = 1e-305
 
 
 @dataclass(frozen=True)
@@ -38,17 +37,20 @@ class Residuals:
     """Passes between the residuals' own units and those of the basis."""
 
     def __init__(self, values: Array, mu: float | None) -> None:
-        self.unit = 4.0 if np.abs(values).max() > _HUGE else 1.0
+        # A power of two, so exact. It keeps differences from overflowing or being subnormal.
+        size = np.abs(values).max()
+        self.unit = 4.0 if size > 2.0**1022 else 2.0**-500 if size < 2.0**-500 else 1.0
         self.values = values / self.unit
         self.mu = None if mu is None else mu / self.unit
         self.low, self.high = float(self.values.min()), float(self.values.max())
         self.span = self.high - self.low
 
-    def restrictions(self) -> Restrictions:
+    def restrictions(self, w: Array) -> Restrictions:
         """Needs two distinct residuals, and a pinned μ strictly between the extremes."""
         above, below = self.values - self.low, self.high - self.values
         if self.mu is None:
-            basis = [np.ones_like(above), above / self.span]
+            centre = self.values[w.sum(axis=0).argmax()]  # differences matter most near the mass
+            basis = [np.ones_like(above), (self.values - centre) / self.span]
             fixed, inside, slope_unit = [1.0], [1.0, 0.0], self.span
         else:
             # Mass far out on one side must be balanced on the other, so it has to be small.
@@ -57,7 +59,7 @@ class Residuals:
             reach = np.maximum(np.abs(self.values - self.mu), slope_unit)
             basis = [slope_unit / reach, (self.values - self.mu) / reach]
             fixed, inside = [1.0, 0.0], [1.0, 0.5 * ((right - left) / self.span)]
-            if basis[0].min() < _LEAST_CEILING:
+            if not basis[0].min() >= _LEAST_CEILING:
                 raise InputError(
                     f"mu={self.mu * self.unit} is so close to the edge of the residuals' range "
                     "that P cannot be written in float64; move mu inwards or leave it free"
