@@ -16,6 +16,7 @@ from elmix.runs.formats import strict_json
 from elmix.runs.heatmap import HeatMap, png
 from elmix.runs.records import RoundRecord, Summary
 from elmix.runs.scores import mean_of
+from elmix.runs.settings import flatten
 from elmix.runs.text import labels, printable
 
 MIXING_TAG = "mixing/P"
@@ -98,7 +99,7 @@ class Board:
 
     def _settings_event(self, config: Config, round: int) -> Event:
         session = plugin_data_pb2.SessionStartInfo(group_name=printable(str(self._run_dir)))
-        for key, value in _flatten(config.model_dump(exclude=_NOT_HYPERPARAMETERS)):
+        for key, value in _hyperparameters(config):
             if isinstance(value, bool):
                 session.hparams[key].bool_value = value
             elif isinstance(value, int | float):
@@ -133,14 +134,10 @@ def _scalar_event(round: int, scalars: Mapping[str, float | None]) -> Event:
     return event
 
 
-def _flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in settings.items():
-        if key == "_target_":
-            yield prefix.removesuffix("."), name_of(dict(settings))
-        elif isinstance(value, Mapping):
-            yield from _flatten(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
+def _hyperparameters(config: Config) -> Iterator[tuple[str, Any]]:
+    for key, value in flatten(config.model_dump(exclude=_NOT_HYPERPARAMETERS)).items():
+        part = key.removesuffix("._target_")
+        yield printable(part), value if part == key else name_of({"_target_": value})
 
 
 def _checksum(data: bytes) -> bytes:

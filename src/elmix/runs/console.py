@@ -1,10 +1,9 @@
 """What a run shows in the terminal: progress on standard error, results on standard output."""
 
-import logging
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 
 from rich import box
@@ -12,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 
 from elmix.runs.records import RoundRecord, Summary
-from elmix.runs.scores import METRIC_NAMES, mean_of, worst_first
+from elmix.runs.scores import METRIC_NAMES, STOP_REASONS, mean_of, worst_first
 from elmix.runs.text import figure, labels, printable
 
 _SECONDS_BETWEEN_FRAMES = 0.2
@@ -36,13 +35,14 @@ def progress(unit: str, done: int, total: int) -> Iterator[Advance]:
 
 
 def _lines(unit: str, total: int) -> Advance:
-    last = -float("inf")
+    last, shown = -float("inf"), 0
     tenth = max(1, total // 10)
 
     def advance(done: int, describe: Callable[[], str]) -> None:
-        nonlocal last
-        if done % tenth == 0 or done == total or time.monotonic() - last >= _SECONDS_BETWEEN_LINES:
-            last = time.monotonic()
+        nonlocal last, shown
+        milestone = done != shown and (done % tenth == 0 or done == total)
+        if milestone or time.monotonic() - last >= _SECONDS_BETWEEN_LINES:
+            last, shown = time.monotonic(), done
             print(f"{unit} {done}/{total}  {describe()}", file=sys.stderr, flush=True)
 
     return advance
@@ -73,14 +73,8 @@ def _bar(console: Console, unit: str, done: int, total: int) -> Iterator[Advance
         else:
             bar.update(task, completed=done)
 
-    terminal = sys.stderr
-    with bar, ExitStack() as stack:
+    with bar:
         console.show_cursor()  # a killed run could not bring it back
-        # The bar has replaced sys.stderr with a stream that prints above it; logs must use that.
-        for handler in logging.getLogger("elmix").handlers:
-            if isinstance(handler, logging.StreamHandler) and handler.stream is terminal:
-                handler.setStream(sys.stderr)
-                stack.callback(handler.setStream, terminal)
         yield advance
 
 
@@ -89,8 +83,13 @@ def describe_round(record: RoundRecord, heldout_loss: float | None) -> str:
     return text if heldout_loss is None else f"{text}  held-out {figure(heldout_loss)}"
 
 
-def print_table(rows: Sequence[Sequence[str]], footer: Sequence[str] = ()) -> None:
-    """The first row is the header. No cell is read as markup, and none is cut to fit."""
+def print_table(
+    rows: Sequence[Sequence[str]], footer: Sequence[str] = (), words: Sequence[int] = (0,)
+) -> None:
+    """The first row is the header, and the columns in `words` are set to the left.
+
+    No cell is read as markup, and none is cut to fit.
+    """
     console = Console(markup=False, emoji=False, highlight=False)
     if not console.is_terminal:
         console.width = 1000
@@ -99,7 +98,7 @@ def print_table(rows: Sequence[Sequence[str]], footer: Sequence[str] = ()) -> No
         table.add_column(
             heading,
             footer[index] if index < len(footer) else "",
-            justify="right" if index else "left",
+            justify="left" if index in words else "right",
             overflow="fold",
         )
     for row in rows[1:]:
@@ -138,7 +137,8 @@ def print_results(summary: Summary, run_dir: Path) -> None:
     )
     if len(names) < len(summary.sites):
         print_line(f"These are the {len(names)} worst of {len(summary.sites):,} sites.")
-    print_line(f"principal={summary.principal}, {summary.rounds} rounds: {summary.stop_reason}")
+    reason = STOP_REASONS.get(summary.stop_reason, summary.stop_reason)
+    print_line(f"principal={summary.principal} stopped after round {summary.rounds}: {reason}.")
     for warning in summary.warnings:
         print_line(f"Warning: {printable(warning)}")
     print_line(f"Run folder: {printable(str(run_dir))}")

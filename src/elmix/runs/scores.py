@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 METRIC_NAMES = {"mse": "mean squared error", "error_rate": "error rate"}
+STOP_REASONS = {"rounds": "the limit on rounds was reached", "settled": "the models had settled"}
 
 
 def mean_of(values: Iterable[float | None]) -> float | None:

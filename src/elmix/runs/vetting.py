@@ -13,7 +13,7 @@ from typing import Any
 
 from torch import nn
 
-from elmix.config.components import Spec, is_built_in, locate
+from elmix.config.components import BUILT_IN, Spec, locate
 from elmix.errors import InputError
 from elmix.runs.text import printable
 
@@ -23,7 +23,7 @@ _WORD = re.compile(r"[\w-]*")
 
 def vet(spec: Spec, run_dir: Path) -> None:
     """Accept a built-in model, or an installed `nn.Module` class that is given plain options."""
-    if is_built_in(spec):
+    if any(spec.get("_target_") == target for target, _ in BUILT_IN["model"].values()):
         return
     if objection := _object_to_call(spec, run_dir.resolve()):
         raise InputError(
@@ -34,7 +34,7 @@ def vet(spec: Spec, run_dir: Path) -> None:
 
 
 def _object_to_call(spec: Mapping[str, Any], run_dir: Path) -> str | None:
-    target = spec["_target_"]
+    target = spec.get("_target_")
     if not isinstance(target, str) or not _DOTTED_NAME.fullmatch(target):
         return f"{target!r} is not written as module.Class"
     if objection := _object_to_options(spec, run_dir) or _object_to_import(target, run_dir):

@@ -3,7 +3,7 @@
 from statistics import fmean, median
 
 from elmix.runs.report.outcome import DISTRUSTED_BELOW, Outcome
-from elmix.runs.scores import worst_first
+from elmix.runs.scores import STOP_REASONS, worst_first
 from elmix.runs.text import figure, listing
 
 _MOST_NAMED = 12
@@ -28,7 +28,8 @@ def _run(outcome: Outcome) -> str:
             " If it was stopped, resume=true continues it."
         )
     summary = outcome.summary
-    return f"{trained} with principal={summary.principal} ({summary.stop_reason.rstrip('.')})."
+    reason = STOP_REASONS.get(summary.stop_reason, summary.stop_reason)
+    return f"{trained} with principal={summary.principal}, until {reason}."
 
 
 def _errors(outcome: Outcome) -> str:
