@@ -13,6 +13,8 @@ from elmix.el.arrays import Array, row_blocks
 
 # A pivot this far below its diagonal entry has lost all but a few digits to cancellation.
 _LEAST_PIVOT = 1e-12
+# Added to each pivot. Where the dual is flat, rounding alone would otherwise throw λ far off.
+_DAMPING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,21 @@ class Factors:
     triangles: Array  # (q, q, n)
     pivots: Array  # (q, n) squared norms of the orthogonal functions
     functions: Array | None = None  # (q, n, k) their values, when worth the memory
+
+
+@dataclass(frozen=True)
+class Direction:
+    m: Array  # (q,) Δm
+    duals: Array  # (q, n) Δλ
+    decrement: float  # Δλᵀ H Δλ, as a mean over rows
+    coefficients: Array  # (q, n) Δz in terms of `functions`
+    functions: Array | None
+
+    def dz(self, basis: Array, rows: slice, out: Array) -> Array:
+        if self.functions is None:
+            return np.matmul(self.duals[:, rows].T, basis, out=out)
+        # Where d is huge, Δz must be tiny; Δλᵀ A would get there only by cancellation.
+        return np.einsum("qn,qnk->nk", self.coefficients[:, rows], self.functions[:, rows], out=out)
 
 
 def eliminate(matrices: Array) -> Factors | None:
@@ -56,29 +73,30 @@ def orthogonalise(basis: Array, x: Array, z: Array) -> Factors:
     return factors
 
 
-def couple(factors: Factors, misses: Array, imbalance: Array) -> tuple[Array, Array]:
+def newton_direction(factors: Factors, misses: Array, imbalance: Array) -> Direction:
     """Solves H_i Δλ_i = misses_i − Δm, with Σ_i Δλ_i = −imbalance in the free entries of m.
 
-    Returns Δm, and each Δλ_i as (q, n) coefficients of its row's orthogonal functions. Finding Δm
-    is a least-squares problem whose normal matrix is the Schur complement; it is solved by
-    Gram–Schmidt, since that matrix is nearly singular when m lies on an edge of the feasible set.
+    Finding Δm is a least-squares problem whose normal matrix is the Schur complement. That matrix
+    is nearly singular when m lies on an edge of the feasible set, so Gram–Schmidt avoids it.
     """
-    q = len(misses)
+    q, n = misses.shape
     first = q - len(imbalance)
-    root = np.sqrt(factors.pivots)
+    root = np.sqrt(factors.pivots + _DAMPING)
     scaled = factors.triangles / root[:, None]
     rest = (scaled * misses).sum(axis=1).ravel()
     change = np.zeros(q)
     done: list[tuple[Array, Array, float]] = []
     for c in range(first, q):
-        column, direction = scaled[:, c].ravel(), np.zeros(q)
-        direction[c] = 1
-        for earlier, its_direction, its_norm in done * 2:
+        column, recipe = scaled[:, c].ravel(), np.zeros(q)
+        recipe[c] = 1
+        for earlier, its_recipe, its_norm in done * 2:
             share = column @ earlier / its_norm
-            column, direction = column - share * earlier, direction - share * its_direction
+            column, recipe = column - share * earlier, recipe - share * its_recipe
         norm = float(column @ column)
-        amount = (column @ rest + direction[first:] @ imbalance) / norm
+        amount = (column @ rest + recipe[first:] @ imbalance) / norm
         rest -= amount * column
-        change += amount * direction
-        done.append((column, direction, norm))
-    return change, rest.reshape(root.shape) / root
+        change += amount * recipe
+        done.append((column, recipe, norm))
+    coefficients = rest.reshape(q, n) / root
+    duals = (factors.triangles * coefficients[:, None]).sum(axis=0)
+    return Direction(change, duals, float(rest @ rest) / n, coefficients, factors.functions)

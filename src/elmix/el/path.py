@@ -6,46 +6,24 @@ x z = w + τ instead while τ shrinks, which makes zero and tiny weights ordinar
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from elmix.el.arrays import Array, row_blocks
 from elmix.el.certificate import Optimum, certify
-from elmix.el.newton import Factors, couple, eliminate, orthogonalise
+from elmix.el.newton import Direction, eliminate, newton_direction, orthogonalise
 from elmix.el.restrictions import Restrictions
 from elmix.errors import ElmixError
 from elmix.pulse import pulse
 
-_MOST_STEPS = 1000
-# The barrier is kτ, the weight that the path adds to each row.
-_FIRST_BARRIER = 0.1
-_LAST_BARRIER = 1e-14
+_FIRST_BARRIER = 0.1  # the barrier is kτ, the weight that the path adds to each row
 _SETTLED = 1e-11  # a Newton decrement per row below which the certificate is worth trying
 
 
-def follow_path(w: Array, restrictions: Restrictions) -> Optimum:
-    """The certified optimum for (n, k) weights whose rows sum to 1."""
-    point = _Point(w, restrictions)
-    barrier = _FIRST_BARRIER
-    for iteration in range(1, _MOST_STEPS + 1):
-        pulse.beat()
-        decrement, shortest = point.step(barrier / w.shape[1])
-        if shortest < 0.9:
-            continue  # lowering τ while any row is far from the path makes that row crawl
-        if barrier == _LAST_BARRIER and decrement < _SETTLED:
-            optimum = certify(w, restrictions, point.x, point.duals, iteration)
-            if optimum is not None:
-                return optimum
-            point.by_qr = True
-        barrier = max(min(barrier, decrement**1.5), 1e-4 * barrier, _LAST_BARRIER)
-    raise ElmixError(
-        f"the solver could not prove an optimum in {_MOST_STEPS} steps for w of shape {w.shape}; "
-        "this is a fault in elmix, so please report it with w, the residuals and mu"
-    )
-
-
-class _Point:
-    """A point with x > 0 and z > 0. The other conditions hold only as the steps converge."""
+class Point:
+    """A point with x > 0 and z > 0, which starts feasible."""
 
     def __init__(self, w: Array, restrictions: Restrictions) -> None:
         n, k = w.shape
@@ -54,54 +32,18 @@ class _Point:
         self.products = (self.basis[:, None] * self.basis).reshape(-1, k)
         self.by_qr = False
 
-        z = restrictions.inside @ self.basis
-        x = 1 / (k * z)
         self.duals = np.repeat(restrictions.inside[:, None], n, axis=1)  # (q, n)
-        self.m = self.basis @ x
+        self.m = self.basis @ restrictions.start
         self.m[: len(restrictions.fixed)] = restrictions.fixed
+        self.x = np.repeat(restrictions.start[None], n, axis=0)
         # z is updated, not recomputed from λ, which would lose the entries that approach 0.
-        self.x, self.z = np.tile(x, (n, 1)), np.tile(z, (n, 1))
+        self.z = self.duals.T @ self.basis
         self.aim = np.empty((n, k))  # (w + τ) / z, where x belongs if z does not move
         self.blocks = row_blocks(n, k)
         self.scratch = np.empty((2, self.blocks[0].stop, k))
 
-    def step(self, tau: float) -> tuple[float, float]:
-        """One Newton step. Returns its decrement per row, and the least share any row could take."""
-        factors, misses = self._linearise(tau)
-        change, coefficients = couple(factors, misses, self.duals[self.free].sum(axis=1))
-        self.m += change
-        decrement = float((coefficients**2 * factors.pivots).sum()) / len(self.w)
-        # How much of the way to the boundary a step may go: nearly all of it near the optimum.
-        reach = 1 - min(max(math.sqrt(decrement), 1e-5), 0.1)
-        direction = (factors.triangles * coefficients[:, None]).sum(axis=0)
-        shortest = 1.0
-        for rows in self.blocks:
-            dz, ratio = self.scratch[:, : rows.stop - rows.start]
-            if factors.functions is None:
-                np.matmul(direction[:, rows].T, self.basis, out=dz)
-            else:
-                np.einsum("qn,qnk->nk", coefficients[:, rows], factors.functions[:, rows], out=dz)
-            x, z, aim = self.x[rows], self.z[rows], self.aim[rows]
-            np.divide(dz, z, out=ratio)
-            if (least := ratio.min()) < -reach:
-                lengths = reach / np.maximum(-ratio.min(axis=1), reach)
-                dz *= lengths[:, None]
-                direction[:, rows] *= lengths
-                shortest = min(shortest, reach / -least)
-            z += dz
-            aim /= x
-            np.subtract(aim, ratio, out=ratio)  # the new x over the old
-            if (least := ratio.min()) < 1 - reach:
-                lengths = (reach / np.maximum(1 - ratio.min(axis=1), reach))[:, None]
-                ratio *= lengths
-                ratio += 1 - lengths
-                shortest = min(shortest, reach / (1 - least))
-            x *= ratio
-        self.duals += direction
-        return decrement, shortest
-
-    def _linearise(self, tau: float) -> tuple[Factors, Array]:
-        """Each row's factored matrix, and how far A · aim is from m."""
+    def direction(self, tau: float) -> Direction:
+        """Linearises x z = w + τ, which gives x + Δx = aim − x Δz / z."""
         q, n = self.duals.shape
         matrices, moments = np.empty((q * q, n)), np.empty((q, n))
         for rows in self.blocks:
@@ -115,4 +57,99 @@ class _Point:
         if factors is None:
             self.by_qr = True
             factors = orthogonalise(self.basis, self.x, self.z)
-        return factors, moments - self.m[:, None]
+        imbalance = self.duals[self.free].sum(axis=1)
+        return newton_direction(factors, moments - self.m[:, None], imbalance)
+
+    def step_apart(self, direction: Direction, tau: float) -> float:
+        """Each row's x and z go as far as they can. Returns the shortest of those steps."""
+        # How much of the way to the boundary a step may go: nearly all of it near the optimum.
+        reach = 1 - min(max(math.sqrt(direction.decrement), 1e-5), 0.1)
+        shortest = 1.0
+        for rows in self.blocks:
+            dz, ratio = self.scratch[:, : rows.stop - rows.start]
+            x, z, aim = self.x[rows], self.z[rows], self.aim[rows]
+            direction.dz(self.basis, rows, out=dz)
+            np.divide(dz, z, out=ratio)
+            if (least := ratio.min()) < -reach:
+                lengths = reach / np.maximum(-ratio.min(axis=1), reach)
+                dz *= lengths[:, None]
+                direction.duals[:, rows] *= lengths
+                shortest = min(shortest, reach / -least)
+            z += dz
+            aim /= x
+            np.subtract(aim, ratio, out=ratio)  # the new x over the old
+            if (least := ratio.min()) < 1 - reach:
+                lengths = (reach / np.maximum(1 - ratio.min(axis=1), reach))[:, None]
+                ratio *= lengths
+                ratio += 1 - lengths
+                shortest = min(shortest, reach / (1 - least))
+            x *= ratio
+        self.duals += direction.duals
+        self.m += direction.m
+        return shortest
+
+    def step_together(self, direction: Direction, tau: float) -> float:
+        """One step length for everything, which keeps the point feasible. Returns that length.
+
+        The step must lower Σ x z − (w + τ) log(x z), which is least on the path.
+        """
+        dz = direction.dz(self.basis, slice(None), out=np.empty_like(self.z))
+        z_rate = dz / self.z
+        x_rate = self.aim / self.x - 1 - z_rate
+        product, target = self.x * self.z, self.w + tau
+        length = 0.95 / max(-z_rate.min(), -x_rate.min(), 0.95)
+        while length > 1e-12:
+            growth = length * (x_rate + z_rate + length * x_rate * z_rate)
+            if (product * growth - target * np.log1p(growth)).sum() <= tau / 100:
+                break
+            length /= 2
+        self.x *= 1 + length * x_rate
+        self.z += length * dz
+        self.duals += length * direction.duals
+        self.m += length * direction.m
+        return length
+
+
+@dataclass(frozen=True)
+class Pace:
+    step: Callable[[Point, Direction, float], float]
+    steepest_fall: float  # of the barrier in one step
+    last_barrier: float
+    patience: int  # steps at one barrier before giving up
+
+
+# Rows that step apart need far fewer steps, but on rare problems they go round in circles.
+PACES = (
+    Pace(Point.step_apart, steepest_fall=1e-4, last_barrier=1e-14, patience=40),
+    Pace(Point.step_together, steepest_fall=0.1, last_barrier=1e-12, patience=1000),
+)
+
+
+def follow_path(w: Array, restrictions: Restrictions) -> Optimum:
+    """The certified optimum for (n, k) weights whose rows sum to 1."""
+    iterations = 0
+    for pace in PACES:
+        point, barrier, waited = Point(w, restrictions), _FIRST_BARRIER, 0
+        while waited < pace.patience:
+            pulse.beat()
+            iterations, waited = iterations + 1, waited + 1
+            tau = barrier / w.shape[1]
+            direction = point.direction(tau)
+            if not pace.step(point, direction, tau) >= 0.9:
+                continue  # lowering τ while any row is far from the path makes that row crawl
+            if barrier == pace.last_barrier and direction.decrement < _SETTLED:
+                optimum = certify(w, restrictions, point.x, point.duals, iterations)
+                if optimum is not None:
+                    return optimum
+                point.by_qr = True
+            lower = max(
+                direction.decrement * math.sqrt(direction.decrement),
+                pace.steepest_fall * barrier,
+                pace.last_barrier,
+            )
+            if lower < barrier:
+                barrier, waited = lower, 0 if lower < barrier / 2 else waited
+    raise ElmixError(
+        f"the solver could not prove an optimum in {iterations} steps for w of shape {w.shape}; "
+        "this is a fault in elmix, so please report it with w, the residuals and mu"
+    )

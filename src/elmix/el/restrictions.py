@@ -23,6 +23,7 @@ class Restrictions:
 
     basis: Array  # (q, k) with q = 2 or 3, and entries in [−1, 1]
     fixed: Array  # the row's total, then its mean when μ is pinned
+    start: Array  # (k,) a positive x that meets the fixed restrictions
     inside: Array  # (q,) dual variables with inside @ basis near 1, and zero past `fixed`
     slope_unit: float  # basis[1] / ceiling is r / slope_unit, up to a constant
     arch_unit: float  # basis[2] / ceiling is (r − a)(b − r) / ((b − a) · arch_unit)
@@ -52,6 +53,7 @@ class Residuals:
             centre = self.values[w.sum(axis=0).argmax()]  # differences matter most near the mass
             basis = [np.ones_like(above), (self.values - centre) / self.span]
             fixed, inside, slope_unit = [1.0], [1.0, 0.0], self.span
+            start = basis[0] / len(above)
         else:
             # Mass far out on one side must be balanced on the other, so it has to be small.
             left, right = self.mu - self.low, self.high - self.mu
@@ -64,6 +66,9 @@ class Residuals:
                     f"mu={self.mu * self.unit} is so close to the edge of the residuals' range "
                     "that P cannot be written in float64; move mu inwards or leave it free"
                 )
+            sides = basis[1] > 0
+            start = 1 / np.where(sides, basis[1][sides].sum(), -basis[1][~sides].sum())
+            start /= start @ basis[0]
         nearer, farther = np.minimum(above, below), np.maximum(above, below)
         arch_unit = float(nearer.max())
         if arch_unit > 0:
@@ -72,7 +77,7 @@ class Residuals:
             inside.append(0.0)
             arch_unit *= float(arch.max())
         return Restrictions(
-            np.array(basis), np.array(fixed), np.array(inside), slope_unit, arch_unit
+            np.array(basis), np.array(fixed), start, np.array(inside), slope_unit, arch_unit
         )
 
     def moments(self, p: Array) -> tuple[float, float, float]:
