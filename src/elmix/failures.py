@@ -26,6 +26,14 @@ class Stopped(ElmixError):
         self.signal_number = signal_number
 
 
+class Reported(ElmixError):
+    """The ranks that this process started have failed, and have said why."""
+
+    def __init__(self, code: int) -> None:
+        super().__init__("the ranks have ended")
+        self.code = code
+
+
 @dataclass(frozen=True)
 class Failure:
     message: str
@@ -39,6 +47,8 @@ class Failure:
             return cls("stopped", 128 + signal.SIGINT)
         if isinstance(error, Stopped):
             return cls(str(error), 128 + error.signal_number)
+        if isinstance(error, Reported):
+            return cls("", error.code)
         if isinstance(error, Diverged):
             return cls(str(error), DIVERGED)
         notes = list(dict.fromkeys(getattr(error, "__notes__", []))) or [place]
@@ -50,6 +60,8 @@ class Failure:
         return cls(f"{type(error).__name__}: {error}{where}", trace=_trace(error))
 
     def show(self) -> None:
+        if not self.message:
+            return
         label = "" if self.code in STOPPED else "error: "
         with suppress(OSError):  # the terminal may be gone
             sys.stderr.write(f"{self.trace}{label}{self.message}\n")

@@ -1,6 +1,6 @@
 """From Hydra's overrides and YAML files to a checked `Config`. Nothing here imports torch."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from datetime import datetime
 from difflib import get_close_matches
@@ -51,6 +51,7 @@ class Composer(ConfigLoaderImpl):
             search_path.prepend("command-line", location, SearchPathQuery(provider="schema"))
         super().__init__(search_path)
         self.config_name = config_name
+        self.check_job: Callable[[DictConfig], None] | None = None  # set by a sweep
 
     def compose(self, overrides: list[str], mode: RunMode = RunMode.RUN) -> DictConfig:
         return self.load_configuration(self.config_name, overrides, mode)
@@ -64,7 +65,7 @@ class Composer(ConfigLoaderImpl):
         validate_sweep_overrides: bool = True,
     ) -> DictConfig:
         checks = (run_mode, from_shell, validate_sweep_overrides)
-        with self._explained():
+        with self.explained():
             tree = super().load_configuration(config_name, overrides, *checks)
             # A part given by `_target_` starts empty, not from the options of the one it replaces.
             replaced = [group for group in BUILT_IN if _target_was_replaced(tree, group)]
@@ -72,6 +73,14 @@ class Composer(ConfigLoaderImpl):
                 kept = [override for override in overrides if key_of(override) not in replaced]
                 blank = [f"~{group}" for group in replaced]
                 tree = super().load_configuration(config_name, kept + blank, *checks)
+        return tree
+
+    def load_sweep_config(
+        self, master_config: DictConfig, sweep_overrides: list[str]
+    ) -> DictConfig:
+        tree = super().load_sweep_config(master_config, sweep_overrides)
+        if self.check_job is not None:
+            self.check_job(tree)
         return tree
 
     def _parse_overrides_and_create_caching_repo(
@@ -90,17 +99,19 @@ class Composer(ConfigLoaderImpl):
                 override.type = OverrideType.CHANGE
         return parsed, repository
 
-    def values(self, tree: DictConfig) -> dict[str, Any]:
-        """The settings as plain values, with interpolations resolved."""
-        if "hydra" in tree:
-            HydraConfig.instance().set_config(tree)
-            OmegaConf.set_readonly(tree.hydra, None)
-        own = OmegaConf.masked_copy(tree, [str(key) for key in tree if key != "hydra"])
-        OmegaConf.copy_cache(tree, own)
-        with self._explained():
-            values = OmegaConf.to_container(own, resolve=True)
-        assert isinstance(values, dict)
-        return {str(key): value for key, value in values.items()}
+    def values(self, tree: DictConfig, keys: Collection[str] | None = None) -> dict[str, Any]:
+        """The settings, or those of `keys`, as plain values with interpolations resolved."""
+        HydraConfig.instance().set_config(tree)  # for ${hydra:...}
+        OmegaConf.set_readonly(tree.hydra, None)
+        values = {}
+        with self.explained():
+            for key in map(str, tree):
+                if key == "hydra" or (keys is not None and key not in keys):
+                    continue
+                value = MISSING if OmegaConf.is_missing(tree, key) else tree[key]
+                is_tree = OmegaConf.is_config(value)
+                values[key] = OmegaConf.to_container(value, resolve=True) if is_tree else value
+        return values
 
     def check(self, tree: DictConfig, saved: dict[str, Any] | None = None) -> Config:
         """With the `saved` settings of a run, only what the user has set now replaces them."""
@@ -131,9 +142,12 @@ class Composer(ConfigLoaderImpl):
         return merged
 
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def explained(self) -> Iterator[None]:
+        """Turn the errors of Hydra, OmegaConf and YAML into one line."""
         try:
             yield
+        except InputError:
+            raise
         except MissingConfigException as error:
             raise InputError(self._no_such_file(error)) from None
         except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError) as error:

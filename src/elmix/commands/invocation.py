@@ -1,0 +1,89 @@
+"""One `elmix train` command line, and the jobs and folders that it stands for."""
+
+import shlex
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from elmix.commands.compose import Composer, freeze_clock
+from elmix.commands.overrides import key_of, literal
+from elmix.config.schema import Config
+from elmix.errors import InputError
+from elmix.exchange.placement import Launch, Placement
+from elmix.plan import Plan, nothing_to_resume
+from elmix.runs.folder import read_settings
+
+_HYDRAS_OWN_ENDING = "/${now:%Y-%m-%d}/${now:%H-%M-%S}"
+
+
+@dataclass(frozen=True)
+class Invocation:
+    composer: Composer
+    overrides: list[str]
+    flags: list[str]  # as they would be typed again
+    sweeps: bool
+    placement: Placement | None
+
+    def compose(self, launch: Launch) -> DictConfig:
+        freeze_clock(datetime.fromisoformat(launch.started))
+        mode = RunMode.MULTIRUN if self.sweeps else RunMode.RUN
+        tree = self.composer.compose(self.overrides, mode)
+        if tree.hydra.job.chdir:
+            raise InputError("hydra.job.chdir: elmix always works in the folder it was started in")
+        return tree
+
+    def setup(self, tree: DictConfig) -> Config:
+        """Only the settings that are needed before any job: where, and on what."""
+        keys = ("run_dir", "resume", "device", "timeout")
+        return Config.parse(self.composer.values(tree, keys))
+
+    def folder(self, tree: DictConfig, launch: Launch) -> Path:
+        """Of the run, or of the sweep."""
+        setup = self.setup(tree)
+        if setup.run_dir == "":
+            raise InputError("run_dir: give a folder, or leave the key out")
+        if setup.run_dir is not None:
+            return Path(setup.run_dir).expanduser()
+        output = tree.hydra.sweep if self.sweeps else tree.hydra.run
+        as_written = OmegaConf.to_container(output, resolve=False)
+        assert isinstance(as_written, dict)
+        with self.composer.explained():
+            folder = str(output.dir)
+        if not str(as_written["dir"]).endswith(_HYDRAS_OWN_ENDING):
+            return Path(folder).expanduser()
+        if setup.resume:
+            raise InputError("resume=true: say which run to continue with run_dir=FOLDER")
+        return Path(f"{folder}-{launch.token[:4]}")  # two runs may start within a second
+
+    def single_plan(self, launch: Launch) -> Plan:
+        tree = self.compose(launch)
+        folder = self.folder(tree, launch)
+        elsewhere = self.placement is not None and not self.placement.one_machine
+        if self.setup(tree).resume and read_settings(folder) is None and not elsewhere:
+            raise nothing_to_resume(folder)
+        return self.plan(tree, folder, folder)
+
+    def plan(self, tree: DictConfig, run_dir: Path, whole: Path) -> Plan:
+        """The job of `tree`. `whole` is the folder that a command would name to resume it."""
+        saved = read_settings(run_dir) if self.setup(tree).resume else None
+        config = self.composer.check(tree, saved).model_copy(update={"run_dir": str(run_dir)})
+        return Plan(config=config, how_to_resume=self.how_to_resume(whole), in_sweep=self.sweeps)
+
+    def how_to_resume(self, folder: Path) -> str:
+        settings = [literal("run_dir", str(folder.absolute())), "resume=true"]
+        if self.placement is not None and not self.placement.one_machine:
+            return (
+                "to continue, start torchrun on every machine as before; on this one, add:"
+                f"\n  {shlex.join(settings)}"
+            )
+        command = ["elmix", "train"]
+        if self.sweeps:
+            if self.placement is not None:
+                settings.append(f"launch.nproc={self.placement.size}")
+            replaced = set(map(key_of, settings))
+            kept = [each for each in self.overrides if key_of(each) not in replaced]
+            command += [*self.flags, *kept]
+        return f"to continue, run:\n  {shlex.join(command + settings)}"

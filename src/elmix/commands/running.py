@@ -1,0 +1,140 @@
+"""The three ways a job runs: in this process, in ranks that we start, or as one of those ranks.
+
+Whatever imports torch is imported only once the settings have been checked.
+"""
+
+import logging
+import os
+import signal
+import sys
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from elmix.config.schema import Config
+from elmix.errors import ElmixError
+from elmix.exchange.placement import Launch, Placement, threads_for_each
+from elmix.failures import Failure, Reported, Stopped
+from elmix.plan import Plan
+from elmix.runs.folder import Status
+from elmix.stopping import StopRequest
+
+if TYPE_CHECKING:
+    from elmix.commands.invocation import Invocation
+
+log = logging.getLogger(__name__)
+
+_PATIENCE_WITH_BAD_NEWS = 30.0  # seconds
+
+
+def run_here(invocation: "Invocation") -> None:
+    launch, stop = Launch.new(), StopRequest()
+    if not invocation.sweeps:
+        _run_plan(invocation.single_plan(launch), launch, stop)
+        return
+    from elmix.commands.sweep import run_sweep
+
+    with stop.listening():
+        run_sweep(invocation, launch, lambda plan, _: _run_plan(plan, launch, stop))
+
+
+def _run_plan(plan: Plan, launch: Launch, stop: StopRequest) -> float | None:
+    plan.check_folder(launch.token)
+    if finished := plan.finished_earlier(launch.token):
+        log.info("%s has already finished", plan.run_dir)
+        return finished.heldout_loss
+    if stop.signal_number:
+        raise Stopped(f"stopped; {plan.how_to_resume}", stop.signal_number)
+    if plan.config.launch.nproc > 1 or plan.config.launch.max_restarts > 0:
+        return _start_ranks(plan, launch)
+    from elmix.exchange.session import lone_session
+    from elmix.job import run_job
+
+    with lone_session(plan.config, launch) as session:
+        return run_job(plan, session, stop)
+
+
+def _start_ranks(plan: Plan, launch: Launch) -> float | None:
+    _quieten_torch()
+    from elmix.exchange.launcher import launch_ranks
+
+    if plan.config.launch.nproc == 1:  # a lone rank, started only to be restarted, hosts them all
+        plan = plan.with_agents(plan.config.agents)
+    with tempfile.NamedTemporaryFile(
+        "w", prefix="elmix-", suffix=".json", encoding="utf-8"
+    ) as file:
+        file.write(plan.model_dump_json())
+        file.flush()
+        try:
+            launch_ranks(["-m", "elmix.train", "--plan", file.name], plan.config, launch)
+        except Stopped as error:
+            if plan.in_sweep or plan.saved_config():
+                raise Stopped(f"stopped; {plan.how_to_resume}", error.signal_number) from None
+            raise
+    status = Status.read(plan.run_dir)
+    return status.heldout_loss if status else None
+
+
+def run_as_rank(placement: Placement, read_command_line: Callable[[], "Invocation | Plan"]) -> None:
+    launcher = os.getppid() if placement.scratch else None
+    stop = StopRequest(speaks=placement.local_rank == 0, launcher=launcher)
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # until there is something to save
+    placement.register_process()
+    os.environ.setdefault("OMP_NUM_THREADS", str(threads_for_each(placement.local_size)))
+    _quieten_torch()
+    try:
+        work = read_command_line()
+        setup = _check(work)
+    except ElmixError as error:
+        placement.show_once(Failure.of(error))
+        if not placement.one_machine:
+            _tell_other_machines(placement, error)
+        raise Reported(Failure.of(error).code) from None
+    try:
+        _work_with_others(work, setup, placement, stop)
+    except Exception as error:  # before the ranks have met; after that, the watchdog speaks
+        placement.show_once(Failure.of(error))
+        raise Reported(Failure.of(error).code) from None
+
+
+def _check(work: "Invocation | Plan") -> Config:
+    if isinstance(work, Plan):
+        return work.config
+    launch = Launch.new()  # a stand-in, until the ranks have agreed on one
+    return work.setup(work.compose(launch)) if work.sweeps else work.single_plan(launch).config
+
+
+def _work_with_others(
+    work: "Invocation | Plan", setup: Config, placement: Placement, stop: StopRequest
+) -> None:
+    from elmix.exchange.session import rank_session
+    from elmix.job import run_job
+
+    with rank_session(placement, setup) as session:
+        if isinstance(work, Plan):
+            run_job(work, session, stop)
+            return
+        from elmix.commands.shared_sweep import require_same_sweep, run_shared_sweep
+
+        require_same_sweep(work, session.group)
+        if work.sweeps:
+            with stop.listening():
+                run_shared_sweep(work, session, stop)
+        else:
+            run_job(work.single_plan(session.launch), session, stop)
+
+
+def _tell_other_machines(placement: Placement, error: ElmixError) -> None:
+    """They would otherwise wait for this one until timeout.startup."""
+    from elmix.exchange.session import rank_session
+
+    setup = Config.parse({"timeout": {"startup": _PATIENCE_WITH_BAD_NEWS}})
+    with suppress(ElmixError, RuntimeError), rank_session(placement, setup):
+        raise error
+
+
+def _quieten_torch() -> None:
+    # Its C++ side warns of every broken connection, with a stack trace. We name the cause instead.
+    if "torch" not in sys.modules:
+        os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")

@@ -1,0 +1,197 @@
+"""Sweeps. Hydra's sweeper chooses the jobs; each job returns its held-out loss to it."""
+
+import logging
+import math
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from hydra._internal.callbacks import Callbacks
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.plugins import Plugins
+from hydra.types import HydraContext, RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from elmix.commands.invocation import Invocation
+from elmix.commands.overrides import key_of, literal
+from elmix.errors import Diverged, ElmixError, InputError
+from elmix.exchange.placement import Launch
+from elmix.failures import DIVERGED, Failure
+from elmix.plan import Plan, nothing_to_resume
+from elmix.runs.folder import LOCK, STATUS, Status, in_use, signs_of_a_run, try_lock
+
+log = logging.getLogger(__name__)
+
+_RECORD = "multirun.yaml"
+# elmix logs to standard error and saves its own config.yaml.
+_QUIET_HYDRA = ["hydra/job_logging=none", "hydra/hydra_logging=none", "hydra.output_subdir=null"]
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What the sweeper decided about one job."""
+
+    overrides: list[str]
+    subfolder: str
+
+
+class _Abort(BaseException):
+    """Carries an error past Hydra, which would catch an Exception and start the next job."""
+
+
+def is_swept(override: str) -> bool:
+    return OverridesParser.create().parse_override(override).is_sweep_override()
+
+
+def plan_of(invocation: Invocation, choice: Choice, folder: Path) -> Plan:
+    fixed = [override for override in invocation.overrides if not is_swept(override)]
+    tree = invocation.composer.compose(fixed + choice.overrides)
+    return invocation.plan(tree, folder / choice.subfolder, folder)
+
+
+def run_sweep(
+    invocation: Invocation, launch: Launch, run: Callable[[Plan, Choice], float | None]
+) -> None:
+    first = invocation.compose(launch)
+    for key in {key_of(each) for each in invocation.overrides if is_swept(each)} & {
+        "run_dir",
+        "resume",
+    }:
+        raise InputError(f"{key} cannot be swept: each job gets a folder inside run_dir")
+    folder = invocation.folder(first, launch)
+    resume = invocation.setup(first).resume
+    tree = invocation.composer.compose(
+        [
+            *_QUIET_HYDRA,
+            *invocation.overrides,
+            "hydra.mode=MULTIRUN",
+            literal("hydra.sweep.dir", str(folder)),
+            *_seeded_sampler(first),
+        ],
+        RunMode.MULTIRUN,
+    )
+    jobs = _Jobs(invocation, folder, run, tunes="direction" in tree.hydra.sweeper)
+    with _claim(folder, launch, resume):
+        jobs.sweep(tree)
+    log.info("sweep: %s", folder)
+    # To a tuner, a value that diverges is an answer.
+    if jobs.diverged and (not jobs.tunes or len(jobs.diverged) == jobs.started):
+        raise Diverged(
+            f"{len(jobs.diverged)} of {jobs.started} jobs diverged: " + ", ".join(jobs.diverged)
+        )
+
+
+@dataclass
+class _Jobs:
+    invocation: Invocation
+    folder: Path
+    run: Callable[[Plan, Choice], float | None]
+    tunes: bool
+    started: int = 0
+    diverged: list[str] = field(default_factory=list)
+    subfolders: set[str] = field(default_factory=set)
+
+    def sweep(self, tree: DictConfig) -> None:
+        composer, callbacks = self.invocation.composer, Callbacks(tree)
+        composer.check_job = self._check
+        context = HydraContext(config_loader=composer, callbacks=callbacks)
+        try:
+            with composer.explained():
+                callbacks.on_multirun_start(config=tree, config_name=composer.config_name)
+                sweeper = Plugins.instance().instantiate_sweeper(
+                    config=tree, hydra_context=context, task_function=self._task
+                )
+                sweeper.sweep(arguments=_task_overrides(tree.hydra))
+                callbacks.on_multirun_end(config=tree, config_name=composer.config_name)
+        except _Abort as abort:
+            raise abort.args[0] from abort.args[0].__cause__
+
+    def _check(self, tree: DictConfig) -> None:
+        """Hydra composes every job of a grid before it starts the first."""
+        if not self.invocation.setup(tree).resume:
+            self.invocation.composer.check(tree)
+
+    def _task(self, _: DictConfig) -> float:
+        try:
+            return self._run_one(HydraConfig.get())
+        except Exception as error:
+            raise _Abort(error) from None
+
+    def _run_one(self, hydra: DictConfig) -> float:
+        fixed = {key_of(each) for each in self.invocation.overrides if not is_swept(each)}
+        chosen = [each for each in _task_overrides(hydra) if key_of(each) not in fixed]
+        choice = Choice(chosen, str(hydra.sweep.subdir))
+        if choice.subfolder in self.subfolders:
+            raise InputError(
+                f'hydra.sweep.subdir: two jobs would share "{choice.subfolder}"; make it depend on'
+                " ${hydra.job.num}"
+            )
+        self.subfolders.add(choice.subfolder)
+        self.started += 1
+        log.info("job %s: %s", hydra.job.num, " ".join(chosen))
+        try:
+            loss = self.run(plan_of(self.invocation, choice, self.folder), choice)
+        except ElmixError as error:
+            if (failure := Failure.of(error)).code != DIVERGED:
+                raise
+            failure.show()
+            self.diverged.append(" ".join(chosen))
+            return math.inf
+        if loss is None and self.tunes:
+            raise InputError("this job has no held-out loss to tune: give it held-out rows")
+        return math.nan if loss is None else loss
+
+
+def _task_overrides(hydra: DictConfig) -> list[str]:
+    overrides = OmegaConf.to_container(hydra.overrides.task, resolve=False)
+    assert isinstance(overrides, list)
+    return overrides
+
+
+def _seeded_sampler(tree: DictConfig) -> list[str]:
+    """A restarted sweep must propose the same trials again, to find them finished."""
+    sampler = tree.hydra.sweeper.get("sampler") or {}
+    return ["hydra.sweeper.sampler.seed=0"] if "seed" in sampler and sampler["seed"] is None else []
+
+
+@contextmanager
+def _claim(folder: Path, launch: Launch, resume: bool) -> Iterator[None]:
+    """Hold the sweep's folder. One that no job has written in is removed again."""
+    status = Status.read(folder)
+    if signs_of_a_run(folder):
+        raise InputError(f"run_dir: {folder} holds a single run; choose another for the sweep")
+    if resume and not folder.is_dir():
+        raise nothing_to_resume(folder)
+    is_used = status is not None or (folder / _RECORD).exists()
+    if is_used and not resume and (status is None or status.launch != launch.token):
+        raise InputError(
+            f"run_dir: {folder} already holds a sweep; add resume=true to continue it, or choose"
+            " another folder"
+        )
+    made = [path for path in (folder, *folder.parents) if not path.exists()]
+    there_before = set() if made else set(folder.iterdir())
+    with try_lock(folder) as is_ours:
+        if not is_ours:
+            raise in_use(folder)
+        Status(launch.token).write(folder)
+        try:
+            yield
+        except BaseException:
+            _tidy(folder, there_before, made)
+            raise
+
+
+def _tidy(folder: Path, there_before: set[Path], made: list[Path]) -> None:
+    new = set(folder.iterdir()) - there_before
+    for path in new:
+        if path.is_dir() and not any(inner.is_file() for inner in path.rglob("*")):
+            shutil.rmtree(path)
+    if not any(path.is_dir() for path in new):
+        for path in new.intersection(folder / name for name in (_RECORD, STATUS, LOCK)):
+            path.unlink(missing_ok=True)
+        with suppress(OSError):
+            for path in made:
+                path.rmdir()

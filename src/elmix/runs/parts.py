@@ -1,0 +1,60 @@
+"""One rank's part of a checkpoint, as a file: a checksum, a line of JSON, and a packed tree."""
+
+import json
+from dataclasses import asdict, dataclass
+from hashlib import sha256
+from pathlib import Path
+
+from elmix.errors import InputError
+from elmix.runs.folder import write_atomically
+from elmix.trees import Tree, pack, unpack
+
+FORMAT = 1
+
+
+class DamagedPart(InputError):
+    """A part is not what was written."""
+
+
+@dataclass(frozen=True)
+class Header:
+    round: int
+    attempt: str  # the same in all parts that were written together
+    rank: int
+    ranks: int
+    agents: list[int]
+
+
+def write_part(path: Path, header: Header, content: Tree) -> None:
+    line = json.dumps({"format": FORMAT, **asdict(header)}).encode() + b"\n"
+    packed = pack(content)
+    checksum = sha256(line)
+    checksum.update(packed)
+    write_atomically(path, b"".join((checksum.hexdigest().encode(), b"\n", line, packed)))
+
+
+def read_header(path: Path) -> Header:
+    """Checks the whole file."""
+    return _read(path)[0]
+
+
+def read_content(path: Path) -> Tree:
+    return unpack(_read(path)[1])
+
+
+def _read(path: Path) -> tuple[Header, bytes]:
+    try:
+        with path.open("rb") as file:
+            expected, line, packed = file.readline(), file.readline(), file.read()
+    except OSError as error:
+        raise DamagedPart(f"{path} cannot be read: {error.strerror}") from None
+    checksum = sha256(line)
+    checksum.update(packed)
+    if checksum.hexdigest().encode() != expected.strip():
+        raise DamagedPart(f"{path} is torn or corrupt")
+    fields = json.loads(line)
+    if (version := fields.pop("format")) != FORMAT:
+        raise InputError(
+            f"{path} has format {version!r}, and this elmix reads format {FORMAT}: upgrade elmix"
+        )
+    return Header(**fields), packed
