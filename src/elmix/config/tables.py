@@ -1,8 +1,103 @@
-"""Options of `data=table`."""
+"""Options of `data=table`. `configs/data/table.yaml` describes each key."""
+
+import codecs
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from elmix.config.built_in import Shares
+from elmix.config.section import Count, Section
+from elmix.errors import InputError
+
+_MARKS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "point": "."}
 
 
-class TableOptions(Shares):
-    path: str
-    target: str
+def _as_list(value: Any) -> Any:
+    if value is None:
+        return []
+    return [value] if isinstance(value, str | int | float) else value
+
+
+def _by_name(value: Any) -> Any:
+    """Marks have names too, because Hydra and the shell give most of them a meaning."""
+    return _MARKS.get(value, value) if isinstance(value, str) else value
+
+
+Names = Annotated[list[str], BeforeValidator(_as_list)]
+
+
+class ReadOptions(Section):
+    """How files are written. These are saved with a model, and also apply to rows to predict."""
+
+    columns: Names = Field(default_factory=list)
+    encoding: str | None = None
+    delimiter: Annotated[str | None, BeforeValidator(_by_name)] = None
+    decimal: Annotated[Literal[".", ","] | None, BeforeValidator(_by_name)] = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    sheet: str | None = None
+    missing: Names = Field(default_factory=list)
+    not_missing: Names = Field(default_factory=list)
+
+    @field_validator("encoding")
+    @classmethod
+    def _is_known(cls, encoding: str | None) -> str | None:
+        try:
+            codecs.encode("", encoding or "utf-8").decode(encoding or "utf-8")
+        except (LookupError, TypeError, AttributeError):
+            raise ValueError("should name a text encoding, such as cp1252") from None
+        return encoding
+
+    @field_validator("delimiter")
+    @classmethod
+    def _is_one_character(cls, delimiter: str | None) -> str | None:
+        if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
+            raise ValueError("should be one character, or comma, semicolon, tab or space")
+        return delimiter
+
+
+class TableOptions(ReadOptions, Shares):
+    path: str = Field(min_length=1)
+    target: Names = Field(min_length=1)
+    site: str | None = None
+    task: Literal["auto", "regression", "classification"] | None = "auto"
+    drop: Names = Field(default_factory=list)
+    side: str | None = None
+    side_columns: Names = Field(default_factory=list)
+    heldout: str | None = None
+    test: str | None = None
+    split: Literal["auto", "rows", "groups", "time"] = "auto"
+    split_by: str | None = None
+    replacement: bool = False
+    rows_per_agent: Count | None = None
+    numbers: Names = Field(default_factory=list)
+    categories: Names = Field(default_factory=list)
+    dates: Names = Field(default_factory=list)
+
+    @model_validator(mode="after")
+    def _agree_with_each_other(self) -> Self:
+        if self.task == "classification" and len(self.target) > 1:
+            raise InputError("data.target: classification takes one column, not several")
+        if self.split == "groups" and self.split_by is None:
+            raise InputError("data.split=groups: name the column of groups with data.split_by")
+        if self.split == "rows" and self.split_by is not None:
+            raise InputError("data.split=rows follows no column: unset it, or data.split_by")
+        roles = {
+            "target": self.target,
+            "site": _as_list(self.site),
+            "side_columns": self.side_columns,
+        }
+        _refuse_overlap(roles)
+        _refuse_overlap({"target": self.target, "drop": self.drop})
+        _refuse_overlap({"target": self.target, "split_by": _as_list(self.split_by)})
+        _refuse_overlap({"site": _as_list(self.site), "split_by": _as_list(self.split_by)})
+        _refuse_overlap({key: getattr(self, key) for key in ("numbers", "categories", "dates")})
+        return self
+
+
+def _refuse_overlap(names_by_key: dict[str, list[str]]) -> None:
+    seen: dict[str, str] = {}
+    for key, names in names_by_key.items():
+        for name in names:
+            if name in seen:
+                raise InputError(f'data.{key}: "{name}" is already named in data.{seen[name]}')
+            seen[name] = key

@@ -1,0 +1,33 @@
+_target_: elmix.data.tables.source.table
+
+path: ???               # one table, or a folder or glob with one file per site
+target: ???             # the column to predict, or a list of number columns
+site: null              # the column that names each row's site
+task: auto              # auto, regression or classification
+drop: []                # columns to leave out
+
+side: null              # a table of side information, one row per site
+side_columns: []        # side information: columns constant within a site, or those of data.side
+
+heldout: null           # a table of held-out rows; null splits heldout_share off the sites
+test: null              # a table of test rows; null splits test_share off the sites
+test_share: 0.2
+heldout_share: 0.1
+split: auto             # rows, groups (whole groups at random) or time (the latest rows test)
+split_by: null          # the date or group column that the split follows
+
+replacement: false      # a table with no site column: draw each agent's rows with replacement
+rows_per_agent: null    # and how many; null shares the training rows out
+
+numbers: []             # columns to read as numbers, categories or dates, whatever they look like
+categories: []
+dates: []
+
+columns: []             # names for files with no header
+encoding: null          # of files that are not Unicode, such as cp1250
+delimiter: null         # comma, semicolon, tab, space or one character
+decimal: null           # point or comma, for values such as 1,234
+date_order: null        # dmy, mdy or ymd, for values such as 01/02/2024
+sheet: null             # of a workbook with several
+missing: []             # more markers of a missing value, such as -999
+not_missing: []         # usual markers that are real values here, such as NA

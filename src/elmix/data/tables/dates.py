@@ -1,0 +1,120 @@
+"""Dates and times in their usual spellings, as days since 1970. "01/02/2024" has two readings."""
+
+import math
+import re
+from datetime import date
+from functools import lru_cache
+
+import numpy as np
+
+ORDERS = ("dmy", "mdy", "ymd")
+_NONE = (math.nan,) * 3
+_EPOCH = date(1970, 1, 1).toordinal()
+_SPREADSHEET_EPOCH = 25_569
+_MONTH_NAMES = (
+    "january januar janvier enero",
+    "february februar février febrero",
+    "march märz mars marzo mrz",
+    "april avril abril",
+    "may mai mayo",
+    "june juni juin junio",
+    "july juli juillet julio",
+    "august août agosto",
+    "september septembre septiembre sept",
+    "october oktober octobre octubre",
+    "november novembre noviembre",
+    "december dezember décembre diciembre",
+)
+_MONTHS = {
+    spelling: month
+    for month, names in enumerate(_MONTH_NAMES, start=1)
+    for name in names.split()
+    for spelling in (name, name[:3], name[:4])
+    if spelling != "jui"
+}
+_CLOCK = re.compile(
+    r"(?:^|t|,? (?:at )?)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)?"
+    r" ?(?:z|utc|gmt|[a-z]{1,3}t)? ?(?:[+-]\d\d(?::?\d\d)?)?$"
+)
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+_IN_DIGITS = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?")
+_YEAR_FIRST = re.compile(r"([12]\d{3})(?:[-/](\d\d)|[年년] ?(\d\d?)[月월] ?(\d\d?)[日일])")
+_MONTH_YEAR = re.compile(r"(\d\d?)/([12]\d{3})")
+
+
+def parse_date(text: str) -> tuple[float, ...]:
+    """The value in each of ORDERS, or NaN. A time zone is ignored: the local clock counts."""
+    text = " ".join(text.lower().split())
+    clock = _CLOCK.search(text) if ":" in text else None
+    if clock is None:
+        return _parse_day(text)
+    hour, minute = int(clock[1]), int(clock[2])
+    if hour > 24 or minute > 59:
+        return _NONE
+    if clock[4]:
+        hour = hour % 12 + 12 * (clock[4] == "p")
+    time = (3600 * hour + 60 * minute + float((clock[3] or "0").replace(",", "."))) / 86_400
+    days = _parse_day(text[: clock.start()]) if clock.start() else (0.0,) * 3
+    return tuple(day + time for day in days)
+
+
+def dates_from_numbers(values: np.ndarray) -> np.ndarray:
+    """Reads 20240131, and a spreadsheet's count of days. NaN for other numbers."""
+    days = np.where((values > 10_000) & (values < 80_000), values - _SPREADSHEET_EPOCH, np.nan)
+    packed = (values > 1800_00_00) & (values < 2200_00_00)
+    distinct, codes = np.unique(values[packed].astype(int), return_inverse=True)
+    days[packed] = np.array([_day(n // 10_000, n // 100 % 100, n % 100) for n in distinct])[codes]
+    return days
+
+
+def date_text(days: float) -> str:
+    moment = np.datetime64(round(days * 86_400), "s")
+    return str(moment).removesuffix("T00:00:00").replace("T", " ")
+
+
+@lru_cache(maxsize=1 << 14)
+def _parse_day(text: str) -> tuple[float, ...]:
+    text = _WEEKDAY.sub("", text)
+    if found := _IN_DIGITS.fullmatch(text):
+        first, mark, middle, last = found.groups()
+        a, b, c = int(first), int(middle), int(last)
+        if len(first) == 4:
+            return (_day(a, b, c),) * 3
+        if len(first) > 2 or len(last) not in (2, 4):
+            return _NONE
+        day_first, month_first = _day(_year(last), b, a), _day(_year(last), a, b)
+        if mark == "." and not math.isnan(day_first):
+            month_first = day_first  # no country writes the month first with dots
+        return day_first, month_first, _day(_year(first), b, c) if len(last) == 2 else math.nan
+    if found := _YEAR_FIRST.fullmatch(text):
+        return (_day(int(found[1]), int(found[2] or found[3]), int(found[4] or 1)),) * 3
+    if found := _MONTH_YEAR.fullmatch(text):
+        return (_day(int(found[2]), int(found[1]), 1),) * 3
+    return (_with_month_name(text),) * 3
+
+
+def _with_month_name(text: str) -> float:
+    if len(text) > 40:
+        return math.nan
+    words = set(re.findall(r"[^\W\d]+", text)) - {"st", "nd", "rd", "th", "of", "de"}
+    digits = re.findall(r"\d+", text)
+    month = _MONTHS.get(words.pop()) if len(words) == 1 else None
+    if month is None or not 1 <= len(digits) <= 2:
+        return math.nan
+    if len(digits[0]) == 4:
+        return _day(int(digits[0]), month, int(digits[1]) if len(digits) == 2 else 1)
+    if len(digits) == 2 and len(digits[1]) in (2, 4):
+        return _day(_year(digits[1]), month, int(digits[0]))
+    return math.nan
+
+
+def _year(digits: str) -> int:
+    year = int(digits)
+    return year if len(digits) > 2 else year + (2000 if year < 69 else 1900)
+
+
+def _day(year: int, month: int, day: int) -> float:
+    try:
+        return float(date(year, month, day).toordinal() - _EPOCH)
+    except (ValueError, OverflowError):
+        return math.nan

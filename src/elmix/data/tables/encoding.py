@@ -1,0 +1,289 @@
+"""Raw rows to a model's inputs, and its outputs back to the target's units or labels."""
+
+import logging
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from elmix.config.tables import ReadOptions
+from elmix.data.tables.names import SiteFinder, fold
+from elmix.data.tables.reader import read_table, table_from_frame
+from elmix.data.tables.scaling import standardise
+from elmix.data.tables.table import Column, Habits, Table, no_such_column
+from elmix.data.tables.wording import WARNING, listed, quoted
+from elmix.errors import InputError
+from elmix.pulse import pulse
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+FORMAT = 1
+CYCLES = {"year": 365.2425, "week": 7.0, "day": 1.0}  # in days
+_LARGEST_TARGET = 1e12  # standardised; its square fits in float32
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Feature:
+    name: str
+    kind: str  # number, date or category
+    centre: float = 0.0
+    scale: float = 1.0
+    flag_missing: bool = False  # an extra input says where the centre was filled in
+    cycles: list[str] = field(default_factory=list)  # of a date; each is a sine and a cosine
+    categories: list[str] = field(default_factory=list)  # one input each
+    match_case: bool = False
+
+    @property
+    def width(self) -> int:
+        if self.kind == "category":
+            return len(self.categories)
+        return 1 + 2 * len(self.cycles) + self.flag_missing
+
+    def write(self, column: Column, rows: np.ndarray, out: np.ndarray) -> None:
+        """Fills `out`, which is (rows, width) and zero. Missing and unknown values stay zero."""
+        if self.kind == "category":
+            indices = label_indices(column, self.categories, self.match_case)[rows]
+            known = np.flatnonzero(indices >= 0)
+            out[known, indices[known]] = 1
+            return
+        values = (column.dates if self.kind == "date" else column.numbers)[rows]
+        parts = [standardise(values, self.centre, self.scale)]
+        for cycle in self.cycles:
+            angle = 2 * np.pi * (values / CYCLES[cycle] % 1)
+            parts += [np.sin(angle), np.cos(angle)]
+        missing = np.isnan(values)
+        for index, part in enumerate(parts):
+            out[:, index] = np.where(missing, 0, part)
+        if self.flag_missing:
+            out[:, -1] = missing
+
+
+@dataclass(frozen=True)
+class Target:
+    names: list[str]
+    centres: list[float] = field(default_factory=list)
+    scales: list[float] = field(default_factory=list)
+    classes: list[str] = field(default_factory=list)  # none for regression
+    match_case: bool = False
+
+    def encode(self, table: Table, rows: np.ndarray) -> np.ndarray:
+        columns = [table.require(name, "data.target") for name in self.names]
+        if self.classes:
+            return label_indices(columns[0], self.classes, self.match_case)[rows]
+        values = np.stack([column.numbers[rows] for column in columns], 1)
+        with np.errstate(over="ignore"):
+            scores = (values - self.centres) / self.scales
+        return scores.clip(-_LARGEST_TARGET, _LARGEST_TARGET).astype(np.float32)
+
+
+def label_indices(column: Column, known: list[str], match_case: bool) -> np.ndarray:
+    """Each row's index into `known`, or −1."""
+    codes, labels = column.labels
+    key = str if match_case else str.casefold
+    indices = {key(label): index for index, label in enumerate(known)}
+    return np.array([*(indices.get(key(label), -1) for label in labels), -1], np.int64)[codes]
+
+
+@dataclass(frozen=True)
+class RowEncoder:
+    features: list[Feature]
+    target: Target
+    site_column: str | None
+    site_names: list[str]
+    side_features: list[Feature]
+    reading: ReadOptions
+    habits: Habits
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> Self:
+        if saved.get("format") != FORMAT:
+            raise InputError(
+                f"this model's encoding has format {saved.get('format')}, and this version of"
+                f" elmix reads format {FORMAT}"
+            )
+        return cls(
+            [Feature(**feature) for feature in saved["features"]],
+            Target(**saved["target"]),
+            saved["site_column"],
+            saved["site_names"],
+            [Feature(**feature) for feature in saved["side_features"]],
+            ReadOptions.parse(saved["reading"], "data"),
+            Habits(**saved["habits"]),
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "features": [asdict(feature) for feature in self.features],
+            "target": asdict(self.target),
+            "site_column": self.site_column,
+            "site_names": self.site_names,
+            "side_features": [asdict(feature) for feature in self.side_features],
+            "reading": self.reading.model_dump(include=set(ReadOptions.model_fields)),
+            "habits": asdict(self.habits),
+        }
+
+    @property
+    def width(self) -> int:
+        return sum(feature.width for feature in self.features)
+
+    @property
+    def side_columns(self) -> list[str]:
+        """The names of the columns that `side` returns."""
+        return [
+            f"{feature.name}={label}" if label else feature.name
+            for feature in self.side_features
+            for label in feature.categories or [""]
+        ]
+
+    def read(self, rows: Any) -> pd.DataFrame:
+        """From a path, a data frame, a list of dicts, or a dict of columns or of one row's values.
+
+        Features come back under their trained names as numbers, dates or labels.
+        """
+        if isinstance(rows, str | os.PathLike):
+            names = [feature.name for feature in self.features]
+            table = read_table(os.fspath(rows), self.reading, names, "rows")
+            table.habits = self.habits
+        else:
+            table = self._as_table(rows)
+        values = {column: (column.name, column.cells) for column in table.columns.values()}
+        for feature, column in zip(self.features, self._columns(table, "rows"), strict=True):
+            values[column] = feature.name, _typed(column, feature.kind)
+        for feature in self.side_features:
+            if side_column := table.find(feature.name):
+                values[side_column] = feature.name, _typed(side_column, feature.kind)
+        _log_remarks(table)
+        return pd.DataFrame(
+            {name: v.astype(object) if v.dtype.kind == "T" else v for name, v in values.values()}
+        )
+
+    def sites(self, frame: pd.DataFrame) -> list[str] | None:
+        """Each row's site, or None if the rows have no site column."""
+        wanted = [n for n in frame.columns if fold(str(n)) == fold(self.site_column or "\0")]
+        column = self._as_table(frame[wanted]).find(self.site_column)
+        if column is None:
+            return None
+        codes, texts = column.distinct
+        indices = map(SiteFinder(self.site_names).index, texts)
+        names = [self.site_names[i] if i >= 0 else t for i, t in zip(indices, texts, strict=True)]
+        return [names[code] for code in codes]
+
+    def encode(self, frame: pd.DataFrame) -> "Tensor":
+        import torch
+
+        table = self._as_table(frame)
+        inputs = self.inputs(table, np.arange(len(table)), "rows")
+        self.remark_on_new_categories(table)
+        _log_remarks(table)
+        return torch.from_numpy(inputs)
+
+    def side(self, rows: Any) -> "Tensor":
+        """The side information in raw rows, as it was in training. Features are not needed."""
+        import torch
+
+        table = self._as_table(rows)
+        parts = [np.empty((len(table), 0))]
+        for feature in self.side_features:
+            column = table.find(feature.name)
+            if column is None or pd.isna(values := _typed(column, feature.kind)).any():
+                place = "" if column is None else f" in row {pd.isna(values).argmax() + 1}"
+                raise InputError(
+                    f"side information: no usable {quoted(feature.name)}{place}; a new site needs"
+                    f" {listed((feature.name for feature in self.side_features), 40)}"
+                )
+            if feature.kind == "category":
+                indices = label_indices(column, feature.categories, match_case=False)
+                parts.append(indices[:, None] == np.arange(feature.width))
+            else:
+                parts.append((column.dates if feature.kind == "date" else values)[:, None])
+        return torch.from_numpy(np.hstack(parts))
+
+    def decode(self, outputs: "Tensor") -> pd.DataFrame:
+        outputs = outputs.detach().cpu().double()
+        target = self.target
+        if not target.classes:
+            values = outputs.numpy().reshape(-1, len(target.names)) * target.scales + target.centres
+            several = [f"prediction_{name}" for name in target.names]
+            return pd.DataFrame(values, columns=several if len(several) > 1 else ["prediction"])
+        probabilities = outputs.softmax(1).numpy()
+        frame = pd.DataFrame(probabilities, columns=[f"probability_{c}" for c in target.classes])
+        frame.insert(
+            0, "prediction", np.array(_as_written(target.classes))[probabilities.argmax(1)]
+        )
+        return frame
+
+    def inputs(self, table: Table, rows: np.ndarray, setting: str) -> np.ndarray:
+        inputs = np.zeros((len(rows), self.width), np.float32)
+        start = 0
+        for feature, column in zip(self.features, self._columns(table, setting), strict=True):
+            feature.write(column, rows, inputs[:, start : start + feature.width])
+            start += feature.width
+            pulse.beat()
+        return inputs
+
+    def remark_on_new_categories(self, table: Table) -> None:
+        for feature in self.features:
+            if feature.kind == "category":
+                column = table.require(feature.name, "rows")
+                codes, labels = column.labels
+                unknown = label_indices(column, feature.categories, feature.match_case) < 0
+                if new := [labels[code] for code in np.unique(codes[unknown & (codes >= 0)])]:
+                    table.remark(
+                        f"new {feature.name}",
+                        f"{WARNING}{table.label}: in column {quoted(feature.name)}, values that"
+                        f" the model has no category for counted as missing: {listed(new, 5)}",
+                    )
+
+    def _columns(self, table: Table, setting: str) -> list[Column]:
+        absent = [feature.name for feature in self.features if table.find(feature.name) is None]
+        if absent:
+            names = [column.name for column in table.columns.values()]
+            error = no_such_column(setting, absent[0], table.label, names)
+            needed = listed((feature.name for feature in self.features), 40)
+            also = f"; {listed(absent[1:])} are missing too" if len(absent) > 2 else ""
+            raise InputError(f"{error}{also}. The model needs {needed}")
+        return [table.require(feature.name, setting) for feature in self.features]
+
+    def _as_table(self, rows: Any) -> Table:
+        if isinstance(rows, pd.Series):
+            rows = rows.to_dict()
+        if isinstance(rows, Mapping) and not any(map(pd.api.types.is_list_like, rows.values())):
+            rows = [rows]
+        try:
+            frame = rows if isinstance(rows, pd.DataFrame) else pd.DataFrame(rows)
+        except (ValueError, TypeError) as error:
+            raise InputError(
+                f"rows: give a path, a data frame, a list of dicts or a dict of columns ({error})"
+            ) from None
+        table = table_from_frame(frame, self.reading)
+        table.habits = self.habits
+        return table
+
+
+def _typed(column: Column, kind: str) -> np.ndarray:
+    if kind == "number":
+        return column.numbers
+    if kind == "date":
+        return (column.dates * 86_400_000).round().astype("datetime64[ms]")
+    codes, labels = column.labels
+    return np.array([*labels, None], object)[codes]
+
+
+def _as_written(classes: list[str]) -> list[str] | list[int]:
+    """Labels that are all plain whole numbers come back as numbers."""
+    if all(label.removeprefix("-").isdecimal() and str(int(label)) == label for label in classes):
+        return [int(label) for label in classes]
+    return classes
+
+
+def _log_remarks(table: Table) -> None:
+    for remark in table.remarks.values():
+        if remark.text.startswith(WARNING):
+            logger.warning("%s", remark.with_cell.removeprefix(WARNING))

@@ -1,0 +1,99 @@
+"""Which files are sites, what the sites are called, and which rank hosts each."""
+
+import glob
+import os
+import re
+from collections import defaultdict
+from pathlib import Path, PurePosixPath
+
+from elmix.config.tables import TableOptions
+from elmix.data.tables.limits import MAX_SITES
+from elmix.data.tables.names import in_order, tidy
+from elmix.data.tables.wording import listed
+from elmix.errors import InputError
+
+_SUFFIX = re.compile(r"(\.(csv|tsv|tab|psv|txt|data?|parquet|pq|xls[xm]?)(\.gz)?|\.gz)$", re.I)
+_NOT_DATA = re.compile(r"\.|~\$|(readme|licen[cs]e)(\.|$)|.*\.(md|names|pdf|ini|db)$", re.I)
+
+
+def list_files(options: TableOptions) -> tuple[dict[str, Path], list[str]]:
+    """This machine's site files by relative path, and the names passed over. Opens none."""
+    path = Path(options.path).expanduser()
+    if path.is_dir():
+        root, found = path, [entry for entry in path.iterdir() if entry.is_file()]
+        files = [file for file in found if _SUFFIX.search(file.name)]
+    else:
+        fixed = next((i for i, part in enumerate(path.parts) if glob.has_magic(part)), None)
+        if fixed is None:
+            return {}, []
+        root = Path(*path.parts[:fixed])
+        files = found = [
+            file for file in root.glob(str(Path(*path.parts[fixed:]))) if file.is_file()
+        ]
+    others = (options.side, options.heldout, options.test)
+    not_sites = {Path(other).expanduser().resolve() for other in others if other}
+    sites = {
+        file.relative_to(root).as_posix(): file
+        for file in files
+        if file.resolve() not in not_sites and not _NOT_DATA.match(file.name)
+    }
+    passed = [f.name for f in set(found) - set(files) if not _NOT_DATA.match(f.name)]
+    return sites, in_order(passed)
+
+
+def name_sites(files: list[str]) -> dict[str, str]:
+    """Each file's site: its name without the suffix, or its folder where that is needed."""
+    paths = [PurePosixPath(os.fsencode(file).decode(errors="replace")) for file in files]
+    stems = [_SUFFIX.sub("", path.name) for path in paths]
+    folders = [str(path.parent) for path in paths]
+    both = [str(path.parent / stem) for path, stem in zip(paths, stems, strict=True)]
+    for candidates in (stems, folders if len(set(stems)) == 1 else both, both):
+        names = [tidy(name) for name in candidates]
+        if len(set(names)) == len(files):
+            return dict(zip(files, names, strict=True))
+    twins = [file for file, name in zip(files, names, strict=True) if names.count(name) > 1]
+    raise InputError(
+        f"data.path: {listed(twins)} would be the same site; choose one kind of file with a glob"
+        " such as '*.csv'"
+    )
+
+
+def refuse_site_count(sites: int, ranks: int, setting: str) -> None:
+    if sites > MAX_SITES:
+        raise InputError(f"{setting}: found {sites:,} sites, and the limit is {MAX_SITES:,}")
+    if ranks > sites:
+        raise InputError(
+            f"there are more ranks ({ranks}) than agents ({sites}): start at most {sites}"
+            " with --nproc-per-node or launch.nproc"
+        )
+
+
+def share_out(names: list[str], ranks: int) -> list[list[str]]:
+    """Consecutive names for each rank, as evenly as they divide."""
+    share, extra = divmod(len(names), ranks)
+    starts = [rank * share + min(rank, extra) for rank in range(ranks + 1)]
+    return [names[starts[rank] : starts[rank + 1]] for rank in range(ranks)]
+
+
+def assign_files(seen: list[dict[str, int]]) -> list[list[str]]:
+    """The files of each rank, given the size of each file that each rank sees."""
+    viewers: dict[str, list[int]] = defaultdict(list)
+    for rank, sizes in enumerate(seen):
+        for file, size in sizes.items():
+            viewers[file].append(rank)
+            if size != seen[viewers[file][0]][file]:
+                raise InputError(
+                    f"data.path: ranks {viewers[file][0]} and {rank} have different files called"
+                    f' "{file}"; a file\'s name is its site, so give each its own'
+                )
+    names = name_sites(list(viewers))
+    by_site = {names[file]: file for file in viewers}
+    by_viewers: dict[tuple[int, ...], list[str]] = defaultdict(list)
+    for name in in_order(by_site):
+        by_viewers[tuple(viewers[by_site[name]])].append(name)
+    hosted: list[list[str]] = [[] for _ in seen]
+    for ranks in sorted(by_viewers, key=len):
+        least_busy = sorted(ranks, key=lambda rank: len(hosted[rank]))
+        for rank, part in zip(least_busy, share_out(by_viewers[ranks], len(ranks)), strict=True):
+            hosted[rank] += part
+    return [[by_site[name] for name in in_order(part)] for part in hosted]

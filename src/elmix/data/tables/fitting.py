@@ -1,0 +1,191 @@
+"""Fits the encoding to the training rows, from one summary of each site."""
+
+from collections import Counter
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from elmix.data.tables.encoding import Feature, Target
+from elmix.data.tables.limits import MAX_INPUTS
+from elmix.data.tables.names import in_order
+from elmix.data.tables.scaling import Scale, pool, summarise
+from elmix.data.tables.splits import Split
+from elmix.data.tables.survey import refuse_many_categories
+from elmix.data.tables.table import Column
+from elmix.data.tables.wording import WARNING, counted, joined, listed, quoted
+from elmix.errors import InputError
+from elmix.pulse import pulse
+
+FEWEST_VALUES = 3  # whose mean and variance may leave a site
+FEWEST_ROWS_OF_CATEGORY = 2  # for its name to leave a site
+_FLAGGED_SHARE = 0.05  # of missing values, from which the model is told where they are
+
+
+def summarise_site(split: Split, plan: dict[str, Any], private: bool) -> dict[str, Any]:
+    pulse.beat()
+    rows, find = split.train, split.table.require
+    fewest = FEWEST_VALUES if private else 1
+    moments, categories, has_times = [], {}, []
+    for feature in plan["features"]:
+        column = find(feature["name"], "data.path")
+        if feature["kind"] == "category":
+            counts = count_labels(column, rows)
+            common = {label: n for label, n in counts.items() if n >= FEWEST_ROWS_OF_CATEGORY}
+            categories[feature["name"]] = common, len(rows) - sum(counts.values())
+            continue
+        values = (column.dates if feature["kind"] == "date" else column.numbers)[rows]
+        moments.append(summarise(values, fewest))
+        if feature["kind"] == "date" and (values % 1 > 0).any():
+            has_times.append(feature["name"])
+    if not plan["classes"]:
+        moments += [
+            summarise(find(n, "data.target").numbers[rows], fewest) for n in plan["targets"]
+        ]
+    return {
+        "rows": len(rows),
+        "moments": np.array(moments, np.float64).reshape(-1, 5),
+        "categories": categories,
+        "has_times": has_times,
+    }
+
+
+def count_labels(column: Column, rows: np.ndarray) -> dict[str, int]:
+    codes, labels = column.labels
+    present, counts = np.unique(codes[rows], return_counts=True)
+    return {labels[code]: int(n) for code, n in zip(present, counts, strict=True) if code >= 0}
+
+
+def merge_labels(name: str, counts: Counter[str], match_case: bool, notes: list[str]) -> list[str]:
+    """In order. Spellings that differ only in letter case become the commonest one."""
+    spellings: dict[str, list[str]] = {}
+    for label in sorted(counts, key=lambda label: (-counts[label], label)):
+        spellings.setdefault(label if match_case else label.casefold(), []).append(label)
+    refuse_many_categories(name, len(spellings))
+    if merged := [labels for labels in spellings.values() if len(labels) > 1]:
+        notes.append(
+            f"{WARNING}in column {quoted(name)}, spellings such as {listed(merged[0], 3)} count as"
+            " one value; data.categories keeps them apart"
+        )
+    return in_order(labels[0] for labels in spellings.values())
+
+
+def fit(summaries: dict[str, Any], plan: dict[str, Any], notes: list[str]) -> dict[str, Any]:
+    """The features and the target, as JSON."""
+    fitter = _Fitter(summaries, notes)
+    fitted = [
+        fitter.category(feature) if feature["kind"] == "category" else fitter.measure(feature)
+        for feature in plan["features"]
+    ]
+    features = [feature for feature in fitted if feature is not None]
+    target = fitter.target(plan)
+    fitter.describe(features)
+    width = sum(feature.width for feature in features)
+    if not features:
+        causes = "".join(f"; {n.removeprefix(WARNING)}" for n in notes if "left out" in n)
+        raise InputError(f"data.path: no column is left to predict from{causes}")
+    if width > MAX_INPUTS:
+        widest = max(features, key=lambda feature: feature.width)
+        raise InputError(
+            f"the columns make {width:,} inputs, and the limit is {MAX_INPUTS:,}; leave out those"
+            f" with many categories, such as {quoted(widest.name)}, with data.drop"
+        )
+    return {"features": [asdict(feature) for feature in features], "target": asdict(target)}
+
+
+class _Fitter:
+    def __init__(self, summaries: dict[str, Any], notes: list[str]) -> None:
+        self.names, self.sites, self.notes = list(summaries), list(summaries.values()), notes
+        self.rows = sum(site["rows"] for site in self.sites)
+        # One (sites, 5) array for each measured column, in the order that they were summarised.
+        self.moments = iter(np.stack([site["moments"] for site in self.sites], 1))
+        self.missing: dict[str, int] = {}
+        self.wild: dict[str, int] = {}
+        self.absurd: dict[str, list[str]] = {}
+        self.constant: list[str] = []
+        self.scarce: list[str] = []
+
+    def measure(self, planned: dict[str, Any]) -> Feature | None:
+        name = planned["name"]
+        scale = self._scale(name)
+        if scale is None or not scale.scale:
+            (self.scarce if scale is None else self.constant).append(name)
+            del self.missing[name]
+            return None
+        cycles = []
+        if planned["kind"] == "date":
+            has_times = any(name in site["has_times"] for site in self.sites)
+            cycles = (
+                ["year"] * (scale.scale > 14) + ["week"] * (scale.scale > 1) + ["day"] * has_times
+            )
+        flag = self.missing[name] >= _FLAGGED_SHARE * self.rows
+        return Feature(name, planned["kind"], scale.centre, scale.scale, flag, cycles)
+
+    def category(self, planned: dict[str, Any]) -> Feature | None:
+        name = planned["name"]
+        counts: Counter[str] = Counter()
+        for site in self.sites:
+            counts.update(site["categories"][name][0])
+        missing = sum(site["categories"][name][1] for site in self.sites)
+        labels = merge_labels(name, counts, planned["forced"], self.notes)
+        if not labels or (len(labels) == 1 and counts.total() == self.rows):
+            (self.constant if labels else self.scarce).append(name)
+            return None
+        self.missing[name] = missing
+        return Feature(name, "category", categories=labels, match_case=planned["forced"])
+
+    def target(self, plan: dict[str, Any]) -> Target:
+        if plan["classes"]:
+            return Target(plan["targets"], classes=plan["classes"], match_case=plan["match_case"])
+        centres, scales = [], []
+        for name in plan["targets"]:
+            if (scale := self._scale(name)) is None:
+                raise InputError(
+                    f"no site has the {FEWEST_VALUES} training rows that it takes to share a"
+                    f" summary of {quoted(name)}: {listed(self.names)}; put them in one table"
+                )
+            if not scale.scale:
+                self.notes.append(f"{WARNING}the target {quoted(name)} has only one value")
+            centres.append(scale.centre)
+            scales.append(scale.scale or 1.0)
+        return Target(plan["targets"], centres, scales)
+
+    def _scale(self, name: str) -> Scale | None:
+        moments = next(self.moments)
+        self.missing[name], self.wild[name] = moments[:, 1:3].sum(0).astype(int).tolist()
+        scale = pool(moments)
+        for site in scale.absurd if scale else []:
+            self.absurd.setdefault(self.names[site], []).append(name)
+        return scale
+
+    def describe(self, features: list[Feature]) -> None:
+        add = self.notes.append
+        inputs = counted(sum(feature.width for feature in features), "input")
+        add(f"features: {counted(len(features), 'column')}, which make {inputs}")
+        for kind, title in (("number", "numbers"), ("date", "dates"), ("category", "categories")):
+            shown = [
+                quoted(f.name) + (f" ({len(f.categories)})" if f.categories else "")
+                for f in features
+                if f.kind == kind
+            ]
+            if shown:
+                add(f"  {title}: {joined(shown, 30)}")
+        if any(self.missing.values()):
+            add(f"filled in missing values of training rows: {_by_column(self.missing)}")
+        if self.constant:
+            add(f"left out because they are constant: {listed(self.constant)}")
+        if self.scarce:
+            add(f"{WARNING}left out because each site has too few values: {listed(self.scarce)}")
+        if any(self.wild.values()):
+            add(f"values far from all others had no say in the scaling: {_by_column(self.wild)}")
+        if self.absurd:
+            sites = [f"{quoted(s)} (in {listed(columns, 3)})" for s, columns in self.absurd.items()]
+            add(
+                f"{WARNING}sites whose values are far from all others had no say in the scaling;"
+                f" check their units: {joined(sites, 5)}"
+            )
+
+
+def _by_column(counts: dict[str, int]) -> str:
+    largest = sorted((name for name in counts if counts[name]), key=lambda name: -counts[name])
+    return joined([f"{counts[name]:,} in {quoted(name)}" for name in largest], 6)

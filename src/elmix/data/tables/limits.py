@@ -1,0 +1,6 @@
+"""Sizes past which a table is refused. They are far above real use, and point to a mistake."""
+
+MAX_COLUMNS = 5_000
+MAX_CATEGORIES = 1_000  # of one column, and the classes of a target
+MAX_INPUTS = 20_000  # after encoding
+MAX_SITES = 5_000

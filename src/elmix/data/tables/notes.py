@@ -1,0 +1,95 @@
+"""What was understood, in a few lines however many sites there are."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from elmix.config.tables import TableOptions
+from elmix.data.tables.sites import DEFAULT_SITE_COLUMN, Sites
+from elmix.data.tables.table import Table
+from elmix.data.tables.wording import WARNING, counted, listed, quoted
+
+if TYPE_CHECKING:
+    from elmix.exchange.group import Group
+
+_MOST_REMARKS = 12
+_TINY = 10  # training rows
+
+Sizes = dict[str, tuple[int, int]]  # each site's training and test rows
+
+
+def gather_remarks(group: "Group", sites: Sites, principals_tables: list[Table]) -> list[str]:
+    """The first remark on each topic. Only rank 0's own quote a cell."""
+    own = [
+        (topic, remark.with_cell if group.is_principal else remark.text)
+        for table in sites.tables
+        for topic, remark in table.remarks.items()
+    ]
+    by_topic: dict[str, list[str]] = {}
+    for part in group.gather(own):
+        for topic, text in part:
+            by_topic.setdefault(topic, []).append(text)
+    lines = [
+        texts[0] + f" (likewise in {counted(len(texts) - 1, 'more file')})"
+        if len(texts) > 1 and not sites.one_table
+        else texts[0]
+        for texts in by_topic.values()
+    ]
+    lines += [r.with_cell for table in principals_tables for r in table.remarks.values()]
+    if len(lines) <= _MOST_REMARKS + 1:
+        return lines
+    lines.sort(key=lambda line: not line.startswith(WARNING))
+    return [*lines[:_MOST_REMARKS], f"{WARNING}and {len(lines) - _MOST_REMARKS} more such remarks"]
+
+
+def describe_sites(options: TableOptions, sites: Sites, sizes: Sizes) -> list[str]:
+    if not sites.pooled:
+        source = f"column {quoted(sites.column or '')} of" if sites.one_table else "the files of"
+        return [
+            f"{counted(len(sizes), 'site')}, from {source} {options.path}: {listed(sites.names)}"
+        ]
+    how = "with" if options.replacement else "without"
+    lines = [
+        f"data.site is not set, so {options.path} is dealt among {counted(len(sizes), 'agent')}"
+        f" by bootstrap {how} replacement, after the test and held-out rows are set aside"
+    ]
+    if column := sites.tables[0].find(DEFAULT_SITE_COLUMN):
+        lines.append(f"{WARNING}if column {quoted(column.name)} names the sites, set data.site")
+    return lines
+
+
+def describe_rows(
+    options: TableOptions,
+    sites: Sites,
+    sizes: Sizes,
+    heldout: tuple[np.ndarray, ...] | None,
+    side_columns: list[str],
+) -> list[str]:
+    train, test = zip(*sizes.values(), strict=True)
+    spread = f"{min(train):,}" + (f" to {max(train):,}" if max(train) > min(train) else "")
+    tested = f"{test[0]:,} test, the same for all" if sites.pooled else f"{sum(test):,} test"
+    origin = f"from {options.test}" if options.test else "split off"
+    lines = [f"rows: {sum(train):,} training ({spread} a site); {tested} ({origin})"]
+    held = counted(0 if heldout is None else len(heldout[0]), "held-out row")
+    if options.heldout:
+        lines.append(f"{held} from {options.heldout}; no site sends any")
+    elif heldout is not None and sites.one_table:
+        lines.append(f"{held} were split off for the principal; data.heldout gives your own")
+    elif heldout is not None:
+        lines.append(
+            f"{held} were split off the sites' files and sent to the principal; giving"
+            " data.heldout prevents that"
+        )
+    if tiny := [name for name, size in sizes.items() if size[0] < _TINY]:
+        lines.append(f"{WARNING}fewer than {_TINY} training rows at {listed(tiny)}")
+    untested = [name for name, size in sizes.items() if not size[1]]
+    if untested and (options.test or options.test_share):
+        lines.append(f"{WARNING}no test rows at {listed(untested)}")
+    if side_columns:
+        lines.append(f"side information: {listed(side_columns)}")
+    else:
+        lines.append(
+            "no side information, so the kernel weights w are uniform: every site counts as"
+            " equally like every other, and principal=moments or kernel gives plain averaging"
+        )
+    return lines

@@ -1,0 +1,104 @@
+"""Numbers as people write them. "1,234" has two readings, so both are kept."""
+
+import math
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+_SAMPLE = 50
+_PLAIN = "0123456789.,+-eE"
+_TYPOGRAPHY = str.maketrans("−–\u00a0\u202f\u2009’", "--   '")
+_DRESSED = re.compile(
+    r"'?(?P<open>\()?(?P<sign>[+-])? ?(?:[$€£¥₹] ?)?(?P<inner>-)?"
+    r"(?P<digits>[\d.,](?:[\d.,' ]*[\d.,])?(?:[eE][+-]?\d+)?)"
+    r" ?(?P<unit>[%$€£¥₹])?(?P<after>-)?(?(open)\))"
+)
+
+
+def _grammar(decimal: str, group: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{group}' ]\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
+    return re.compile(rf"(?:(?:\d+|{grouped})(?:{decimal}\d*)?|{decimal}\d+)(?:[eE][+-]?\d+)?")
+
+
+_WITH_POINT, _WITH_COMMA = _grammar(r"\.", ","), _grammar(",", r"\.")
+_FROM_POINT, _FROM_COMMA = str.maketrans("", "", ",' "), str.maketrans(",", ".", ".' ")
+
+
+@dataclass(frozen=True)
+class Numbers:
+    values: np.ndarray  # NaN where a cell is no number; doubtful cells are read with a point
+    points: int = 0  # cells that can only have a decimal point
+    commas: int = 0
+    doubtful: np.ndarray | None = None  # the rows that read differently with a decimal comma
+    with_comma: np.ndarray | None = None  # and their values then
+
+    @property
+    def mark(self) -> str | None:
+        """The decimal mark that the column itself shows. One slip among many cells shows none."""
+        doubts = 0 if self.doubtful is None else len(self.doubtful)
+        if bool(self.points) == bool(self.commas) or 20 * (self.points + self.commas) < doubts:
+            return None
+        return "." if self.points else ","
+
+    def read_with(self, mark: str) -> np.ndarray:
+        if mark == "." or self.doubtful is None:
+            return self.values
+        values = self.values.copy()
+        values[self.doubtful] = self.with_comma
+        return values
+
+
+def parse_numbers(cells: np.ndarray) -> Numbers:
+    return _parse_plain(cells) or _parse_each(cells)
+
+
+def parse_number(text: str) -> tuple[float, float]:
+    """The value with a decimal point, and with a decimal comma. NaN where it cannot be one."""
+    found = _DRESSED.fullmatch(text if text.isascii() else text.translate(_TYPOGRAPHY))
+    if found is None:
+        return math.nan, math.nan
+    digits = found["digits"]
+    point = float(digits.translate(_FROM_POINT)) if _WITH_POINT.fullmatch(digits) else math.nan
+    comma = float(digits.translate(_FROM_COMMA)) if _WITH_COMMA.fullmatch(digits) else math.nan
+    negative = found["sign"] == "-" or found["open"] or found["inner"] or found["after"]
+    divisor = (-1 if negative else 1) * (100 if found["unit"] == "%" else 1)
+    return point / divisor, comma / divisor
+
+
+def _parse_plain(cells: np.ndarray) -> Numbers | None:
+    """The quick way, for a long column whose numbers have one clear mark and no grouping."""
+    if len(cells) < _SAMPLE:
+        return None
+    plain = (np.strings.lstrip(cells, _PLAIN) == "") & (cells != "") & (cells != "-")
+    others = set() if plain.all() else set(cells[~plain].tolist())
+    if any(not all(map(math.isnan, parse_number(text))) for text in others):
+        return None
+    digits = cells[plain] if others else cells
+    sample = _parse_each(digits[:: len(digits) // _SAMPLE + 1])
+    if sample.mark != "." and (np.strings.find(digits, ".") >= 0).any():
+        return None
+    if sample.mark == ",":
+        digits = np.strings.replace(digits, ",", ".")
+    values = np.full(len(cells), np.nan)
+    try:
+        with np.errstate(over="ignore"):
+            values[plain] = digits.astype(np.float64)
+    except ValueError:
+        return None
+    return Numbers(values, sample.points, sample.commas)
+
+
+def _parse_each(cells: np.ndarray) -> Numbers:
+    codes, texts = pd.factorize(cells.astype(object))
+    point, comma = np.array([parse_number(text) for text in texts]).reshape(-1, 2)[codes].T
+    no_point, no_comma = np.isnan(point), np.isnan(comma)
+    doubtful = np.flatnonzero(~no_point & ~no_comma & (point != comma))
+    return Numbers(
+        np.where(no_point, comma, point),
+        points=int((no_comma & ~no_point).sum()),
+        commas=int((no_point & ~no_comma).sum()),
+        doubtful=doubtful if len(doubtful) else None,
+        with_comma=comma[doubtful],
+    )

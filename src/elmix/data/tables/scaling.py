@@ -1,0 +1,65 @@
+"""One centre and scale for all sites, which neither a wild cell nor an absurd site can ruin."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+LINEAR_UP_TO = 10.0  # standard deviations
+_WILD = 20.0  # times the spread of the other cells, or of the other sites
+_LARGEST = 1e100  # squares of this still fit in a float
+
+
+@dataclass(frozen=True)
+class Scale:
+    centre: float
+    scale: float  # 0 for a constant
+    absurd: list[int]  # the sites that had no say
+
+
+def summarise(values: np.ndarray, fewest: int) -> list[float]:
+    """A site's count, missing count, wild count, mean and variance.
+
+    Medians and quantiles would be cells of the table, so they are used here and not shared.
+    Nor are the moments of fewer than `fewest` values, which would give those values away.
+    """
+    present = np.sort(values[~np.isnan(values)]).clip(-_LARGEST, _LARGEST)
+    missing = len(values) - len(present)
+    if len(present) < fewest:
+        return [0, missing, 0, 0.0, 0.0]
+    tail = -(-(len(present) - 1) // 20)
+    middle, spread = present[len(present) // 2], present[-1 - tail] - present[tail]
+    offsets = present - middle
+    # A few cells can lie close together by chance, which says little about the rest.
+    reach = _WILD * spread * max(1, 20 / len(present))
+    tame = offsets[np.abs(offsets) <= reach] if spread > 0 else offsets
+    return [len(tame), missing, len(present) - len(tame), middle + tame.mean(), tame.var()]
+
+
+def pool(summaries: np.ndarray) -> Scale | None:
+    """From one row of `summarise` for each site. None if no site had enough values."""
+    sites = np.flatnonzero(summaries[:, 0])
+    if not len(sites):
+        return None
+    count, _, _, mean, variance = summaries[sites].T
+    ordered = np.sort(mean)
+    middle = min(ordered[(len(mean) - 1) // 2], ordered[len(mean) // 2], key=abs)
+    reach = np.sqrt(variance + (mean - middle) ** 2)
+    varying = np.sort(reach[reach > 0])
+    if not len(varying):
+        return Scale(float(middle), 0.0, [])
+    typical = varying[3 * (len(varying) - 1) // 4]
+    # Of two sites neither is the majority, so it takes more to call one absurd.
+    sane = reach <= typical * (_WILD if len(varying) > 2 else 10 * _WILD)
+    weights = count[sane] / count[sane].sum()
+    centre = middle + weights @ (mean[sane] - middle)
+    scale = np.sqrt(weights @ (variance[sane] + (mean[sane] - centre) ** 2))
+    return Scale(float(centre), float(scale), sites[~sane].tolist())
+
+
+def standardise(values: np.ndarray, centre: float, scale: float) -> np.ndarray:
+    """Far values grow only by their logarithm: they keep their order, and cannot blow up a step."""
+    scores = (values.clip(-_LARGEST, _LARGEST) - centre) / scale
+    far = np.abs(scores) > LINEAR_UP_TO
+    beyond = np.abs(scores[far]) - LINEAR_UP_TO
+    scores[far] = np.copysign(LINEAR_UP_TO + np.log1p(beyond), scores[far])
+    return scores

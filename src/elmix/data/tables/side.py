@@ -1,0 +1,124 @@
+"""Side information: one row of numbers for each site."""
+
+from typing import Any
+
+import numpy as np
+
+from elmix.config.tables import TableOptions
+from elmix.data.tables.encoding import Feature
+from elmix.data.tables.names import fold, in_order
+from elmix.data.tables.reader import read_table
+from elmix.data.tables.sites import DEFAULT_SITE_COLUMN, SiteRows, Sites, site_indices
+from elmix.data.tables.table import Cell, Column, Habits, Table
+from elmix.data.tables.wording import WARNING, listed, quoted
+from elmix.errors import InputError
+
+Value = tuple[str, float | str]  # its kind, and the number, date or label
+
+
+def constant_of(column: Column, rows: np.ndarray, site: str, setting: str) -> Value:
+    """The one value that a site's rows have in the column."""
+    rows = rows[column.kinds[rows] != Cell.BLANK]
+    if column.is_mostly_numbers:
+        kind, values = "number", column.numbers[rows]
+    elif len(rows) and (column.kinds[rows] == Cell.DATE).all():
+        kind, values = "date", column.dates[rows]
+    else:
+        kind, values = "category", column.labels[0][rows]
+    rows, values = rows[~np.isnan(values)], values[~np.isnan(values)]
+    if not len(rows):
+        raise InputError(
+            f"{setting}: site {quoted(site)} has no usable {quoted(column.name)} in"
+            f" {column.table.label}; fill it in, or choose other data.side_columns"
+        )
+    differs = ~np.isclose(values, values[0], rtol=1e-9, atol=0)
+    if differs.any():
+        table = column.table
+        raise InputError(
+            f"{setting}: {quoted(column.name)} must be constant within a site, but site"
+            f" {quoted(site)} has one value in {table.where(rows[0])} and another in"
+            f" {table.line_word} {table.lines[rows[differs.argmax()]]}"
+        )
+    return kind, column.labels[1][values[0]] if kind == "category" else float(values[0])
+
+
+def side_of_site(site: SiteRows, names: list[str]) -> dict[str, Value]:
+    setting = "data.side_columns"
+    return {
+        name: constant_of(site.table.require(name, setting), site.rows, site.name, setting)
+        for name in names
+    }
+
+
+def read_side(options: TableOptions, sites: Sites, habits: Habits) -> Table:
+    assert options.side is not None
+    expected = [sites.column or DEFAULT_SITE_COLUMN, *options.side_columns]
+    # data.columns names the columns of the sites' files, not of this one.
+    reading = options.model_copy(update={"columns": []})
+    table = read_table(options.side, reading, expected, "data.side")
+    table.habits = habits
+    return table
+
+
+def side_from_table(
+    table: Table, options: TableOptions, sites: Sites, elsewhere: list[str]
+) -> dict[str, dict[str, Value]]:
+    """By site. `elsewhere` are the side columns that the sites' own rows hold."""
+    names = sites.names
+    key = table.find(sites.column) or max(
+        table.columns.values(), key=lambda column: len(set(site_indices(column, names)[0]) - {-1})
+    )
+    indices, unknown = site_indices(key, names)
+    if absent := [names[i] for i in sorted(set(range(len(names))) - set(indices.tolist()))]:
+        others = f", but has {listed(unknown, 5)}" if unknown else ""
+        raise InputError(
+            f"data.side: column {quoted(key.name)} of {table.label} lacks the sites"
+            f" {listed(absent)}{others}"
+        )
+    if options.side_columns:
+        own = set(map(fold, elsewhere))
+        chosen = [name for name in options.side_columns if fold(name) not in own]
+        columns = [table.require(name, "data.side_columns") for name in chosen]
+    else:
+        columns = _usable_columns(table, key, indices >= 0)
+    rows = [np.flatnonzero(indices == index) for index in range(len(names))]
+    return {
+        name: {c.name: constant_of(c, rows[index], name, "data.side") for c in columns}
+        for index, name in enumerate(names)
+    }
+
+
+def _usable_columns(table: Table, key: Column, used: np.ndarray) -> list[Column]:
+    def tells_nothing(column: Column) -> bool:
+        kinds = column.kinds[used]
+        if (kinds == Cell.BLANK).all():
+            return True
+        is_text = not column.is_mostly_numbers and (kinds == Cell.WORD).any()
+        return bool(is_text and len(set(column.labels[0][used])) == len(kinds))
+
+    columns = [column for _, column in sorted(table.columns.items()) if column is not key]
+    if names := [column.name for column in columns if tells_nothing(column)]:
+        text = f"{table.label}: left out because they are empty, or name each site: {listed(names)}"
+        table.remark("side names", WARNING + text)
+    if len(names) == len(columns):
+        raise InputError(f"data.side: {table.label} has no numbers or categories beside the site")
+    return [column for column in columns if column.name not in names]
+
+
+def as_matrix(sites: list[dict[str, Any]]) -> tuple[list[Feature], np.ndarray]:
+    """The side columns, and a (sites, inputs) array in which a category has an input a value."""
+    features, parts = [], []
+    for name, (kind, _) in sites[0].items():
+        if any(site[name][0] != kind for site in sites):
+            raise InputError(
+                f"data.side_columns: {quoted(name)} is a number at some sites and not at others"
+            )
+        values = [site[name][1] for site in sites]
+        if kind == "category":
+            labels = in_order({value.casefold(): value for value in values}.values())
+            parts += [[v.casefold() == label.casefold() for v in values] for label in labels]
+            features.append(Feature(name, kind, categories=labels))
+        else:
+            parts.append(values)
+            features.append(Feature(name, kind))
+    return features, np.array(parts, np.float64).T.copy()

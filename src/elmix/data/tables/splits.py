@@ -1,0 +1,183 @@
+"""Training, test and held-out rows. The test rows do not depend on the held-out share."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from elmix.config.tables import TableOptions
+from elmix.data.tables.council import decide
+from elmix.data.tables.dates import date_text
+from elmix.data.tables.sites import SiteRows
+from elmix.data.tables.table import Table
+from elmix.data.tables.wording import WARNING, quoted
+from elmix.errors import InputError
+from elmix.seeds import derive_seed
+
+if TYPE_CHECKING:
+    from elmix.exchange.group import Group
+
+_NO_KEY = np.iinfo(np.int64).min  # sorts first, so such rows train
+_PROBES = 15
+
+
+@dataclass(frozen=True)
+class Split:
+    name: str
+    table: Table
+    train: np.ndarray
+    test: np.ndarray
+    heldout: np.ndarray
+
+
+def split_sites(
+    sites: list[SiteRows],
+    plan: dict[str, Any],
+    options: TableOptions,
+    group: "Group",
+    seed: int,
+    notes: list[str],
+) -> list[Split]:
+    test = 0.0 if options.test else options.test_share
+    heldout = 0.0 if options.heldout else options.heldout_share
+    if plan["how"] == "rows" or not test + heldout:
+        if test + heldout:
+            notes.append(f"split: rows at random, with seed {seed}")
+        return [_split_rows(site, test, heldout, seed) for site in sites]
+    tables = {id(site.table): site.table for site in sites}
+    keys_of = {key: _sort_keys(table, plan, options, seed) for key, table in tables.items()}
+    keys = [keys_of[id(site.table)][site.rows] for site in sites]
+    # Named by its first site, so that a table that every rank holds whole counts once.
+    holder = {sites[0].name: np.sort(np.concatenate(keys))} if sites else {}
+    test_from = _find_cut(group, holder, test, 2**63 - 1)
+    heldout_from = _find_cut(group, holder, heldout, test_from)
+    notes.append(_describe(plan, options, seed, test_from if test else None))
+    is_asked = options.split_by is not None or plan["how"] == "time"
+    splits = []
+    for site, key in zip(sites, keys, strict=True):
+        is_test = key >= test_from
+        is_heldout = (key >= heldout_from) & ~is_test
+        if is_test.all() and is_asked:
+            raise InputError(
+                f"data.split_by: every row of {_title(site.name)} falls among the test rows of"
+                f" {quoted(plan['column'])}; lower data.test_share, or use data.split=rows"
+            )
+        if is_test.all():
+            splits.append(_split_rows(site, test, heldout, seed))
+            text = f"{WARNING}a site with too few dates to split by them was split by rows"
+            site.table.remark(f"few dates {site.name}" if len(tables) > 1 else "few dates", text)
+            continue
+        if (is_test | is_heldout).all():
+            is_heldout[:] = False
+        masks = (~is_test & ~is_heldout, is_test, is_heldout)
+        splits.append(Split(site.name, site.table, *(site.rows[mask] for mask in masks)))
+    return splits
+
+
+def deal(rows: int, names: list[str], options: TableOptions, seed: int) -> dict[str, np.ndarray]:
+    """Each agent's bootstrap sample of a table with no sites."""
+    if options.rows_per_agent is None and rows < len(names):
+        raise InputError(f"agents: {rows} training rows are too few for {len(names)} agents")
+    size = options.rows_per_agent or rows // len(names)
+    if size > rows and not options.replacement:
+        raise InputError(
+            f"data.rows_per_agent: there are only {rows:,} training rows; lower it, or set"
+            " data.replacement=true"
+        )
+    if options.replacement or size * len(names) > rows:
+        return {
+            name: _random(seed, "bootstrap", name).choice(rows, size, replace=options.replacement)
+            for name in names
+        }
+    order = _random(seed, "bootstrap").permutation(rows)
+    dealt = order if options.rows_per_agent is None else order[: size * len(names)]
+    return dict(zip(names, np.array_split(dealt, len(names)), strict=True))
+
+
+def _title(name: str) -> str:
+    return f"site {quoted(name)}" if name else "the table"
+
+
+def _random(seed: int, *purpose: str) -> np.random.Generator:
+    return np.random.default_rng(derive_seed(seed, *purpose))
+
+
+def _split_rows(site: SiteRows, test_share: float, heldout_share: float, seed: int) -> Split:
+    """Each share gets a row if one is left over for training."""
+    count = len(site.rows)
+    test = min(max(round(count * test_share), test_share > 0), count - 1)
+    heldout = min(
+        max(round(count * heldout_share), heldout_share > 0 and count > 4), count - 1 - test
+    )
+    shuffled = _random(seed, "split", site.name).permutation(site.rows)
+    tested, held, train = map(np.sort, np.split(shuffled, [test, test + heldout]))
+    return Split(site.name, site.table, train, tested, held)
+
+
+def _sort_keys(table: Table, plan: dict[str, Any], options: TableOptions, seed: int) -> np.ndarray:
+    """Integers that put rows in order of time, or their groups in an order drawn from the seed."""
+    column = table.require(plan["column"], "data.split_by")
+    if plan["is_date"]:
+        values = column.dates if plan["how"] == "time" else column.likely_dates
+        values = np.floor(values) if plan["by_day"] else values
+    elif plan["how"] == "time":
+        values = column.numbers
+    else:
+        codes, labels = column.labels
+        return _hashed(seed, [label.casefold() for label in labels])[codes]
+    if plan["how"] == "time":
+        return np.where(np.isnan(values), _NO_KEY, _flip((values + 0.0).view(np.int64)))
+    distinct, codes = np.unique(values, return_inverse=True)
+    return _hashed(seed, [str(value) for value in distinct])[np.where(np.isnan(values), -1, codes)]
+
+
+def _hashed(seed: int, groups: list[str]) -> np.ndarray:
+    return np.array([*(derive_seed(seed, "group", name) >> 1 for name in groups), _NO_KEY])
+
+
+def _flip(bits: np.ndarray) -> np.ndarray:
+    """Between the bits of floats and integers in the same order, either way."""
+    return bits ^ ((bits >> 63) & np.iinfo(np.int64).max)
+
+
+def _find_cut(group: "Group", holder: dict[str, np.ndarray], share: float, end: int) -> int:
+    """The key from which about `share` of all rows lie below `end`.
+
+    A search on counts of rows, so that no site has to list its dates or groups.
+    """
+
+    def rows_below(probes: list[int]) -> list[int]:
+        counts = {name: np.searchsorted(keys, probes) for name, keys in holder.items()}
+        return decide(group, counts, lambda all_counts: sum(all_counts.values()).tolist())
+
+    if not share:
+        return end
+    keyless, available, total = rows_below([_NO_KEY + 1, end, 2**63 - 1])
+    wanted = max(available - max(round(share * total), 1), keyless)
+    if available == keyless:
+        return end
+    low, high = _NO_KEY + 1, end  # rows below low <= wanted < rows below high
+    while high - low > 1:
+        probes = [low + (high - low) * i // (_PROBES + 1) for i in range(_PROBES + 2)]
+        above = int(np.searchsorted(rows_below(probes), wanted, side="right"))
+        low, high = probes[above - 1], probes[above]
+    # `low` is one group's key. It goes to the side that misses the share by less.
+    before, after = rows_below([low, high])
+    leaves_both = before > 0 and (after == available or wanted - before <= after - wanted)
+    return low if leaves_both else high
+
+
+def _describe(plan: dict[str, Any], options: TableOptions, seed: int, cut: int | None) -> str:
+    column = quoted(plan["column"])
+    if plan["how"] == "groups":
+        unit = "dates" if plan["is_date"] else "groups"
+        hint = "" if options.split_by else " (data.split=time tests on the latest dates instead)"
+        return f"split: whole {unit} of {column} at random, with seed {seed}{hint}"
+    text = f"split: in order of {column}: training rows, then held-out rows, then test rows"
+    if cut is None or cut == 2**63 - 1:
+        return text
+    bounds = _flip(np.array([cut - 1, cut])).view(np.float64).tolist()
+    # The cut is a value of the column, or the float just above one.
+    value = min(reversed(bounds), key=lambda bound: len(repr(bound)))
+    word = "from" if value == bounds[1] else "after"
+    return f"{text} {word} {date_text(value) if plan['is_date'] else f'{value:g}'}"

@@ -1,0 +1,325 @@
+"""A table as it was written, whose columns can be read as numbers, dates or labels."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from elmix.config.tables import ReadOptions
+from elmix.data.tables.dates import ORDERS, dates_from_numbers, parse_date
+from elmix.data.tables.names import fold, tidy, words_of
+from elmix.data.tables.numbers import Numbers, parse_number, parse_numbers
+from elmix.data.tables.wording import WARNING, counted, listed, quoted
+from elmix.errors import InputError, did_you_mean
+from elmix.pulse import pulse
+
+TEXT = np.dtypes.StringDType()
+MISSING = frozenset(
+    {"", "?", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "\\n"}
+    | {"#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
+)
+# Among labels these are real values: a severity of "none", a result of "-".
+_MISSING_NUMBERS = frozenset({"none", "missing", "-", "--", "–", "—", "."})
+_DATE_WORDS = frozenset({"date", "datum", "fecha", "datetime"})
+
+
+class Cell(IntEnum):
+    BLANK = 0
+    WHOLE = 1
+    FRACTION = 2
+    DATE = 3
+    WORD = 4
+
+
+@dataclass(frozen=True)
+class Habits:
+    """What other tables have shown, to settle what this one leaves open."""
+
+    decimal: str | None = None
+    date_order: str | None = None
+
+
+@dataclass(frozen=True)
+class Remark:
+    text: str
+    cell: str = ""  # an example from the file, which stays at its site
+
+    @property
+    def with_cell(self) -> str:
+        return f"{self.text}; found {quoted(self.cell)}" if self.cell else self.text
+
+
+@dataclass(eq=False)
+class Table:
+    label: str  # for messages
+    options: ReadOptions
+    lines: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # of each row in the file
+    line_word: str = "line"
+    usual_decimal: str | None = None  # what the kind of file suggests
+    habits: Habits = Habits()
+    columns: dict[str, "Column"] = field(default_factory=dict)  # by key
+    remarks: dict[str, Remark] = field(default_factory=dict)  # by topic
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def set_columns(self, names: Sequence[str], cells: Sequence[np.ndarray]) -> None:
+        """A column's key ignores letter case, unless that alone tells it from another."""
+        names = [tidy(name) for name in names]
+        spellings = Counter(map(fold, set(names)))
+        for name, values in zip(names, cells, strict=True):
+            key = fold(name) if spellings[fold(name)] == 1 else name
+            column = Column(self, name, values)
+            if key in self.columns and not np.array_equal(self.columns[key].text, column.text):
+                raise InputError(f"{self.label}: two columns are called {quoted(name)}; rename one")
+            self.columns[key] = column
+
+    def key(self, name: str) -> str:
+        return tidy(name) if tidy(name) in self.columns else fold(name)
+
+    def find(self, name: str | None) -> "Column | None":
+        return None if name is None else self.columns.get(self.key(name))
+
+    def require(self, name: str, setting: str) -> "Column":
+        if (column := self.find(name)) is None:
+            names = [column.name for column in self.columns.values()]
+            raise no_such_column(setting, name, self.label, names)
+        return column
+
+    def where(self, row: int) -> str:
+        return f"{self.label}, {self.line_word} {self.lines[row]}"
+
+    def remark(self, topic: str, text: str, cell: str = "") -> None:
+        self.remarks.setdefault(topic, Remark(text, cell))
+
+    @cached_property
+    def markers(self) -> frozenset[str]:
+        return (MISSING | set(map(fold, self.options.missing))) - self.kept_markers
+
+    @cached_property
+    def kept_markers(self) -> frozenset[str]:
+        return frozenset(map(fold, self.options.not_missing)) - {""}
+
+    @cached_property
+    def decimal_marks(self) -> set[str]:
+        """Those that columns of numbers show beyond doubt."""
+        return {
+            mark
+            for column in self.columns.values()
+            if (mark := column.parsed.mark) and column.is_mostly_numbers
+        }
+
+
+def no_such_column(setting: str, name: str, place: str, names: Iterable[str]) -> InputError:
+    names = list(names)
+    hint = did_you_mean(name, names) or "."
+    return InputError(
+        f"{setting}: no column {quoted(name)} in {place}{hint} It has {listed(names, 40)}"
+    )
+
+
+@dataclass(eq=False)
+class Column:
+    table: Table
+    name: str
+    cells: np.ndarray  # trimmed text, or numbers where the file has types
+
+    @property
+    def text(self) -> np.ndarray:
+        if self.cells.dtype == TEXT:
+            return self.cells
+        distinct, codes = np.unique(self.cells, return_inverse=True)
+        texts = ["" if np.isnan(value) else str(value).removesuffix(".0") for value in distinct]
+        return np.array(texts, TEXT)[codes]
+
+    @cached_property
+    def distinct(self) -> tuple[np.ndarray, list[str]]:
+        """Each row's index into the column's distinct texts, and those texts."""
+        codes, texts = pd.factorize(self.text.astype(object))
+        return codes.astype(np.int32), [tidy(text) for text in texts]
+
+    @cached_property
+    def parsed(self) -> Numbers:
+        pulse.beat()
+        if self.cells.dtype == TEXT:
+            return parse_numbers(self.cells)
+        return Numbers(self.cells.astype(np.float64, copy=False))
+
+    @cached_property
+    def kinds(self) -> np.ndarray:
+        """The `Cell` of each row."""
+        values = self.parsed.values
+        kinds = np.where(values == np.floor(values), Cell.WHOLE, Cell.FRACTION).astype(np.int8)
+        kinds[np.isinf(values)] = Cell.WORD
+        rows, codes, texts = self._others
+        blanks = self.table.markers | (_MISSING_NUMBERS - self.table.kept_markers)
+        is_date = ~np.isnan(self._date_readings[:, :2]).all(1)
+        by_text = np.where(is_date, Cell.DATE, Cell.WORD)
+        by_text[[fold(text) in blanks for text in texts]] = Cell.BLANK
+        kinds[rows] = by_text[codes]
+        kinds[np.isin(values, self._missing_numbers)] = Cell.BLANK
+        if _DATE_WORDS.intersection(words_of(self.name)):
+            kinds[~np.isnan(dates_from_numbers(values))] = Cell.DATE
+        return kinds
+
+    @property
+    def is_mostly_numbers(self) -> bool:
+        return bool(2 * np.isfinite(self.parsed.values).sum() > (self.kinds != Cell.BLANK).sum())
+
+    @cached_property
+    def numbers(self) -> np.ndarray:
+        """NaN where a cell is missing, and with a warning where it is no number."""
+        values = self.parsed.read_with(self._decimal_mark())
+        if self.parsed.points and self.parsed.commas:
+            self._warn("marks", "has both decimal points and decimal commas; both were read")
+        unusable = ~np.isfinite(values) | np.isin(values, self._missing_numbers)
+        self._warn_of_strays(unusable, "number", "data.categories")
+        return np.where(unusable, np.nan, values) if unusable.any() else values
+
+    @cached_property
+    def date_orders(self) -> set[str]:
+        """Of day first and month first, those that some cell can only be."""
+        day_first, month_first = ~np.isnan(self._date_readings[:, :2]).T
+        only = {"dmy": day_first & ~month_first, "mdy": month_first & ~day_first}
+        return {order for order, cells in only.items() if cells.any()}
+
+    @cached_property
+    def dates(self) -> np.ndarray:
+        """Days since 1970. NaN where a cell is missing, and with a warning where it is no date."""
+        days = self._dates_in(self._date_order())
+        self._warn_of_strays(np.isnan(days), "date", "data.categories")
+        return days
+
+    @cached_property
+    def likely_dates(self) -> np.ndarray:
+        """For counting and grouping, where it does not matter whether the day comes first."""
+        order = self.table.options.date_order or self.table.habits.date_order or "dmy"
+        return self._dates_in(min(self.date_orders) if len(self.date_orders) == 1 else order)
+
+    @cached_property
+    def counts_up(self) -> bool:
+        """Whether the cells number the rows."""
+        return bool((np.diff(self.parsed.values) == 1).all())
+
+    def count_distinct_texts(self, rows: np.ndarray) -> int:
+        """Among rows that are no number."""
+        others, codes, _ = self._others
+        rows = rows[np.isnan(self.parsed.values[rows])]
+        return len(np.unique(codes[np.searchsorted(others, rows)]))
+
+    def _dates_in(self, order: str) -> np.ndarray:
+        days = dates_from_numbers(self.parsed.values)
+        rows, codes, _ = self._others
+        days[rows] = self._date_readings[codes, ORDERS.index(order)]
+        days[self.kinds == Cell.BLANK] = np.nan
+        return days
+
+    @cached_property
+    def labels(self) -> tuple[np.ndarray, list[str]]:
+        """Each row's index into the labels, or −1 where it is missing, and the labels."""
+        codes, texts = self.distinct
+        labels = [None if self._is_marker(text) else _as_label(text) for text in texts]
+        merged, distinct = pd.factorize(np.array(labels, object))
+        return merged.astype(np.int32)[codes], distinct.tolist()
+
+    def _is_marker(self, text: str) -> bool:
+        if text.casefold() in self.table.markers:
+            return True
+        return any(value in parse_number(text) for value in self._missing_numbers)
+
+    @cached_property
+    def _missing_numbers(self) -> list[float]:
+        values = [parse_number(text)[0] for text in self.table.options.missing]
+        return [value for value in values if not np.isnan(value)]
+
+    @cached_property
+    def _others(self) -> tuple[np.ndarray, np.ndarray, list[str]]:
+        """The rows that are no number, their indices into their distinct texts, and those."""
+        rows = np.flatnonzero(np.isnan(self.parsed.values))
+        if self.cells.dtype != TEXT:
+            return rows, np.zeros(len(rows), np.int32), [""]
+        codes, texts = pd.factorize(self.cells[rows].astype(object))
+        return rows, codes.astype(np.int32), texts.tolist()
+
+    @cached_property
+    def _date_readings(self) -> np.ndarray:
+        return np.array([parse_date(text) for text in self._others[2]]).reshape(-1, len(ORDERS))
+
+    def _decimal_mark(self) -> str:
+        table, parsed = self.table, self.parsed
+        if parsed.doubtful is None:
+            return "."
+        if mark := parsed.mark or table.options.decimal:
+            return mark
+        shown = table.decimal_marks | {
+            m for m, n in ((".", parsed.points), (",", parsed.commas)) if n
+        }
+        if len(shown) == 1:
+            return shown.pop()
+        row = parsed.doubtful[0]
+        mark = table.usual_decimal or table.habits.decimal
+        if shown or mark is None:
+            raise InputError(
+                f"{table.where(row)}: {quoted(self.cells[row])} in column {quoted(self.name)} may"
+                " have a decimal mark or a thousands separator; set data.decimal=point or"
+                " data.decimal=comma"
+            )
+        if mark == "," or (np.strings.find(self.cells[parsed.doubtful], ",") >= 0).any():
+            name = "point" if mark == "." else "comma"
+            self._warn("decimal", f"was read with a decimal {name}; data.decimal settles it", row)
+        return mark
+
+    def _date_order(self) -> str:
+        table, readings = self.table, self._date_readings
+        if table.options.date_order == "ymd":
+            return "ymd" if not np.isnan(readings[:, 2]).all() else "dmy"
+        if len(self.date_orders) == 1:
+            return next(iter(self.date_orders))
+        if table.options.date_order:
+            return table.options.date_order
+        rows, codes, _ = self._others
+        doubtful = np.abs(readings[:, 0] - readings[:, 1]) > 0
+        if not self.date_orders and not doubtful.any():
+            return "dmy"
+        row = rows[doubtful[codes].argmax()]
+        if self.date_orders:
+            raise InputError(
+                f"{table.label}: column {quoted(self.name)} has dates with the day first and with"
+                " the month first; write them one way, or choose with data.date_order=dmy or mdy"
+            )
+        if order := table.habits.date_order:
+            how = f"was read as {order}, like other dates of this data; data.date_order settles it"
+            self._warn("order", how, row)
+            return order
+        raise InputError(
+            f"{table.where(row)}: {quoted(self.cells[row])} in column {quoted(self.name)} may have"
+            " the day or the month first; set data.date_order=dmy or data.date_order=mdy"
+        )
+
+    def _warn_of_strays(self, unusable: np.ndarray, noun: str, setting: str) -> None:
+        strays = np.flatnonzero(unusable & (self.kinds != Cell.BLANK))
+        if len(strays):
+            what = (
+                f"holds {noun}s, so {counted(len(strays), 'other value')} counted as missing"
+                f" (see data.missing and {setting})"
+            )
+            self._warn("strays", what, strays[0])
+
+    def _warn(self, topic: str, what: str, row: int | None = None) -> None:
+        place = self.table.label if row is None else self.table.where(row)
+        text = f"{WARNING}{place}: column {quoted(self.name)} {what}"
+        cell = "" if row is None else str(self.cells[row])
+        self.table.remark(f"{topic} {fold(self.name)}", text, cell)
+
+
+def _as_label(text: str) -> str:
+    """One label for "1", "1.0" and "1,0", which is how different programs save the same code."""
+    found = re.fullmatch(r"(-?\d+)(?:\.0+|,00?|,(\d\d?))", text)
+    if found is None:
+        return text
+    return f"{found[1]}.{found[2]}" if found[2] else found[1]

@@ -1,0 +1,80 @@
+"""Settles the task and its classes, and drops the rows that have no target."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from elmix.config.tables import TableOptions
+from elmix.data.tables.fitting import count_labels, merge_labels
+from elmix.data.tables.names import fold
+from elmix.data.tables.sites import SiteRows
+from elmix.data.tables.survey import MOST_INFERRED_CLASSES
+from elmix.data.tables.table import Table
+from elmix.data.tables.wording import WARNING, counted, joined, listed, quoted
+from elmix.errors import InputError
+
+
+def rows_with_target(table: Table, plan: dict[str, Any], setting: str) -> np.ndarray:
+    """A mask over the table's rows."""
+    columns = [table.require(name, setting) for name in plan["targets"]]
+    if plan["task"] == "classification":
+        return columns[0].labels[0] >= 0
+    return ~np.any([np.isnan(column.numbers) for column in columns], 0)
+
+
+def drop_unlabelled(sites: list[SiteRows], plan: dict[str, Any]) -> list[SiteRows]:
+    tables = {site.table for site in sites}
+    masks = {table: rows_with_target(table, plan, "data.target") for table in tables}
+    return [replace(site, rows=site.rows[masks[site.table][site.rows]]) for site in sites]
+
+
+def summarise_target(site: SiteRows, dropped: int, plan: dict[str, Any]) -> dict[str, Any]:
+    labels: dict[str, int] = {}
+    if plan["task"] != "regression":
+        column = site.table.require(plan["targets"][0], "data.target")
+        labels = count_labels(column, site.rows)
+    return {"rows": len(site.rows), "dropped": dropped, "labels": labels}
+
+
+def settle_task(
+    sites: dict[str, Any], plan: dict[str, Any], options: TableOptions, notes: list[str]
+) -> dict[str, Any]:
+    """The classes, or none for regression."""
+    targets = listed(plan["targets"])
+    if empty := [name for name, site in sites.items() if not site["rows"]]:
+        place = f"site {listed(empty)}" if empty != [""] else "the table"
+        raise InputError(f"data.target: {place} has no row with a value of {targets}; remove it")
+    if dropped := sum(site["dropped"] for site in sites.values()):
+        share = dropped / (dropped + sum(site["rows"] for site in sites.values()))
+        hint = " (if NA is a class, add it to data.not_missing)" * (
+            plan["task"] == "classification"
+        )
+        notes.append(
+            f"{WARNING * (share > 0.1)}dropped {counted(dropped, 'row')} with no target{hint}"
+        )
+    counts: Counter[str] = Counter()
+    for site in sites.values():
+        counts.update(site["labels"])
+    is_inferred = options.task in (None, "auto")
+    if plan["task"] == "regression" or (
+        plan["task"] == "few" and not 2 <= len(counts) <= MOST_INFERRED_CLASSES
+    ):
+        hint = " (inferred; data.task sets it)" * is_inferred
+        notes.append(f"task: regression of {targets}{hint}")
+        return {"classes": [], "match_case": False}
+    match_case = fold(plan["targets"][0]) in map(fold, options.categories)
+    classes = merge_labels(plan["targets"][0], counts, match_case, notes)
+    if len(classes) < 2:
+        raise InputError(f"data.target: {targets} has the one class {listed(classes)}")
+    key = str if match_case else str.casefold
+    sizes: Counter[str] = Counter()
+    for label, count in counts.items():
+        sizes[key(label)] += count
+    shown = joined([f"{quoted(label)} ({sizes[key(label)]:,})" for label in classes], 10)
+    hint = "; data.task=regression predicts a number instead" * (plan["task"] == "few")
+    notes.append(f"task: classification of {targets} into {len(classes)} classes: {shown}{hint}")
+    if single := [label for label in classes if sizes[key(label)] == 1]:
+        notes.append(f"{WARNING}classes with one row, perhaps misspelt: {listed(single)}")
+    return {"classes": classes, "match_case": match_case}
