@@ -101,6 +101,15 @@ def test_a_resumed_run_shows_each_round_once(tmp_path, start, torn):
     assert [point.step for point in board.Scalars("train_loss/north")] == list(range(1, 10))
 
 
+def test_a_flush_leaves_no_round_in_memory_only(tmp_path):
+    with Recorder(tmp_path, Config(), NAMES, 0) as recorder:
+        for round in (1, 2, 3):
+            recorder.add(round_record(round, 3))
+        recorder.flush()
+        assert raw_steps(tmp_path)["mean/train_loss"] == [1, 2, 3]
+        assert len(metrics(tmp_path)) == 3
+
+
 def test_resuming_a_finished_run_replaces_its_final_scores(tmp_path):
     before = raw_steps(record_run(tmp_path, NAMES, 4))
     assert raw_steps(record_run(tmp_path, NAMES, 4, start=4)) == before

@@ -50,7 +50,7 @@ def test_the_report_opens_with_what_happened(tmp_path, capsys):
     opening = Page(tmp_path / "report.html").text.partition("Learning curves")[0]
     for sentence in (
         "3 sites trained for 8 rounds with principal=heldout",
-        'is 2.000 on average, from 1.000 at "north" to 3.000 at "south"',
+        'is 2.000 on average, from 1.000 at site "north" to 3.000 at site "south"',
         'distrusted 1 site (trust below 0.5): "south"',
         "took 67% of its model from itself",
         "still falling, by 25% since round 6",
@@ -90,7 +90,7 @@ def test_an_unfinished_run_is_shown_as_far_as_it_got(tmp_path):
         file.write('{"format": 1, "round": 6, "log_li')
     page = Page(write_report(tmp_path))
     assert "has not finished: so far 3 sites trained for 5 rounds" in page.text
-    assert 'from 0.7500 at "north" to 2.250 at "south"' in page.text
+    assert 'from 0.7500 at site "north" to 2.250 at site "south"' in page.text
     assert page.all("image")
 
 

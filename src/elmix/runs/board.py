@@ -23,6 +23,7 @@ MIXING_TAG = "mixing/P"
 
 _PREFIX = "events.out.tfevents."
 _MOST_SITES_EVERY_ROUND = 32  # more sites' own curves get a point only at each evaluation
+_SECONDS_BETWEEN_WRITES = 0.5
 _SECONDS_BETWEEN_PICTURES = 60.0
 _NOT_HYPERPARAMETERS = {"run_dir", "resume", "log", "checkpoint", "timeout", "launch"}
 
@@ -38,7 +39,8 @@ class Board:
         folder.mkdir(exist_ok=True)
         earlier = sorted(folder.glob(f"{_PREFIX}*.elmix"))
         self._picture_round = max((_cut_back(path, start_round) for path in earlier), default=0)
-        self._picture_time = time.monotonic()
+        self._picture_time = self._flush_time = time.monotonic()
+        self._waiting: list[tuple[float, RoundRecord]] = []
         # TensorBoard reads the files in the order of their names, whatever the clock has done.
         stamp = max([int(time.time())] + [int(path.name.split(".")[3]) + 1 for path in earlier])
         self._file = (folder / f"{_PREFIX}{stamp}.elmix").open("xb")
@@ -47,6 +49,34 @@ class Board:
             self._write(Event(step=start_round + 1, session_log={"status": SessionLog.START}))
 
     def add(self, record: RoundRecord) -> None:
+        """Quick rounds are written several at a time, which halves their cost."""
+        self._waiting.append((time.time(), record))
+        if time.monotonic() - self._flush_time >= _SECONDS_BETWEEN_WRITES:
+            self.flush()
+
+    def flush(self) -> None:
+        waiting, self._waiting = self._waiting, []
+        for moment, record in waiting:
+            self._write(self._round_event(record), moment)
+        self._file.flush()
+        self._flush_time = time.monotonic()
+
+    def finish(self, config: Config, summary: Summary) -> None:
+        """The last P and the final scores, beside the settings that a sweep is compared by."""
+        self.flush()
+        scores = {"final/heldout_loss": summary.heldout_loss, "final/test_error": summary.test}
+        event = _scalar_event(summary.rounds, scores)
+        if summary.mixing is not None and self._picture_round != summary.rounds:
+            self._attach_picture(event, summary.mixing)
+        self._write(self._settings_event(config, summary.rounds))
+        self._write(event)
+        self.flush()
+
+    def close(self) -> None:
+        with self._file:
+            self.flush()
+
+    def _round_event(self, record: RoundRecord) -> Event:
         scalars = {
             "mean/train_loss": mean_of(record.train_loss),
             "mixing/disagreement": record.disagreement,
@@ -71,19 +101,7 @@ class Board:
             or time.monotonic() - self._picture_time >= _SECONDS_BETWEEN_PICTURES
         ):
             self._attach_picture(event, record.mixing)
-        self._write(event)
-
-    def finish(self, config: Config, summary: Summary) -> None:
-        """The last P and the final scores, beside the settings that a sweep is compared by."""
-        scores = {"final/heldout_loss": summary.heldout_loss, "final/test_error": summary.test}
-        event = _scalar_event(summary.rounds, scores)
-        if summary.mixing is not None and self._picture_round != summary.rounds:
-            self._attach_picture(event, summary.mixing)
-        self._write(self._settings_event(config, summary.rounds))
-        self._write(event)
-
-    def close(self) -> None:
-        self._file.close()
+        return event
 
     def _by_site(self, kind: str, values: Sequence[float | None] | None) -> dict[str, float | None]:
         tags = (f"{kind}/{label}" for label in self._labels)
@@ -117,12 +135,11 @@ class Board:
         )
         return event
 
-    def _write(self, event: Event) -> None:
-        event.wall_time = time.time()
+    def _write(self, event: Event, moment: float | None = None) -> None:
+        event.wall_time = moment or time.time()
         data = event.SerializeToString()
         length = struct.pack("<Q", len(data))
         self._file.write(length + _checksum(length) + data + _checksum(data))
-        self._file.flush()
 
 
 def _scalar_event(round: int, scalars: Mapping[str, float | None]) -> Event:

@@ -15,7 +15,7 @@ from elmix.runs.summary import write_summary
 
 
 class Recorder:
-    """Entering drops what was logged after `start_round`. Each round is written as it comes."""
+    """Entering drops what was logged after `start_round`."""
 
     def __init__(self, run_dir: Path, config: Config, names: list[str], start_round: int) -> None:
         self._run_dir = run_dir
@@ -53,6 +53,7 @@ class Recorder:
     def flush(self) -> None:
         """Put the rounds so far on the disk, so that no checkpoint outlives its own history."""
         with self._writing():
+            self._board.flush()
             self._metrics.sync()
 
     def finish(self, summary: Summary) -> None:

@@ -41,7 +41,7 @@ class Axis:
         return [(self(value), _tick_label(value)) for value in inside]
 
     def _multiples(self) -> list[float]:
-        rough = max((self.high - self.low) / 6, 1 if self.whole else 1 / _LARGEST)
+        rough = max((self.high - self.low) / 7, 1 if self.whole else 1 / _LARGEST)
         power = 10.0 ** math.floor(math.log10(rough))
         step = next(power * factor for factor in (1, 2, 5, 10) if power * factor >= rough)
         first, last = math.ceil(self.low / step), math.floor(self.high / step)

@@ -115,10 +115,10 @@ class Grid:
     """P as a picture of one pixel a weight, with labels and figures laid over it."""
 
     picture: str  # PNG, in base64
-    cell: float
     size: float
     margin: float
     font: float
+    upright: bool  # the columns' labels fit unturned
     labels: list[tuple[float, str, str]]  # place, label, full name
     weights: list[tuple[float, float, str, bool]]  # x, y, text, whether the cell is dark
     legend: list[tuple[float, str]]
@@ -136,6 +136,7 @@ def grid(names: list[str], mixing: list[list[float]]) -> Grid:
         for row, row_weights in enumerate(mixing if count <= _MOST_CELLS_WRITTEN else [])
         for column, weight in enumerate(row_weights)
     ]
-    margin = 30 + LETTER_WIDTH * font * max(len(label) for _, label, _ in shown)
+    longest = LETTER_WIDTH * font * max(len(label) for _, label, _ in shown)
     picture = base64.b64encode(png(heat.cells())).decode()
-    return Grid(picture, cell, cell * count, margin, font, shown, weights, heat.legend())
+    margin, upright = round(32 + longest), longest + 3 < cell
+    return Grid(picture, cell * count, margin, font, upright, shown, weights, heat.legend())

@@ -41,8 +41,8 @@ def _errors(outcome: Outcome) -> str:
     (worst, highest), (best, lowest) = ranked[0], ranked[-1]
     if highest > lowest:
         sentence += (
-            f", from {figure(lowest)} at {listing([best])}"
-            f" to {figure(highest)} at {listing([worst])}"
+            f", from {figure(lowest)} at site {listing([best])}"
+            f" to {figure(highest)} at site {listing([worst])}"
         )
     unscored = [name for name in outcome.names if name not in outcome.errors]
     if unscored:
