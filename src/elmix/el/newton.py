@@ -13,7 +13,7 @@ from elmix.el.arrays import Array, row_blocks
 
 # A pivot this far below its diagonal entry has lost all but a few digits to cancellation.
 _LEAST_PIVOT = 1e-12
-# Added to each pivot. Where the dual is flat, rounding alone would otherwise throw λ far off.
+# Added to H's diagonal. Where the dual is flat, rounding would otherwise throw λ far off.
 _DAMPING = 1e-12
 
 
@@ -45,9 +45,10 @@ def eliminate(matrices: Array) -> Factors | None:
     work = np.zeros((q, 2 * q, n))
     work[:, :q] = matrices
     work.reshape(-1, n)[q :: 2 * q + 1] = 1
+    pivots = work.reshape(-1, n)[:: 2 * q + 1]
+    pivots += _DAMPING
     for c in range(q - 1):
         work[c + 1 :] -= (work[c + 1 :, c] / work[c, c])[:, None] * work[c]
-    pivots = work.reshape(-1, n)[:: 2 * q + 1]
     if not (pivots / matrices.reshape(-1, n)[:: q + 1]).min() > _LEAST_PIVOT:
         return None
     return Factors(work[:, q:], pivots)
@@ -56,21 +57,22 @@ def eliminate(matrices: Array) -> Factors | None:
 def orthogonalise(basis: Array, x: Array, z: Array) -> Factors:
     """The same factors by Gram–Schmidt: a QR factorisation, accurate for d of any range."""
     q, (n, k) = len(basis), x.shape
-    values = np.empty((q, n, k))
-    factors = Factors(np.repeat(np.eye(q)[:, :, None], n, axis=2), np.empty((q, n)), values)
+    # q more columns, the identity under the weight _DAMPING. They also come out as the triangle.
+    values, pivots = np.empty((q, n, k + q)), np.empty((q, n))
+    columns = np.hstack([basis, np.eye(q)])[:, None]
     for rows in row_blocks(n, k):
-        triangles, pivots = factors.triangles[:, :, rows], factors.pivots[:, rows]
-        functions, d = values[:, rows], x[rows] / z[rows]
-        functions[:] = basis[:, None]
+        functions, norms = values[:, rows], pivots[:, rows]
+        functions[:] = columns
+        d = np.full(functions.shape[1:], _DAMPING)
+        np.divide(x[rows], z[rows], out=d[:, :k])
         weighted: list[Array] = []
         for c, function in enumerate(functions):
             for earlier in [*range(c)] * 2:  # the second pass removes the rounding of the first
-                share = np.vecdot(function, weighted[earlier]) / pivots[earlier]
+                share = np.vecdot(function, weighted[earlier]) / norms[earlier]
                 function -= share[:, None] * functions[earlier]
-                triangles[c] -= share * triangles[earlier]
             weighted.append(function * d)
-            pivots[c] = np.vecdot(function, weighted[c])
-    return factors
+            norms[c] = np.vecdot(function, weighted[c])
+    return Factors(values[:, :, k:].transpose(0, 2, 1).copy(), pivots, values[:, :, :k])
 
 
 def newton_direction(factors: Factors, misses: Array, imbalance: Array) -> Direction:
@@ -81,7 +83,7 @@ def newton_direction(factors: Factors, misses: Array, imbalance: Array) -> Direc
     """
     q, n = misses.shape
     first = q - len(imbalance)
-    root = np.sqrt(factors.pivots + _DAMPING)
+    root = np.sqrt(factors.pivots)
     scaled = factors.triangles / root[:, None]
     rest = (scaled * misses).sum(axis=1).ravel()
     change = np.zeros(q)
