@@ -1,7 +1,8 @@
-"""Sites' scores, of which some may be missing."""
+"""Sites' scores, of which some may be missing, and the words for them."""
 
 from collections.abc import Iterable, Mapping
 
+DISTRUSTED_BELOW = 0.5
 METRIC_NAMES = {"mse": "mean squared error", "error_rate": "error rate"}
 STOP_REASONS = {"rounds": "the limit on rounds was reached", "settled": "the models had settled"}
 

@@ -2,8 +2,8 @@
 
 from statistics import fmean, median
 
-from elmix.runs.report.outcome import DISTRUSTED_BELOW, Outcome
-from elmix.runs.scores import STOP_REASONS, worst_first
+from elmix.runs.report.outcome import Outcome
+from elmix.runs.scores import DISTRUSTED_BELOW, STOP_REASONS, worst_first
 from elmix.runs.text import figure, listing
 
 _MOST_NAMED = 12

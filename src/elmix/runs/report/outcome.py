@@ -8,10 +8,8 @@ from elmix.errors import InputError
 from elmix.runs.formats import check_run_folder, damaged, runs_inside
 from elmix.runs.metrics import METRICS, sample_metrics
 from elmix.runs.records import Summary
-from elmix.runs.scores import METRIC_NAMES
+from elmix.runs.scores import DISTRUSTED_BELOW, METRIC_NAMES
 from elmix.runs.summary import read_summary
-
-DISTRUSTED_BELOW = 0.5
 
 _POINTS = 150  # on a curve
 

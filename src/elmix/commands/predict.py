@@ -1,0 +1,82 @@
+"""`elmix predict`: raw rows in, predictions out."""
+
+import io
+import sys
+from argparse import ArgumentParser, RawDescriptionHelpFormatter
+from itertools import chain
+
+from elmix.errors import InputError
+
+DESCRIPTION = """\
+Predict with a run's models. Writes CSV to standard output: one line for each
+row, with a column "prediction" and, for classes, the probability of each.
+Rows that have the site column each use their own site's model."""
+
+EXAMPLES = """\
+examples:
+  elmix predict RUN_DIR rows.csv --keep id > predictions.csv
+  elmix predict RUN_DIR rows.csv --site oslo
+  elmix predict RUN_DIR rows.csv --side lat=59.9 lon=10.7"""
+
+
+def main(argv: list[str]) -> None:
+    parser = ArgumentParser(
+        prog="elmix predict",
+        description=DESCRIPTION,
+        epilog=EXAMPLES,
+        formatter_class=RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("run_dir", metavar="RUN_DIR", help="a run's folder, or one model file")
+    parser.add_argument(
+        "rows", metavar="ROWS", help="a table; for a run that was not on tables, a .npy array"
+    )
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--site", metavar="NAME", help="use this site's model for every row")
+    where.add_argument(
+        "--side",
+        metavar="COLUMN=VALUE",
+        action="extend",
+        nargs="+",
+        help="the side information of a site that never trained, for every row",
+    )
+    where.add_argument(
+        "--side-from-rows",
+        action="store_true",
+        help="rows of sites that never trained have their side information in its columns",
+    )
+    parser.add_argument(
+        "--keep",
+        metavar="COLUMN",
+        action="extend",
+        nargs="+",
+        default=[],
+        help="copy these columns of the rows to the output",
+    )
+    parser.add_argument(
+        "--trust", action="store_true", help="build the run's model whatever code that calls"
+    )
+    arguments = parser.parse_args(argv)
+    side = _side_values(arguments.side) if arguments.side else None
+
+    from elmix.runs.text import write_csv
+    from elmix.runs.trained import load
+
+    table = load(arguments.run_dir, trust=arguments.trust).predict(
+        arguments.rows,
+        arguments.site,
+        "rows" if arguments.side_from_rows else side,
+        arguments.keep,
+    )
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    write_csv(sys.stdout, chain([table.columns], table.itertuples(index=False, name=None)))
+
+
+def _side_values(pairs: list[str]) -> dict[str, str]:
+    values = {}
+    for pair in pairs:
+        column, equals, value = pair.partition("=")
+        if not equals or column in values:
+            raise InputError(f'--side: give each column once, as COLUMN=VALUE, not "{pair}"')
+        values[column] = value
+    return values
