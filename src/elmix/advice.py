@@ -37,9 +37,10 @@ def harm_of_mixing(
     ]
     if len(pairs) < 2:
         return None
-    gains = [before - after for before, after in pairs]
-    mixed_loss, gain = fmean(before for before, _ in pairs), fmean(gains)
-    beyond_chance = gain > 2 * stdev(gains) / sqrt(len(gains))
+    # Relative gains, so that one site's large loss does not pass for noise in all the others.
+    gains = [(before - after) / (abs(before) + abs(after) or 1) for before, after in pairs]
+    beyond_chance = fmean(gains) > 2 * stdev(gains) / sqrt(len(gains))
+    mixed_loss, gain = fmean(a for a, _ in pairs), fmean(a - b for a, b in pairs)
     if not beyond_chance or gain < NOTABLE_GAIN * abs(mixed_loss):
         return None
     return (

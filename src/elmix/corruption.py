@@ -44,23 +44,23 @@ def corrupting_updates(
 ) -> Iterator[None]:
     """Spoil the change that the chosen ones of the hosted agents make inside this block."""
     active = config.updates is not None and round >= config.from_round
-    rows = [
-        (name, block.values[number], block.values[number].clone())
-        for number, name in enumerate(names if active else [])
-        if name in config.sites
-        for block in flat.trained
+    chosen = [
+        (name, [(p.data, p.data.clone()) for p in model.parameters() if p.requires_grad])
+        for name, model in zip(names, flat.models, strict=True)
+        if active and name in config.sites
     ]
     yield
-    for name, values, before in rows:
-        update = values - before
-        if config.updates == "reversed":
-            values.copy_(before - config.scale * update)
-        elif config.updates == "noisy":
-            generator = torch.Generator().manual_seed(derive_seed(seed, "noise", name, round))
-            noise = torch.randn(len(values), generator=generator).to(values)
-            values += noise * (config.scale * update.square().mean().sqrt())
-        else:
-            values.fill_(torch.nan)
+    for name, tensors in chosen:
+        generator = torch.Generator().manual_seed(derive_seed(seed, "noise", name, round))
+        for values, before in tensors:
+            update = values - before
+            if config.updates == "reversed":
+                values.copy_(before - config.scale * update)
+            elif config.updates == "noisy":
+                noise = torch.randn(values.shape, generator=generator).to(values)
+                values += noise * (config.scale * update.square().mean().sqrt())
+            else:
+                values.fill_(torch.nan)
 
 
 def _wrong(y: Tensor, task: Task) -> Tensor:

@@ -15,7 +15,7 @@ DATASET_ROWS = 64
 
 def identify(federation: Federation, model: torch.nn.Module, group: Group) -> dict[str, str]:
     """Collective: what each thing is -> its fingerprint."""
-    known = {}
+    known: dict[str, str] = {}
     if group.is_principal:
         known |= {f'model tensor "{name}"': shape for name, shape in describe(model).items()}
         known["the model's frozen parameters"] = fingerprint(

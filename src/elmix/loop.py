@@ -140,7 +140,7 @@ class Training:
                 test_rows=closing[i][1],
                 rounds_left_out=history.rounds_left_out[i],
                 finetune_steps=closing[i][0],
-                side=side and dict(zip(side.columns, side.values[i].tolist(), strict=True)),
+                side=side.of_site(i) if side else None,
             )
             for i, name in enumerate(self.federation.names)
         }
@@ -181,7 +181,7 @@ class Training:
         return Briefing(
             federation.task,
             federation.heldout,
-            federation.side and federation.side.values,
+            federation.side.values if federation.side else None,
             config.kernel,
             build_function("agent.residual", spec) if (spec := config.agent.residual) else None,
             config.seed,

@@ -37,6 +37,9 @@ class Side:
     columns: list[str]
     values: Tensor  # (k, d) float64, in the columns' own units
 
+    def of_site(self, site: int) -> dict[str, float]:
+        return dict(zip(self.columns, self.values[site].tolist(), strict=True))
+
 
 @dataclass(frozen=True)
 class Federation:

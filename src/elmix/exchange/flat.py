@@ -14,6 +14,8 @@ SAMPLE = 1024
 SAMPLE_PER_TENSOR = 4
 # Values worked on at a time, which bounds the temporaries.
 CHUNK = 1 << 20
+# Tensors start at multiples of this, as fast GPU kernels need. The gaps hold zeros.
+ALIGN = 8
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,8 @@ class FlatModels:
                         f" on {home.device}: move and cast the model before mixing starts"
                     )
                 home.copy_(tensor.detach())
-                tensor.data = home
+                # The same memory under a storage of its own: saving one tensor saves only it.
+                tensor.data = torch.from_dlpack(home)
 
     def reset_local_buffers(self, agent: int) -> None:
         for name, fresh in self._local_buffers_at_start.items():
@@ -146,8 +149,8 @@ def _allocate(tensors: dict[str, Tensor], agents: int, trained: bool) -> Block:
     slots, width = [], 0
     for name, tensor in tensors.items():
         slots.append(Slot(name, width, tensor.shape))
-        width += tensor.numel()
-    return Block(tensor.new_empty((agents, width)), slots, trained)
+        width += -(-tensor.numel() // ALIGN) * ALIGN
+    return Block(tensor.new_zeros((agents, width)), slots, trained)
 
 
 def _choose_sample(blocks: list[Block]) -> tuple[list[Tensor], Tensor]:

@@ -10,7 +10,7 @@ from elmix.exchange.flat import Block, FlatModels
 from elmix.exchange.group import Group, Layout
 
 # Values that a rank receives at a time, from all agents together.
-INBOX = 1 << 20
+INBOX = 1 << 22
 
 
 class Sharded(Exchange):

@@ -25,7 +25,8 @@ class Briefing:
 
     def start(self, principal: Principal, model: nn.Module, sizes: Tensor) -> Readout | None:
         """Start the principal. Returns how to read the model's outputs on held-out rows."""
-        task, residual, readout, targets, sites = self.task, self.task.residuals, None, None, None
+        residual: Score = self.task.residuals
+        task, readout, targets, sites = self.task, None, None, None
         if self.heldout is not None and len(self.heldout.rows):
             rows, sites = self.heldout.rows, self.heldout.sites
             if not all(values.isfinite().all() for values in (*input_tensors(rows.x), rows.y)):
