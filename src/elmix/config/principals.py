@@ -4,11 +4,17 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from elmix.config.section import Section, Share, Whole
+from elmix.config.section import Count, NonNegative, Positive, Section, Share, Whole
 
 
 class MomentsOptions(Section):
     probe: Literal["fresh", "fixed"] = "fresh"
+
+
+class HeldoutOptions(Section):
+    alpha: Positive = 32.0
+    rows_per_site: Count = 12
+    closing: NonNegative = 0.4
 
 
 class TrimmedMeanOptions(Section):
@@ -21,6 +27,7 @@ class KrumOptions(Section):
 
 PRINCIPALS: dict[str, tuple[str, type[Section]]] = {
     "moments": ("elmix.principals.moments.Moments", MomentsOptions),
+    "heldout": ("elmix.principals.heldout.Heldout", HeldoutOptions),
     "kernel": ("elmix.principals.kernel.Kernel", Section),
     "fedavg": ("elmix.principals.fedavg.FedAvg", Section),
     "local": ("elmix.principals.local.Local", Section),

@@ -1,0 +1,135 @@
+"""Which agents to distrust. Being unlike the others is not enough: the kernel deals with that."""
+
+import numpy as np
+
+from elmix.el.arrays import Array
+from elmix.el.kernels import kernel_matrix
+from elmix.principals.base import Setting
+from elmix.principals.sample import TINY, Average, Mask, Sample, median
+
+LEAST = 1e-4
+
+
+class Trust:
+    """Tables have a column for each site's rows, and a last one for rows with no site."""
+
+    def __init__(self, setting: Setting) -> None:
+        assert setting.sites is not None
+        k = len(setting.sizes)
+        self._rows = np.bincount(setting.sites.numpy() % (k + 1), minlength=k + 1)
+        self._nearness = np.c_[_nearness(setting) * (1 - np.eye(k)), np.ones(k)]
+        self._home = np.where(self._rows[:k] > 0, np.arange(k), k)
+        self.distances = Average.empty(k, k)
+        self.covariance = Average.empty(k, k + 1)  # of an agent's predictions with the labels
+        self.variance = Average.empty(k, k + 1)  # of the predictions
+        self.labels = Average.empty(3, k + 1)  # their variance; degrees of freedom; rows
+        self.excess = Average.empty(k, k + 1)  # loss over the median agent's, in nats
+        self.verdicts = np.ones((2, k))
+
+    @property
+    def sound(self) -> Array:
+        """Near 0 for an agent whose updates are broken."""
+        return self.verdicts[0]
+
+    @property
+    def credible(self) -> Array:
+        """Near 0 for a site whose labels are wrong."""
+        return self.verdicts[1]
+
+    def update(self, sample: Sample) -> None:
+        healthy = sample.healthy
+        if healthy.sum() > 1:
+            self.distances.add(_distances(sample), healthy[:, None] & healthy)
+        self._observe(sample)
+        if healthy.sum() > 2:  # of two that disagree, neither is the odd one
+            now = np.stack([1 - self._broken(healthy), 1 - self._mislabelled(healthy)])
+            self.verdicts = np.maximum(self.verdicts + healthy * (now - self.verdicts) / 2, LEAST)
+
+    def _observe(self, sample: Sample) -> None:
+        known, groups, counts = sample.healthy[:, None], sample.groups, sample.counts
+        said = sample.f
+        if sample.classes:
+            said = np.exp(said - said.max(1, keepdims=True))
+            said /= said.sum(1, keepdims=True)
+        said, y = said - sample.means(said), sample.y - sample.means(sample.y)
+        self.covariance.add(sample.totals((said * y).sum(1)), known, groups)
+        self.variance.add(sample.totals((said**2).sum(1)), known, groups)
+        spread = sample.totals((y**2).sum(0))
+        # A row says as much as there are classes in play at its site, less one.
+        freedom = spread / (counts - spread) if sample.classes else 1.0 * (spread > TINY)
+        self.labels.add(np.stack([spread, freedom, counts]), columns=groups)
+        losses = sample.totals(sample.losses(sample.f))
+        usual = median(losses[sample.healthy])
+        self.excess.add(sample.in_nats(losses - usual, usual, counts).clip(-10, 10), known, groups)
+
+    def _broken(self, healthy: Mask) -> Array:
+        """Far from the other agents, and worse than they are even on its own site's rows."""
+        apart = _to_others(self.distances.value, healthy)
+        at_home = self.excess.value[np.arange(len(healthy)), self._home]
+        self.dbg = dict(apart=apart, home=at_home)
+        return _ramp(apart, 3, 6) * _ramp(at_home, 0, 1)
+
+    def _mislabelled(self, healthy: Mask) -> Array:
+        spread, freedom, counts = self.labels.value
+        correlation = self.covariance.value / np.sqrt(self.variance.value * spread + TINY**2)
+        rows = np.minimum(self._rows, counts * np.minimum(self.labels.seen[0], 9))
+        evidence = freedom * np.maximum(rows - 2, 0)
+        weights = self._nearness * evidence
+        abroad = _weighted_median(correlation, weights)
+        error = 1 / np.sqrt(weights.sum(1) + TINY)
+        usual = float(median(abroad[healthy]))
+        if usual <= 0:
+            return np.zeros(len(healthy))
+        # Wrong labels give −usual / (classes − 1), and an unrelated task gives 0.
+        opposite = -usual / max(float(median(freedom[self._rows > 0])), 1)
+        contrary = _ramp(-abroad, -opposite / 2 - usual / 5, -opposite / 2)
+        scatter = float(median(np.abs(abroad[healthy] - usual)))
+        contrary *= _ramp((usual - abroad) / np.maximum(error, 1.5 * scatter), 3, 5)
+
+        k = len(healthy)
+        visited = _weighted_median(correlation[:, :k].T, self._nearness[:, :k] * healthy)
+        best = np.maximum(visited, np.diag(correlation))
+        shortfall = (np.arctanh(min(usual, 0.9)) / 2 - best) * np.sqrt(evidence[:k])
+        self.dbg |= dict(abroad=abroad, error=error, short=shortfall, contrary=contrary)
+        return np.maximum(contrary, _ramp(shortfall, 1.5, 2.5))
+
+
+def _nearness(setting: Setting) -> Array:
+    """The narrowest kernel under which most sites have a say about each other."""
+    k = len(setting.sizes)
+    if setting.side is not None:
+        for width in (1, 2, 4, 8):
+            near = kernel_matrix(setting.side, "gaussian", "auto", width).numpy()
+            if np.median(near) >= 0.4:
+                return near
+    return np.ones((k, k))
+
+
+def _distances(sample: Sample) -> Array:
+    """Squared distances between the agents' predictions, in units of the usual one."""
+    apart = sample.levelled - median(sample.levelled[sample.healthy])
+    # Models differ most on outlying rows, which would otherwise decide alone.
+    spread = median((apart[sample.healthy] ** 2).sum(1))
+    apart = (apart / np.sqrt(spread + median(spread) + TINY)).reshape(len(apart), -1)
+    products = apart @ apart.T
+    squares = np.maximum(np.diag(products)[:, None] + np.diag(products) - 2 * products, 0)
+    usual = median(_to_others(squares, sample.healthy)[sample.healthy])
+    return np.minimum(squares / (usual + TINY), 100)
+
+
+def _to_others(distances: Array, healthy: Mask) -> Array:
+    """The distance within which each agent finds half of the healthy ones."""
+    return np.sort(distances[:, healthy], axis=1)[:, healthy.sum() // 2]
+
+
+def _weighted_median(values: Array, weights: Array) -> Array:
+    """Of each row."""
+    rows, order = np.arange(len(values)), values.argsort(1, kind="stable")
+    below = weights[rows[:, None], order].cumsum(1)
+    return values[
+        rows, order[rows, (below <= below[:, -1:] / 2).sum(1).clip(max=order.shape[1] - 1)]
+    ]
+
+
+def _ramp(values: Array, low: float, high: float) -> Array:
+    return ((values - low) / (high - low)).clip(0, 1)
