@@ -51,6 +51,9 @@ def certify(
         close = (np.abs(exact - x[rows]) < negligible) & (exact > 0)
         cleaned = np.where(close, exact, x[rows])
         cleaned /= (cleaned @ ceiling)[:, None]
+        # The gap is quadratic in this error, so a small gap alone would not make λ accurate.
+        if not np.abs(cleaned * z - weights).max() <= _GAP_PER_ROW * n:
+            return None
         moments[:, rows] = basis @ cleaned.T
         np.maximum(cleaned * ceiling, _LEAST, out=p[rows])
         log_likelihood += weighted_log(weights, p[rows])
@@ -77,5 +80,6 @@ def weighted_log(w: Array, p: Array) -> float:
 def _negligible_changes(x: Array, basis: Array) -> Array:
     """(k,) changes to x that no restriction would notice, even if σ is far below the range."""
     squares = basis[1] ** 2
-    share = np.fmin((x.mean(axis=0) @ squares) / squares, 1)
+    spread = x.mean(axis=0) @ squares + _LEAST
+    share = spread / np.maximum(squares, spread)
     return share * (_VIOLATION / 4 / x.shape[1])
