@@ -27,6 +27,13 @@ class Layout:
 
     counts: tuple[int, ...]
 
+    def __post_init__(self) -> None:
+        if 0 in self.counts:
+            raise InputError(
+                f"rank {self.counts.index(0)} has no site: its machine runs more ranks than it has"
+                " site files. Start fewer ranks there, or check data.path on that machine"
+            )
+
     @classmethod
     def even(cls, agents: int, ranks: int) -> "Layout":
         if ranks > agents:

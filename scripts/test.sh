@@ -1,0 +1,8 @@
+#!/usr/bin/env bash
+# Runs the tests, installing what they need on first use. Arguments go to pytest.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+source scripts/venv.sh
+use_venv test
+# One file stays on one worker, so its multi-process fixtures run once.
+exec python -m pytest --numprocesses=2 --dist=loadfile "$@"
