@@ -23,12 +23,11 @@ def read_arrays(rows: Any, task: Task) -> Inputs:
     if isinstance(rows, tuple) and rows:
         return tuple(_tensor(values, task) for values in rows)
     x = _tensor(_read_file(Path(rows), task) if isinstance(rows, str | PathLike) else rows, task)
-    # The first layer gives its own error for another length, which a model may well accept.
-    if x.ndim > 1 and prod(x.shape[1:]) == prod(task.input_shape):
-        return x.reshape(len(x), *task.input_shape)
-    if x.ndim != 1 + len(task.input_shape):
+    # Rows may be flat, or lack axes of length 1. Any other shape could be a transposed one.
+    given, wanted = ([n for n in shape if n != 1] for shape in (x.shape[1:], task.input_shape))
+    if x.ndim == 0 or given not in (wanted, [prod(task.input_shape)]):
         raise _not_arrays(task, f"the rows have shape {tuple(x.shape)}")
-    return x
+    return x.reshape(len(x), *task.input_shape)
 
 
 def _read_file(path: Path, task: Task) -> np.ndarray:

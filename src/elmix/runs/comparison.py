@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import fmean, stdev
 
+from elmix.data.tables.wording import counted
 from elmix.runs.console import print_line, print_table
 from elmix.runs.folder import write_atomically
 from elmix.runs.scores import worst_first
@@ -54,7 +55,7 @@ class Result:
     def note(self) -> str:
         if not self.problems:
             count = len(self.left_out)
-            return f"left out {count} unusable site{'s' * (count > 1)}" if count else ""
+            return f"left out {counted(count, 'unusable site')}" if count else ""
         problem = printable(next(iter(self.problems.values())))
         seeds = len(self.problems) + len(self.errors)
         return f"{problem} ({len(self.problems)} of {seeds} seeds)" if self.errors else problem

@@ -1,5 +1,6 @@
 """`elmix.load`: the models of a finished run."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
@@ -18,6 +19,7 @@ from elmix.data.rows import Inputs, input_tensors, map_inputs
 from elmix.data.tables.encoding import RowEncoder
 from elmix.data.tables.names import SiteFinder, fold
 from elmix.data.tables.table import no_such_column
+from elmix.data.tables.wording import counted
 from elmix.errors import InputError, did_you_mean
 from elmix.inference import predict
 from elmix.runs.array_rows import decode_arrays, read_arrays
@@ -27,6 +29,8 @@ from elmix.runs.new_site import NewSites
 from elmix.runs.summary import SUMMARY, read_summary
 from elmix.runs.text import listing
 from elmix.runs.vetting import vet
+
+log = logging.getLogger(__name__)
 
 # A trained site's name, or the side information of a new site.
 Place = str | tuple[float, ...]
@@ -141,7 +145,17 @@ class TrainedRun:
             return decode_arrays(self._outputs(inputs, places), self._task)
         frame = self._encoder.read(rows)
         places = self._places_of_rows(self._encoder, frame, site, side)
-        table = self._encoder.decode(self._outputs(self._encoder.encode(frame), places))
+        placed = [row for row, place in enumerate(places) if place is not None]
+        inputs = self._encoder.encode(frame)[placed]
+        table = self._encoder.decode(self._outputs(inputs, [p for p in places if p is not None]))
+        if len(placed) < len(frame):
+            log.warning(
+                "%s no site, and so no prediction; the first is row %d. --site chooses one for all",
+                counted(len(frame) - len(placed), "row has", "rows have"),
+                places.index(None) + 1,
+            )
+            labels = {name: object for name, kind in table.dtypes.items() if kind.kind == "i"}
+            table = table.astype(labels).set_axis(placed).reindex(range(len(frame)))
         for position, column in enumerate(_find_columns(frame, keep)):
             taken = column in table.columns
             table.insert(position, f"input_{column}" if taken else column, frame[column])
@@ -151,14 +165,16 @@ class TrainedRun:
 
     def _places_of_rows(
         self, encoder: RowEncoder, frame: pd.DataFrame, site: str | None, side: Any
-    ) -> list[Place]:
+    ) -> Sequence[Place | None]:
+        if frame.empty:
+            return []
         from_rows = isinstance(side, str) and side == "rows" and site is None
         names = encoder.sites(frame) if from_rows or (site is None and side is None) else None
         if not from_rows:
-            if names is None:
+            if not names or not any(names):
                 return [self._place(site, side)] * len(frame)
-            found = {name: self._find(name) for name in dict.fromkeys(names)}
-            return [found[name] for name in names]
+            found = {name: self._find(name) for name in dict.fromkeys(names) if name}
+            return [found.get(name) for name in names]
         places: dict[int, Place] = {
             row: name for row, name in enumerate(names or []) if name in self._files
         }
@@ -195,8 +211,6 @@ class TrainedRun:
     def _find(self, name: str) -> str:
         if (index := self._finder.index(name)) >= 0:
             return self.sites[index]
-        if not name:
-            raise InputError("a row has no site: fill it in, or choose one for all with --site")
         raise InputError(
             f"no model for site {listing([name])}{did_you_mean(name, self.sites) or '.'} The sites"
             f" are {listing(self.sites)}. A new site needs its side information: see --side"

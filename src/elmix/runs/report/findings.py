@@ -2,6 +2,7 @@
 
 from statistics import fmean, median
 
+from elmix.data.tables.wording import counted
 from elmix.runs.report.outcome import Outcome
 from elmix.runs.scores import DISTRUSTED_BELOW, STOP_REASONS, worst_first
 from elmix.runs.text import figure, listing
@@ -16,12 +17,10 @@ def findings(outcome: Outcome) -> list[str]:
     return [sentence for part in parts if (sentence := part(outcome))]
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def _run(outcome: Outcome) -> str:
-    trained = f"{_count(len(outcome.names), 'site')} trained for {_count(outcome.rounds, 'round')}"
+    trained = (
+        f"{counted(len(outcome.names), 'site')} trained for {counted(outcome.rounds, 'round')}"
+    )
     if outcome.summary is None:
         return (
             f"This run has not finished: so far {trained}. The figures are the latest logged."
@@ -56,7 +55,7 @@ def _trust(outcome: Outcome) -> str:
     if not (low := outcome.distrusted):
         return f"No site was distrusted: the lowest trust is {min(outcome.trust.values()):.2f}."
     return (
-        f"The principal distrusted {_count(len(low), 'site')} (trust below {DISTRUSTED_BELOW}):"
+        f"The principal distrusted {counted(len(low), 'site')} (trust below {DISTRUSTED_BELOW}):"
         f" {listing(low, _MOST_NAMED)}. Other sites take little from such a site; check its labels"
         " and units."
     )
@@ -70,8 +69,8 @@ def _left_out(outcome: Outcome) -> str:
     if not names:
         return ""
     return (
-        f"{_count(len(names), 'site')} gave an unusable model in at least one round, and that model"
-        f" was left out of the mix: {listing(names, _MOST_NAMED)}."
+        f"{counted(len(names), 'site')} gave an unusable model in at least one round, and that"
+        f" model was left out of the mix: {listing(names, _MOST_NAMED)}."
     )
 
 
