@@ -70,16 +70,22 @@ def predict(model: nn.Module, inputs: Inputs, state: dict[str, Tensor] | None = 
     return torch.cat(outputs)
 
 
-def predict_stacked(model: nn.Module, inputs: Inputs, states: dict[str, Tensor]) -> Tensor:
-    """(agents, rows, ...) from states with the agents in front. Raises if vmap cannot."""
+def predict_stacked(
+    model: nn.Module, inputs: Inputs, states: dict[str, Tensor], shared: bool
+) -> Tensor:
+    """(agents, rows, ...) from states with the agents in front. Raises if vmap cannot.
+
+    Inputs that are not `shared` by all agents have the agents in front too.
+    """
 
     def one_agent(state: dict[str, Tensor], batch: Inputs) -> Tensor:
         return main_output(call(model, batch, _shielded(state, buffers)))
 
     with evaluating(model) as buffers:
-        rows = min(len(input_tensors(inputs)[0]), BATCH_ROWS)
-        together = vmap(one_agent, in_dims=(0, None), chunk_size=STACKED_ROWS // max(rows, 1))
-        return torch.cat([together(states, batch) for batch in _batches(model, inputs)], dim=1)
+        rows = min(input_tensors(inputs)[0].shape[0 if shared else 1], BATCH_ROWS)
+        together = vmap(one_agent, (0, None if shared else 0), chunk_size=STACKED_ROWS // rows)
+        batches = _batches(model, inputs) if shared else [prepare(inputs, first_parameter(model))]
+        return torch.cat([together(states, batch) for batch in batches], dim=1)
 
 
 def _shielded(state: dict[str, Tensor], buffers: dict[str, Tensor]) -> dict[str, Tensor]:

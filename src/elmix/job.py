@@ -75,7 +75,7 @@ class _Run:
                 names = training.federation.names
                 recorder = files.enter_context(Recorder(run_dir, config, names, training.round))
             while not training.done:
-                record = training.step(pause=bool(stop.signal_number))
+                record = training.step(pause=lambda: bool(stop.signal_number))
                 # The first round counts as start-up: it imports and allocates a great deal.
                 watchdog.limit = Limit("timeout.stall", config.timeout.stall)
                 if recorder and record:

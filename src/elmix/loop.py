@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 
 import torch
@@ -77,7 +78,7 @@ class Training:
     def done(self) -> bool:
         return self.settled or self.round >= self.config.rounds
 
-    def step(self, pause: bool = False) -> RoundRecord | None:
+    def step(self, pause: Callable[[], bool] = lambda: False) -> RoundRecord | None:
         """One round. `paused` turns true on all ranks if any of them asks."""
         config, round, watch = self.config, self.round + 1, Stopwatch()
         names = [site.name for site in self.federation.sites]
@@ -88,7 +89,7 @@ class Training:
             losses = self.agents.train(config.agent.local_steps, config.agent.proximal)
 
         # Steps 2 and 3: the principal solves for P, and θ̄(i) = Σ_j p_ij θ(j).
-        orders = self.mixing.mix(round, losses, pause, watch)
+        orders = self.mixing.mix(round, losses, pause(), watch)
         self.agents.recover(self._hosted.index(i) for i in orders.left_out if i in self._hosted)
 
         # Step 4: stop when ℓ and the aggregates have settled, or after N rounds.

@@ -1,18 +1,18 @@
 """Scores of the present models: on test rows at their own sites, on held-out rows at rank 0."""
 
-from collections.abc import Iterable
-from math import isfinite, nan
+from collections.abc import Iterable, Iterator
+from math import isfinite
 
 import torch
 from torch import Tensor
 
-from elmix.agents.agent import Agent
 from elmix.agents.hosted import Agents
 from elmix.data.federation import Federation
-from elmix.data.rows import TensorRows, spread_indices
+from elmix.data.rows import TensorRows, concatenate, spread_indices
 from elmix.errors import at_site
 from elmix.inference import BATCH_ROWS, predict
 from elmix.mixing.round import Mixing
+from elmix.predictor import Predictor
 from elmix.randomness import seed_everything
 from elmix.runs.records import Evaluation
 
@@ -22,6 +22,7 @@ class Scoring:
 
     def __init__(self, federation: Federation, agents: Agents, mixing: Mixing) -> None:
         self._agents, self._mixing, self._heldout = agents, mixing, federation.heldout
+        self._predictor = Predictor(agents.flat)
         self._own_rows: list[Tensor] = []
         if self._heldout is not None:
             sites = self._heldout.sites
@@ -32,12 +33,12 @@ class Scoring:
 
     def evaluate(self, most_rows: int) -> Evaluation | None:
         """Score each site on at most `most_rows` test rows and as many held-out rows."""
-        scores = [self._test(agent, most_rows) for agent in self._agents.members]
-        parts = self._mixing.group.gather(scores)
+        with torch.no_grad():
+            parts = self._mixing.group.gather(self._test(most_rows))
         heldout = self.heldout_losses(most_rows)
         if not parts:
             return None
-        losses, errors = zip(*(score for part in parts for score in part), strict=True)
+        losses, errors = torch.cat(parts).T.tolist()
         return Evaluation(finite(losses), finite(errors), mean(heldout))
 
     def heldout_losses(self, most_rows: int) -> list[float | None]:
@@ -46,30 +47,49 @@ class Scoring:
         predictions = self._mixing.own_predictions(rows)
         if self._heldout is None:
             return []
-        score, y = self._agents.objective.of_predictions, self._heldout.rows.y
+        given = [outputs for outputs in predictions if outputs is not None]
+        if not given:
+            return [None] * len(rows)
         device = self._agents.flat.device
-        return [
-            None if outputs is None else score(outputs.to(device), y[chosen].to(device)).item()
-            for outputs, chosen in zip(predictions, rows, strict=True)
-        ]
+        y = self._heldout.rows.y[torch.cat(rows)].to(device)
+        counts = [len(own) for own in rows]
+        return finite(self._agents.objective.means(torch.cat(given).to(device), y, counts).tolist())
 
-    def _test(self, agent: Agent, most_rows: int) -> tuple[float, float]:
-        objective, readout = agent.objective, agent.objective.readout
-        indices = spread_indices(len(agent.site.test), most_rows)
-        if not len(indices):
-            return nan, nan
-        if not isinstance(agent.site.test, TensorRows):
-            seed_everything(agent.seed, self._agents.flat.device)
-        totals = torch.zeros(2, dtype=torch.float64, device=self._agents.flat.device)
-        with at_site(agent.site.name), torch.no_grad():
-            for chosen in indices.split(BATCH_ROWS):
-                batch = agent.placed(agent.site.test.take(chosen))
-                predictions = readout.predictions(predict(agent.model, batch.x))
-                totals[0] += objective.of_predictions(predictions, batch.y) * len(batch)
-                if readout.fits:
-                    totals[1] += readout.task.errors(predictions, readout.targets(batch.y)).sum()
-        loss, error = (totals / len(indices)).tolist()
-        return loss, error if readout.fits else nan
+    def _test(self, most_rows: int) -> Tensor:
+        """(hosted agents, 2): the mean test loss and error, NaN without rows."""
+        members, objective = self._agents.members, self._agents.objective
+        device = self._agents.flat.device
+        indices = [spread_indices(len(agent.site.test), most_rows) for agent in members]
+        sums = torch.zeros(len(members), 2, dtype=torch.float64, device=device)
+        for start in range(0, max(map(len, indices)), BATCH_ROWS):
+            parts = [own[start : start + BATCH_ROWS] for own in indices]
+            for agents, outputs, y in self._test_outputs(parts):
+                counts = [len(parts[agent]) for agent in agents]
+                predictions, y = objective.readout.predictions(outputs), y.to(device)
+                means = [
+                    f(predictions, y, counts) for f in (objective.means, objective.mean_errors)
+                ]
+                weights = torch.tensor(counts, device=device)[:, None]
+                sums[agents] += torch.stack(means, 1) * weights
+        return sums.cpu() / torch.tensor([len(own) for own in indices])[:, None]
+
+    def _test_outputs(self, indices: list[Tensor]) -> Iterator[tuple[list[int], Tensor, Tensor]]:
+        """Some hosted agents at a time, with their outputs and targets laid end to end."""
+        members, counts = self._agents.members, [len(own) for own in indices]
+        present = [number for number, count in enumerate(counts) if count]
+        if self._agents.stacked and all(isinstance(a.site.test, TensorRows) for a in members):
+            rows = concatenate([members[n].site.test.take(indices[n]) for n in present])
+            outputs = self._predictor.on_own_rows(
+                rows.x, torch.arange(len(rows)).split(counts), None
+            )
+            yield present, torch.cat([outputs[number] for number in present]), rows.y
+            return
+        for number in present:
+            agent = members[number]
+            with at_site(agent.site.name):
+                seed_everything(agent.seed, self._agents.flat.device)
+                rows = agent.site.test.take(indices[number])
+                yield [number], predict(agent.model, rows.x), rows.y
 
 
 def finite(values: Iterable[float | None]) -> list[float | None]:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from support.training import make, own, run, thetas
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from elmix.agents.batches import BatchOrder
 from elmix.trees import pack, unpack
@@ -88,3 +89,18 @@ def test_batches_cover_each_epoch_and_depend_only_on_the_step(rows):
     assert (np.sort(epochs) == np.arange(rows)).all()
     assert (epochs[0] != epochs[1]).any()
     assert (BatchOrder(rows, 5, seed=1).take(800, 500) == taken[800:1300]).all()
+
+
+class NoScalars(TorchDispatchMode):
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        assert operation is not torch.ops.aten._local_scalar_dense.default
+        return operation(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("vectorize", [True, False])
+def test_no_step_reads_a_scalar_which_would_stall_a_gpu(vectorize):
+    agents = make(agent={"vectorize": vectorize}).agents
+    with NoScalars():
+        losses = agents.train(2, proximal=0.1)
+        with pytest.raises(AssertionError):
+            losses[0].item()

@@ -36,6 +36,10 @@ def test_each_part_lists_its_typed_defaults(group, name):
     assert listed == {"_target_": target, **defaults}
 
 
+def test_nan_updates_can_be_asked_for_on_the_command_line():
+    assert compose_config(["corrupt.sites=[1]", "corrupt.updates=nan"]).corrupt.updates == "nan"
+
+
 def test_the_manual_names_every_key():
     manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
     wanted = [*keys(Config().model_dump(exclude=set(BUILT_IN)))]

@@ -36,11 +36,26 @@ class Objective:
         """The task's own loss for each row."""
         return self.readout.task.losses(self.readout.predictions(output), self.readout.targets(y))
 
-    def of_predictions(self, predictions: Tensor, y: Tensor) -> Tensor:
-        """The mean loss, from predictions as `Readout` gives them."""
+    def means(self, predictions: Tensor, y: Tensor, counts: list[int]) -> Tensor:
+        """The mean loss of each stretch of rows, from predictions as `Readout` gives them."""
         targets = self.readout.targets(y)
         if self.custom is not None and self.readout.bare:
-            return self.readout.adapt(self)(predictions, targets)
+            score, nan = self.readout.adapt(self), predictions.new_full((), torch.nan)
+            parts = zip(predictions.split(counts), targets.split(counts), strict=True)
+            return torch.stack([score(*part) if len(part[0]) else nan for part in parts]).double()
+        return self._means(self.readout.task.losses, predictions, targets, counts)
+
+    def mean_errors(self, predictions: Tensor, y: Tensor, counts: list[int]) -> Tensor:
+        """The task's metric for each stretch of rows."""
+        return self._means(self.readout.task.errors, predictions, self.readout.targets(y), counts)
+
+    def _means(
+        self, score: Score, predictions: Tensor, targets: Tensor, counts: list[int]
+    ) -> Tensor:
+        lengths = torch.tensor(counts, device=predictions.device)
         if not self.readout.fits:
-            return predictions.new_full((), torch.nan)
-        return self.readout.task.losses(predictions, targets).mean()
+            return torch.full_like(lengths, torch.nan, dtype=torch.float64)
+        return (
+            torch.segment_reduce(score(predictions, targets).double(), "sum", lengths=lengths)
+            / lengths
+        )

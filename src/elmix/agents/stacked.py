@@ -13,8 +13,10 @@ from elmix.agents.agent import Agent, clip_scale
 from elmix.data.rows import Inputs, TensorRows, concatenate, map_inputs
 from elmix.exchange.flat import FlatModels
 from elmix.inference import call, main_output
-from elmix.mixing.probing import STACK_FROM_AGENTS, STACK_UP_TO_SIZE
+from elmix.predictor import STACK_FROM_AGENTS, STACK_UP_TO_SIZE
 from elmix.pulse import pulse
+from elmix.randomness import seed_everything
+from elmix.seeds import derive_seed
 
 log = logging.getLogger(__name__)
 
@@ -29,9 +31,9 @@ class Stacked:
         self._config = agents[0].config
         self._objective = agents[0].objective
         self._device = flat.device
-        self._parameters = {name: view.detach() for name, view in flat.views().items()}
+        views = flat.views()
         order = [name for name, p in agents[0].model.named_parameters() if p.requires_grad]
-        self._parameters = {name: self._parameters[name].requires_grad_() for name in order}
+        self._parameters = {name: views[name].detach().requires_grad_() for name in order}
         self._rows = concatenate([a.rows for a in agents if isinstance(a.rows, TensorRows)])
         self._offsets = np.cumsum([0, *(agent.order.rows for agent in agents)])
         sizes = torch.tensor([agent.order.size for agent in agents])
@@ -68,7 +70,9 @@ class Stacked:
         totals = torch.zeros(len(steps), dtype=torch.float64, device=self._device)
         parameters = list(self._parameters.values())
         anchor = [p.detach().clone() for p in parameters] if proximal else []
-        self._agents[0].model.train()
+        first = self._agents[0]
+        first.model.train()
+        seed_everything(derive_seed(first.seed, first.steps_taken), self._device)
         for step, indices in enumerate(self._indices(steps)):
             losses, gradients = self._losses_and_gradients(indices)
             with torch.no_grad():

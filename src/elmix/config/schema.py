@@ -1,8 +1,9 @@
 """The settings of a run. `configs/config.yaml` describes each key."""
 
+from math import isnan
 from typing import Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from elmix.config.components import Spec, checked, choose
 from elmix.config.section import Count, NonNegative, Positive, Section, Whole
@@ -39,6 +40,12 @@ class CorruptConfig(Section):
     updates: Literal["reversed", "noisy", "nan"] | None = None
     scale: Positive = 4.0
     from_round: Count = 1
+
+    @field_validator("updates", mode="before")
+    @classmethod
+    def _nan_is_a_word(cls, value: Any) -> Any:
+        """Hydra reads `nan` as a number."""
+        return "nan" if isinstance(value, float) and isnan(value) else value
 
     @model_validator(mode="after")
     def _says_what_and_where(self) -> Self:

@@ -8,11 +8,7 @@ from torch import Tensor
 from elmix.data.rows import Inputs, map_inputs
 from elmix.exchange.flat import FlatModels
 from elmix.exchange.group import Group, Layout
-from elmix.inference import predict, predict_stacked
-
-# vmap pays off for several models, and only while each is small.
-STACK_FROM_AGENTS = 3
-STACK_UP_TO_SIZE = 200_000
+from elmix.predictor import Predictor
 
 
 class Prober:
@@ -26,13 +22,12 @@ class Prober:
         inputs: Inputs | None,
         agents_evaluate: bool,
     ) -> None:
-        self._flat = flat
+        self._predictor = Predictor(flat)
         self._group = group
         self._layout = layout
         self._agents_evaluate = agents_evaluate
         # Sent once, and never with their labels. After this, row numbers are enough.
         self._inputs = group.broadcast(inputs) if agents_evaluate else inputs
-        self._stack = flat.size <= STACK_UP_TO_SIZE
 
     def announce(self, rows: Tensor | None) -> Tensor | None:
         """Collective: pass rank 0's choice of rows to the ranks that will evaluate."""
@@ -42,41 +37,24 @@ class Prober:
         """This rank's share of the outputs (k, rows, ...), to be joined on rank 0."""
         if rows is None or not (self._agents_evaluate or self._group.is_principal):
             return None
-        inputs = self._take(rows)
-        states = self._flat.views() if self._agents_evaluate else published
-        assert states is not None
-        count = len(next(iter(states.values())))
-        own_state = self._agents_evaluate and next(self._flat.models[0].buffers(), None) is not None
-        if self._stack and count >= STACK_FROM_AGENTS and not own_state:
-            try:
-                return predict_stacked(self._flat.models[0], inputs, states).cpu()
-            except Exception:  # a fault of the model's own is raised again by the plain loop
-                self._stack = False
-        return torch.stack([self._predict(i, inputs, states) for i in range(count)]).cpu()
+        assert self._inputs is not None
+        inputs = map_inputs(lambda values: values[rows], self._inputs)
+        states = None if self._agents_evaluate else published
+        return self._predictor.on_same_rows(inputs, states).cpu()
 
     def own(self, rows: Sequence[Tensor], published: dict[str, Tensor] | None) -> list[Tensor]:
         """Collective: on rank 0, each agent's outputs on the rows listed there for that agent."""
         if self._agents_evaluate:
             hosted = map(self._layout.hosted, range(self._group.size))
             rows = self._group.scatter([list(rows[span.start : span.stop]) for span in hosted])
-        outputs = [
-            self._predict(agent, self._take(chosen), published).cpu() if len(chosen) else chosen
-            for agent, chosen in enumerate(rows)
-        ]
+        outputs = []
+        if self._inputs is not None:
+            outputs = [
+                out.cpu() for out in self._predictor.on_own_rows(self._inputs, rows, published)
+            ]
         if not self._agents_evaluate:
             return outputs
         return [output for part in self._group.gather(outputs) for output in part]
-
-    def _take(self, rows: Tensor) -> Inputs:
-        assert self._inputs is not None
-        return map_inputs(lambda values: values[rows], self._inputs)
-
-    def _predict(self, agent: int, inputs: Inputs, states: dict[str, Tensor] | None) -> Tensor:
-        if self._agents_evaluate:
-            return predict(self._flat.models[agent], inputs)
-        assert states is not None
-        state = {name: values[agent] for name, values in states.items()}
-        return predict(self._flat.models[0], inputs, state)
 
 
 def join(shares: Sequence[Tensor | None]) -> Tensor | None:
