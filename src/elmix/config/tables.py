@@ -81,6 +81,9 @@ class TableOptions(ReadOptions, Shares):
             raise InputError("data.split=groups: name the column of groups with data.split_by")
         if self.split == "rows" and self.split_by is not None:
             raise InputError("data.split=rows follows no column: unset it, or data.split_by")
+        for key in ("heldout", "test"):
+            if getattr(self, key) == self.path:
+                raise InputError(f"data.{key} is the training table; unset it to split rows off")
         roles = {
             "target": self.target,
             "site": _as_list(self.site),

@@ -2,7 +2,9 @@
 
 import codecs
 import re
+from collections.abc import Sequence
 
+from elmix.data.tables.names import fold
 from elmix.errors import InputError
 
 _BYTE_ORDER_MARKS = (
@@ -18,14 +20,16 @@ _BLOCK = 1 << 20
 _WORD_BEYOND_ASCII = re.compile(rb"[A-Za-z]{0,30}[\x80-\xff][\x40-\x7a\x80-\xff]{0,60}")
 
 
-def find_encoding(data: bytes, given: str | None, label: str) -> tuple[str, bool]:
+def find_encoding(
+    data: bytes, given: str | None, expected: Sequence[str], label: str
+) -> tuple[str, bool]:
     """The encoding, and whether it is a guess. Unicode shows itself, so it overrules `given`."""
     encoding = _marked(data)
     guessed = False
     if encoding is None:
         if _first_bad_byte(data, "utf-8") is None:
             return "utf-8", False
-        encoding = given or _guess(data)
+        encoding = given or _spelling(expected, data) or _guess(data)
         guessed = given is None
     if (position := _first_bad_byte(data, encoding)) is not None:
         line = data[:position].decode(encoding, "ignore").count("\n") + 1
@@ -65,6 +69,16 @@ def _first_bad_byte(data: bytes, encoding: str) -> int | None:
             decoder.decode(data[start : start + _BLOCK], final=start + _BLOCK >= len(data))
         except UnicodeError as error:
             return start + getattr(error, "start", 0)
+    return None
+
+
+def _spelling(names: Sequence[str], data: bytes) -> str | None:
+    """A code page in which the file has the names that the user typed with accents."""
+    accented = [fold(name) for name in names if not name.isascii()]
+    for encoding in ["cp1252", *_CODE_PAGES] if accented else []:
+        head = data[: 1 << 16].decode(encoding, "replace").casefold()
+        if all(name in head for name in accented):
+            return encoding
     return None
 
 

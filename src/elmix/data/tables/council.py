@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from elmix.data.tables.names import in_order
-from elmix.errors import InputError
 
 if TYPE_CHECKING:
     from elmix.exchange.group import Group
@@ -17,16 +16,8 @@ def decide(
 ) -> Decision:
     """Apply `rule` to all sites' summaries, in an order that the ranks do not affect.
 
-    An InputError from the rule is raised on every rank.
+    An error from the rule is raised on every rank.
     """
     merged = {name: summary for part in group.gather(summaries) for name, summary in part.items()}
-    outcome: dict[str, Any] = {}
-    if group.is_principal:
-        try:
-            outcome["decision"] = rule({name: merged[name] for name in in_order(merged)})
-        except InputError as error:
-            outcome["error"] = str(error)
-    outcome = group.broadcast(outcome)
-    if "error" in outcome:
-        raise InputError(outcome["error"])
-    return outcome["decision"]
+    in_site_order = {name: merged[name] for name in in_order(merged)}
+    return group.scatter_from(lambda: [rule(in_site_order)] * group.size)

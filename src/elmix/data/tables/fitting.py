@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from elmix.data.tables.encoding import Feature, Target
+from elmix.data.tables.features import Feature, Target
 from elmix.data.tables.limits import MAX_INPUTS
 from elmix.data.tables.names import in_order
+from elmix.data.tables.planning import refuse_many_categories
 from elmix.data.tables.scaling import Scale, pool, summarise
 from elmix.data.tables.splits import Split
-from elmix.data.tables.survey import refuse_many_categories
 from elmix.data.tables.table import Column
 from elmix.data.tables.wording import WARNING, counted, joined, listed, quoted
 from elmix.errors import InputError

@@ -86,9 +86,9 @@ def _find_header(table: Table, head: list[Row], expected: Sequence[str]) -> tupl
     full = [index for index, count in enumerate(filled) if 2 * count > usual]
     wanted = set(map(fold, [*expected, *given]))
     scores = {index: len(wanted.intersection(map(fold, head[index][1]))) for index in full}
-    index = max(full, key=scores.__getitem__)
+    index = max(full, key=lambda index: (scores[index], filled[index]))
     if given and 2 * scores[index] <= min(len(given), filled[index]):
-        return _name_headerless(table, head, full[0], expected)
+        return _name_headerless(table, head, full[0])
     if not scores[index]:
         index = next(index for index in full if filled[index] >= usual)
         line, cells = head[index]
@@ -108,15 +108,12 @@ def _find_header(table: Table, head: list[Row], expected: Sequence[str]) -> tupl
     return names, index + 1
 
 
-def _name_headerless(
-    table: Table, head: list[Row], start: int, expected: Sequence[str]
-) -> tuple[list[str], int]:
+def _name_headerless(table: Table, head: list[Row], start: int) -> tuple[list[str], int]:
     names = table.options.columns
     widest = max(_width(cells) for _, cells in head[start:])
     longest = max(len(cells) for _, cells in head[start:])
-    needed = [name for name in names if matches([name], expected)]
-    if longest == len(needed) > 1:
-        names = needed  # rows to predict need not have the target
+    if longest == len(names) - len(table.optional):
+        names = [name for name in names if not matches([name], table.optional)]
     if not widest <= len(names) <= longest:
         raise InputError(
             f"data.columns names {counted(len(names), 'column')}, but {table.label} has {widest}"
@@ -170,11 +167,15 @@ def _collect(
 def _data_rows(
     table: Table, lines: np.ndarray, columns: list[np.ndarray], names: list[str]
 ) -> np.ndarray:
-    """False for a header that joined files repeat, and for closing notes and totals."""
+    """False for a header that joined files repeat, a row of units, closing notes and totals."""
     keep = np.ones(len(lines), bool)
     last = _width(names) - 1
-    for row in np.flatnonzero(columns[last] == names[last].strip()):
+    for row in np.flatnonzero(columns[last] == names[last].strip()).tolist():
         keep[row] = any(fold(c[row]) != fold(n) for c, n in zip(columns, names, strict=True))
+    if len(lines) > 2:
+        measured = [c[0] for c in columns if _is_number(c[1]) and _is_number(c[2])]
+        words = [cell for cell in measured if fold(cell) not in table.markers]
+        keep[0] &= len(words) < 2 or any(map(_is_number, measured))
     for row in reversed(range(1, len(lines))):
         first, *rest = (column[row] for column in columns)
         is_note = len(rest) > 1 and not any(rest) and not _is_number(first)
@@ -185,7 +186,7 @@ def _data_rows(
     if not keep.all():
         table.remark(
             "not data",
-            f"{WARNING}{table.label}, line {lines[keep.argmin()]}: skipped a repeated header, a"
-            f" total or a closing note ({counted(int((~keep).sum()), 'such line')})",
+            f"{WARNING}{table.label}, line {lines[keep.argmin()]}: skipped units, a repeated"
+            f" header, a total or a note ({counted(int((~keep).sum()), 'such line')})",
         )
     return keep

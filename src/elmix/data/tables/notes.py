@@ -80,6 +80,8 @@ def describe_rows(
             f"{held} were split off the sites' files and sent to the principal; giving"
             " data.heldout prevents that"
         )
+    if options.heldout and options.heldout == options.test:
+        lines.append(f"{WARNING}the held-out rows are the test rows, so test errors will flatter")
     if tiny := [name for name, size in sizes.items() if size[0] < _TINY]:
         lines.append(f"{WARNING}fewer than {_TINY} training rows at {listed(tiny)}")
     untested = [name for name, size in sizes.items() if not size[1]]
@@ -87,9 +89,4 @@ def describe_rows(
         lines.append(f"{WARNING}no test rows at {listed(untested)}")
     if side_columns:
         lines.append(f"side information: {listed(side_columns)}")
-    else:
-        lines.append(
-            "no side information, so the kernel weights w are uniform: every site counts as"
-            " equally like every other, and principal=moments or kernel gives plain averaging"
-        )
     return lines

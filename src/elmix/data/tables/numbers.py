@@ -2,14 +2,16 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 _SAMPLE = 50
 _PLAIN = "0123456789.,+-eE"
-_TYPOGRAPHY = str.maketrans("−–\u00a0\u202f\u2009’", "--   '")
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_TYPOGRAPHY = {**_FULL_WIDTH, **str.maketrans("−–\u00a0\u202f\u2009’", "--   '")}
+_WITH_UNIT = re.compile(r"[-−+]?\d[\d.,]*(\s?(?:[^\W\d]|[°℃/²³]){1,8})")
 _DRESSED = re.compile(
     r"'?(?P<open>\()?(?P<sign>[+-])? ?(?:[$€£¥₹] ?)?(?P<inner>-)?"
     r"(?P<digits>[\d.,](?:[\d.,' ]*[\d.,])?(?:[eE][+-]?\d+)?)"
@@ -33,6 +35,7 @@ class Numbers:
     commas: int = 0
     doubtful: np.ndarray | None = None  # the rows that read differently with a decimal comma
     with_comma: np.ndarray | None = None  # and their values then
+    unit: str = ""  # which was written after the numbers
 
     @property
     def mark(self) -> str | None:
@@ -51,7 +54,21 @@ class Numbers:
 
 
 def parse_numbers(cells: np.ndarray) -> Numbers:
-    return _parse_plain(cells) or _parse_each(cells)
+    unit = _common_unit(cells)
+    if unit:
+        cells = np.array([text.removesuffix(unit) for text in cells.tolist()], cells.dtype)
+    return replace(_parse_plain(cells) or _parse_each(cells), unit=unit.strip())
+
+
+def _common_unit(cells: np.ndarray) -> str:
+    """The " kg" of a column such as "70 kg", "82.5 kg". Codes such as "1A", "2B" have none."""
+    sample = cells[:: len(cells) // _SAMPLE + 1].tolist()
+    units = [found[1] for text in sample if (found := _WITH_UNIT.fullmatch(text))]
+    is_common = (
+        2 * len(units) > sum(any(map(str.isdigit, text)) for text in sample)
+        and len(set(units)) == 1
+    )
+    return units[0] if is_common else ""
 
 
 def parse_number(text: str) -> tuple[float, float]:

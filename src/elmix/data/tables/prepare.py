@@ -7,14 +7,16 @@ import numpy as np
 
 from elmix.config.tables import TableOptions
 from elmix.data.tables.council import decide
-from elmix.data.tables.encoding import Feature, RowEncoder, Target
+from elmix.data.tables.encoding import RowEncoder
+from elmix.data.tables.features import Feature, Target
 from elmix.data.tables.fitting import fit, summarise_site
 from elmix.data.tables.notes import describe_rows, describe_sites, gather_remarks
+from elmix.data.tables.planning import plan_columns
 from elmix.data.tables.reader import read_table
 from elmix.data.tables.side import as_matrix, read_side, side_from_table, side_of_site
 from elmix.data.tables.sites import Sites, open_sites, site_indices
 from elmix.data.tables.splits import Split, deal, split_sites
-from elmix.data.tables.survey import plan_columns, survey_site
+from elmix.data.tables.survey import survey_site
 from elmix.data.tables.table import Habits, Table
 from elmix.data.tables.targets import (
     drop_unlabelled,
@@ -190,7 +192,7 @@ def _hand_out_tests(
     opened: list[Table],
 ) -> dict[str, Pair]:
     """Rank 0 reads the test table, which may exist only there, and sends each rank its rows."""
-    messages = None
+    messages: list[Any] | None = None
     if group.is_principal:
         x, y, owners = _read_labelled(options, "test", encoder, plan, opened)
         if (owners < 0).all():
@@ -199,7 +201,7 @@ def _hand_out_tests(
         else:
             rows = {name: np.flatnonzero(owners == i) for i, name in enumerate(sites.names)}
             messages = [{n: (x[rows[n]], y[rows[n]]) for n in names} for names in sites.by_rank]
-    received = group.scatter(messages)
+    received: dict[str, Pair] | Pair = group.scatter(messages)
     if isinstance(received, dict):
         return received
     return dict.fromkeys(sites.by_rank[group.rank], received)
@@ -211,7 +213,9 @@ def _side(
     """Every rank learns the columns, which are saved with its models. Rank 0 keeps the values."""
     if options.side is None and not options.side_columns:
         return [], None
-    parts = group.gather({site.name: side_of_site(site, plan["side"]) for site in sites.here})
+    parts = group.gather(
+        {site.name: side_of_site(site, plan["side"], options) for site in sites.here}
+    )
     if not group.is_principal:
         return [Feature(**feature) for feature in group.broadcast(None)], None
     by_site = {name: values for part in parts for name, values in part.items()}

@@ -36,11 +36,15 @@ _DELIMITERS = "\t;|,"
 
 
 def read_table(
-    path: str | Path, options: ReadOptions, expected: Sequence[str], setting: str
+    path: str | Path,
+    options: ReadOptions,
+    expected: Sequence[str],
+    setting: str,
+    optional: Sequence[str] = (),
 ) -> Table:
     """`expected` names help to find the header. `setting` is what named the path."""
     path = Path(path).expanduser()
-    table = Table(str(path), options)
+    table = Table(str(path), options, optional)
     data = _read_bytes(path, setting)
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or path.suffix == ".parquet"):
         _fill_from_frame(table, _read_parquet(data, table.label))
@@ -78,7 +82,7 @@ def _read_bytes(path: Path, setting: str) -> bytes:
 def _text_rows(data: bytes, table: Table, expected: Sequence[str]) -> Iterator[Row]:
     if b"\0" in data[:4096].replace(b"\0", b"", 8) and not _is_wide_text(data):
         raise InputError(f"{table.label} is not a table; use CSV, TSV, gzip, Parquet or xlsx")
-    encoding, guessed = find_encoding(data, table.options.encoding, table.label)
+    encoding, guessed = find_encoding(data, table.options.encoding, expected, table.label)
     if guessed:
         table.remark(
             "encoding",
@@ -97,7 +101,7 @@ def _text_rows(data: bytes, table: Table, expected: Sequence[str]) -> Iterator[R
     line = 1
     try:
         for cells in reader:
-            if reader.line_num > line or (cells[-1:] and cells[-1].endswith("\n")):
+            if reader.line_num > line:
                 _refuse_open_quote(cells, delimiter, f"{table.label}, line {line}")
             if line > 1 or not _declared_delimiter(delimiter.join(cells)):
                 yield line, cells
@@ -116,16 +120,15 @@ def _is_wide_text(data: bytes) -> bool:
 
 
 def _refuse_open_quote(cells: list[str], delimiter: str, place: str) -> None:
-    """A cell may span lines, but one that holds whole rows has swallowed them."""
+    """A cell may span lines, but one whose lines are as wide as its row has swallowed rows."""
     for index, cell in enumerate(cells):
-        first, *later = cell.splitlines() or [""]
-        if later and (index + 1 + first.count(delimiter)) > 1:
-            row_width = index + 1 + first.count(delimiter)
-            closes_a_row = later[-1].count(delimiter) + len(cells) - index == row_width
-            whole_rows = [line.count(delimiter) + 1 == row_width for line in later]
-            if first.count(delimiter) + later[0].count(delimiter) and (
-                all(whole_rows[:-1]) and (closes_a_row or whole_rows[-1])
-            ):
+        *lines, last = re.split(r"\r\n?|\n", cell)
+        if lines:
+            widths = [index + lines[0].count(delimiter)]
+            widths += [line.count(delimiter) for line in lines[1:] if line]
+            if last or index + 1 < len(cells):
+                widths.append(last.count(delimiter) + len(cells) - index - 1)
+            if len(widths) > 1 and len(set(widths)) == 1 and delimiter in cell:
                 raise InputError(f"{place}: a quote opens here and runs over the next rows")
 
 

@@ -48,8 +48,7 @@ def pool(summaries: np.ndarray) -> Scale | None:
     if not len(varying):
         return Scale(float(middle), 0.0, [])
     typical = varying[3 * (len(varying) - 1) // 4]
-    # Of two sites neither is the majority, so it takes more to call one absurd.
-    sane = reach <= typical * (_WILD if len(varying) > 2 else 10 * _WILD)
+    sane = reach <= _WILD * typical
     weights = count[sane] / count[sane].sum()
     centre = middle + weights @ (mean[sane] - middle)
     scale = np.sqrt(weights @ (variance[sane] + (mean[sane] - centre) ** 2))

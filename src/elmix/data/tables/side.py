@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from elmix.config.tables import TableOptions
-from elmix.data.tables.encoding import Feature
+from elmix.data.tables.features import Feature
 from elmix.data.tables.names import fold, in_order
+from elmix.data.tables.planning import is_named_like_identifier
 from elmix.data.tables.reader import read_table
 from elmix.data.tables.sites import DEFAULT_SITE_COLUMN, SiteRows, Sites, site_indices
 from elmix.data.tables.table import Cell, Column, Habits, Table
@@ -16,13 +17,16 @@ from elmix.errors import InputError
 Value = tuple[str, float | str]  # its kind, and the number, date or label
 
 
-def constant_of(column: Column, rows: np.ndarray, site: str, setting: str) -> Value:
+def constant_of(
+    column: Column, rows: np.ndarray, site: str, options: TableOptions, setting: str
+) -> Value:
     """The one value that a site's rows have in the column."""
     rows = rows[column.kinds[rows] != Cell.BLANK]
-    if column.is_mostly_numbers:
-        kind, values = "number", column.numbers[rows]
-    elif len(rows) and (column.kinds[rows] == Cell.DATE).all():
+    is_category = fold(column.name) in map(fold, options.categories)
+    if not is_category and (column.kinds[rows] == Cell.DATE).all():
         kind, values = "date", column.dates[rows]
+    elif not is_category and column.is_mostly_numbers:
+        kind, values = "number", column.numbers[rows]
     else:
         kind, values = "category", column.labels[0][rows]
     rows, values = rows[~np.isnan(values)], values[~np.isnan(values)]
@@ -42,10 +46,10 @@ def constant_of(column: Column, rows: np.ndarray, site: str, setting: str) -> Va
     return kind, column.labels[1][values[0]] if kind == "category" else float(values[0])
 
 
-def side_of_site(site: SiteRows, names: list[str]) -> dict[str, Value]:
+def side_of_site(site: SiteRows, names: list[str], options: TableOptions) -> dict[str, Value]:
     setting = "data.side_columns"
     return {
-        name: constant_of(site.table.require(name, setting), site.rows, site.name, setting)
+        name: constant_of(site.table.require(name, setting), site.rows, site.name, options, setting)
         for name in names
     }
 
@@ -83,7 +87,7 @@ def side_from_table(
         columns = _usable_columns(table, key, indices >= 0)
     rows = [np.flatnonzero(indices == index) for index in range(len(names))]
     return {
-        name: {c.name: constant_of(c, rows[index], name, "data.side") for c in columns}
+        name: {c.name: constant_of(c, rows[index], name, options, "data.side") for c in columns}
         for index, name in enumerate(names)
     }
 
@@ -91,7 +95,7 @@ def side_from_table(
 def _usable_columns(table: Table, key: Column, used: np.ndarray) -> list[Column]:
     def tells_nothing(column: Column) -> bool:
         kinds = column.kinds[used]
-        if (kinds == Cell.BLANK).all():
+        if (kinds == Cell.BLANK).all() or is_named_like_identifier(column.name):
             return True
         is_text = not column.is_mostly_numbers and (kinds == Cell.WORD).any()
         return bool(is_text and len(set(column.labels[0][used])) == len(kinds))

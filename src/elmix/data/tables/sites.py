@@ -126,11 +126,12 @@ def _site_named_inside(table: Table, options: TableOptions) -> dict[str, Any]:
     column = table.find(options.site or DEFAULT_SITE_COLUMN)
     if column is None:
         return {"varies": False, "name": None}
-    texts = column.distinct[1]
-    names = [t for t in texts if t and (len(texts) == 1 or fold(t) not in table.markers)]
+    texts = [text for text in dict.fromkeys(column.distinct[1]) if text]
+    names = [text for text in texts if fold(text) not in table.markers]
+    names = names or [text for text in texts if text in _POSSIBLE_NAMES][:1]
     if options.site is not None and len(names) > 1:
         raise InputError(
-            f"data.site: {table.label} holds {len(names):,} sites, but a folder has one file per"
+            f"data.site: {table.label} holds several sites, but a folder has one file per"
             " site; give data.path one table, or unset data.site to make each file a site"
         )
     return {"varies": len(names) > 1, "name": names[0] if names and options.site else None}

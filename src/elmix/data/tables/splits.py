@@ -10,7 +10,7 @@ from elmix.data.tables.council import decide
 from elmix.data.tables.dates import date_text
 from elmix.data.tables.sites import SiteRows
 from elmix.data.tables.table import Table
-from elmix.data.tables.wording import WARNING, quoted
+from elmix.data.tables.wording import quoted
 from elmix.errors import InputError
 from elmix.seeds import derive_seed
 
@@ -47,26 +47,26 @@ def split_sites(
     tables = {id(site.table): site.table for site in sites}
     keys_of = {key: _sort_keys(table, plan, options, seed) for key, table in tables.items()}
     keys = [keys_of[id(site.table)][site.rows] for site in sites]
+    for site, key in zip(sites, keys, strict=True):
+        if plan["how"] == "groups":  # a row with no group is a group of its own
+            alone = key == _NO_KEY
+            key[alone] = _random(seed, "split", site.name).integers(2**62, size=alone.sum())
     # Named by its first site, so that a table that every rank holds whole counts once.
     holder = {sites[0].name: np.sort(np.concatenate(keys))} if sites else {}
     test_from = _find_cut(group, holder, test, 2**63 - 1)
     heldout_from = _find_cut(group, holder, heldout, test_from)
     notes.append(_describe(plan, options, seed, test_from if test else None))
-    is_asked = options.split_by is not None or plan["how"] == "time"
     splits = []
     for site, key in zip(sites, keys, strict=True):
         is_test = key >= test_from
         is_heldout = (key >= heldout_from) & ~is_test
-        if is_test.all() and is_asked:
+        if is_test.all() and plan["how"] == "time":
             raise InputError(
                 f"data.split_by: every row of {_title(site.name)} falls among the test rows of"
                 f" {quoted(plan['column'])}; lower data.test_share, or use data.split=rows"
             )
         if is_test.all():
-            splits.append(_split_rows(site, test, heldout, seed))
-            text = f"{WARNING}a site with too few dates to split by them was split by rows"
-            site.table.remark(f"few dates {site.name}" if len(tables) > 1 else "few dates", text)
-            continue
+            is_test[:] = False  # too few groups to spare one
         if (is_test | is_heldout).all():
             is_heldout[:] = False
         masks = (~is_test & ~is_heldout, is_test, is_heldout)
@@ -148,12 +148,12 @@ def _find_cut(group: "Group", holder: dict[str, np.ndarray], share: float, end: 
 
     def rows_below(probes: list[int]) -> list[int]:
         counts = {name: np.searchsorted(keys, probes) for name, keys in holder.items()}
-        return decide(group, counts, lambda all_counts: sum(all_counts.values()).tolist())
+        return decide(group, counts, lambda all_counts: np.sum([*all_counts.values()], 0).tolist())
 
     if not share:
         return end
     keyless, available, total = rows_below([_NO_KEY + 1, end, 2**63 - 1])
-    wanted = max(available - max(round(share * total), 1), keyless)
+    wanted = max(available - max(round(share * (total - keyless)), 1), keyless)
     if available == keyless:
         return end
     low, high = _NO_KEY + 1, end  # rows below low <= wanted < rows below high

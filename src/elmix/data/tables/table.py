@@ -58,6 +58,7 @@ class Remark:
 class Table:
     label: str  # for messages
     options: ReadOptions
+    optional: Sequence[str] = ()  # of data.columns, those that a file with no header may lack
     lines: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # of each row in the file
     line_word: str = "line"
     usual_decimal: str | None = None  # what the kind of file suggests
@@ -163,8 +164,11 @@ class Column:
         by_text[[fold(text) in blanks for text in texts]] = Cell.BLANK
         kinds[rows] = by_text[codes]
         kinds[np.isin(values, self._missing_numbers)] = Cell.BLANK
-        if _DATE_WORDS.intersection(words_of(self.name)):
-            kinds[~np.isnan(dates_from_numbers(values))] = Cell.DATE
+        words = words_of(self.name)
+        if _DATE_WORDS.intersection(words) and "to" not in words:  # unlike "sales to date"
+            is_number = (kinds == Cell.WHOLE) | (kinds == Cell.FRACTION)
+            if not np.isnan(dates_from_numbers(values[is_number])).any():
+                kinds[is_number] = Cell.DATE
         return kinds
 
     @property
@@ -177,6 +181,8 @@ class Column:
         values = self.parsed.read_with(self._decimal_mark())
         if self.parsed.points and self.parsed.commas:
             self._warn("marks", "has both decimal points and decimal commas; both were read")
+        if unit := self.parsed.unit:
+            self._warn(f"unit {unit}", f"was read as numbers, without the unit {quoted(unit)}")
         unusable = ~np.isfinite(values) | np.isin(values, self._missing_numbers)
         self._warn_of_strays(unusable, "number", "data.categories")
         return np.where(unusable, np.nan, values) if unusable.any() else values
@@ -269,7 +275,8 @@ class Column:
                 " have a decimal mark or a thousands separator; set data.decimal=point or"
                 " data.decimal=comma"
             )
-        if mark == "," or (np.strings.find(self.cells[parsed.doubtful], ",") >= 0).any():
+        has_commas = (np.strings.find(self.cells[parsed.doubtful], ",") >= 0).any()
+        if has_commas or table.usual_decimal is None:
             name = "point" if mark == "." else "comma"
             self._warn("decimal", f"was read with a decimal {name}; data.decimal settles it", row)
         return mark
@@ -319,6 +326,8 @@ class Column:
 
 def _as_label(text: str) -> str:
     """One label for "1", "1.0" and "1,0", which is how different programs save the same code."""
+    if re.fullmatch(r"-?\d\.\d+[eE]\+\d\d", text):
+        text = str(float(text))
     found = re.fullmatch(r"(-?\d+)(?:\.0+|,00?|,(\d\d?))", text)
     if found is None:
         return text

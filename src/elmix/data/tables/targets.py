@@ -9,8 +9,8 @@ import numpy as np
 from elmix.config.tables import TableOptions
 from elmix.data.tables.fitting import count_labels, merge_labels
 from elmix.data.tables.names import fold
+from elmix.data.tables.planning import MOST_INFERRED_CLASSES
 from elmix.data.tables.sites import SiteRows
-from elmix.data.tables.survey import MOST_INFERRED_CLASSES
 from elmix.data.tables.table import Table
 from elmix.data.tables.wording import WARNING, counted, joined, listed, quoted
 from elmix.errors import InputError
