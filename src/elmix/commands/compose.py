@@ -96,6 +96,8 @@ class Composer(ConfigLoaderImpl):
             if not repository.group_exists(key) or isinstance(override.value(), dict):
                 override.type = OverrideType.FORCE_ADD
             elif key in _GROUPS:
+                if not override.is_sweep_override() and not isinstance(override.value(), str):
+                    raise InputError(f"{key}: choose one of {', '.join(self._options(key))}")
                 override.type = OverrideType.CHANGE
         return parsed, repository
 
@@ -153,9 +155,12 @@ class Composer(ConfigLoaderImpl):
         except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError) as error:
             raise InputError(_one_line(error)) from None
 
+    def _options(self, group: str) -> list[str]:
+        return sorted(set(self.get_group_options(group, ObjectType.CONFIG)) - {"custom"})
+
     def _no_such_file(self, error: MissingConfigException) -> str:
         group, _, name = (error.missing_cfg_file or "").rpartition("/")
-        options = sorted(set(self.get_group_options(group, ObjectType.CONFIG)) - {"custom"})
+        options = self._options(group)
         if (group, name) == ("hydra/sweeper", "optuna"):
             return "hydra/sweeper=optuna needs its plugin: pip install 'elmix[optuna]'"
         if not group or not options:
@@ -220,5 +225,7 @@ def _one_line(error: BaseException) -> str:
         override = text.partition("'")[2].partition("' 1.")[0]
         key, _, value = override.partition("=")
         return f"{override} has several values: add -m to sweep, or write a list as {key}=[{value}]"
+    if text.startswith("BasicSweeper does not support"):
+        return "interval(...) needs a sweeper that samples: add hydra/sweeper=optuna"
     cause = error.__cause__
     return ": ".join(filter(None, [text, _one_line(cause) if cause else ""]))

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from hydra._internal.callbacks import Callbacks
+from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.plugins import Plugins
@@ -120,7 +121,7 @@ class _Jobs:
         except Exception as error:
             raise _Abort(error) from None
 
-    def _run_one(self, hydra: DictConfig) -> float:
+    def _run_one(self, hydra: HydraConf) -> float:
         fixed = {key_of(each) for each in self.invocation.overrides if not is_swept(each)}
         chosen = [each for each in _task_overrides(hydra) if key_of(each) not in fixed]
         choice = Choice(chosen, str(hydra.sweep.subdir))
@@ -145,7 +146,7 @@ class _Jobs:
         return math.nan if loss is None else loss
 
 
-def _task_overrides(hydra: DictConfig) -> list[str]:
+def _task_overrides(hydra: HydraConf) -> list[str]:
     overrides = OmegaConf.to_container(hydra.overrides.task, resolve=False)
     assert isinstance(overrides, list)
     return overrides

@@ -87,7 +87,7 @@ def meet(
                 gone = Failure(f"rank {placement.rank} was lost and has been started again")
                 report(dist.PrefixStore(call, store), gone, absent=(placement.rank,))
         if placement.rank == 0 and store.check(answers()):
-            store.set(f"{call}/roster", b"[" + b",".join(store.multi_get(answers())) + b"]")
+            store.set(f"{call}/roster", f"[{b','.join(store.multi_get(answers())).decode()}]")
         if not store.check([f"{call}/roster"]):
             return None
         entries = json.loads(store.get(f"{call}/roster"))

@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import signal
 import traceback
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -61,7 +62,8 @@ def rank_session(placement: Placement, config: Config) -> Iterator[Session]:
     }
     prefix, greetings = meet(store, placement, greeting, config.timeout.startup)
     # With a connection of its own, because one that waits for a key is of no use to anyone else.
-    watchdog = Watchdog(startup_limit(config), placement, dist.PrefixStore(prefix, store.clone()))
+    own_line = dist.PrefixStore(prefix, store.clone())  # type: ignore[attr-defined]
+    watchdog = Watchdog(startup_limit(config), placement, own_line)
     try:
         launch = Launch(*min(greetings, key=lambda each: each["is_new"])["launch"])
         store.set(LAUNCH_KEY, json.dumps(astuple(launch)))
@@ -74,6 +76,8 @@ def rank_session(placement: Placement, config: Config) -> Iterator[Session]:
         yield Session(group, launch, watchdog, placement)
         group.all_gather(None)
     except Exception as error:
+        # torchrun ends the survivors as soon as one rank is gone, which is before we can say why.
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
         failure = Failure.of(error, f"on {watchdog.describe(placement.rank)}")
         if _came_from_a_collective(error):
             watchdog.explain_broken_collective(failure)

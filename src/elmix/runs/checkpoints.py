@@ -66,7 +66,7 @@ class Checkpoints:
         seen = sorted(
             {each for rounds in self._group.all_gather(self._rounds()) for each in rounds}
         )
-        problems = []
+        problems: list[str] = []
         for round in reversed(seen):
             parts, problem = self._inspect(round)
             if problem is None:
@@ -100,7 +100,7 @@ class Checkpoints:
                 (own if rank == group.rank else outgoing[rank]).append(piece)
                 pulse.beat()
         pieces = own + [piece for sent in group.route(outgoing).values() for piece in sent]
-        head = next((piece for piece in pieces if "identity" in piece), {})
+        head: Tree = next((piece for piece in pieces if "identity" in piece), {})
         states = {agent: state for piece in pieces for agent, state in piece["agents"].items()}
         identity = group.broadcast(head.get("identity"))
         return Checkpoint(round, dict(sorted(states.items())), head.get("principal"), identity)

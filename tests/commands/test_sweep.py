@@ -1,0 +1,74 @@
+import json
+import shlex
+
+import pytest
+import yaml
+from support.commands import SMALL, elmix, refusal, result_of, train
+from support.faults import LOSS
+
+pytestmark = pytest.mark.usefixtures("in_empty_folder", "no_report")
+
+SWEEP = ["-m", *SMALL, "agents=2", "rounds=4"]
+
+
+def settings_of(run_dir):
+    return yaml.safe_load((run_dir / "config.yaml").read_text())
+
+
+def test_each_job_gets_one_folder(tmp_path):
+    train(*SWEEP, "seed=0,1", "principal=fedavg,local")
+    (sweep,) = tmp_path.glob("*/*/*")
+    assert sweep.parts[-3] == "multirun"
+    jobs = [settings_of(sweep / str(job)) for job in range(4)]
+    assert len({(job["seed"], job["principal"]["_target_"]) for job in jobs}) == 4
+    assert not [*sweep.rglob("*.log"), *sweep.rglob(".hydra")]
+
+
+def test_hydras_keys_name_the_folders(tmp_path):
+    train(*SWEEP, "seed=3,4", "hydra.sweep.dir=here", "hydra.sweep.subdir=seed${seed}")
+    assert settings_of(tmp_path / "here" / "seed4")["seed"] == 4
+    assert "two jobs" in refusal(*SWEEP, "seed=3,4", "run_dir=there", "hydra.sweep.subdir=same")
+
+
+def test_a_stopped_sweep_goes_on_where_it_was(tmp_path, faults):
+    faults.add("SIGTERM", rank=0, round=2, job="1")
+    arguments = [*SWEEP, LOSS, "log.every=1,2,3", "run_dir=sweep"]
+    stopped = elmix("train", *arguments)
+    assert stopped.code == 143
+    assert "already holds a sweep" in refusal(*arguments)
+    resumed = elmix(*shlex.split(stopped.err.splitlines()[-1])[1:])
+    assert resumed.code == 0, resumed.err
+    assert "0 has already finished" in resumed.err
+    assert "resuming after round" in resumed.err
+    first, *others = (result_of(tmp_path / "sweep" / job) for job in "012")
+    assert others == [first, first]
+
+
+def test_a_job_that_diverges_does_not_stop_the_rest(tmp_path):
+    outcome = elmix("train", *SWEEP, "agent.clip_norm=null", "agent.lr=1e30,0.1", "run_dir=sweep")
+    assert outcome.code == 3
+    assert "1 of 2 jobs diverged" in outcome.errors[-1]
+    assert (tmp_path / "sweep" / "1" / "summary.json").is_file()
+
+
+def test_bad_input_stops_a_sweep_at_once_and_leaves_nothing(tmp_path):
+    table = ["data=table", "data.path=absent.csv", "data.target=y"]
+    assert "absent.csv" in refusal("-m", *table, "seed=0,1")
+    assert "agent.lr" in refusal(*SWEEP, "agent.lr=0.1,-1", "run_dir=deep/sweep")
+    assert "optuna" in refusal(*SWEEP, "agent.lr=interval(0.1,1)")
+    assert "cannot be swept" in refusal(*SWEEP, "run_dir=a,b")
+    assert not list(tmp_path.iterdir())
+
+
+def test_optuna_tunes_the_heldout_loss(tmp_path):
+    optuna = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=3", "run_dir=tuned"]
+    search = [*SWEEP, *optuna, "agent.lr=tag(log,interval(0.001,0.3))"]
+    train(*search)
+    best = yaml.safe_load((tmp_path / "tuned" / "optimization_results.yaml").read_text())
+    losses = {
+        settings_of(path.parent)["agent"]["lr"]: json.loads(path.read_text())["heldout_loss"]
+        for path in tmp_path.glob("tuned/*/summary.json")
+    }
+    assert len(losses) == 3
+    assert best["best_value"] == min(losses.values()) == losses[best["best_params"]["agent.lr"]]
+    assert train(*search, "resume=true").err.count("has already finished") == 3

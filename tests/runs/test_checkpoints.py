@@ -1,0 +1,87 @@
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from support.ranks import join, run_ranks
+
+from elmix.errors import InputError
+from elmix.exchange.group import Group, Layout
+from elmix.runs import parts
+from elmix.runs.checkpoints import Checkpoint, Checkpoints
+from elmix.runs.claim import claim
+from elmix.runs.folder import Status
+
+EXAMPLE = Path(__file__).parent / "examples" / "checkpoint-format-1"
+
+
+def checkpoint(round, hosted):
+    agents = {agent: {"theta": torch.full((2,), round + agent / 8)} for agent in hosted}
+    return Checkpoint(round, agents, {"trust": [round]}, {"rows": "7"})
+
+
+def assert_holds(loaded, round, hosted):
+    assert (loaded.round, loaded.identity) == (round, {"rows": "7"})
+    thetas = {agent: state["theta"].tolist() for agent, state in loaded.agents.items()}
+    assert thetas == {agent: [round + agent / 8] * 2 for agent in hosted}
+
+
+def test_the_saved_example_still_loads():
+    checkpoints = Checkpoints(EXAMPLE, Group(), keeper=0, keep=2)
+    loaded = checkpoints.load(*checkpoints.newest(), Layout((2,)))
+    assert_holds(loaded, 5, range(2))
+    assert loaded.principal == {"trust": [5]}
+    assert Status.read(EXAMPLE) == Status("example", finished=True, heldout_loss=0.5)
+
+
+def test_a_later_format_is_refused_rather_than_skipped(tmp_path, monkeypatch):
+    checkpoints = Checkpoints(tmp_path, Group(), keeper=0, keep=2)
+    with monkeypatch.context() as patch:
+        patch.setattr(parts, "FORMAT", 2)
+        checkpoints.save(checkpoint(1, [0]))
+    with pytest.raises(InputError, match="format 2"):
+        checkpoints.newest()
+
+
+def test_ranks_with_folders_of_their_own(tmp_path):
+    outputs = run_ranks(3, __file__, tmp_path)
+    assert "round 3 is not whole: the part of rank 2 is missing" in outputs[0]
+
+
+def on_three_ranks(root):
+    group = join()
+    before, after = Layout((2, 2, 1)), Layout((1, 1, 3))
+
+    def save(folder, *rounds):
+        with claim(root / folder, group) as keeper:
+            checkpoints = Checkpoints(root / folder, group, keeper, keep=3)
+            for round in rounds:
+                checkpoints.save(checkpoint(round, before.hosted(group.rank)))
+            group.all_gather(None)
+
+    def resume(folder, round):
+        with claim(root / folder, group) as keeper:
+            checkpoints = Checkpoints(root / folder, group, keeper, keep=3)
+            loaded = checkpoints.load(*checkpoints.newest(), after)
+            assert_holds(loaded, round, after.hosted(group.rank))
+            assert loaded.principal == ({"trust": [round]} if group.is_principal else None)
+            group.all_gather(None)
+
+    save("aab"[group.rank], 0, 1, 2, 3)
+    assert not list(root.glob("*/checkpoints/round-000000"))
+    # The machines change places, so rank 0 finds none of its own state.
+    resume("baa"[group.rank], 3)
+    # One machine was lost before it wrote round 3.
+    if group.rank == 2:
+        shutil.rmtree(root / "b" / "checkpoints" / "round-000003")
+    resume("aab"[group.rank], 2)
+    # Parts that were not written together do not make a whole, even in the same round.
+    save("ccd"[group.rank], 3)
+    if group.rank == 2:
+        shutil.copytree(root / "d" / "checkpoints", root / "b" / "checkpoints", dirs_exist_ok=True)
+    resume("aab"[group.rank], 2)
+
+
+if __name__ == "__main__":
+    on_three_ranks(Path(sys.argv[1]))
