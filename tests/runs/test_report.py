@@ -113,6 +113,11 @@ def test_overfitting_is_pointed_out(tmp_path):
     )
 
 
+def test_a_site_that_regained_trust_is_still_named(tmp_path):
+    outcome = replace(read_outcome(record_run(tmp_path, NAMES, 4)), trust=dict.fromkeys(NAMES, 1))
+    assert 'All sites ended trusted, after earlier doubts of "south".' in findings(outcome)
+
+
 def test_a_folder_that_is_no_run_is_explained(tmp_path):
     record_run(tmp_path / "inner", NAMES, 1)
     with pytest.raises(InputError, match=r"no finished round.*did you mean .*inner"):

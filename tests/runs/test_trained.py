@@ -1,6 +1,5 @@
 import csv
 import io
-import json
 import shutil
 import sys
 from pathlib import Path
@@ -212,7 +211,7 @@ def test_a_run_on_built_in_data_predicts_arrays_and_explains_tables(tmp_path):
     assert "shape (rows, 1, 8, 8)" in predict(tmp_path, table(2, 0), tmp_path, "--site", "1").err
     with pytest.raises(InputError, match=r"shape \(2, 1, 16, 4\)"):
         elmix.load(tmp_path).predict(np.zeros((2, 1, 16, 4)), "1")
-    np.save(tmp_path / "pickled.npy", np.array([json], dtype=object))
+    np.save(tmp_path / "pickled.npy", np.array([{}], dtype=object))
     with pytest.raises(InputError, match="cannot read"):
         elmix.load(tmp_path).predict(tmp_path / "pickled.npy", "1")
 

@@ -20,8 +20,10 @@ MEAN, CROWD, ALARM = "#16202c", "#7fa6c9", "#cf3a32"
 LETTER_WIDTH = 0.62  # of the font size, roughly
 
 _MOST_CURVES = 100
-_MOST_IN_LEGEND = 8
+_MOST_NAMED = 10
 _MOST_CELLS_WRITTEN = 12  # sites, for which each weight of P is printed
+
+Curve = Mapping[int, float | None]  # by round
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Chart:
     x_label: str
     y_label: str = ""
     lines: list[Line] = field(default_factory=list)
+    ends: list[tuple[float, str]] = field(default_factory=list)  # labels at the right edge
 
 
 def site_colours(outcome: Outcome) -> dict[str, str]:
@@ -55,7 +58,7 @@ def site_colours(outcome: Outcome) -> dict[str, str]:
 def legend(outcome: Outcome) -> list[tuple[str, str]]:
     """Colours, each with what it stands for."""
     entries = [(MEAN, "mean")]
-    if len(outcome.names) <= _MOST_IN_LEGEND:
+    if len(outcome.names) <= len(SITE_COLOURS):
         colours = site_colours(outcome)
         return entries + list(zip(colours.values(), labels(outcome.names, 24), strict=True))
     drawn = len(_drawn(outcome))
@@ -71,37 +74,59 @@ def _drawn(outcome: Outcome) -> list[str]:
     return list(dict.fromkeys(notable + sample))[::-1]
 
 
-def curves(outcome: Outcome, key: str, title: str, width: int = 340) -> Chart | None:
+def curves(outcome: Outcome, key: str, title: str) -> Chart | None:
     """The history of one entry of metrics.jsonl, which is one number or one for each site."""
-    history = {line["round"]: line[key] for line in outcome.lines_with(key)}
-    by_site = {round: value for round, value in history.items() if isinstance(value, dict)}
-    mean = history | {round: mean_of(values.values()) for round, values in by_site.items()}
-    sites = {
-        name: {round: values.get(name) for round, values in by_site.items()}
-        for name in (_drawn(outcome) if by_site else [])
+    mean = {
+        line["round"]: mean_of(value.values()) if isinstance(value := line[key], dict) else value
+        for line in outcome.lines_with(key)
     }
+    sites = _site_curves(outcome, key)
     values = [v for curve in (mean, *sites.values()) for v in curve.values() if v is not None]
     if not values:
         return None
-    height = 250
-    x = Axis(0, max(history), 52, width - 14, whole=True)
-    if key == "trust":
-        y = Axis(-0.03, 1.03, height - 38, 8)
-    else:
-        y = Axis.around(values, height - 38, 8, may_be_logarithmic=True)
-    colours = site_colours(outcome)
-    crowd_opacity = max(0.25, min(0.7, 3 / math.sqrt(len(outcome.names))))
-    lines = [
-        Line(name, _path(curve, x, y), colours[name], 1.3, 0.85)
-        if name in colours
-        else Line(name, _path(curve, x, y), CROWD, 1, round(crowd_opacity, 2))
-        for name, curve in sites.items()
-    ]
-    lines.append(Line("mean", _path(mean, x, y), MEAN, 2.2))
+    width, height = 340, 250
+    x = Axis(0, max(mean), 52, width - 14, whole=True)
+    y = Axis.around(values, height - 38, 8, may_be_logarithmic=True)
+    lines = [*_site_lines(outcome, sites, x, y), Line("mean", _path(mean, x, y), MEAN, 2.2)]
     return Chart(title, width, height, x, y, "round", lines=lines)
 
 
-def _path(curve: Mapping[int, float | None], x: Axis, y: Axis) -> str:
+def trust_curves(outcome: Outcome) -> Chart | None:
+    """The distrusted sites are named where their curves end."""
+    if not (sites := _site_curves(outcome, "trust")):
+        return None
+    width, height = 520, 300
+    x = Axis(0, outcome.history[-1]["round"], 40, width - 120, whole=True)
+    y = Axis(-0.03, 1.03, height - 38, 8)
+    named = outcome.distrusted[:_MOST_NAMED]
+    ends: list[tuple[float, str]] = []
+    for name, label in zip(named, labels(named, 16), strict=True):
+        room = ends[-1][0] - 12 if ends else height
+        ends.append((min(y(outcome.trust[name]), room), label))
+    lines = _site_lines(outcome, sites, x, y)
+    return Chart("Trust", width, height, x, y, "round", lines=lines, ends=ends)
+
+
+def _site_curves(outcome: Outcome, key: str) -> dict[str, Curve]:
+    lines = [line for line in outcome.lines_with(key) if isinstance(line[key], dict)]
+    return {
+        name: {line["round"]: line[key].get(name) for line in lines}
+        for name in (_drawn(outcome) if lines else [])
+    }
+
+
+def _site_lines(outcome: Outcome, sites: dict[str, Curve], x: Axis, y: Axis) -> list[Line]:
+    colours = site_colours(outcome)
+    crowd_opacity = round(max(0.25, min(0.7, 3 / math.sqrt(len(outcome.names)))), 2)
+    return [
+        Line(name, _path(curve, x, y), colours[name], 1.3, 0.85)
+        if name in colours
+        else Line(name, _path(curve, x, y), CROWD, 1, crowd_opacity)
+        for name, curve in sites.items()
+    ]
+
+
+def _path(curve: Curve, x: Axis, y: Axis) -> str:
     """Broken where a value is missing. Each piece starts with a dot, so a lone value shows."""
     places = (None if value is None else f"{x(at)} {y(value)}" for at, value in curve.items())
     pieces: Iterable[list[str]] = (
@@ -127,7 +152,7 @@ class Grid:
 def grid(names: list[str], mixing: list[list[float]]) -> Grid:
     heat = HeatMap.of(mixing)
     count = len(names)
-    cell = min(52.0, max(620 / count, min(9.2, 920 / count)))
+    cell = min(52.0, max(min(620 / count, max(34, 400 / count)), min(9.2, 920 / count)))
     font = max(8.5, min(12.0, cell * 0.92))
     places = [round((index + 0.5) * cell, 2) for index in range(count)]
     shown = list(zip(places, labels(names, 22), names, strict=True))[:: math.ceil(font / cell)]

@@ -53,6 +53,12 @@ def _trust(outcome: Outcome) -> str:
     if not outcome.trust:
         return ""
     if not (low := outcome.distrusted):
+        trusts = [line["trust"] for line in outcome.lines_with("trust")]
+        dipped = [n for n in outcome.names if any((t[n] or 0) < DISTRUSTED_BELOW for t in trusts)]
+        if dipped:
+            return (
+                f"All sites ended trusted, after earlier doubts of {listing(dipped, _MOST_NAMED)}."
+            )
         return f"No site was distrusted: the lowest trust is {min(outcome.trust.values()):.2f}."
     return (
         f"The principal distrusted {counted(len(low), 'site')} (trust below {DISTRUSTED_BELOW}):"

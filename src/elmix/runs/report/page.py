@@ -37,7 +37,7 @@ def write_report(run_dir: Path) -> Path:
         legend=charts.legend(outcome),
         bars=_bars(outcome),
         grid=charts.grid(outcome.names, outcome.mixing) if outcome.mixing else None,
-        trust=charts.curves(outcome, "trust", "Trust", width=700),
+        trust=charts.trust_curves(outcome),
         places=places(outcome),
         heat_colours=COLOURS,
         error_colours=ERROR_COLOURS,
