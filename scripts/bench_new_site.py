@@ -31,7 +31,8 @@ def train(rows: pd.DataFrame, principal: str, seed: int, folder: Path) -> Traine
     path = folder / "rows.csv"
     rows.to_csv(path, index=False)
     columns = {"site": SITE, "target": TARGET, "drop": ["Date", "Next_Tmin"], "side_columns": SIDE}
-    data = choose("data", "table", path=str(path), test_share=0, **columns)
+    by_date = {"split": "groups", "split_by": "Date"}
+    data = choose("data", "table", path=str(path), test_share=0, **columns, **by_date)
     config = Config.parse({"data": data, "principal": choose("principal", principal), "seed": seed})
     training = Training(config, Group())
     while not training.done:

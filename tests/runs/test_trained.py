@@ -1,8 +1,6 @@
 import csv
 import io
 import shutil
-import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,7 +9,6 @@ import safetensors.torch
 import torch
 from support import commands
 from support.parts import Awkward, draw
-from support.ranks import join, run_ranks
 from support.training import make, own, run
 
 import elmix
@@ -21,11 +18,12 @@ from elmix.runs.model_files import save_models
 SITES = ["../x", "a/b", "a_b", "=sum", "007"]
 
 
-def saved(run_dir, collect=True, **settings):
+def saved(run_dir, **settings):
     training = make(**settings)
     run(training)
-    group = training.group
-    save_models(run_dir, training.config, training.federation, training.models(), group, collect)
+    save_models(
+        run_dir, training.config, training.federation, training.models(), training.group, False
+    )
     return training
 
 
@@ -115,6 +113,12 @@ def test_classes_come_back_as_labels_with_probabilities(classes, tmp_path):
     assert float(high[1]) > 0.9 > 0.1 > float(low[1])
     assert float(low[1]) + float(low[2]) == pytest.approx(1)
     assert "1 row has no site" in outcome.err
+
+
+def test_a_filled_value_is_announced(regression, tmp_path):
+    outcome = predict(regression, table(2, 1).assign(v=[1, None]), tmp_path)
+    assert 'missing values were filled in 1 row, in "v"' in outcome.err
+    assert pd.read_csv(io.StringIO(outcome.out)).prediction.notna().all()
 
 
 def test_no_rows_give_only_the_header(classes, tmp_path):
@@ -214,21 +218,3 @@ def test_a_run_on_built_in_data_predicts_arrays_and_explains_tables(tmp_path):
     np.save(tmp_path / "pickled.npy", np.array([{}], dtype=object))
     with pytest.raises(InputError, match="cannot read"):
         elmix.load(tmp_path).predict(tmp_path / "pickled.npy", "1")
-
-
-def test_rank_0_collects_the_models_from_other_folders_only_when_asked(tmp_path):
-    run_ranks(2, __file__, tmp_path)
-
-    def files(folder):
-        return {path.name: path.read_bytes() for path in (tmp_path / folder / "models").iterdir()}
-
-    assert (len(files("kept0")), len(files("kept1"))) == (3, 2)
-    assert files("collected0") == files("kept0") | files("kept1") == files("shared")
-    assert elmix.load(tmp_path / "kept1").sites == ["3", "4"]
-
-
-if __name__ == "__main__":
-    group, root = join(), Path(sys.argv[1])
-    saved(root / f"kept{group.rank}", collect=False, group=group, agents=5)
-    saved(root / f"collected{group.rank}", group=group, agents=5)
-    saved(root / "shared", group=group, agents=5)

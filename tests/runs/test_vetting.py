@@ -103,6 +103,13 @@ def test_a_module_in_the_run_or_a_script_is_not_even_imported(
     assert not mark.exists()
 
 
+def test_the_last_name_is_never_imported_as_a_module(tmp_path, plant):
+    mark = plant(tmp_path / "code", "planted/script.py")
+    with pytest.raises(InputError, match="cannot import"):
+        elmix.load(craft(tmp_path / "run", {"_target_": "planted.script"}))
+    assert not mark.exists()
+
+
 @pytest.mark.parametrize("path", ["planted.py", "planted/__init__.py", "planted/deep/nets.py"])
 def test_an_installed_module_class_just_loads(tmp_path, plant, path):
     plant(tmp_path / "code", path)

@@ -1,7 +1,7 @@
 """`models/`: one safetensors file a site, whose header says how to rebuild and use its model."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from hashlib import blake2b
 from pathlib import Path
 from typing import Any
@@ -15,10 +15,19 @@ from torch import Tensor, nn
 from elmix.config.components import Spec
 from elmix.config.schema import Config
 from elmix.data.federation import Federation
+from elmix.errors import InputError
 from elmix.exchange.group import Group
 from elmix.pulse import pulse
 from elmix.runs.folder import write_atomically
-from elmix.runs.formats import FORMAT, damaged, parse_versioned, strict_json
+from elmix.runs.formats import (
+    FORMAT,
+    check_run_folder,
+    damaged,
+    parse_versioned,
+    runs_inside,
+    strict_json,
+)
+from elmix.runs.metrics import METRICS
 from elmix.runs.text import file_stems
 from elmix.task import Task
 from elmix.trees import as_tensor, pack, unpack
@@ -96,7 +105,38 @@ def _digest(path: Path) -> str | None:
     return blake2b(path.read_bytes()).hexdigest() if path.is_file() else None
 
 
-def read_header(path: Path) -> Header:
+def find_models(path: Path) -> tuple[Path, dict[str, Path], Header]:
+    """The run folder around `path`, each site's file in the run's order, and one file's header."""
+    files = [file.absolute() for file in _files_at(path)]
+    first = _read_header(files[0])
+    found: dict[str, tuple[int, Path]] = {}
+    for file in files:
+        header = _read_header(file)
+        if (
+            header.site in found
+            or replace(header, site=first.site, position=first.position) != first
+        ):
+            raise InputError(f"{file} does not belong with the other models in its folder")
+        found[header.site] = (header.position, file)
+    folder = files[0].parent
+    in_order = {site: found[site][1] for site in sorted(found, key=found.__getitem__)}
+    return folder.parent if folder.name == MODELS else folder, in_order, first
+
+
+def _files_at(path: Path) -> list[Path]:
+    if path.is_file() and path.suffix == ".safetensors":
+        return [path]
+    check_run_folder(path)
+    folder = path / MODELS if (path / MODELS).is_dir() else path
+    # Copies made on a Mac come with hidden twins, "._name".
+    if files := sorted(folder.glob("[!.]*.safetensors")):
+        return files
+    unfinished = "; it has not finished, and resume=true continues it"
+    hint = unfinished if (path / METRICS).exists() else runs_inside(path)
+    raise InputError(f"{path} holds no trained models{hint}")
+
+
+def _read_header(path: Path) -> Header:
     try:
         with safe_open(path, "pt") as file:
             text = (file.metadata() or {}).get(_HEADER, "null")

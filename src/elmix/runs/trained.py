@@ -23,8 +23,7 @@ from elmix.data.tables.wording import counted
 from elmix.errors import InputError, did_you_mean
 from elmix.inference import predict
 from elmix.runs.array_rows import decode_arrays, read_arrays
-from elmix.runs.formats import check_run_folder, runs_inside
-from elmix.runs.model_files import MODELS, Header, read_header, read_state
+from elmix.runs.model_files import Header, find_models, read_state
 from elmix.runs.new_site import NewSites
 from elmix.runs.summary import SUMMARY, read_summary
 from elmix.runs.text import listing
@@ -48,44 +47,13 @@ def load(
         trust: Build the model that the run names, whatever code that calls. Not needed for a
             built-in model, or for an installed `nn.Module` class with plain options.
     """
-    path = Path(run_dir).expanduser()
     if model is not None and not isinstance(model, nn.Module):
         raise InputError(f"model must be an nn.Module instance, not {model!r}")
-    files, folder = _model_files(path)
-    header = read_header(files[0])
-    places = {}
-    for file in files:
-        own = read_header(file)
-        same_run = (own.task, own.model, own.encoding) == (
-            header.task,
-            header.model,
-            header.encoding,
-        )
-        if own.site in places or not same_run:
-            raise InputError(f"{file} does not belong with the other models in its folder")
-        places[own.site] = (own.position, file)
+    folder, files, header = find_models(Path(run_dir).expanduser())
     if model is None and not trust:
         vet(header.model, folder)
-    ordered = {site: places[site][1] for site in sorted(places, key=places.__getitem__)}
     make = partial(_build, header) if model is None else partial(deepcopy, model)
-    return TrainedRun(folder, ordered, header, make)
-
-
-def _model_files(path: Path) -> tuple[list[Path], Path]:
-    """The model files at `path`, and the run folder around them."""
-    if path.is_file() and path.suffix == ".safetensors":
-        files = [path]
-    else:
-        check_run_folder(path)
-        inner = path / MODELS if (path / MODELS).is_dir() else path
-        # Copies made on a Mac come with hidden twins, "._name".
-        files = sorted(inner.glob("[!.]*.safetensors"))
-    if not files:
-        unfinished = "; it has not finished, and resume=true continues it"
-        hint = unfinished if (path / "metrics.jsonl").exists() else runs_inside(path)
-        raise InputError(f"{path} holds no trained models{hint}")
-    folder = files[0].absolute().parent
-    return [file.absolute() for file in files], folder.parent if folder.name == MODELS else folder
+    return TrainedRun(folder, files, header, make)
 
 
 def _build(header: Header) -> nn.Module:
@@ -148,14 +116,9 @@ class TrainedRun:
         placed = [row for row, place in enumerate(places) if place is not None]
         inputs = self._encoder.encode(frame)[placed]
         table = self._encoder.decode(self._outputs(inputs, [p for p in places if p is not None]))
+        _warn_of_gaps(frame[[feature.name for feature in self._encoder.features]].iloc[placed])
         if len(placed) < len(frame):
-            log.warning(
-                "%s no site, and so no prediction; the first is row %d. --site chooses one for all",
-                counted(len(frame) - len(placed), "row has", "rows have"),
-                places.index(None) + 1,
-            )
-            labels = {name: object for name, kind in table.dtypes.items() if kind.kind == "i"}
-            table = table.astype(labels).set_axis(placed).reindex(range(len(frame)))
+            table = _with_empty_rows(table, placed, len(frame))
         for position, column in enumerate(_find_columns(frame, keep)):
             taken = column in table.columns
             table.insert(position, f"input_{column}" if taken else column, frame[column])
@@ -254,6 +217,24 @@ class TrainedRun:
         if outputs.numel() == len(outputs):  # one logit stands for two classes
             return nn.functional.pad(outputs.reshape(-1, 1), (1, 0))
         return outputs
+
+
+def _warn_of_gaps(features: pd.DataFrame) -> None:
+    gaps = features.isna()
+    if rows := int(gaps.any(axis=1).sum()):
+        columns = listing(list(features.columns[gaps.any()]), 8)
+        log.warning("missing values were filled in %s, in %s", counted(rows, "row"), columns)
+
+
+def _with_empty_rows(table: pd.DataFrame, placed: list[int], rows: int) -> pd.DataFrame:
+    log.warning(
+        "%s no site, and so no prediction; the first is row %d. --site chooses one for all",
+        counted(rows - len(placed), "row has", "rows have"),
+        min(set(range(rows)) - set(placed)) + 1,
+    )
+    # A gap would turn whole-number labels into floats.
+    labels = {name: object for name, kind in table.dtypes.items() if kind.kind == "i"}
+    return table.astype(labels).set_axis(placed).reindex(range(rows))
 
 
 def _find_columns(frame: pd.DataFrame, names: Sequence[str]) -> list[str]:

@@ -6,14 +6,16 @@ A `_target_` is a call with arguments, both chosen by whoever wrote the file.
 import re
 import sys
 from collections.abc import Mapping
+from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder
 from importlib.util import find_spec
+from os.path import lexists
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
-from elmix.config.components import BUILT_IN, Spec, locate
+from elmix.config.components import BUILT_IN, Spec
 from elmix.errors import InputError
 from elmix.runs.text import printable
 
@@ -39,7 +41,12 @@ def _object_to_call(spec: Mapping[str, Any], run_dir: Path) -> str | None:
         return f"{target!r} is not written as module.Class"
     if objection := _object_to_options(spec, run_dir) or _object_to_import(target, run_dir):
         return objection
-    found = locate("model", dict(spec))
+    module, _, name = target.rpartition(".")
+    try:
+        # Not `locate`, which would also try to import the last name as a module.
+        found = getattr(import_module(module), name)
+    except (ImportError, AttributeError) as error:
+        raise InputError(f"cannot import the run's model {target}: {error}") from error
     if not (isinstance(found, type) and issubclass(found, nn.Module)):
         return f"{target} is not an nn.Module class"
     # The rest of torch has modules that compile text or reach other processes.
@@ -63,7 +70,7 @@ def _object_to_value(value: Any, run_dir: Path) -> str | None:
         return check(value, run_dir)
     if isinstance(value, list):
         return next(filter(None, (_object_to_value(item, run_dir) for item in value)), None)
-    if isinstance(value, str) and value and (not _WORD.fullmatch(value) or Path(value).exists()):
+    if isinstance(value, str) and value and (not _WORD.fullmatch(value) or lexists(value)):
         return f"the option {value!r} could name a file, an address or code"
     return None
 
