@@ -23,7 +23,7 @@ from pathlib import Path
 import psutil
 from safetensors.numpy import load_file
 
-ROUNDS, CHECKPOINT_EVERY = 40, 3
+ROUNDS, CHECKPOINT_EVERY = 30, 2
 PATIENCE = 900  # seconds
 MOST_GROWTH = 0.02
 PHASES = ("start-up", "training", "checkpoint", "training", "checkpoint", "start-up", "closing")
@@ -68,10 +68,12 @@ class Run:
         self.process, self.folder = process, folder
         self.began = time.monotonic()
         self._read = self._rounds = 0
+        self._run_dir: Path | None = None
 
     @property
     def run_dir(self) -> Path:
-        return next(self.folder.glob("outputs/*/*"), self.folder / "none")
+        self._run_dir = self._run_dir or next(self.folder.glob("outputs/*/*"), None)
+        return self._run_dir or self.folder / "not yet"
 
     def rounds(self) -> int:
         """Only good until a restart."""
@@ -88,7 +90,7 @@ class Run:
                     return child
         return None
 
-    def wait_until(self, condition: Callable[[], object], pause: float = 0.005) -> None:
+    def wait_until(self, condition: Callable[[], object], pause: float = 0.05) -> None:
         while not condition() and self.process.poll() is None:
             if time.monotonic() - self.began > PATIENCE:
                 raise TimeoutError(self.log())
@@ -145,7 +147,7 @@ def kill(run: Run, rank: int, phase: str, start_up: float, draw: random.Random) 
             run.wait_until(lambda: sum(victim.cpu_times()[:2]) >= seconds)
         else:
             round = ROUNDS if phase == "closing" else draw.randint(1, ROUNDS - 4 * CHECKPOINT_EVERY)
-            run.wait_until(lambda: run.rounds() >= round, pause=0.001)
+            run.wait_until(lambda: run.rounds() >= round, pause=0.01)
             time.sleep(draw.uniform(0, 0.05 if phase == "closing" else 0.01))
         # Frozen first, to see where the kill lands.
         while True:
@@ -180,7 +182,7 @@ def unbroken(command: list[str]) -> tuple[dict[str, object], float]:
 
 def soak_kills(count: int, seed: int) -> bool:
     draw = random.Random(seed)
-    length = (f"rounds={ROUNDS}", f"checkpoint.every={CHECKPOINT_EVERY}")
+    length = (f"rounds={ROUNDS}", f"checkpoint.every={CHECKPOINT_EVERY}", "agent.local_steps=3")
     references = {each: unbroken(each.command(*length)) for each in SCENARIOS[:count]}
     landings: Counter[str] = Counter()
     matches = of_principal = 0

@@ -28,7 +28,7 @@ def test_shellcheck_finds_nothing():
     shellcheck = shutil.which("shellcheck", path=Path(sys.executable).parent)
     if not (shellcheck := shellcheck or shutil.which("shellcheck")):
         pytest.skip("needs shellcheck, from the lint extra")
-    subprocess.run([shellcheck, *LAUNCH.glob("*.sh")], check=True)
+    subprocess.run([shellcheck, "-x", *LAUNCH.glob("*.sh")], cwd=LAUNCH.parent, check=True)
 
 
 def test_multi_gpu_starts_a_rank_for_each_gpu(tmp_path, stand_ins):

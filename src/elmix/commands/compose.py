@@ -52,6 +52,7 @@ class Composer(ConfigLoaderImpl):
         super().__init__(search_path)
         self.config_name = config_name
         self.check_job: Callable[[DictConfig], None] | None = None  # set by a sweep
+        self._resolving: DictConfig | None = None
 
     def compose(self, overrides: list[str], mode: RunMode = RunMode.RUN) -> DictConfig:
         return self.load_configuration(self.config_name, overrides, mode)
@@ -103,8 +104,10 @@ class Composer(ConfigLoaderImpl):
 
     def values(self, tree: DictConfig, keys: Collection[str] | None = None) -> dict[str, Any]:
         """The settings, or those of `keys`, as plain values with interpolations resolved."""
-        HydraConfig.instance().set_config(tree)  # for ${hydra:...}
-        OmegaConf.set_readonly(tree.hydra, None)
+        if tree is not self._resolving:  # for ${hydra:...}; this copies the tree, which is slow
+            HydraConfig.instance().set_config(tree)
+            OmegaConf.set_readonly(tree.hydra, None)
+            self._resolving = tree
         values = {}
         with self.explained():
             for key in map(str, tree):
@@ -168,9 +171,10 @@ class Composer(ConfigLoaderImpl):
         return f'{group}: "{name}" is not one of {", ".join(options)}{did_you_mean(name, options)}'
 
 
-def freeze_clock(moment: datetime) -> None:
+def freeze_clock(tree: DictConfig, moment: datetime) -> None:
     """Make `${now:...}` the same on every rank and after every restart."""
     OmegaConf.register_new_resolver("now", moment.strftime, use_cache=True, replace=True)
+    OmegaConf.clear_cache(tree)
 
 
 def _target_was_replaced(tree: DictConfig, group: str) -> bool:

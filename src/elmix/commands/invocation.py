@@ -1,7 +1,6 @@
 """One `elmix train` command line, and the jobs and folders that it stands for."""
 
 import shlex
-from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
@@ -9,7 +8,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from elmix.commands.compose import Composer, freeze_clock
-from elmix.commands.overrides import key_of, literal
+from elmix.commands.overrides import is_swept, key_of, literal, readable
 from elmix.config.schema import Config
 from elmix.errors import InputError
 from elmix.exchange.placement import Launch, Placement
@@ -19,21 +18,37 @@ from elmix.runs.folder import read_settings
 _HYDRAS_OWN_ENDING = "/${now:%Y-%m-%d}/${now:%H-%M-%S}"
 
 
-@dataclass(frozen=True)
 class Invocation:
-    composer: Composer
-    overrides: list[str]
-    flags: list[str]  # as they would be typed again
-    sweeps: bool
-    placement: Placement | None
+    """`flags` are the command's other arguments, as they would be typed again."""
 
-    def compose(self, launch: Launch) -> DictConfig:
-        freeze_clock(datetime.fromisoformat(launch.started))
-        mode = RunMode.MULTIRUN if self.sweeps else RunMode.RUN
-        tree = self.composer.compose(self.overrides, mode)
-        if tree.hydra.job.chdir:
+    def __init__(
+        self,
+        composer: Composer,
+        overrides: list[str],
+        flags: list[str],
+        placement: Placement | None,
+    ) -> None:
+        self.composer = composer
+        self.overrides = [readable(override) for override in overrides]
+        self.flags = flags
+        self.placement = placement
+        self.sweeps = "-m" in flags
+        if self.sweeps or any(map(is_swept, self.overrides)):
+            self._tree = composer.compose(self.overrides, RunMode.MULTIRUN)
+            self.sweeps |= self._tree.hydra.mode == RunMode.MULTIRUN
+        if not self.sweeps:
+            self._tree = composer.compose(self.overrides)
+            self.sweeps = self._tree.hydra.mode == RunMode.MULTIRUN
+        if self._tree.hydra.job.chdir:
             raise InputError("hydra.job.chdir: elmix always works in the folder it was started in")
-        return tree
+
+    def tree(self, launch: Launch) -> DictConfig:
+        freeze_clock(self._tree, datetime.fromisoformat(launch.started))
+        return self._tree
+
+    def swept(self) -> dict[str, str]:
+        """The values, as typed, of each key that the command line sweeps."""
+        return {key_of(each): each.partition("=")[2] for each in self.overrides if is_swept(each)}
 
     def setup(self, tree: DictConfig) -> Config:
         """Only the settings that are needed before any job: where, and on what."""
@@ -59,7 +74,7 @@ class Invocation:
         return Path(f"{folder}-{launch.token[:4]}")  # two runs may start within a second
 
     def single_plan(self, launch: Launch) -> Plan:
-        tree = self.compose(launch)
+        tree = self.tree(launch)
         folder = self.folder(tree, launch)
         elsewhere = self.placement is not None and not self.placement.one_machine
         if self.setup(tree).resume and read_settings(folder) is None and not elsewhere:

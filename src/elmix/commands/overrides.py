@@ -29,6 +29,10 @@ def key_of(override: str) -> str:
     return override.partition("=")[0].lstrip("+~")
 
 
+def is_swept(override: str) -> bool:
+    return OverridesParser.create().parse_override(override).is_sweep_override()
+
+
 def readable(override: str) -> str:
     """The override, with quotes added where Hydra would refuse a name such as `subject#`."""
     key, equals, value = override.partition("=")

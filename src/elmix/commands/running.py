@@ -102,7 +102,7 @@ def _check(work: "Invocation | Plan") -> Config:
     if isinstance(work, Plan):
         return work.config
     launch = Launch.new()  # a stand-in, until the ranks have agreed on one
-    return work.setup(work.compose(launch)) if work.sweeps else work.single_plan(launch).config
+    return work.setup(work.tree(launch)) if work.sweeps else work.single_plan(launch).config
 
 
 def _work_with_others(

@@ -4,8 +4,7 @@ from contextlib import suppress
 from dataclasses import astuple
 
 from elmix.commands.invocation import Invocation
-from elmix.commands.overrides import key_of
-from elmix.commands.sweep import Choice, is_swept, plan_of, run_sweep
+from elmix.commands.sweep import Choice, plan_of, run_sweep
 from elmix.errors import Diverged, InputError
 from elmix.exchange.group import Group
 from elmix.exchange.session import Session
@@ -15,9 +14,7 @@ from elmix.stopping import StopRequest
 
 
 def require_same_sweep(invocation: Invocation, group: Group) -> None:
-    swept = {
-        key_of(each): each.partition("=")[2] for each in invocation.overrides if is_swept(each)
-    }
+    swept = invocation.swept()
     if "device" in swept:
         raise InputError("device cannot be swept under torchrun: use `elmix train -m`")
     require_same_settings({"--multirun": "on" if invocation.sweeps else "off", **swept}, group)
@@ -34,7 +31,7 @@ def run_shared_sweep(invocation: Invocation, session: Session, stop: StopRequest
         run_sweep(invocation, launch, lead)
         group.broadcast(None)
         return
-    folder = invocation.folder(invocation.compose(launch), launch)
+    folder = invocation.folder(invocation.tree(launch), launch)
     while (message := group.broadcast(None)) is not None:
         with suppress(Diverged):  # rank 0 reports it
             run_job(plan_of(invocation, Choice(*message), folder), session, stop)

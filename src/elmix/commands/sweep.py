@@ -11,13 +11,12 @@ from pathlib import Path
 from hydra._internal.callbacks import Callbacks
 from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.plugins import Plugins
 from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from elmix.commands.invocation import Invocation
-from elmix.commands.overrides import key_of, literal
+from elmix.commands.overrides import is_swept, key_of, literal
 from elmix.errors import Diverged, ElmixError, InputError
 from elmix.exchange.placement import Launch
 from elmix.failures import DIVERGED, Failure
@@ -43,10 +42,6 @@ class _Abort(BaseException):
     """Carries an error past Hydra, which would catch an Exception and start the next job."""
 
 
-def is_swept(override: str) -> bool:
-    return OverridesParser.create().parse_override(override).is_sweep_override()
-
-
 def plan_of(invocation: Invocation, choice: Choice, folder: Path) -> Plan:
     fixed = [override for override in invocation.overrides if not is_swept(override)]
     tree = invocation.composer.compose(fixed + choice.overrides)
@@ -56,11 +51,8 @@ def plan_of(invocation: Invocation, choice: Choice, folder: Path) -> Plan:
 def run_sweep(
     invocation: Invocation, launch: Launch, run: Callable[[Plan, Choice], float | None]
 ) -> None:
-    first = invocation.compose(launch)
-    for key in {key_of(each) for each in invocation.overrides if is_swept(each)} & {
-        "run_dir",
-        "resume",
-    }:
+    first = invocation.tree(launch)
+    for key in {"run_dir", "resume"}.intersection(invocation.swept()):
         raise InputError(f"{key} cannot be swept: each job gets a folder inside run_dir")
     folder = invocation.folder(first, launch)
     resume = invocation.setup(first).resume

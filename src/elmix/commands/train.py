@@ -87,22 +87,14 @@ def _settings_help() -> str:
 
 
 def _invocation(arguments: argparse.Namespace, placement: "Placement | None") -> "Invocation":
-    from hydra.types import RunMode
-
     from elmix.commands.compose import Composer
     from elmix.commands.invocation import Invocation
-    from elmix.commands.overrides import readable
 
-    composer = Composer(arguments.config_dir, arguments.config_name or "config")
-    overrides = [readable(override) for override in arguments.overrides]
     flags = ["-m"] if arguments.multirun else []
     for flag, value in (("dir", arguments.config_dir), ("name", arguments.config_name)):
         flags += [f"--config-{flag}", value] if value else []
-    mode = (
-        composer.compose(overrides, RunMode.MULTIRUN).hydra.mode if not arguments.multirun else None
-    )
-    sweeps = arguments.multirun or mode == RunMode.MULTIRUN
-    return Invocation(composer, overrides, flags, sweeps, placement)
+    composer = Composer(arguments.config_dir, arguments.config_name or "config")
+    return Invocation(composer, arguments.overrides, flags, placement)
 
 
 def _show_settings(arguments: argparse.Namespace) -> None:
@@ -111,7 +103,7 @@ def _show_settings(arguments: argparse.Namespace) -> None:
     from elmix.exchange.placement import Launch
 
     invocation = _invocation(arguments, None)
-    tree = invocation.compose(Launch.new())
+    tree = invocation.tree(Launch.new())
     if arguments.cfg == "hydra":
         shown = OmegaConf.masked_copy(tree, ["hydra"])
     elif arguments.resolve:
