@@ -15,11 +15,11 @@ NAMES = st.lists(st.text("aA./\\+ é\0", max_size=4) | st.text(), unique=True, m
 @given(NAMES)
 @settings(derandomize=True, deadline=None, max_examples=60)
 def test_file_names_are_safe_and_differ_even_without_letter_case(names):
-    names = list(dict.fromkeys([*names, *AWKWARD_NAMES, "CON", "", "..", "\udcff"]))
+    names = list(dict.fromkeys([*names, *AWKWARD_NAMES, "CON", "nul.a", "", "..", "\udcff"]))
     stems = file_stems(names).values()
     assert len({stem.casefold() for stem in stems}) == len(names)
-    assert all(re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_+-]{0,63}", stem) for stem in stems)
-    assert "CON" not in stems
+    assert all(re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.+-]{0,63}", stem) for stem in stems)
+    assert not {"CON", "nul.a"} & set(stems)
 
 
 def test_a_plain_name_is_its_own_file_name_and_no_name_can_take_anothers():

@@ -26,7 +26,7 @@ Advance = Callable[[int, Callable[[], str]], None]
 @contextmanager
 def progress(unit: str, done: int, total: int) -> Iterator[Advance]:
     """A bar on a terminal. Elsewhere a plain line at each tenth, and now and then between."""
-    console = Console(stderr=True)
+    console = Console(stderr=True, soft_wrap=True)  # logs above the bar keep their lines whole
     if console.is_terminal and not console.is_dumb_terminal:
         with _bar(console, unit, done, total) as advance:
             yield advance
