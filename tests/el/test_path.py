@@ -22,7 +22,9 @@ HARD = json.loads(Path(__file__).with_name("hard_problems.json").read_text())
 @pytest.mark.parametrize("case", HARD, ids=lambda case: case["name"])
 def test_problems_that_need_a_safeguard(case):
     w, r = case["weights"], case["residuals"]
-    assert_restrictions_hold(w, r, elmix.solve(w, r, case["mu"]))
+    solution = elmix.solve(w, r, case["mu"])
+    assert_restrictions_hold(w, r, solution)
+    assert solution.iterations <= case["most_steps"]
 
 
 @pytest.mark.parametrize("mu", [None, 0.1])

@@ -120,7 +120,7 @@ class Pace:
 
 # Rows that step apart need far fewer steps, but on rare problems they go round in circles.
 PACES = (
-    Pace(Point.step_apart, steepest_fall=1e-4, last_barrier=1e-14, patience=40),
+    Pace(Point.step_apart, steepest_fall=1e-4, last_barrier=1e-14, patience=100),
     Pace(Point.step_together, steepest_fall=0.1, last_barrier=1e-12, patience=1000),
 )
 
