@@ -78,10 +78,10 @@ def test_divergence_gives_advice_and_a_code_of_its_own(tmp_path):
 @pytest.mark.parametrize(
     ("error", "message", "code", "has_trace"),
     [
-        (InputError("no column"), 'no column (at site "a")', 2, False),
+        (InputError("no column"), 'no column [at site "a"]', 2, False),
         (Diverged("lower agent.lr"), "lower agent.lr", 3, False),
         (OSError(errno.ENOSPC, "No space"), "the disk is full", 1, False),
-        (KeyError("x"), "KeyError: 'x' (at site \"a\")", 1, True),
+        (KeyError("x"), "KeyError: 'x' [at site \"a\"]", 1, True),
     ],
 )
 def test_only_errors_that_elmix_cannot_explain_have_a_traceback(error, message, code, has_trace):

@@ -52,7 +52,7 @@ class Failure:
         if isinstance(error, Diverged):
             return cls(str(error), DIVERGED)
         notes = list(dict.fromkeys(getattr(error, "__notes__", []))) or [place]
-        where = f" ({', '.join(notes)})" if any(notes) else ""
+        where = f" [{', '.join(notes)}]" if any(notes) else ""
         if isinstance(error, ElmixError):
             return cls(f"{error}{where}", BAD_INPUT if isinstance(error, InputError) else FAILED)
         if isinstance(error, OSError) and error.errno in _NO_ROOM:

@@ -18,6 +18,7 @@ from support.commands import (
     TESTS,
     TORCHRUN,
     free_port,
+    refusal,
     result_of,
     run,
     started,
@@ -151,7 +152,7 @@ def test_an_error_on_one_rank_is_shown_once_with_its_site(tmp_path, faults):
     faults.add("raise", rank=1, round=2)
     outcome = run([*ELMIX, "train", *SETTINGS, "launch.nproc=2"], tmp_path, **faults.environment)
     assert outcome.code == 1
-    assert outcome.errors == ['error: ZeroDivisionError: a bug in the user\'s loss (at site "2")']
+    assert outcome.errors == ['error: ZeroDivisionError: a bug in the user\'s loss [at site "2"]']
     assert outcome.err.count("Traceback") == 1
     assert "faults.py" in outcome.err
     assert "Connection" not in outcome.err
@@ -169,6 +170,10 @@ def test_bad_input_on_one_rank_is_one_line_and_is_not_restarted(tmp_path):
     assert "south" in error
     assert outcome.err.splitlines()[1:] == [error]
     assert [path.name for path in tmp_path.iterdir()] == ["sites"]
+
+
+def test_every_rank_needs_an_agent(in_empty_folder):
+    assert "more ranks (3) than agents (2)" in refusal(*SMALL, "agents=2", "launch.nproc=3")
 
 
 @pytest.mark.parametrize(

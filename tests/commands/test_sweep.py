@@ -6,6 +6,12 @@ import yaml
 from support.commands import SMALL, elmix, refusal, result_of, train
 from support.faults import LOSS
 
+from elmix.commands.compose import Composer
+from elmix.commands.invocation import Invocation
+from elmix.commands.sweep import Choice, require_own_choice
+from elmix.errors import InputError
+from elmix.exchange.placement import Launch
+
 pytestmark = pytest.mark.usefixtures("in_empty_folder", "no_report")
 
 SWEEP = ["-m", *SMALL, "agents=2", "rounds=4"]
@@ -58,6 +64,16 @@ def test_bad_input_stops_a_sweep_at_once_and_leaves_nothing(tmp_path):
     assert "optuna" in refusal(*SWEEP, "agent.lr=interval(0.1,1)")
     assert "cannot be swept" in refusal(*SWEEP, "run_dir=a,b")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_rank_takes_only_values_that_it_sweeps_itself():
+    own = ["principal=glob(k*)", "model.hidden=[2],[3,3]", "agent.lr=interval(0.1,1)", "seed=1"]
+    invocation = Invocation(Composer(), own, ["-m"], None)
+    job = ["principal=krum", "model.hidden=[3,3]", "agent.lr=0.25"]
+    require_own_choice(Choice(job, "0"), invocation, Launch.new())
+    for choice in (Choice([*job, "model._target_=my.Net"], "0"), Choice(job, "../0")):
+        with pytest.raises(InputError, match=r"my\.Net|outside"):
+            require_own_choice(choice, invocation, Launch.new())
 
 
 def test_optuna_tunes_the_heldout_loss(tmp_path):

@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import astuple
 
 from elmix.commands.invocation import Invocation
-from elmix.commands.sweep import Choice, plan_of, run_sweep
+from elmix.commands.sweep import Choice, plan_of, require_own_choice, run_sweep
 from elmix.errors import Diverged, InputError
 from elmix.exchange.group import Group
 from elmix.exchange.session import Session
@@ -33,5 +33,7 @@ def run_shared_sweep(invocation: Invocation, session: Session, stop: StopRequest
         return
     folder = invocation.folder(invocation.tree(launch), launch)
     while (message := group.broadcast(None)) is not None:
+        choice = Choice(*message)
+        require_own_choice(choice, invocation, launch)
         with suppress(Diverged):  # rank 0 reports it
-            run_job(plan_of(invocation, Choice(*message), folder), session, stop)
+            run_job(plan_of(invocation, choice, folder), session, stop)

@@ -48,6 +48,25 @@ def plan_of(invocation: Invocation, choice: Choice, folder: Path) -> Plan:
     return invocation.plan(tree, folder / choice.subfolder, folder)
 
 
+def require_own_choice(choice: Choice, invocation: Invocation, launch: Launch) -> None:
+    """Text can name code to run, so take from another rank only numbers and what we list too."""
+    parser = OverridesParser.create(invocation.composer)
+    in_yaml = invocation.tree(launch).hydra.sweeper.get("params") or {}
+    params = [f"{key}={values}" for key, values in in_yaml.items()]
+    listed = set()
+    for own in parser.parse_overrides([*invocation.overrides, *params]):
+        if own.is_discrete_sweep():
+            listed |= {(own.key_or_group, value) for value in own.sweep_string_iterator()}
+        elif not own.is_sweep_override():
+            listed.add((own.key_or_group, own.get_value_element_as_str()))
+    for given in parser.parse_overrides(choice.overrides):
+        is_listed = (given.key_or_group, given.get_value_element_as_str()) in listed
+        if not (is_listed or isinstance(given.value(), int | float)):
+            raise InputError(f"rank 0 sweeps over {given.input_line}, and this rank does not")
+    if Path(choice.subfolder).is_absolute() or ".." in Path(choice.subfolder).parts:
+        raise InputError(f'hydra.sweep.subdir: "{choice.subfolder}" lies outside the sweep')
+
+
 def run_sweep(
     invocation: Invocation, launch: Launch, run: Callable[[Plan, Choice], float | None]
 ) -> None:
@@ -116,6 +135,7 @@ class _Jobs:
     def _run_one(self, hydra: HydraConf) -> float:
         fixed = {key_of(each) for each in self.invocation.overrides if not is_swept(each)}
         chosen = [each for each in _task_overrides(hydra) if key_of(each) not in fixed]
+        chosen = [each for each in chosen if not each.startswith("~")]  # composing adds these
         choice = Choice(chosen, str(hydra.sweep.subdir))
         if choice.subfolder in self.subfolders:
             raise InputError(

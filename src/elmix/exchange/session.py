@@ -4,27 +4,33 @@ import json
 import logging
 import os
 import signal
+import time
 import traceback
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import astuple, dataclass
 from datetime import timedelta
+from typing import NoReturn
 
 import torch
 import torch.distributed as dist
 
 from elmix.config.schema import Config
+from elmix.errors import ElmixError
 from elmix.exchange.devices import Offer, choose_device
 from elmix.exchange.group import Group
 from elmix.exchange.meeting import meet, open_store
 from elmix.exchange.placement import Launch, Placement, loopback_interface
 from elmix.exchange.watchdog import Limit, Watchdog
-from elmix.failures import Failure
+from elmix.failures import Failure, Stopped
+from elmix.pulse import pulse
 
 LAUNCH_KEY = "elmix/launch"
 
 # The watchdog ends a stuck run, and can say whose fault it is; the group's own timeout cannot.
 _NEVER = timedelta(days=20)
+# Seconds for rank 0 to speak first: of an error that all ranks raise, it has the fullest account.
+_HEAD_START = 1.0
 
 
 @dataclass(frozen=True)
@@ -76,15 +82,26 @@ def rank_session(placement: Placement, config: Config) -> Iterator[Session]:
         yield Session(group, launch, watchdog, placement)
         group.all_gather(None)
     except Exception as error:
-        # torchrun ends the survivors as soon as one rank is gone, which is before we can say why.
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)
-        failure = Failure.of(error, f"on {watchdog.describe(placement.rank)}")
-        if _came_from_a_collective(error):
-            watchdog.explain_broken_collective(failure)
-        watchdog.fail(failure)
+        _end_all_ranks(error, placement, watchdog)
     watchdog.close()
     if group.handle is not None:
         dist.destroy_process_group()
+
+
+def _end_all_ranks(error: Exception, placement: Placement, watchdog: Watchdog) -> NoReturn:
+    # torchrun ends the survivors as soon as one rank is gone, which is before we can say why.
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    if isinstance(error, Stopped):  # each machine has its own command for resuming
+        placement.show_once(Failure.of(error))
+        watchdog.fail(Failure.of(error))
+    is_ours = isinstance(error, ElmixError)
+    if is_ours and placement.rank > 0:
+        with pulse.wait():
+            time.sleep(_HEAD_START)
+    place = "" if is_ours and placement.rank == 0 else f"on {watchdog.describe(placement.rank)}"
+    if _came_from_a_collective(error):
+        watchdog.explain_broken_collective(Failure.of(error, place))
+    watchdog.fail(Failure.of(error, place))
 
 
 def _make_group(store: dist.Store, placement: Placement, device: torch.device) -> Group:

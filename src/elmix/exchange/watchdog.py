@@ -172,7 +172,7 @@ class Watchdog:
             report(store, *self._to_report)
         if store.check([_FAILURE]):
             message, code, absent, stuck = json.loads(store.get(_FAILURE))
-            self._reported = _Report(Failure(message, code), tuple(absent), stuck)
+            self._reported = _Report(Failure(message, code), tuple(map(int, absent)), stuck)
 
     def _judge(self) -> None:
         before, heard, unheard = time.monotonic(), 0, 0.0
