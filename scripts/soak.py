@@ -139,7 +139,9 @@ def kill(run: Run, rank: int, phase: str, start_up: float, draw: random.Random) 
         return None
 
     def is_writing() -> bool:
-        return any(run.run_dir.glob(f"checkpoints/*/.*.{victim.pid}.partial"))
+        with suppress(FileNotFoundError):  # an old checkpoint was removed under our eyes
+            return any(run.run_dir.glob(f"checkpoints/*/.*.{victim.pid}.partial"))
+        return False
 
     try:
         if phase == "start-up":
