@@ -66,6 +66,15 @@ def test_a_method_that_diverges_or_cannot_run_is_a_row(tmp_path):
     assert "All methods train on the same rows" in outcome.err
 
 
+def test_a_finite_blow_up_counts_as_diverged(tmp_path):
+    faults = ["corrupt.sites=[1]", "corrupt.updates=reversed", "rounds=8", "data.heldout_share=0"]
+    train(*QUICK, *faults, "principal=fedavg", f"run_dir={tmp_path / 'run'}")
+    assert 50 < json.loads((tmp_path / "run" / "summary.json").read_text())["test"] < 1e9
+    _, table = compare(tmp_path / "out", "--principals", "fedavg,median", "--seeds", 1, *faults)
+    assert table.note["fedavg"] == "diverged"
+    assert table["mean"]["median"] < 2
+
+
 def test_corrupted_sites_are_not_scored(tmp_path):
     faults = ["corrupt.sites=[1]", "corrupt.updates='nan'"]
     _, table = compare(tmp_path, "--principals", "median", "--seeds", 1, *faults)

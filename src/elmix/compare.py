@@ -1,10 +1,11 @@
 """The principals side by side: the same data, splits and seeds, in this process."""
 
 import logging
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
-from itertools import product
+from itertools import compress, product
 from pathlib import Path
 
 from elmix.config.components import build, choose
@@ -19,10 +20,12 @@ from elmix.runs.comparison import PLOT, TABLE, Result, print_comparison, save_pl
 from elmix.runs.console import print_line, progress
 from elmix.runs.folder import write_settings
 from elmix.runs.records import Summary
-from elmix.runs.scores import METRIC_NAMES
+from elmix.runs.scores import METRIC_NAMES, mean_of
 from elmix.runs.text import listing, printable
 
 log = logging.getLogger(__name__)
+
+BLOWN_UP = 10  # times the untrained model's error: diverged, though still finite
 
 
 def compare(config: Config, methods: Mapping[str, Config], seeds: range, folder: Path) -> None:
@@ -105,11 +108,17 @@ def _give_heldout_rows_to_baselines(
 
 def _train(config: Config, group: Group, after_round: Callable[[], None]) -> Summary:
     training = Training(config, group)
+    untrained = training.scoring.evaluate(sys.maxsize)
     while not training.done:
         training.step()
         after_round()
     summary = training.finish()
-    assert summary is not None
+    assert summary is not None and untrained is not None
+    honest = [name not in config.corrupt.sites for name in summary.sites]
+    before = mean_of(compress(untrained.test, honest))
+    after = mean_of(compress((site.test for site in summary.sites.values()), honest))
+    if summary.metric == "mse" and before and after and after > BLOWN_UP * before:
+        raise Diverged
     return summary
 
 

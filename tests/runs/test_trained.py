@@ -102,6 +102,8 @@ def test_site_chooses_one_model_for_all_rows_and_one_file_is_enough(regression, 
     assert alone.predict(rows.drop(columns="site")).prediction.to_numpy() == pytest.approx(
         expected, abs=0.5
     )
+    with pytest.raises(InputError, match="trained, but its model's file is not here"):
+        alone.predict(rows)
 
 
 def test_classes_come_back_as_labels_with_probabilities(classes, tmp_path):

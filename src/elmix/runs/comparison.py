@@ -104,7 +104,8 @@ def save_plot(results: list[Result], metric: str, folder: Path) -> None:
         if mean is None or worst is None:
             place = axes.get_yaxis_transform()
             note = labels([result.note], 90)[0]
-            axes.text(0.01, row, note, transform=place, va="center", size=8, parse_math=False)
+            style = {"va": "center", "size": 9, "backgroundcolor": "white"}
+            axes.text(0.01, row, note, style, transform=place, parse_math=False)
             continue
         axes.plot([mean, worst], [row, row], color="#d5dce3", linewidth=2)
         seeds = axes.plot(result.means, [row] * len(result.means), "|", color=_SEED, markersize=13)

@@ -23,7 +23,7 @@ from elmix.data.tables.wording import counted
 from elmix.errors import InputError, did_you_mean
 from elmix.inference import predict
 from elmix.runs.array_rows import decode_arrays, read_arrays
-from elmix.runs.model_files import Header, find_models, read_state
+from elmix.runs.model_files import MODELS, Header, find_models, read_state
 from elmix.runs.new_site import NewSites
 from elmix.runs.summary import SUMMARY, read_summary
 from elmix.runs.text import listing
@@ -73,6 +73,7 @@ class TrainedRun:
         self._task = header.task
         self._encoder = None if header.encoding is None else RowEncoder.from_json(header.encoding)
         self._finder = SiteFinder(self.sites)
+        self._trained = set(self._encoder.site_names if self._encoder else files)
 
     @property
     def sites(self) -> list[str]:
@@ -109,8 +110,8 @@ class TrainedRun:
                     "keep: this run was not trained on tables, so rows have no columns"
                 )
             inputs = read_arrays(rows, self._task)
-            places = [self._place(site, side)] * len(input_tensors(inputs)[0])
-            return decode_arrays(self._outputs(inputs, places), self._task)
+            everywhere = [self._place(site, side)] * len(input_tensors(inputs)[0])
+            return decode_arrays(self._outputs(inputs, everywhere), self._task)
         frame = self._encoder.read(rows)
         places = self._places_of_rows(self._encoder, frame, site, side)
         placed = [row for row, place in enumerate(places) if place is not None]
@@ -139,10 +140,13 @@ class TrainedRun:
             found = {name: self._find(name) for name in dict.fromkeys(names) if name}
             return [found.get(name) for name in names]
         places: dict[int, Place] = {
-            row: name for row, name in enumerate(names or []) if name in self._files
+            row: self._find(name) for row, name in enumerate(names or []) if name in self._trained
         }
         if new := [row for row in range(len(frame)) if row not in places]:
-            places.update(zip(new, self._points(frame.iloc[new]), strict=True))
+            try:
+                places.update(zip(new, self._points(frame.iloc[new]), strict=True))
+            except InputError as error:
+                raise InputError(f"among the rows of new sites, {error}") from None
         return [places[row] for row in range(len(frame))]
 
     def _points(self, side: Any) -> list[tuple[float, ...]]:
@@ -172,6 +176,11 @@ class TrainedRun:
         return self.sites[0]
 
     def _find(self, name: str) -> str:
+        if name in self._trained and name not in self._files:
+            raise InputError(
+                f"site {listing([name])} trained, but its model's file is not here: copy it to"
+                f" {MODELS}/. There are models for {listing(self.sites)}"
+            )
         if (index := self._finder.index(name)) >= 0:
             return self.sites[index]
         raise InputError(
