@@ -43,7 +43,7 @@ class StopRequest:
     def _receive(self, number: int, frame: FrameType | None) -> None:
         # SIGTERM often comes twice, from a scheduler and from torchrun. Ctrl-C twice is impatience.
         if number == signal.SIGINT:
-            signal.signal(signal.SIGINT, signal.SIG_DFL)
+            signal.signal(signal.SIGINT, signal.default_int_handler)
             if self._speaks:
                 with suppress(OSError):
                     os.write(2, b"\nsaving at the end of this round\n")

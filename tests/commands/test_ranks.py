@@ -1,6 +1,5 @@
 """Real ranks, real launchers and real signals. Each test packs in as much as it can."""
 
-import ipaddress
 import json
 import os
 import shlex
@@ -79,7 +78,7 @@ def test_elmix_train_outlives_stuck_ranks_and_saves_on_ctrl_c(tmp_path, faults, 
 
     assert len(family) == 3
     assert sum(each.status == psutil.CONN_LISTEN for each in sockets) >= 3
-    assert all(ipaddress.ip_address(each.laddr.ip).is_loopback for each in sockets), sockets
+    assert {each.laddr.ip for each in sockets} <= {"127.0.0.1", "::ffff:127.0.0.1", "::1"}
     assert threads == {str(threads_for_each(2))}
     assert not any(name in libraries["1"] for name in ("pandas", "sklearn", "matplotlib"))
 

@@ -57,7 +57,7 @@ def _act(action):
     elif action == "raise":
         raise ZeroDivisionError("a bug in the user's loss")
     elif action == "wait":  # while the test looks around, until Ctrl-C has been received
-        while signal.getsignal(signal.SIGINT) != signal.SIG_DFL:
+        while signal.getsignal(signal.SIGINT) != signal.default_int_handler:
             pulse.beat()
             time.sleep(0.02)
     else:

@@ -44,10 +44,9 @@ def _run_plan(plan: Plan, launch: Launch, stop: StopRequest) -> float | None:
     if finished := plan.finished_earlier(launch.token):
         log.info("%s has already finished", plan.run_dir)
         return finished.heldout_loss
-    if stop.signal_number:
-        raise Stopped(f"stopped; {plan.how_to_resume}", stop.signal_number)
     if plan.config.launch.nproc > 1 or plan.config.launch.max_restarts > 0:
-        return _start_ranks(plan, launch)
+        return _start_ranks(plan, launch, stop)
+    _heed(stop, plan)
     from elmix.exchange.session import lone_session
     from elmix.job import run_job
 
@@ -55,10 +54,17 @@ def _run_plan(plan: Plan, launch: Launch, stop: StopRequest) -> float | None:
         return run_job(plan, session, stop)
 
 
-def _start_ranks(plan: Plan, launch: Launch) -> float | None:
+def _heed(stop: StopRequest, plan: Plan) -> None:
+    """Between the jobs of a sweep there is nothing to save."""
+    if stop.signal_number:
+        raise Stopped(f"stopped; {plan.how_to_resume}", stop.signal_number)
+
+
+def _start_ranks(plan: Plan, launch: Launch, stop: StopRequest) -> float | None:
     _quieten_torch()
     from elmix.exchange.launcher import launch_ranks
 
+    _heed(stop, plan)
     if plan.config.launch.nproc == 1:  # a lone rank, started only to be restarted, hosts them all
         plan = plan.with_agents(plan.config.agents)
     with tempfile.NamedTemporaryFile(

@@ -17,7 +17,7 @@ from elmix.failures import Failure
 SHOWN = "elmix-shown"  # the file that says a rank of this machine has explained a failure
 
 
-@dataclass(frozen=True, order=True)
+@dataclass(frozen=True)
 class Launch:
     """One command of the user's. It stays the same when torchrun restarts the ranks."""
 

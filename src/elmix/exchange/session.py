@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import astuple, dataclass
 from datetime import timedelta
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import torch
 import torch.distributed as dist
@@ -57,16 +57,15 @@ def rank_session(placement: Placement, config: Config) -> Iterator[Session]:
     """An error inside ends every rank, with one message on each machine."""
     if placement.rank > 0:
         logging.getLogger("elmix").setLevel(logging.WARNING)
-    store = open_store(placement, config.timeout.startup)
-    known = Launch(*json.loads(store.get(LAUNCH_KEY))) if store.check([LAUNCH_KEY]) else None
-    known = known or placement.recall_launch()
-    greeting = {
-        "is_new": known is None,
-        "launch": astuple(known or Launch.new()),
-        "offer": astuple(Offer.here(config.device, placement.local_size)),
-        "on_loopback": placement.on_loopback,
-    }
-    prefix, greetings = meet(store, placement, greeting, config.timeout.startup)
+    try:
+        store = open_store(placement, config.timeout.startup)
+        greeting = _greeting(store, placement, config)
+        prefix, greetings = meet(store, placement, greeting, config.timeout.startup)
+    except (dist.DistError, OSError) as error:
+        raise ElmixError(
+            f"the ranks cannot meet at {placement.host}:{placement.port}:"
+            f" {str(error).splitlines()[0]}"
+        ) from error
     # With a connection of its own, because one that waits for a key is of no use to anyone else.
     own_line = dist.PrefixStore(prefix, store.clone())  # type: ignore[attr-defined]
     watchdog = Watchdog(startup_limit(config), placement, own_line)
@@ -86,6 +85,18 @@ def rank_session(placement: Placement, config: Config) -> Iterator[Session]:
     watchdog.close()
     if group.handle is not None:
         dist.destroy_process_group()
+
+
+def _greeting(store: dist.Store, placement: Placement, config: Config) -> dict[str, Any]:
+    # Depending on the rendezvous, a restart keeps the store, or torchrun's folder, or both.
+    known = Launch(*json.loads(store.get(LAUNCH_KEY))) if store.check([LAUNCH_KEY]) else None
+    known = known or placement.recall_launch()
+    return {
+        "is_new": known is None,
+        "launch": astuple(known or Launch.new()),
+        "offer": astuple(Offer.here(config.device, placement.local_size)),
+        "on_loopback": placement.on_loopback,
+    }
 
 
 def _end_all_ranks(error: Exception, placement: Placement, watchdog: Watchdog) -> NoReturn:
