@@ -12,7 +12,7 @@ class MomentsOptions(Section):
 
 
 class HeldoutOptions(Section):
-    alpha: Positive = 32.0
+    alpha: Positive = 16.0
     rows_per_site: Count = 12
     closing: NonNegative = 0.4
 

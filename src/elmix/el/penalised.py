@@ -17,7 +17,7 @@ from elmix.errors import InputError
 from elmix.pulse import pulse
 
 _TO_BOUNDARY = 0.995
-_HALVINGS = 40
+_MOST_TRIES = 60
 
 
 @dataclass(frozen=True)
@@ -115,9 +115,8 @@ def solve_penalised(
         if iteration == max_iterations or not unsolved.any():
             break
         live = live[unsolved]
-        point = _Point(
-            *(v[unsolved] for v in (mixture, loss, expected, gradient)), p[live], z[live]
-        )
+        mixture, loss, expected = mixture[unsolved], loss[unsolved], expected[unsolved]
+        point = _Point(mixture, loss, expected, gradient[unsolved], p[live], z[live])
         # Aiming at p z = c + τ keeps tiny weights off the boundary until the rest is close.
         excess = np.maximum(point.p * point.z - c[live], 0).sum(1)
         tau = 0.05 / k * np.maximum(np.minimum(gaps[live], excess + 1e-3 * gaps[live]), tolerance)
@@ -137,13 +136,18 @@ class _Point:
 
 
 def _gaps(p: Array, c: Array, gradient: Array) -> Array:
-    """How much each row can still gain, by convexity: Σ_j p z − c − c log(p z / c) for z > 0."""
+    """How much each row can still gain, by convexity: Σ_j p z − c − c log(p z / c).
+
+    The bound holds for any positive z = gradient + constant. It is least where Σ c / z = 1,
+    which Newton's method approaches from below.
+    """
     slope = gradient - gradient.min(1, keepdims=True)
-    # Any constant gives a bound. The best has Σ c / z = 1, which Newton approaches from below.
     shift = np.maximum((c - slope).max(1, keepdims=True), 1e-30)
-    for _ in range(6):
+    for _ in range(_MOST_TRIES):
         q = c / (slope + shift)
         total = q.sum(1, keepdims=True)
+        if total.max() < 1 + 1e-7:
+            break
         shift += np.maximum(total - 1, 0) * total / (q / (slope + shift)).sum(1, keepdims=True)
     product = p * (slope + shift)
     logs = np.log(product) - np.log(np.where(c > 0, c, 1))
@@ -160,7 +164,7 @@ def _step(fit: _Fit, a: Array, c: Array, point: _Point) -> tuple[Array, Array]:
     promised = (slope * dp).sum(1)
     change = fit.spread(dp)
     rounding = 1e-14 * (1 + point.loss)
-    for _ in range(_HALVINGS):
+    for _ in range(_MOST_TRIES):
         loss, _ = fit.at(point.mixture + length[:, None, None] * change, a)
         rise = loss - point.loss - (c * np.log1p(length[:, None] * dp / p)).sum(1)
         too_long = rise > 1e-4 * length * promised + rounding

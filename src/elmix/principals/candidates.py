@@ -17,7 +17,7 @@ SHARES = (0.0, 0.03, 0.1, 0.3, 0.6, 1.0)
 # is charged this many nats a row, and a mixture of n equal agents 1/n of it.
 HANDICAP, EARLY_HANDICAP, EARLY_ROUNDS = 0.04, 0.3, 5
 # A site's own rows count this many times more for its own choice.
-OWN_SAY = 0.0
+OWN_SAY = 1.0
 ROBUST = 0.5
 
 

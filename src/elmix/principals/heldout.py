@@ -1,6 +1,8 @@
 """The held-out principal: a penalised empirical likelihood, on a kernel chosen by held-out rows."""
 
+from collections.abc import Callable
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,7 +23,6 @@ REVIEW_EVERY = 10
 MOST_GAIN = 3.0
 GAP = 1e-3
 MOST_ITERATIONS = 30
-LEVEL = True
 
 
 class Heldout(Principal):
@@ -113,7 +114,7 @@ class Heldout(Principal):
         nearness = w[rows] / self.setting.sizes.numpy()
         nearness /= nearness.max(1, keepdims=True)
         a = np.where(sample.sites < 0, 1, nearness[:, sample.sites])
-        f = (sample.levelled if LEVEL else sample.f)[healthy]
+        f = sample.f[healthy]
         if sample.classes:
             targets = sample.y.argmax(0)
         else:
@@ -121,8 +122,15 @@ class Heldout(Principal):
             best = (a @ sample.losses(f).T).min(1, keepdims=True)
             a = a * a.sum(1, keepdims=True) / (2 * best + TINY)
         prior = w[rows][:, healthy]
-        problem = map(torch.from_numpy, (prior, f.transpose(0, 2, 1), targets, a))
-        solution = solve_penalised(*problem, self.options.alpha, GAP, MOST_ITERATIONS)
+        solution = solve_penalised(
+            torch.from_numpy(prior),
+            torch.from_numpy(f).mT,
+            torch.from_numpy(targets),
+            torch.from_numpy(a),
+            self.options.alpha,
+            GAP,
+            MOST_ITERATIONS,
+        )
         solved = np.minimum(solution.p.numpy(), MOST_GAIN * prior)
         # Sites that were not heard in this round follow those that were.
         p = w.copy()
@@ -132,7 +140,7 @@ class Heldout(Principal):
         return p, {"iterations": solution.iterations, "gap": solution.gap}
 
 
-def _map(function, tree: Tree) -> Tree:
+def _map(function: Callable[[Any], Any], tree: Tree) -> Tree:
     if isinstance(tree, dict):
         return {name: _map(function, value) for name, value in tree.items()}
     return function(tree)

@@ -9,7 +9,8 @@ from elmix.principals.sample import TINY, Indices
 
 # The climb ends when, twice in a row, no site gives the new rung more weight than this.
 NEGLIGIBLE = 0.02
-POOL = 0.5
+# The weight of all sites' rows, each over the square root of their number, against a site's own.
+POOL = 1.0
 
 
 def rungs(most: int) -> list[int]:

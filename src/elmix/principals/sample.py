@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from elmix.el.arrays import Array
 from elmix.principals.base import Evidence, Setting
@@ -19,8 +21,12 @@ SITES_A_ROUND = 48
 NAMELESS_SHARES = 16
 # Of a row with a class at each of many positions, such as the pixels of an image.
 POSITIONS_A_ROW = 8
+# With more classes than this, those that no row of the round has are taken as one.
+MOST_CLASSES = 32
 # An agent's offset at a site is forgiven up to this many times the usual one.
 USUAL_OFFSETS = 5.0
+# The weight of the newest round in a running mean.
+RATE = 0.2
 TINY = 1e-12
 
 
@@ -78,6 +84,10 @@ class Sample:
             spots = generator.permutation(y.shape[1])[:POSITIONS_A_ROW].tolist()
             f, y = f[..., spots].transpose(2, 3).flatten(1, 2), y[:, spots].flatten()
             sites = sites.repeat(len(spots))
+        if classes and y.min() < 0 <= y.max():  # cross-entropy's mark for "no label"
+            f, sites, y = f[:, y >= 0], sites[y.numpy() >= 0], y[y >= 0]
+        if classes and f.shape[2] > MOST_CLASSES:
+            f, y = _pool_absent_classes(f.double(), y)
         outputs = f.double().numpy().transpose(0, 2, 1).copy()
         if classes:
             outputs -= outputs.mean(1, keepdims=True)
@@ -141,6 +151,14 @@ class Sample:
         return losses * (counts + 5) / (2 * (best + 5 * usual) + TINY)
 
 
+def _pool_absent_classes(logits: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    present, renumbered = y.clamp(min=0).unique(return_inverse=True)
+    if len(present) == logits.shape[2]:
+        return logits, y
+    rest = logits.index_fill(2, present, -torch.inf).logsumexp(2, keepdim=True)
+    return torch.cat([logits[..., present], rest], 2), renumbered
+
+
 def median(values: Array) -> Array:
     """Along the first axis. On small arrays `np.median` takes several times as long."""
     ordered = np.sort(values, axis=0)
@@ -149,7 +167,7 @@ def median(values: Array) -> Array:
 
 @dataclass
 class Average:
-    """Running means over the last five or so times that each entry was seen."""
+    """Running means, each over the rounds in which its entry was seen."""
 
     value: Array
     seen: Array
@@ -161,5 +179,5 @@ class Average:
     def add(self, new: Array, known: Mask | bool = True, columns: Indices | None = None) -> None:
         where = (..., slice(None) if columns is None else columns)
         self.seen[where] += known
-        rate = known * np.maximum(1 / np.maximum(self.seen[where], 1), 0.2)
+        rate = known * np.maximum(1 / np.maximum(self.seen[where], 1), RATE)
         self.value[where] += rate * (new - self.value[where])

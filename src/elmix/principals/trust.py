@@ -5,7 +5,7 @@ import numpy as np
 from elmix.el.arrays import Array
 from elmix.el.kernels import kernel_matrix
 from elmix.principals.base import Setting
-from elmix.principals.sample import TINY, Average, Mask, Sample, median
+from elmix.principals.sample import RATE, TINY, Average, Mask, Sample, median
 
 LEAST = 1e-4
 
@@ -42,8 +42,8 @@ class Trust:
             self.distances.add(_distances(sample), healthy[:, None] & healthy)
         self._observe(sample)
         if healthy.sum() > 2:  # of two that disagree, neither is the odd one
-            now = np.stack([1 - self._broken(healthy), 1 - self._mislabelled(healthy)])
-            self.verdicts = np.maximum(self.verdicts + healthy * (now - self.verdicts) / 2, LEAST)
+            change = healthy * (self._judge(healthy) - self.verdicts) / 2
+            self.verdicts = np.maximum(self.verdicts + change, LEAST)
 
     def _observe(self, sample: Sample) -> None:
         known, groups, counts = sample.healthy[:, None], sample.groups, sample.counts
@@ -62,36 +62,38 @@ class Trust:
         usual = median(losses[sample.healthy])
         self.excess.add(sample.in_nats(losses - usual, usual, counts).clip(-10, 10), known, groups)
 
-    def _broken(self, healthy: Mask) -> Array:
-        """Far from the other agents, and worse than they are even on its own site's rows."""
+    def _judge(self, healthy: Mask) -> Array:
+        """This round's verdicts. Each test needs an agent, or its labels, to stand out clearly."""
+        k = len(healthy)
         apart = _to_others(self.distances.value, healthy)
-        at_home = self.excess.value[np.arange(len(healthy)), self._home]
-        self.dbg = dict(apart=apart, home=at_home)
-        return _ramp(apart, 3, 6) * _ramp(at_home, 0, 1)
+        # Broken: far from the others or worse at most sites, and worse even at its own.
+        elsewhere = _weighted_median(self.excess.value, np.tile(self._rows > 0, (k, 1)))
+        at_home = self.excess.value[np.arange(k), self._home]
+        broken = np.maximum(_ramp(apart, 2.5, 4.5), _ramp(elsewhere, 1, 4)) * _ramp(at_home, 1, 4)
 
-    def _mislabelled(self, healthy: Mask) -> Array:
         spread, freedom, counts = self.labels.value
         correlation = self.covariance.value / np.sqrt(self.variance.value * spread + TINY**2)
-        rows = np.minimum(self._rows, counts * np.minimum(self.labels.seen[0], 9))
-        evidence = freedom * np.maximum(rows - 2, 0)
-        weights = self._nearness * evidence
-        abroad = _weighted_median(correlation, weights)
-        error = 1 / np.sqrt(weights.sum(1) + TINY)
+        rows = np.minimum(self._rows, counts * np.minimum(self.labels.seen[0], 1 / RATE))
+        evidence = freedom * np.maximum(rows - 2, 0)  # 1 / variance of a correlation near 0
+        votes = self._nearness * evidence * np.append(self.credible, 1)
+        abroad = _weighted_median(correlation, votes)
         usual = float(median(abroad[healthy]))
         if usual <= 0:
-            return np.zeros(len(healthy))
-        # Wrong labels give −usual / (classes − 1), and an unrelated task gives 0.
-        opposite = -usual / max(float(median(freedom[self._rows > 0])), 1)
-        contrary = _ramp(-abroad, -opposite / 2 - usual / 5, -opposite / 2)
-        scatter = float(median(np.abs(abroad[healthy] - usual)))
-        contrary *= _ramp((usual - abroad) / np.maximum(error, 1.5 * scatter), 3, 5)
+            return np.stack([1 - broken, np.ones(k)])
 
-        k = len(healthy)
-        visited = _weighted_median(correlation[:, :k].T, self._nearness[:, :k] * healthy)
-        best = np.maximum(visited, np.diag(correlation))
-        shortfall = (np.arctanh(min(usual, 0.9)) / 2 - best) * np.sqrt(evidence[:k])
-        self.dbg |= dict(abroad=abroad, error=error, short=shortfall, contrary=contrary)
-        return np.maximum(contrary, _ramp(shortfall, 1.5, 2.5))
+        # Contrary: worse than chance at nearby sites, where the usual agent does well.
+        # Wrong labels give a correlation of −usual / (classes − 1), and an unrelated task 0.
+        halfway = usual / max(float(median(freedom[self._rows > 0])), 1) / 2
+        scatter = 1.5 * float(median(np.abs(abroad[healthy] - usual)))
+        error = np.maximum(1 / np.sqrt(votes.sum(1) + TINY), scatter)
+        contrary = _ramp(-abroad, halfway - usual / 5, halfway)
+        contrary *= _ramp((usual - abroad) / error, 3, 5) * _ramp(apart, 1.4, 2)
+
+        # Noise: neither the site's own agent nor those nearby can predict its labels.
+        visitors = _weighted_median(correlation[:, :k].T, self._nearness[:, :k] * healthy)
+        best = np.maximum(visitors, np.diag(correlation))
+        shortfall = (usual / 2 - best) * np.sqrt(evidence[:k])
+        return 1 - np.stack([broken, np.maximum(contrary, _ramp(shortfall, 1.5, 2.5))])
 
 
 def _nearness(setting: Setting) -> Array:

@@ -1,0 +1,219 @@
+"""Test error and regret of each principal in 15 scenarios, through the real training loop."""
+
+import argparse
+import json
+import logging
+import sys
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from itertools import pairwise, product
+from pathlib import Path
+
+import numpy as np
+import torch
+from quality_scenarios import (
+    DIGITS,
+    SCENARIOS,
+    Scenario,
+    load,
+    with_heldout_as_training,
+    with_site_as_features,
+)
+
+from elmix.config.components import choose
+from elmix.config.schema import AgentConfig, Config
+from elmix.data.federation import Federation
+from elmix.errors import Diverged, ElmixError
+from elmix.exchange.group import Group
+from elmix.loop import Training
+
+REPORT_SEEDS, TUNING_SEEDS = range(5), range(100, 102)
+SMALL_ROUNDS = 40
+RATES = (0.05, 0.1, 0.2, 0.4)
+# A standardised squared error this large is far worse than predicting the mean.
+DIVERGED = 10.0
+
+
+@dataclass(frozen=True)
+class Method:
+    principal: str
+    lr: float
+    finetune: float = 0.0  # steps after the last round, as a share of those before
+    site_features: bool = False
+
+    def __str__(self) -> str:
+        return f"lr {self.lr}" + (f", fine-tune {self.finetune:.1%}" if self.finetune else "")
+
+
+# One setting each for all scenarios, as `--tune` finds them.
+METHODS = {
+    "local": Method("local", 0.1),
+    "fedavg": Method("fedavg", 0.1),
+    "fedavg + fine-tune": Method("fedavg", 0.1, 0.4),
+    "median": Method("median", 0.1),
+    "kernel": Method("kernel", 0.1),
+    "moments": Method("moments", 0.1),
+    "fedavg + site features": Method("fedavg", 0.1, site_features=True),
+    "heldout": Method("heldout", AgentConfig().lr),
+}
+BASELINES = list(METHODS)[:4]
+# Up to as many further steps as heldout's closing may take.
+FINETUNES = (0.0, 0.025, 0.1, 0.2, 0.4)
+TUNED_FINETUNES = {"local": FINETUNES, "fedavg + fine-tune": FINETUNES[1:]}
+
+_offered: list[Federation] = []
+
+
+def offered() -> Federation:
+    """The data source of every run."""
+    return _offered.pop()
+
+
+def test_errors(
+    scenario: Scenario, federation: Federation, method: Method, seed: int, rounds: int
+) -> dict[float, float]:
+    """One run's error after each amount of fine-tuning that the method may be given."""
+    if method.principal not in ("heldout", "moments"):
+        federation = with_heldout_as_training(federation)
+    _offered.append(with_site_as_features(federation) if method.site_features else federation)
+    settings = {
+        "seed": seed,
+        "rounds": rounds,
+        "data": {"_target_": f"{__name__}.offered"},
+        "principal": choose("principal", method.principal),
+        "agent": {"lr": method.lr},
+        "corrupt": scenario.corrupt(federation.names, seed),
+        "log": {"every": rounds},
+    }
+    training = Training(Config.parse(settings), Group())
+    may_go_on = method.principal in ("local", "fedavg") and not method.site_features
+    shares = FINETUNES if may_go_on else FINETUNES[:1]
+    try:
+        while not training.done:
+            training.step()
+    except Diverged:
+        return dict.fromkeys(shares, np.inf)
+    errors, steps = {}, rounds * training.config.agent.local_steps
+    for before, share in pairwise([0.0, *shares]):
+        # The same steps that agent.finetune_steps takes, without repeating the rounds.
+        if share:
+            training.agents.train(round(share * steps) - round(before * steps))
+        errors[share] = _honest_error(training)
+    return errors
+
+
+def _honest_error(training: Training) -> float:
+    """The error rate or the standardised squared error, as a mean over the honest sites."""
+    errors = [
+        np.inf if site.test is None else site.test
+        for name, site in training.finish().sites.items()
+        if site.test_rows and name not in training.config.corrupt.sites
+    ]
+    return float(np.mean(errors)) / (training.federation.task.target_scale or (1.0,))[0] ** 2
+
+
+def measure(
+    args: argparse.Namespace, scenarios: list[Scenario], methods: list[Method], seeds: Iterable[int]
+) -> np.ndarray:
+    """(scenarios, methods, seeds) test errors."""
+    seeds, rounds = list(seeds), Config().rounds if args.full else SMALL_ROUNDS
+    kept = args.keep.read_text().splitlines() if args.keep and args.keep.exists() else []
+    known = dict(map(json.loads, kept))
+    errors = np.empty((len(scenarios), len(methods), len(seeds)))
+    for row, scenario in enumerate(scenarios):
+        print(scenario, file=sys.stderr)
+        for (number, seed), (column, method) in product(enumerate(seeds), enumerate(methods)):
+            key = f"{scenario} | {replace(method, finetune=0.0)!r} | seed {seed} | {rounds} rounds"
+            if key not in known:
+                federation = load(scenario.data, args.tables, seed, not args.full)
+                known[key] = list(test_errors(scenario, federation, method, seed, rounds).items())
+                if args.keep:
+                    with args.keep.open("a") as file:
+                        print(json.dumps([key, known[key]]), file=file)
+            errors[row, column, number] = dict(known[key])[method.finetune]
+    return errors
+
+
+def regrets(errors: np.ndarray, names: list[str]) -> np.ndarray:
+    """(scenarios, methods): the mean error over that of the scenario's best baseline."""
+    means = errors.mean(2)
+    return means / means[:, [names.index(name) for name in BASELINES]].min(1, keepdims=True)
+
+
+def geometric_mean(values: np.ndarray) -> np.ndarray:
+    return np.exp(np.log(values).mean(0))
+
+
+def report(args: argparse.Namespace, scenarios: list[Scenario]) -> None:
+    names = [*BASELINES, "heldout"] if args.brief else list(METHODS)
+    methods = [replace(METHODS[name], lr=args.lr or METHODS[name].lr) for name in names]
+    errors = measure(args, scenarios, methods, args.seeds or REPORT_SEEDS)
+    errors[errors > DIVERGED] = np.inf
+    regret = regrets(errors, names)
+    _print_row("Scenario", *names, "heldout's regret")
+    _print_row(*["---"] * (len(names) + 2))
+    for scenario, row, ratios in zip(scenarios, errors, regret, strict=True):
+        _print_row(str(scenario), *map(_mean_and_spread, row), f"{ratios[-1]:.2f}")
+    _print_row("Regret, geometric mean", *(f"{x:.3f}" for x in geometric_mean(regret)), "")
+    _print_row("Regret, worst", *(f"{x:.2f}" for x in regret.max(0)), "")
+    by_seed = [
+        geometric_mean(regrets(one, names))[-1] for one in np.split(errors, errors.shape[2], 2)
+    ]
+    print("\nheldout's geometric mean in each seed alone:", *(f"{x:.3f}" for x in by_seed))
+
+
+def tune(args: argparse.Namespace, scenarios: list[Scenario]) -> None:
+    for name in [*BASELINES, "heldout"] if args.brief else METHODS:
+        grid = [
+            replace(METHODS[name], lr=lr, finetune=finetune)
+            for lr, finetune in product(RATES, TUNED_FINETUNES.get(name, [0.0]))
+        ]
+        errors = measure(args, scenarios, grid, args.seeds or TUNING_SEEDS).mean(2)
+        # Where a method fails at every setting, how badly it fails should not choose among them.
+        scores = geometric_mean(errors.clip(max=0.5 + 0.5 * _is_regression(scenarios)[:, None]))
+        print(f"{name}: best at {grid[scores.argmin()]}")
+        for method, score in zip(grid, scores, strict=True):
+            print(f"    {score:.4f}  {method}", flush=True)
+
+
+def _is_regression(scenarios: list[Scenario]) -> np.ndarray:
+    return np.array([scenario.data not in (*DIGITS, "heart") for scenario in scenarios])
+
+
+def _mean_and_spread(errors: np.ndarray) -> str:
+    if not np.isfinite(errors).all():
+        return "diverges"
+    places = 4 if errors.mean() < 0.03 else 3
+    spread = errors.std(ddof=1) if len(errors) > 1 else 0.0
+    return f"{errors.mean():.{places}f} ± {spread:.{places}f}".replace("0.", ".", 2)
+
+
+def _print_row(*cells: str) -> None:
+    print("|", " | ".join(cells), "|")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("tables", nargs="?", type=Path, help="the folder of tables; without it, digits only")
+    add("--tune", action="store_true", help="search each method's settings, on other seeds")
+    add("--full", action="store_true", help="all sites and rows, and the default 100 rounds")
+    add("--brief", action="store_true", help="only heldout and the four baselines of its regret")
+    add("--lr", type=float, help="give every method this learning rate")
+    add("--seeds", type=int, nargs="+")
+    add("--only", default="", help="the scenarios whose name contains this")
+    add("--keep", type=Path, help="save each run's error in this file, and skip runs found there")
+    args = parser.parse_args()
+    scenarios = [s for s in SCENARIOS if (args.tables or s.data in DIGITS) and args.only in str(s)]
+    if not scenarios:
+        parser.error(f'--only: no scenario has "{args.only}" in its name; tables need their folder')
+    torch.set_num_threads(1)
+    logging.disable(logging.WARNING)
+    try:
+        (tune if args.tune else report)(args, scenarios)
+    except ElmixError as error:
+        sys.exit(str(error))
+
+
+if __name__ == "__main__":
+    main()

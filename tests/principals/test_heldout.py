@@ -1,0 +1,227 @@
+"""The held-out principal on made-up predictions, and in the real loop."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from support.principals import started
+from support.training import make, run
+
+from elmix.config.components import choose
+from elmix.errors import InputError
+from elmix.principals.base import Evidence
+from elmix.principals.sample import SITES_A_ROUND
+from elmix.task import Task
+from elmix.trees import pack, unpack
+
+K = 8
+
+
+class Linear:
+    """Sites with linear truths, and agents that know their own up to fresh noise each round."""
+
+    def __init__(self, truths, sites=None, *, offsets=None, side=None, classes=False, rows=20):
+        self.generator = torch.Generator().manual_seed(0)
+        self.models, k = truths.clone(), len(truths)
+        self.offsets = torch.zeros(k) if offsets is None else offsets
+        homes = torch.arange(k).repeat(rows) if sites is None else sites.clamp(min=0)
+        self.x = self.normal(len(homes), truths.shape[1])
+        y = torch.einsum("md,mdc->mc", self.x, truths[homes]) + self.offsets[homes, None]
+        self.y = y + 0.3 * self.normal(*y.shape)
+        self.sites, self.side, self.classes = homes if sites is None else sites, side, classes
+        self.round = 0
+
+    def normal(self, *shape):
+        return torch.randn(shape, generator=self.generator)
+
+    def start(self):
+        task = Task("classification" if self.classes else "regression", (1,), self.y.shape[1])
+        targets = self.y.argmax(1) if self.classes else self.y
+        sizes = [50] * len(self.models)
+        return started(
+            "heldout", sizes, side=self.side, task=task, targets=targets, sites=self.sites
+        )
+
+    def evidence(self, principal, unhealthy=()):
+        self.round += 1
+        rows = principal.rows(self.round)
+        models = self.models + 0.1 * self.normal(*self.models.shape)
+        predictions = self.x[rows] @ models + self.offsets[:, None, None]
+        healthy = torch.ones(len(models), dtype=torch.bool)
+        healthy[list(unhealthy)] = False
+        return Evidence(self.round, healthy, rows, predictions * healthy[:, None, None])
+
+    def decide(self, rounds=15, unhealthy=()):
+        principal = self.start()
+        for _ in range(rounds):
+            decision = principal.decide(self.evidence(principal, unhealthy))
+            assert (decision.p >= 0).all() and (decision.p[:, list(unhealthy)] == 0).all()
+            assert decision.p.sum(1).tolist() == pytest.approx([1] * len(self.models))
+            assert decision.statistics["gap"] <= 1e-3
+        return decision
+
+
+def alike(k=K, outputs=1):
+    """Only the first `outputs` of the six features matter."""
+    return 2 * torch.eye(6, outputs).repeat(k, 1, 1)
+
+
+@pytest.mark.parametrize(("classes", "outputs"), [(False, 1), (False, 3), (True, 2), (True, 4)])
+def test_like_sites_share(classes, outputs):
+    decision = Linear(alike(outputs=outputs), classes=classes).decide()
+    assert decision.p.diag().mean() < 0.3
+    assert decision.trust.min() > 0.95
+
+
+@pytest.mark.parametrize(("classes", "outputs"), [(False, 1), (True, 4)])
+def test_a_site_with_wrong_labels_is_shut_out(classes, outputs):
+    truths = alike(outputs=outputs)
+    truths[0] = truths[0].roll(1, 1) if classes else -truths[0]
+    decision = Linear(truths, classes=classes).decide()
+    assert decision.trust[0] < 0.2 and decision.trust[1:].min() > 0.95
+    assert decision.p[1:, 0].max() < 1e-3
+
+
+def test_a_site_whose_labels_are_noise_is_distrusted():
+    truths = alike(outputs=4)
+    truths[0] = 0
+    decision = Linear(truths, classes=True, rows=40).decide()
+    assert decision.trust[0] < 0.2 and decision.trust[1:].min() > 0.95
+
+
+@pytest.mark.parametrize("difference", ["level", "unrelated", "far away"])
+def test_an_honest_site_that_differs_is_trusted_and_keeps_its_model(difference):
+    truths, offsets, side = alike(), torch.zeros(K), torch.zeros(K, 1)
+    if difference == "level":
+        offsets[0] = 10
+    elif difference == "unrelated":
+        truths[0] = truths[0].roll(1, 0)
+    else:
+        truths[0], side[0] = -truths[0], 1
+    decision = Linear(truths, offsets=offsets, side=side).decide()
+    assert decision.trust.min() > 0.95
+    assert decision.p[0, 0] > 0.9 and decision.p[1:, 0].max() < 0.01
+
+
+def test_groups_are_found_without_side_information():
+    truths = alike()
+    truths[K // 2 :] *= -1
+    decision = Linear(truths).decide()
+    assert decision.p[: K // 2, K // 2 :].max() < 0.01 and decision.p.diag().max() < 0.6
+    assert decision.trust.min() > 0.95
+
+
+@pytest.mark.parametrize(
+    "sites",
+    [torch.full((80,), -1), torch.tensor([-1, 1, 2, 3]).repeat(20), torch.arange(K)],
+    ids=["no row has a site", "some rows have", "one row a site"],
+)
+def test_a_bad_model_is_shut_out_whatever_the_rows_say_of_sites(sites):
+    world = Linear(alike(), sites)
+    world.models[0] *= -1
+    decision = world.decide()
+    assert decision.p[:, 0].max() < 0.01
+    assert decision.trust[0] < 0.1 and decision.trust[1:].min() > 0.9
+
+
+def test_an_agent_that_turns_bad_is_shut_out_in_that_round():
+    world = Linear(alike())
+    principal = world.start()
+    for _ in range(12):
+        principal.decide(world.evidence(principal))
+    world.models[3] *= -20
+    column = principal.decide(world.evidence(principal)).p[:, 3]
+    assert column[torch.arange(K) != 3].max() < 0.005
+    assert column[3] < 0.01  # its own row starts from a prior of nearly 1
+
+
+@pytest.mark.parametrize(("k", "unhealthy"), [(1, []), (2, []), (2, [0]), (K, [0, 1, 2, 3, 4])])
+def test_few_healthy_agents(k, unhealthy):
+    trust = Linear(alike(k)).decide(3, unhealthy).trust
+    assert trust.tolist() == pytest.approx([float(agent not in unhealthy) for agent in range(k)])
+
+
+def test_many_sites_take_turns():
+    world = Linear(alike(3 * SITES_A_ROUND), rows=24)
+    principal = world.start()
+    asked = [principal.rows(round) for round in range(1, 7)]
+    assert {len(rows) for rows in asked} == {12 * SITES_A_ROUND}
+    assert torch.cat(asked).sort().values.tolist() == list(range(len(world.y)))
+    world.models[5] *= -1
+    decision = world.decide(6)
+    assert decision.p[6:, 5].max() < 1e-4 and decision.trust[5] < 0.1
+
+
+@pytest.mark.parametrize(("classes", "positions"), [(3, (4, 5)), (500, ())])
+def test_classes_at_many_positions_and_many_classes(classes, positions):
+    generator = torch.Generator().manual_seed(0)
+    targets = torch.randint(classes, (40, *positions), generator=generator)
+    logits = 6.0 * torch.nn.functional.one_hot(targets, classes).movedim(-1, 1)
+    logits = logits + torch.randn((4, *logits.shape), generator=generator)
+    logits[0] = logits[0].roll(1, 1)
+    task = Task("classification", (1,), classes)
+    principal = started("heldout", [9] * 4, task=task, targets=targets, sites=torch.arange(40) % 4)
+    for round in range(1, 6):
+        rows, healthy = principal.rows(round), torch.ones(4, dtype=torch.bool)
+        decision = principal.decide(Evidence(round, healthy, rows, logits[:, rows]))
+    assert decision.p[:, 0].max() < 0.05 and decision.trust[0] < 0.1
+
+
+def test_it_shares_less_when_mixed_parameters_predict_worse_than_promised():
+    own_weights = []
+    for damage in (1.0, 0.0):
+        world = Linear(alike())
+        principal = world.start()
+        for _ in range(30):
+            evidence = world.evidence(principal)
+            p = principal.decide(evidence).p
+            if principal.rows_to_review(world.round) is not None:
+                formed = torch.einsum("ij,jmc->imc", p.float(), evidence.predictions)
+                principal.review(replace(evidence, predictions=damage * formed))
+        own_weights.append(p.diag().mean())
+    assert own_weights[0] < 0.3 and own_weights[1] > 0.9
+
+
+def test_a_saved_state_continues_bit_for_bit():
+    world = Linear(alike(), side=torch.arange(K)[:, None])
+    world.models[0] *= -1
+    first, second = world.start(), world.start()
+    for _ in range(10):
+        first.decide(evidence := world.evidence(first))
+    first.review(evidence)
+    state, evidence = first.state(), world.evidence(first)
+    expected = first.decide(evidence)
+    second.restore(unpack(pack(state)))
+    assert torch.equal(second.decide(evidence).p, expected.p)
+
+
+def test_outputs_without_targets_are_refused():
+    task, targets = Task("regression", (1,), 2), torch.zeros(4, 1)
+    with pytest.raises(InputError, match="needs a target for each output"):
+        started("heldout", [1], task=task, targets=targets, sites=torch.zeros(4).long())
+
+
+@pytest.mark.parametrize("data", ["digits", "synthetic"])
+@pytest.mark.parametrize("fault", [{"labels": True}, {"updates": "reversed"}])
+def test_training_shuts_out_a_faulty_site(data, fault):
+    training = make(data=data, principal="heldout", rounds=25, corrupt={"sites": ["2"], **fault})
+    run(training)
+    summary = training.finish()
+    honest = [0, 1, 3, 4, 5]
+    assert summary.sites["2"].trust < 0.3
+    assert torch.tensor(summary.mixing)[honest, 2].max() < 0.01
+    for site in honest:
+        assert summary.sites[str(site)].trust > 0.9
+        assert summary.sites[str(site)].test < (0.2 if data == "digits" else 0.15)
+
+
+def test_training_on_very_different_sites_trusts_all_and_beats_averaging():
+    summaries = {}
+    for principal in ("heldout", "fedavg"):
+        training = make(
+            data=choose("data", "digits", max_angle=180), principal=principal, rounds=25
+        )
+        run(training)
+        summaries[principal] = training.finish()
+    assert min(site.trust for site in summaries["heldout"].sites.values()) > 0.9
+    assert summaries["heldout"].test < 0.5 * summaries["fedavg"].test
