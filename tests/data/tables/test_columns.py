@@ -73,6 +73,16 @@ def test_letter_case_joins_categories_unless_they_are_declared(having):
     assert features(having(gene, categories="gene"))["gene"]["categories"] == ["AA", "aa", "b"]
 
 
+def test_a_value_seen_once_is_no_category(having):
+    federation = having(
+        {"c": lambda i: {0: "twice", 1: "twice", 2: "once"}.get(i, "often")},
+        test_share=0,
+        heldout_share=0,
+    )
+    assert features(federation)["c"]["categories"] == ["often", "twice"]
+    assert 'too rare for a category counted as missing: 1 in "c"' in said(federation)
+
+
 def test_digits_are_dates_under_a_name_that_says_so(having):
     packed = features(having({"visit date": lambda i: 20240101 + i % 28}))["visit date"]
     counted = features(having({"visit date": lambda i: 45292 + i % 28}))["visit date"]
@@ -123,6 +133,9 @@ def test_the_task(having, price, task, classes):
         ({"price": lambda i: None}, {}, '"price" is empty'),
         ({"price": lambda i: i / 3 if i % 3 else None}, {}, 'site "007" has no row'),
         ({}, {"target": "drink", "task": "regression"}, "regression needs numbers"),
+        ({}, {"site": "PRICE"}, "already named in data.target"),
+        ({"g": lambda i: ""}, {"split_by": "g"}, '"g" is empty'),
+        ({"g": lambda i: "one"}, {"split_by": "g"}, "only one value"),
         ({}, {"target": "day"}, "holds dates"),
         ({}, {"drop": "incme"}, 'data.drop.*did you mean "income"'),
         ({}, {"drop": ["day", "drink", "income", "température"]}, "no column is left"),

@@ -18,20 +18,20 @@ from elmix.errors import InputError
 from elmix.pulse import pulse
 
 FEWEST_VALUES = 3  # whose mean and variance may leave a site
-FEWEST_ROWS_OF_CATEGORY = 2  # for its name to leave a site
+FEWEST_ROWS_OF_CATEGORY = 2  # for it to be learnt, and for its name to leave a site
 _FLAGGED_SHARE = 0.05  # of missing values, from which the model is told where they are
 
 
 def summarise_site(split: Split, plan: dict[str, Any], private: bool) -> dict[str, Any]:
     pulse.beat()
     rows, find = split.train, split.table.require
-    fewest = FEWEST_VALUES if private else 1
+    fewest, fewest_rows = (FEWEST_VALUES, FEWEST_ROWS_OF_CATEGORY) if private else (1, 1)
     moments, categories, has_times = [], {}, []
     for feature in plan["features"]:
         column = find(feature["name"], "data.path")
         if feature["kind"] == "category":
             counts = count_labels(column, rows)
-            common = {label: n for label, n in counts.items() if n >= FEWEST_ROWS_OF_CATEGORY}
+            common = {label: n for label, n in counts.items() if n >= fewest_rows}
             categories[feature["name"]] = common, len(rows) - sum(counts.values())
             continue
         values = (column.dates if feature["kind"] == "date" else column.numbers)[rows]
@@ -100,6 +100,7 @@ class _Fitter:
         # One (sites, 5) array for each measured column, in the order that they were summarised.
         self.moments = iter(np.stack([site["moments"] for site in self.sites], 1))
         self.missing: dict[str, int] = {}
+        self.rare: dict[str, int] = {}
         self.wild: dict[str, int] = {}
         self.absurd: dict[str, list[str]] = {}
         self.constant: list[str] = []
@@ -126,12 +127,13 @@ class _Fitter:
         counts: Counter[str] = Counter()
         for site in self.sites:
             counts.update(site["categories"][name][0])
+        counts = Counter({label: n for label, n in counts.items() if n >= FEWEST_ROWS_OF_CATEGORY})
         missing = sum(site["categories"][name][1] for site in self.sites)
         labels = merge_labels(name, counts, planned["forced"], self.notes)
         if not labels or (len(labels) == 1 and counts.total() == self.rows):
             (self.constant if labels else self.scarce).append(name)
             return None
-        self.missing[name] = missing
+        self.missing[name], self.rare[name] = missing, self.rows - missing - counts.total()
         return Feature(name, "category", categories=labels, match_case=planned["forced"])
 
     def target(self, plan: dict[str, Any]) -> Target:
@@ -172,6 +174,8 @@ class _Fitter:
                 add(f"  {title}: {joined(shown, 30)}")
         if any(self.missing.values()):
             add(f"filled in missing values of training rows: {_by_column(self.missing)}")
+        if any(self.rare.values()):
+            add(f"values too rare for a category counted as missing: {_by_column(self.rare)}")
         if self.constant:
             add(f"left out because they are constant: {listed(self.constant)}")
         if self.scarce:

@@ -19,7 +19,7 @@ from elmix.pulse import pulse
 Row: TypeAlias = tuple[int, list[str]]  # a line number, and its cells
 
 HEAD_ROWS = 100  # the header is among these
-_BLOCK_CELLS = 50_000
+_BLOCK_ROWS = 500
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
 
 
@@ -135,25 +135,28 @@ def _collect(
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """Line numbers and columns. Blocks keep the cells from all being Python objects at once."""
     width, named = len(names), _width(names)
-    lines = [np.empty(0, np.int64)]
-    blocks: list[list[np.ndarray]] = [[np.empty(0, TEXT)] for _ in names]
+    lines: list[int] = []
+    blocks: list[list[np.ndarray]] = [[] for _ in names]
     short = []
-    while block := list(islice(rows, _BLOCK_CELLS // width + 1)):
-        for line, cells in block:
-            if len(cells) == width:
-                continue
-            if _width(cells) > width:
-                raise InputError(
-                    f"{table.label}, line {line}: {_width(cells)} cells for {width} columns; put"
-                    " quotes around a value that holds the delimiter, or set data.delimiter"
-                )
-            if 1 < len(cells) < named:
-                short.append(line)
-            cells[:] = [*cells, *[""] * width][:width]
-        lines.append(np.array([line for line, _ in block]))
-        by_column = zip(*(cells for _, cells in block), strict=True)
-        for parts, column in zip(blocks, by_column, strict=True):
-            parts.append(np.array(list(map(str.strip, column)), TEXT))
+    is_full = True
+    while is_full:
+        flat: list[str] = []  # keeping each row's own list would busy the garbage collector
+        for line, cells in islice(rows, _BLOCK_ROWS):
+            if len(cells) != width:
+                if _width(cells) > width:
+                    raise InputError(
+                        f"{table.label}, line {line}: {_width(cells)} cells for {width} columns;"
+                        " put quotes around a value that holds the delimiter, or set"
+                        " data.delimiter"
+                    )
+                if 1 < len(cells) < named:
+                    short.append(line)
+                cells = [*cells, *[""] * width][:width]
+            lines.append(line)
+            flat += map(str.strip, cells)
+        for index, parts in enumerate(blocks):
+            parts.append(np.array(flat[index::width], TEXT))
+        is_full = len(flat) == _BLOCK_ROWS * width
         pulse.beat()
     if short:
         table.remark(
@@ -161,7 +164,7 @@ def _collect(
             f"{WARNING}{table.label}, line {short[0]}: fewer cells than columns"
             f" ({counted(len(short), 'such row')}); the last columns counted as missing",
         )
-    return np.concatenate(lines), [np.concatenate(blocks.pop(0)) for _ in names]
+    return np.array(lines, np.int64), [np.concatenate(blocks.pop(0)) for _ in names]
 
 
 def _data_rows(

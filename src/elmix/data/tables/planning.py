@@ -34,6 +34,8 @@ def plan_columns(
     """The part that each column plays."""
     survey = Survey(sites, options)
     targets = [survey.require(name, "data.target") for name in options.target]
+    if options.site is not None and survey.key(options.site) in targets:
+        raise InputError(f"data.site: {quoted(options.site)} is already named in data.target")
     forced: dict[str, Kind] = {}
     kinds: dict[Kind, str] = {"number": "numbers", "category": "categories", "date": "dates"}
     for kind, setting in kinds.items():
@@ -186,6 +188,8 @@ def _plan_split(
         key = survey.require(options.split_by, "data.split_by")
         counts = survey.counts(key, "data.split_by")
         kind = forced.get(key) or _kind(counts)
+        if not counts.filled:
+            raise InputError(f"data.split_by: column {quoted(counts.name)} is empty")
         if how == "auto":
             how = "time" if kind == "date" else "groups"
         if how == "time" and kind == "category":

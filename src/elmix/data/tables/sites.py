@@ -183,7 +183,9 @@ def _rows_by_site(column: Column, options: TableOptions, ranks: int) -> dict[str
         name
         for name, size in sizes.items()
         if fold(name) in table.markers
-        and (name not in _POSSIBLE_NAMES or name in options.missing or 4 * size < min(named or [0]))
+        and (
+            name not in _POSSIBLE_NAMES or name in options.missing or 10 * size < min(named or [0])
+        )
     }
     if len(gaps) == len(sizes):
         raise InputError(f"data.site: column {quoted(column.name)} of {table.label} is empty")
@@ -196,7 +198,9 @@ def _rows_by_site(column: Column, options: TableOptions, ranks: int) -> dict[str
             text = f"{WARNING}{text}; if {listed(doubtful)} is a site, add it to data.not_missing"
         table.remark("no site", text)
     if kept := [name for name in sites if fold(name) in table.markers]:
-        table.remark("kept", f"{listed(kept)} is a site; if it means missing, set data.missing")
+        table.remark(
+            "kept", f"{listed(kept)} is a site; if it means no site, add it to data.missing"
+        )
     finder = SiteFinder(list(sites))
     if twins := [name for name in sites if finder.has_twin(name)]:
         table.remark("twins", f"{WARNING}these are separate sites, as written: {listed(twins)}")

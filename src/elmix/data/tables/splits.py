@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from elmix.exchange.group import Group
 
 _NO_KEY = np.iinfo(np.int64).min  # sorts first, so such rows train
+_END = 2**63 - 1  # above every key
 _PROBES = 15
 
 
@@ -53,9 +54,11 @@ def split_sites(
             key[alone] = _random(seed, "split", site.name).integers(2**62, size=alone.sum())
     # Named by its first site, so that a table that every rank holds whole counts once.
     holder = {sites[0].name: np.sort(np.concatenate(keys))} if sites else {}
-    test_from = _find_cut(group, holder, test, 2**63 - 1)
+    test_from = _find_cut(group, holder, test, _END)
+    if test and test_from == _END:
+        raise InputError(f"data.split_by: {quoted(plan['column'])} has only one value to split by")
     heldout_from = _find_cut(group, holder, heldout, test_from)
-    notes.append(_describe(plan, options, seed, test_from if test else None))
+    notes.append(_describe(plan, options, seed, test_from))
     splits = []
     for site, key in zip(sites, keys, strict=True):
         is_test = key >= test_from
@@ -152,7 +155,7 @@ def _find_cut(group: "Group", holder: dict[str, np.ndarray], share: float, end: 
 
     if not share:
         return end
-    keyless, available, total = rows_below([_NO_KEY + 1, end, 2**63 - 1])
+    keyless, available, total = rows_below([_NO_KEY + 1, end, _END])
     wanted = max(available - max(round(share * (total - keyless)), 1), keyless)
     if available == keyless:
         return end
@@ -163,18 +166,19 @@ def _find_cut(group: "Group", holder: dict[str, np.ndarray], share: float, end: 
         low, high = probes[above - 1], probes[above]
     # `low` is one group's key. It goes to the side that misses the share by less.
     before, after = rows_below([low, high])
-    leaves_both = before > 0 and (after == available or wanted - before <= after - wanted)
-    return low if leaves_both else high
+    if after == available:  # the last group, or the only one
+        return low if before else end
+    return low if before and wanted - before <= after - wanted else high
 
 
-def _describe(plan: dict[str, Any], options: TableOptions, seed: int, cut: int | None) -> str:
+def _describe(plan: dict[str, Any], options: TableOptions, seed: int, cut: int) -> str:
     column = quoted(plan["column"])
     if plan["how"] == "groups":
         unit = "dates" if plan["is_date"] else "groups"
         hint = "" if options.split_by else " (data.split=time tests on the latest dates instead)"
         return f"split: whole {unit} of {column} at random, with seed {seed}{hint}"
     text = f"split: in order of {column}: training rows, then held-out rows, then test rows"
-    if cut is None or cut == 2**63 - 1:
+    if cut == _END:
         return text
     bounds = _flip(np.array([cut - 1, cut])).view(np.float64).tolist()
     # The cut is a value of the column, or the float just above one.

@@ -120,7 +120,7 @@ def no_such_column(setting: str, name: str, place: str, names: Iterable[str]) ->
     names = list(names)
     hint = did_you_mean(name, names) or "."
     return InputError(
-        f"{setting}: no column {quoted(name)} in {place}{hint} It has {listed(names, 40)}"
+        f"{setting}: no column {quoted(name)} in {place}{hint} It has {listed(names, 40) or 'none'}"
     )
 
 
