@@ -192,9 +192,8 @@ class Watchdog:
                 self._blame_store()
 
     def _look_for_stuck_ranks(self) -> None:
-        key, limit = self.limit
+        limit, advice = self.limit.seconds, self._for_too_long()
         watched = sorted(self._watched.items())
-        advice = f"for {limit:g} s; if it is only slow, raise {key}"
         silent = [rank for rank, each in watched if each.silent > _GRACE / 2]
         if self._suspicious and silent:
             self._blame(silent, "died without a word, as when it is killed or out of memory")
@@ -206,8 +205,11 @@ class Watchdog:
         if self._rank == 0 and len(idle) == self._size and not silent:
             self.fail(Failure(f"every rank has waited for the network {advice}"))
 
+    def _for_too_long(self) -> str:
+        return f"for {self.limit.seconds:g} s; if it is only slow, raise {self.limit.key}"
+
     def _blame_store(self) -> NoReturn:
-        how = "is gone" if self._store_lost else f"has not answered within {self.limit.key}"
+        how = "is gone" if self._store_lost else f"has not answered {self._for_too_long()}"
         self._blame([0], f"or the launcher on its machine {how}", stuck=not self._store_lost)
 
     def _blame(self, ranks: list[int], what: str, stuck: bool = False) -> NoReturn:
