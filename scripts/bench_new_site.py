@@ -7,6 +7,7 @@ the summer of 2017 at the others. So neither the place nor the day's weather was
 """
 
 import argparse
+import logging
 import tempfile
 from pathlib import Path
 
@@ -72,6 +73,7 @@ def main() -> None:
     parser.add_argument("--principals", default="heldout,moments")
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
+    logging.getLogger("elmix").setLevel(logging.ERROR)  # each fold would warn of the same gaps
     table = pd.read_csv(arguments.table).dropna(subset=[SITE, TARGET, FORECAST]).astype({SITE: int})
     columns = {}
     for principal in arguments.principals.split(","):
