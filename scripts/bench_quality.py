@@ -4,6 +4,7 @@ import argparse
 import json
 import logging
 import sys
+from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import pairwise, product
@@ -21,17 +22,19 @@ from quality_scenarios import (
 )
 
 from elmix.config.components import choose
-from elmix.config.schema import AgentConfig, Config
+from elmix.config.schema import Config
 from elmix.data.federation import Federation
 from elmix.errors import Diverged, ElmixError
 from elmix.exchange.group import Group
 from elmix.loop import Training
 
-REPORT_SEEDS, TUNING_SEEDS = range(5), range(100, 102)
+REPORT_SEEDS, TUNING_SEEDS = range(5), [100]
 SMALL_ROUNDS = 40
 RATES = (0.05, 0.1, 0.2, 0.4)
 # A standardised squared error this large is far worse than predicting the mean.
 DIVERGED = 10.0
+# Averaged baselines take the mean of this many last models, 10 steps apart: closing's widest span.
+TAIL = 4
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class Method:
     lr: float
     finetune: float = 0.0  # steps after the last round, as a share of those before
     site_features: bool = False
+    variant: str = ""  # "averaged" over its last models, or heldout "unclosed"
 
     def __str__(self) -> str:
         return f"lr {self.lr}" + (f", fine-tune {self.finetune:.1%}" if self.finetune else "")
@@ -47,14 +51,14 @@ class Method:
 
 # One setting each for all scenarios, as `--tune` finds them.
 METHODS = {
-    "local": Method("local", 0.1),
-    "fedavg": Method("fedavg", 0.1),
-    "fedavg + fine-tune": Method("fedavg", 0.1, 0.4),
-    "median": Method("median", 0.1),
+    "local": Method("local", 0.2, 0.025),
+    "fedavg": Method("fedavg", 0.4),
+    "fedavg + fine-tune": Method("fedavg", 0.2, 0.4),
+    "median": Method("median", 0.4),
     "kernel": Method("kernel", 0.1),
     "moments": Method("moments", 0.1),
     "fedavg + site features": Method("fedavg", 0.1, site_features=True),
-    "heldout": Method("heldout", AgentConfig().lr),
+    "heldout": Method("heldout", 0.2),
 }
 BASELINES = list(METHODS)[:4]
 # Up to as many further steps as heldout's closing may take.
@@ -71,8 +75,8 @@ def offered() -> Federation:
 
 def test_errors(
     scenario: Scenario, federation: Federation, method: Method, seed: int, rounds: int
-) -> dict[float, float]:
-    """One run's error after each amount of fine-tuning that the method may be given."""
+) -> dict[str, float]:
+    """One run's error for each ending that the method may be given."""
     if method.principal not in ("heldout", "moments"):
         federation = with_heldout_as_training(federation)
     _offered.append(with_site_as_features(federation) if method.site_features else federation)
@@ -86,30 +90,41 @@ def test_errors(
         "log": {"every": rounds},
     }
     training = Training(Config.parse(settings), Group())
-    may_go_on = method.principal in ("local", "fedavg") and not method.site_features
-    shares = FINETUNES if may_go_on else FINETUNES[:1]
+    parameters, recent = training.agents.flat.blocks[0].values, deque(maxlen=TAIL)
     try:
         while not training.done:
             training.step()
+            recent.append(parameters.clone())
     except Diverged:
-        return dict.fromkeys(shares, np.inf)
-    errors, steps = {}, rounds * training.config.agent.local_steps
-    for before, share in pairwise([0.0, *shares]):
+        return {}
+    if method.principal == "heldout":
+        errors = {"0.0 unclosed": _honest_error(training)}
+        training.finish()
+        return {**errors, "0.0": _honest_error(training)}
+
+    may_go_on = method.principal in ("local", "fedavg") and not method.site_features
+    errors = {}
+    for before, share in pairwise([0.0, *(FINETUNES if may_go_on else [0.0])]):
         # The same steps that agent.finetune_steps takes, without repeating the rounds.
-        if share:
-            training.agents.train(round(share * steps) - round(before * steps))
-        errors[share] = _honest_error(training)
+        for _ in range(round(share * rounds) - round(before * rounds)):
+            training.agents.train(training.config.agent.local_steps)
+            recent.append(parameters.clone())
+        errors[f"{share}"] = _honest_error(training)
+        parameters.copy_(torch.stack(list(recent)).mean(0))
+        errors[f"{share} averaged"] = _honest_error(training)
+        parameters.copy_(recent[-1])
     return errors
 
 
 def _honest_error(training: Training) -> float:
     """The error rate or the standardised squared error, as a mean over the honest sites."""
+    federation, scores = training.federation, training.scoring.evaluate(sys.maxsize).test
     errors = [
-        np.inf if site.test is None else site.test
-        for name, site in training.finish().sites.items()
-        if site.test_rows and name not in training.config.corrupt.sites
+        np.inf if score is None else score
+        for site, score in zip(federation.sites, scores, strict=True)
+        if len(site.test) and site.name not in training.config.corrupt.sites
     ]
-    return float(np.mean(errors)) / (training.federation.task.target_scale or (1.0,))[0] ** 2
+    return float(np.mean(errors)) / (federation.task.target_scale or (1.0,))[0] ** 2
 
 
 def measure(
@@ -117,20 +132,21 @@ def measure(
 ) -> np.ndarray:
     """(scenarios, methods, seeds) test errors."""
     seeds, rounds = list(seeds), Config().rounds if args.full else SMALL_ROUNDS
-    kept = args.keep.read_text().splitlines() if args.keep and args.keep.exists() else []
-    known = dict(map(json.loads, kept))
+    known = args.known
     errors = np.empty((len(scenarios), len(methods), len(seeds)))
     for row, scenario in enumerate(scenarios):
-        print(scenario, file=sys.stderr)
         for (number, seed), (column, method) in product(enumerate(seeds), enumerate(methods)):
-            key = f"{scenario} | {replace(method, finetune=0.0)!r} | seed {seed} | {rounds} rounds"
+            run = f"{method.principal}{' + site features' * method.site_features}"
+            key = f"{scenario} | {run} | lr {method.lr} | seed {seed} | {rounds} rounds"
             if key not in known:
+                print(key, file=sys.stderr)
                 federation = load(scenario.data, args.tables, seed, not args.full)
-                known[key] = list(test_errors(scenario, federation, method, seed, rounds).items())
+                known[key] = test_errors(scenario, federation, method, seed, rounds)
                 if args.keep:
                     with args.keep.open("a") as file:
                         print(json.dumps([key, known[key]]), file=file)
-            errors[row, column, number] = dict(known[key])[method.finetune]
+            ending = f"{method.finetune} {method.variant}".strip()
+            errors[row, column, number] = known[key][ending] if known[key] else np.inf
     return errors
 
 
@@ -147,7 +163,8 @@ def geometric_mean(values: np.ndarray) -> np.ndarray:
 def report(args: argparse.Namespace, scenarios: list[Scenario]) -> None:
     names = [*BASELINES, "heldout"] if args.brief else list(METHODS)
     methods = [replace(METHODS[name], lr=args.lr or METHODS[name].lr) for name in names]
-    errors = measure(args, scenarios, methods, args.seeds or REPORT_SEEDS)
+    seeds = args.seeds or REPORT_SEEDS
+    errors = measure(args, scenarios, methods, seeds)
     errors[errors > DIVERGED] = np.inf
     regret = regrets(errors, names)
     _print_row("Scenario", *names, "heldout's regret")
@@ -160,6 +177,33 @@ def report(args: argparse.Namespace, scenarios: list[Scenario]) -> None:
         geometric_mean(regrets(one, names))[-1] for one in np.split(errors, errors.shape[2], 2)
     ]
     print("\nheldout's geometric mean in each seed alone:", *(f"{x:.3f}" for x in by_seed))
+
+    def show(label: str, ours: np.ndarray, rivals: list[Method]) -> None:
+        ratios = ours.mean(1) / measure(args, scenarios, rivals, seeds).mean(2).min(1)
+        _print_row(label, f"{geometric_mean(ratios):.3f}", f"{ratios.max():.2f}")
+
+    baselines = methods[: len(BASELINES)]
+    averaged = [replace(method, variant="averaged") for method in baselines]
+    endings = [
+        replace(method, finetune=share, variant=variant)
+        for name, method in zip(BASELINES, baselines, strict=True)
+        for share, variant in product(
+            FINETUNES if name in TUNED_FINETUNES else [0.0], ["", "averaged"]
+        )
+    ]
+    unclosed = measure(args, scenarios, [replace(methods[-1], variant="unclosed")], seeds)[:, 0]
+    print()
+    _print_row("heldout's regret", "Geometric mean", "Worst")
+    _print_row("---", "---", "---")
+    show("As above", errors[:, -1], baselines)
+    show("Without its closing steps", unclosed, baselines)
+    show(
+        "Without them, against baselines with no further steps",
+        unclosed,
+        [replace(method, finetune=0.0) for method in baselines],
+    )
+    show("Against baselines that average their last models", errors[:, -1], averaged)
+    show("Against each scenario's best ending, chosen by test error", errors[:, -1], endings)
 
 
 def tune(args: argparse.Namespace, scenarios: list[Scenario]) -> None:
@@ -207,6 +251,8 @@ def main() -> None:
     scenarios = [s for s in SCENARIOS if (args.tables or s.data in DIGITS) and args.only in str(s)]
     if not scenarios:
         parser.error(f'--only: no scenario has "{args.only}" in its name; tables need their folder')
+    kept = args.keep.read_text().splitlines() if args.keep and args.keep.exists() else []
+    args.known = dict(map(json.loads, kept))
     torch.set_num_threads(1)
     logging.disable(logging.WARNING)
     try:

@@ -27,7 +27,7 @@ def test_rungs_double_up_to_the_most():
 
 
 def test_equal_losses_give_every_rung_the_same_weight():
-    ladder = Ladder([1.0], np.array([10]), np.ones(1), in_nats=True)
+    ladder = Ladder([1.0], np.array([10]), np.ones(1), in_nats=False)
     assert [ladder.add([1.0])[0].item() for _ in range(3)] == pytest.approx([1 / 2, 1 / 3, 1 / 4])
 
 

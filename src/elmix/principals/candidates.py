@@ -18,6 +18,7 @@ SHARES = (0.0, 0.03, 0.1, 0.3, 0.6, 1.0)
 HANDICAP, EARLY_HANDICAP, EARLY_ROUNDS = 0.04, 0.3, 5
 # A site's own rows count this many times more for its own choice.
 OWN_SAY = 1.0
+# Beyond this many nats a row, a site's dislike of a candidate grows only as its logarithm.
 ROBUST = 0.5
 
 
@@ -59,7 +60,6 @@ class Candidates:
         handicap = HANDICAP + EARLY_HANDICAP * np.exp((1 - round) / EARLY_ROUNDS)
         losses += handicap * (w**2 @ (1 / self._sizes))
         losses += toll * (1 - w[..., np.arange(len(sites)), sites])
-        # The logarithm keeps one site with a strong dislike from deciding for all.
         regrets = counts * ROBUST * np.log1p((losses - losses.min((0, 1))) / ROBUST)
         self.regrets.add(regrets, sample.healthy[sites], sites)
 

@@ -10,7 +10,9 @@ from elmix.principals.sample import TINY, Indices
 # The climb ends when, twice in a row, no site gives the new rung more weight than this.
 NEGLIGIBLE = 0.02
 # The weight of all sites' rows, each over the square root of their number, against a site's own.
-POOL = 1.0
+POOL = 1.5
+# Cross-entropy also falls as a model merely grows surer, so each rung must gain this many nats.
+HURDLE = 0.4
 
 
 def rungs(most: int) -> list[int]:
@@ -41,7 +43,7 @@ class Ladder:
         if known.any():
             change[known] = self._rows[known] * self._nats(self._last[known], now[known])
         self._last = np.where(known, now, self._last)
-        self._own += change
+        self._own += change + HURDLE * self._in_nats
         # A site has too few rows to choose alone, and none may choose for all.
         bound = np.maximum(self._rows / 2, 1)
         voices = self._say * bound * np.arcsinh(change / bound)

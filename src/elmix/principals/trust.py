@@ -16,6 +16,7 @@ class Trust:
     def __init__(self, setting: Setting) -> None:
         assert setting.sites is not None
         k = len(setting.sizes)
+        self._classes = setting.task.kind == "classification"
         self._rows = np.bincount(setting.sites.numpy() % (k + 1), minlength=k + 1)
         self._nearness = np.c_[_nearness(setting) * (1 - np.eye(k)), np.ones(k)]
         self._home = np.where(self._rows[:k] > 0, np.arange(k), k)
@@ -66,10 +67,12 @@ class Trust:
         """This round's verdicts. Each test needs an agent, or its labels, to stand out clearly."""
         k = len(healthy)
         apart = _to_others(self.distances.value, healthy)
-        # Broken: far from the others or worse at most sites, and worse even at its own.
-        elsewhere = _weighted_median(self.excess.value, np.tile(self._rows > 0, (k, 1)))
-        at_home = self.excess.value[np.arange(k), self._home]
-        broken = np.maximum(_ramp(apart, 2.5, 4.5), _ramp(elsewhere, 1, 4)) * _ramp(at_home, 1, 4)
+        # Broken: far from the others, and worse than they are even on its own site's rows.
+        far = _ramp(apart, 2.5, 4.5)
+        if self._classes:  # distances between logits are mostly those of unlikely classes
+            everywhere = _weighted_median(self.excess.value, np.tile(self._rows > 0, (k, 1)))
+            far = np.maximum(far, _ramp(everywhere, 1, 4))
+        broken = far * _ramp(self.excess.value[np.arange(k), self._home], 1, 4)
 
         spread, freedom, counts = self.labels.value
         correlation = self.covariance.value / np.sqrt(self.variance.value * spread + TINY**2)
@@ -82,12 +85,15 @@ class Trust:
             return np.stack([1 - broken, np.ones(k)])
 
         # Contrary: worse than chance at nearby sites, where the usual agent does well.
-        # Wrong labels give a correlation of −usual / (classes − 1), and an unrelated task 0.
-        halfway = usual / max(float(median(freedom[self._rows > 0])), 1) / 2
-        scatter = 1.5 * float(median(np.abs(abroad[healthy] - usual)))
-        error = np.maximum(1 / np.sqrt(votes.sum(1) + TINY), scatter)
-        contrary = _ramp(-abroad, halfway - usual / 5, halfway)
-        contrary *= _ramp((usual - abroad) / error, 3, 5) * _ramp(apart, 1.4, 2)
+        # Wrong labels give −1 / (classes − 1) of the usual correlation, and an unrelated task 0.
+        # With many classes the two cannot be told apart, and both are distrusted.
+        wrong = -1 / max(float(median(freedom[self._rows > 0])), 1)
+        line = max(wrong / 2, wrong + 0.15)
+        contrary = 1 - _ramp(abroad / usual, line, line + 0.2)
+        contrary *= _ramp((usual - abroad) * np.sqrt(votes.sum(1)), 3, 5) * _ramp(apart, 1.4, 2)
+        # Where agents differ widely in how they do elsewhere, there is no norm to contradict.
+        scatter = 1.5 * median(np.abs(abroad[healthy] - usual))
+        contrary *= _ramp(usual / (scatter + TINY), 1.3, 2)
 
         # Noise: neither the site's own agent nor those nearby can predict its labels.
         visitors = _weighted_median(correlation[:, :k].T, self._nearness[:, :k] * healthy)
