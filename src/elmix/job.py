@@ -1,11 +1,11 @@
 """One run from start to finish: the folder, resuming, the rounds, checkpoints and results."""
 
 import logging
+import re
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-from elmix.config.schema import Config
 from elmix.errors import InputError
 from elmix.exchange.group import Group
 from elmix.exchange.session import Session, startup_limit
@@ -156,23 +156,28 @@ def _restore(
         return
     checkpoint = checkpoints.load(*newest, training.federation.layout)
     if changes := differences(checkpoint.identity, identity):
-        listed = "; ".join(_describe_change(*change) for change in changes[:5])
-        more = f"; and {len(changes) - 5} more" if len(changes) > 5 else ""
         raise InputError(
-            f"cannot resume {run_dir} with other data or another model: {listed}{more}. Put back"
-            " what the run had, or start a new run in another run_dir"
+            f"cannot resume {run_dir} with other data or another model: {_describe(changes)}."
+            " Put back what the run had, or start a new run in another run_dir"
         )
-    _refuse_fewer_rounds(training.config, checkpoint.round)
+    if training.config.rounds < checkpoint.round:
+        raise InputError(
+            f"rounds: the run has already done {checkpoint.round}, so give at least that many"
+        )
     training.restore(checkpoint.round, checkpoint.agents, checkpoint.principal)
     log.info("resuming after round %d", checkpoint.round)
 
 
-def _describe_change(what: str, before: str, now: str) -> str:
-    if "unset" in (before, now):
-        return f"{what}: {'new' if before == 'unset' else 'gone'}"
-    return f"{what}: was {before}, is now {now}"
-
-
-def _refuse_fewer_rounds(config: Config, done: int) -> None:
-    if config.rounds < done:
-        raise InputError(f"rounds: the run has already done {done}, so give at least that many")
+def _describe(changes: list[tuple[str, str, str]], most: int = 5) -> str:
+    """Counts and shapes first: scaling is shared, so one site's new rows change every hash."""
+    visible, hidden = [], []
+    for what, *values in changes:
+        before, now = (re.sub(r" ?\b[0-9a-f]{16}\b", "", value) for value in values)
+        if "unset" in (before, now):
+            visible.append(f"{what}: {'new' if before == 'unset' else 'gone'}")
+        elif before != now:
+            visible.append(f"{what}: was {before}, is now {now}")
+        else:
+            hidden.append(f"{what}: changed")
+    more = f"; and {len(changes) - most} more" if len(changes) > most else ""
+    return "; ".join((visible + hidden)[:most]) + more

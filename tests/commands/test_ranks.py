@@ -72,6 +72,8 @@ def test_elmix_train_outlives_stuck_ranks_and_saves_on_ctrl_c(tmp_path, faults, 
         sockets = [each for process in family for each in process.net_connections("inet")]
         threads = {rank.environ()["OMP_NUM_THREADS"] for rank in family[1:]}
         libraries = {rank.environ()["RANK"]: str(rank.memory_maps()) for rank in family[1:]}
+        (run_dir,) = tmp_path.glob("outputs/*/*")
+        assert "still going" in refusal(f"run_dir={run_dir}", "resume=true", "launch.nproc=1")
         running.process.send_signal(signal.SIGINT)
         outcome = running.finish()
         assert not any(process.is_running() for process in family)
@@ -89,13 +91,12 @@ def test_elmix_train_outlives_stuck_ranks_and_saves_on_ctrl_c(tmp_path, faults, 
     assert 'rank 0 (sites "0", "1") has made no progress for 3 s' in hung
     assert "Traceback" not in outcome.err
 
-    (run_dir,) = tmp_path.glob("outputs/*/*")
     program, *arguments = shlex.split(outcome.err.splitlines()[-1])
     assert program == "elmix"
     resumed = run([*ELMIX, *arguments], tmp_path / "faults")
     assert resumed.code == 0, resumed.err
     assert "2 ranks" in resumed.err
-    assert "resuming after round 6" not in resumed.err
+    assert "resuming after round 7" in resumed.err
     assert result_of(run_dir) == result_of(two_ranks[0] / "0")
 
 

@@ -19,6 +19,7 @@ from elmix.runs.folder import try_lock
 pytestmark = pytest.mark.usefixtures("in_empty_folder", "no_report")
 
 SETTINGS = [*SMALL, "agents=5", "rounds=6", "checkpoint.every=2", "agent.local_steps=3"]
+MOMENTUM = ["agent.optimizer._target_=torch.optim.SGD", "agent.optimizer.momentum=0.9"]
 ADAM = ["agent.optimizer._target_=torch.optim.Adam", "agent.lr=0.01"]
 
 
@@ -32,6 +33,7 @@ def checkpoints(run_dir):
         *([f"principal={name}"] for name in BUILT_IN["principal"]),
         ["principal=heldout", "exchange=sharded", *ADAM, "agent.finetune_steps=2"],
         ["agent.vectorize=false", *ADAM, "agent.proximal=0.1"],
+        ["model._target_=support.parts.Awkward", "agent.buffers=local", *MOMENTUM],
         ["corrupt.sites=[1]", "corrupt.updates=noisy"],
         ["stop.tolerance=10", "stop.patience=4"],
     ],
@@ -128,7 +130,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(tmp_path, monkeypatch):
 def test_changed_settings_are_refused_by_name():
     train(*SETTINGS, "run_dir=run")
     for change, message in [
-        ("model.hidden=[5]", "model.hidden was [4] and is now [5]"),
+        ("model.hidden=[5]", "model.hidden was [32] and is now [5]"),
         ("model=linear", 'model._target_ was "elmix.models.mlp" and is now "elmix.models.linear".'),
         ("principal=fedavg", "principal._target_"),
         ("data.noise=0.3", "data.noise was 0.1 and is now 0.3"),
@@ -155,7 +157,7 @@ def test_data_is_known_by_its_content(tmp_path):
     train("run_dir=run", "resume=true", "rounds=3", "data.path=moved.csv")
     (tmp_path / "moved.csv").write_text("site,x,y\n" + rows + "b,1,2.5\n" * 5)
     error = refusal("run_dir=run", "resume=true", "rounds=4")
-    assert 'training rows of site "b"' in error
+    assert 'another model: the training rows of site "b": was 21 rows, is now' in error
     assert checkpoints(tmp_path / "run") == [2, 3]
 
 

@@ -19,7 +19,7 @@ from elmix.cli import main
 TESTS = Path(__file__).parents[1]
 ELMIX = [sys.executable, "-m", "elmix"]
 TORCHRUN = [sys.executable, str(TESTS / "support" / "torchrun.py")]
-SMALL = ["data=synthetic", "data.rows=40", "model.hidden=[4]", "agent.batch_size=8", "device=cpu"]
+SMALL = ["data=synthetic", "data.rows=40", "agent.batch_size=8", "device=cpu"]
 PATIENCE = 240
 
 

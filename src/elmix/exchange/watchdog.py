@@ -22,7 +22,7 @@ from elmix.pulse import pulse
 _TICK = 0.2  # seconds between two looks
 _GRACE = 3.0  # seconds in which a living rank's watchdog is sure to have ticked
 _FAILURE = "failure"
-_SHOW_CURSOR = "\x1b[?25h\n"
+_CLEAR_PROGRESS_BAR = b"\r\x1b[2K\x1b[?25h"  # erases the line, and shows the cursor again
 
 
 class Limit(NamedTuple):
@@ -108,7 +108,7 @@ class Watchdog:
         failure, absent, stuck = first
         with suppress(OSError, ValueError):
             if os.isatty(2):
-                os.write(2, _SHOW_CURSOR.encode())  # a progress bar hides it
+                os.write(2, _CLEAR_PROGRESS_BAR)
             sys.stdout.flush()
         sys.stderr = sys.__stderr__  # a progress bar would draw itself again below the message
         if self._placement is None:
