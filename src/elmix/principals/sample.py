@@ -142,7 +142,7 @@ class Sample:
         outputs = outputs - outputs.max(-2, keepdims=True)
         return np.log(np.exp(outputs).sum(-2)) - (outputs * self.y).sum(-2)
 
-    def in_nats(self, losses: Array, best: Array, counts: Array) -> Array:
+    def in_nats(self, losses: Array, best: Array, counts: Array | Indices) -> Array:
         """Summed losses as negative log-likelihoods, with σ² from the best summed loss."""
         if self.classes:
             return losses

@@ -8,6 +8,8 @@ from elmix.principals.base import Setting
 from elmix.principals.sample import RATE, TINY, Average, Mask, Sample, median
 
 LEAST = 1e-4
+# The part of the way to a round's verdict that trust moves.
+FALL, RISE = 0.5, 0.2
 
 
 class Trust:
@@ -43,7 +45,8 @@ class Trust:
             self.distances.add(_distances(sample), healthy[:, None] & healthy)
         self._observe(sample)
         if healthy.sum() > 2:  # of two that disagree, neither is the odd one
-            change = healthy * (self._judge(healthy) - self.verdicts) / 2
+            change = self._judge(healthy) - self.verdicts
+            change *= healthy * np.where(change < 0, FALL, RISE)
             self.verdicts = np.maximum(self.verdicts + change, LEAST)
 
     def _observe(self, sample: Sample) -> None:
@@ -71,8 +74,8 @@ class Trust:
         far = _ramp(apart, 2.5, 4.5)
         if self._classes:  # distances between logits are mostly those of unlikely classes
             everywhere = _weighted_median(self.excess.value, np.tile(self._rows > 0, (k, 1)))
-            far = np.maximum(far, _ramp(everywhere, 1, 4))
-        broken = far * _ramp(self.excess.value[np.arange(k), self._home], 1, 4)
+            far = np.maximum(far, _ramp(everywhere, 1, 3))
+        broken = far * _ramp(self.excess.value[np.arange(k), self._home], 1, 3)
 
         spread, freedom, counts = self.labels.value
         correlation = self.covariance.value / np.sqrt(self.variance.value * spread + TINY**2)
