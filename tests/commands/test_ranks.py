@@ -73,7 +73,8 @@ def test_elmix_train_outlives_stuck_ranks_and_saves_on_ctrl_c(tmp_path, faults, 
         threads = {rank.environ()["OMP_NUM_THREADS"] for rank in family[1:]}
         libraries = {rank.environ()["RANK"]: str(rank.memory_maps()) for rank in family[1:]}
         (run_dir,) = tmp_path.glob("outputs/*/*")
-        assert "still going" in refusal(f"run_dir={run_dir}", "resume=true", "launch.nproc=1")
+        here = ["launch.nproc=1", "launch.max_restarts=0"]
+        assert "still going" in refusal(f"run_dir={run_dir}", "resume=true", *here)
         running.process.send_signal(signal.SIGINT)
         outcome = running.finish()
         assert not any(process.is_running() for process in family)

@@ -12,8 +12,10 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
+from elmix.config import built_in
+from elmix.config.components import name_of
 from elmix.config.schema import Config
-from elmix.errors import ElmixError
+from elmix.errors import ElmixError, InputError
 from elmix.exchange.placement import Launch, Placement, threads_for_each
 from elmix.failures import Failure, Reported, Stopped
 from elmix.plan import Plan
@@ -61,12 +63,19 @@ def _heed(stop: StopRequest, plan: Plan) -> None:
 
 
 def _start_ranks(plan: Plan, launch: Launch, stop: StopRequest) -> float | None:
+    ranks, agents = plan.config.launch.nproc, plan.config.agents
+    # How many sites other data has is known only once the ranks have read it.
+    if name_of(plan.config.data) in built_in.DATA and ranks > (agents or ranks):
+        raise InputError(
+            f"launch.nproc: there are more ranks ({ranks}) than agents ({agents}), and each rank"
+            " must host at least one"
+        )
     _quieten_torch()
     from elmix.exchange.launcher import launch_ranks
 
     _heed(stop, plan)
-    if plan.config.launch.nproc == 1:  # a lone rank, started only to be restarted, hosts them all
-        plan = plan.with_agents(plan.config.agents)
+    if ranks == 1:  # a lone rank, started only to be restarted, hosts them all
+        plan = plan.with_agents(agents)
     with tempfile.NamedTemporaryFile(
         "w", prefix="elmix-", suffix=".json", encoding="utf-8"
     ) as file:
