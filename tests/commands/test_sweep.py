@@ -31,7 +31,7 @@ def test_each_job_gets_one_folder(tmp_path):
 
 
 def test_hydras_keys_name_the_folders(tmp_path):
-    train(*SWEEP, "seed=3,4", "hydra.sweep.dir=here", "hydra.sweep.subdir=seed${seed}")
+    train(*SWEEP, "seed=9", "seed=3,4", "hydra.sweep.dir=here", "hydra.sweep.subdir=seed${seed}")
     assert settings_of(tmp_path / "here" / "seed4")["seed"] == 4
     assert "two jobs" in refusal(*SWEEP, "seed=3,4", "run_dir=there", "hydra.sweep.subdir=same")
 

@@ -8,7 +8,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from elmix.commands.compose import Composer, freeze_clock
-from elmix.commands.overrides import is_swept, key_of, literal, readable
+from elmix.commands.overrides import is_swept, key_of, last_of_swept_keys, literal, readable
 from elmix.config.schema import Config
 from elmix.errors import InputError
 from elmix.exchange.placement import Launch, Placement
@@ -29,7 +29,7 @@ class Invocation:
         placement: Placement | None,
     ) -> None:
         self.composer = composer
-        self.overrides = [readable(override) for override in overrides]
+        self.overrides = last_of_swept_keys([readable(override) for override in overrides])
         self.flags = flags
         self.placement = placement
         self.sweeps = "-m" in flags

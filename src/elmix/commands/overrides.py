@@ -33,6 +33,17 @@ def is_swept(override: str) -> bool:
     return OverridesParser.create().parse_override(override).is_sweep_override()
 
 
+def last_of_swept_keys(overrides: list[str]) -> list[str]:
+    """Where a key is both set and swept, as after a script's own settings, the last one holds."""
+    swept = {key_of(override) for override in overrides if is_swept(override)}
+    last = {key_of(override): position for position, override in enumerate(overrides)}
+    return [
+        override
+        for position, override in enumerate(overrides)
+        if key_of(override) not in swept or position == last[key_of(override)]
+    ]
+
+
 def readable(override: str) -> str:
     """The override, with quotes added where Hydra would refuse a name such as `subject#`."""
     key, equals, value = override.partition("=")
