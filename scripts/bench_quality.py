@@ -30,7 +30,7 @@ from elmix.loop import Training
 
 REPORT_SEEDS, TUNING_SEEDS = range(5), [100]
 SMALL_ROUNDS = 40
-RATES = (0.05, 0.1, 0.2, 0.4)
+RATES = (0.05, 0.1, 0.2, 0.4, 0.8)
 # A standardised squared error this large is far worse than predicting the mean.
 DIVERGED = 10.0
 # Averaged baselines take the mean of this many last models, 10 steps apart: closing's widest span.
@@ -58,7 +58,7 @@ METHODS = {
     "kernel": Method("kernel", 0.1),
     "moments": Method("moments", 0.1),
     "fedavg + site features": Method("fedavg", 0.1, site_features=True),
-    "heldout": Method("heldout", 0.2),
+    "heldout": Method("heldout", 0.4),
 }
 BASELINES = list(METHODS)[:4]
 # Up to as many further steps as heldout's closing may take.
