@@ -16,8 +16,9 @@ SHARES = (0.0, 0.03, 0.1, 0.3, 0.6, 1.0)
 # Sharing pays later than one round can show, most of all at the start. So training alone
 # is charged this many nats a row, and a mixture of n equal agents 1/n of it.
 HANDICAP, EARLY_HANDICAP, EARLY_ROUNDS = 0.04, 0.3, 5
-# A site's own rows count this many times more for its own choice.
-OWN_SAY = 1.0
+# A score is a mean over rounds, and so stands for several rounds' evidence. A site's own rows
+# have a further say in its own choice.
+POOLED_SAY, OWN_SAY = 4.0, 2.0
 # Beyond this many nats a row, a site's dislike of a candidate grows only as its logarithm.
 ROBUST = 0.5
 
@@ -66,7 +67,7 @@ class Candidates:
     def choose(self, kernels: Array, trust: Array) -> Array:
         """(k, k) weights w: for each site, the candidates weighted by their likelihood."""
         regrets = self.regrets.value
-        scores = (regrets @ trust)[..., None] + OWN_SAY * regrets
+        scores = POOLED_SAY * (regrets @ trust)[..., None] + OWN_SAY * regrets
         odds = np.exp(scores.min((0, 1)) - scores)
         shares = np.tensordot(SHARES, odds, 1) / odds.sum((0, 1))  # (kernels, k)
         own = np.maximum(1 - shares.sum(0), 0)
