@@ -55,8 +55,8 @@ METHODS = {
     "fedavg": Method("fedavg", 0.4),
     "fedavg + fine-tune": Method("fedavg", 0.2, 0.4),
     "median": Method("median", 0.4),
-    "kernel": Method("kernel", 0.1),
-    "moments": Method("moments", 0.1),
+    "kernel": Method("kernel", 0.2),
+    "moments": Method("moments", 0.2),
     "fedavg + site features": Method("fedavg", 0.1, site_features=True),
     "heldout": Method("heldout", 0.4),
 }
@@ -196,9 +196,9 @@ def report(args: argparse.Namespace, scenarios: list[Scenario]) -> None:
     _print_row("heldout's regret", "Geometric mean", "Worst")
     _print_row("---", "---", "---")
     show("As above", errors[:, -1], baselines)
-    show("Without its closing steps", unclosed, baselines)
+    show("Before its closing steps", unclosed, baselines)
     show(
-        "Without them, against baselines with no further steps",
+        "Before them, against baselines with no further steps",
         unclosed,
         [replace(method, finetune=0.0) for method in baselines],
     )
@@ -228,8 +228,8 @@ def _mean_and_spread(errors: np.ndarray) -> str:
     if not np.isfinite(errors).all():
         return "diverges"
     places = 4 if errors.mean() < 0.03 else 3
-    spread = errors.std(ddof=1) if len(errors) > 1 else 0.0
-    return f"{errors.mean():.{places}f} ± {spread:.{places}f}".replace("0.", ".", 2)
+    figures = [errors.mean(), errors.std(ddof=1)] if len(errors) > 1 else errors
+    return " ± ".join(f"{figure:.{places}f}".removeprefix("0") for figure in figures)
 
 
 def _print_row(*cells: str) -> None:

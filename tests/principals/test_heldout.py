@@ -34,12 +34,18 @@ class Linear:
     def normal(self, *shape):
         return torch.randn(shape, generator=self.generator)
 
-    def start(self):
+    def start(self, **options):
         task = Task("classification" if self.classes else "regression", (1,), self.y.shape[1])
         targets = self.y.argmax(1) if self.classes else self.y
         sizes = [50] * len(self.models)
         return started(
-            "heldout", sizes, side=self.side, task=task, targets=targets, sites=self.sites
+            "heldout",
+            sizes,
+            side=self.side,
+            task=task,
+            targets=targets,
+            sites=self.sites,
+            **options,
         )
 
     def evidence(self, principal, unhealthy=()):
@@ -51,8 +57,8 @@ class Linear:
         healthy[list(unhealthy)] = False
         return Evidence(self.round, healthy, rows, predictions * healthy[:, None, None])
 
-    def decide(self, rounds=15, unhealthy=()):
-        principal = self.start()
+    def decide(self, rounds=15, unhealthy=(), **options):
+        principal = self.start(**options)
         for _ in range(rounds):
             decision = principal.decide(self.evidence(principal, unhealthy))
             assert (decision.p >= 0).all() and (decision.p[:, list(unhealthy)] == 0).all()
@@ -101,6 +107,13 @@ def test_an_honest_site_that_differs_is_trusted_and_keeps_its_model(difference):
     decision = Linear(truths, offsets=offsets, side=side).decide()
     assert decision.trust.min() > 0.95
     assert decision.p[0, 0] > 0.9 and decision.p[1:, 0].max() < 0.01
+
+
+def test_levels_are_a_reason_not_to_mix_only_when_no_closing_steps_follow():
+    world = Linear(alike(), offsets=3.0 * torch.arange(K))
+    assert world.decide().p.diag().mean() < 0.5
+    p = world.decide(closing=0).p.float()
+    assert (p @ world.offsets - world.offsets).abs().max() < 0.3
 
 
 def test_groups_are_found_without_side_information():

@@ -80,5 +80,5 @@ def _as_confident_as(own: Array, mixtures: Array, sample: Sample) -> Array:
     varying = mixtures - level
     spread = sample.totals(np.einsum("...cm,...cm->...m", varying, varying)) + TINY
     factors = np.sqrt((sample.totals(((own - level) ** 2).sum(0)) + TINY) / spread)
-    factors[..., (sample.groups < 0) | (sample.counts == 1)] = 1
+    factors[..., ~sample.restorable] = 1
     return level + varying * factors[..., None, sample.group_of]

@@ -55,7 +55,7 @@ class Heldout(Principal):
         return torch.from_numpy(self._rota.rows(round))
 
     def decide(self, evidence: Evidence) -> Decision:
-        sample, trust = Sample.of(evidence, self.setting), self._trust
+        sample, trust = self._sample(evidence), self._trust
         healthy = sample.healthy
         trust.update(sample)
         # Sites whose labels contradict the rest may still learn from one another.
@@ -85,7 +85,7 @@ class Heldout(Principal):
     def review(self, evidence: Evidence) -> None:
         """P is chosen by mixing predictions, but agents mix parameters. Measure the difference."""
         assert self._promised is not None
-        (before, p), after = self._promised, Sample.of(evidence, self.setting)
+        (before, p), after = self._promised, self._sample(evidence)
         promised = before.totals(before.losses(np.einsum("mj,jcm->cm", p[before.homes], before.f)))
         formed = after.totals(after.losses(after.at_home(after.f)))
         excess = before.in_nats(formed - promised, promised, before.counts)
@@ -101,6 +101,9 @@ class Heldout(Principal):
         self._trust.verdicts = state["verdicts"]
         for name, average in self._averages().items():
             average.value, average.seen = state[name]["value"], state[name]["seen"]
+
+    def _sample(self, evidence: Evidence) -> Sample:
+        return Sample.of(evidence, self.setting, self.options.closing > 0)
 
     def _averages(self) -> dict[str, Average]:
         parts = vars(self._trust) | {"regrets": self._candidates.regrets, "toll": self._toll}

@@ -70,9 +70,10 @@ class Sample:
     homes: Indices  # (m,) the site whose mixture a row scores; rows with no site are dealt out
     groups: Indices  # (g,) sites, or −1
     group_of: Indices  # (m,) into `groups`
+    closing: bool  # whether local steps will follow the last mix
 
     @classmethod
-    def of(cls, evidence: Evidence, setting: Setting) -> "Sample":
+    def of(cls, evidence: Evidence, setting: Setting, closing: bool) -> "Sample":
         assert evidence.predictions is not None
         assert setting.targets is not None and setting.sites is not None
         f, y = evidence.predictions, setting.targets[evidence.rows]
@@ -99,7 +100,7 @@ class Sample:
         dealt = (evidence.round * SITES_A_ROUND + np.arange(len(sites)) % SITES_A_ROUND) % len(f)
         homes = np.where(sites < 0, dealt, sites)
         groups, group_of = np.unique(sites, return_inverse=True)
-        return cls(healthy, classes, outputs, targets, sites, homes, groups, group_of)
+        return cls(healthy, classes, outputs, targets, sites, homes, groups, group_of, closing)
 
     @cached_property
     def counts(self) -> Array:
@@ -121,6 +122,11 @@ class Sample:
         """(k, outputs, m) -> (outputs, m): at each row, what its own agent says."""
         return outputs[self.homes, :, np.arange(len(self.homes))].T
 
+    @property
+    def restorable(self) -> Mask:
+        """(g,) the groups at which an agent's level and confidence are forgiven."""
+        return (self.groups >= 0) & (self.counts > 1) & self.closing
+
     @cached_property
     def levelled(self) -> Array:
         """The predictions, shifted at each site to the mean output of that site's own agent.
@@ -131,7 +137,7 @@ class Sample:
         levels -= median(levels[self.healthy])
         sizes = np.sqrt((levels**2).sum(1, keepdims=True))
         levels *= np.minimum(USUAL_OFFSETS * median(sizes[self.healthy]) / (sizes + TINY), 1)
-        levels *= (self.groups >= 0) & (self.counts > 1)
+        levels *= self.restorable
         shifts = levels[..., self.group_of]
         return self.f - shifts + self.at_home(shifts)
 
