@@ -85,3 +85,5 @@ def on_three_ranks(root):
 
 if __name__ == "__main__":
     on_three_ranks(Path(sys.argv[1]))
+    # A gloo thread that still holds the last message when Python exits would abort the process.
+    torch.distributed.destroy_process_group()
