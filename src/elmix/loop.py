@@ -8,21 +8,21 @@ from dataclasses import asdict, dataclass
 import torch
 from torch import nn
 
-from elmix.advice import harm_of_mixing
 from elmix.agents.hosted import Agents
-from elmix.closing import close
 from elmix.config.components import build, build_function, name_of
 from elmix.config.schema import Config
-from elmix.corruption import corrupt_labels, corrupting_updates
 from elmix.data.sources import load_federation
 from elmix.errors import InputError
 from elmix.exchange.group import Group
-from elmix.identity import identify
 from elmix.mixing.briefing import Briefing
 from elmix.mixing.round import Mixing
 from elmix.principals.base import Principal
 from elmix.runs.records import RoundRecord, SiteSummary, Summary
-from elmix.scoring import Scoring, finite, mean
+from elmix.stages.advice import harm_of_mixing
+from elmix.stages.closing import close
+from elmix.stages.corruption import corrupt_labels, corrupting_updates
+from elmix.stages.identity import identify
+from elmix.stages.scoring import Scoring, finite, mean
 from elmix.stopwatch import Stopwatch
 from elmix.trees import Tree
 

@@ -3,13 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from elmix.config.schema import Config
+from elmix.config.schema import DEFAULT_AGENTS, Config
 from elmix.config.section import Section
 from elmix.errors import InputError
 from elmix.runs.folder import Status, read_settings, signs_of_a_run
 from elmix.runs.settings import differences, lasting_settings
-
-DEFAULT_AGENTS = 6
 
 
 class Plan(Section):

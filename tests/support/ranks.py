@@ -1,5 +1,6 @@
 """Running a script as real ranks, joined by gloo on loopback."""
 
+import atexit
 import os
 import subprocess
 import sys
@@ -57,4 +58,5 @@ def join(device="cpu"):
     store = dist.FileStore(os.environ["TEST_STORE"], size)
     backend = "gloo" if device == "cpu" else "nccl"
     dist.init_process_group(backend, store=store, rank=rank, world_size=size)
+    atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
     return Group(dist.group.WORLD, device)

@@ -9,6 +9,8 @@ from elmix.config.components import Spec, checked, choose
 from elmix.config.section import Count, NonNegative, Positive, Section, Whole
 from elmix.errors import InputError
 
+DEFAULT_AGENTS = 6
+
 
 class KernelConfig(Section):
     name: Literal["gaussian", "epanechnikov", "tricube", "uniform"] = "gaussian"

@@ -3,14 +3,12 @@
 import logging
 
 from elmix.config.components import build, is_built_in
-from elmix.config.schema import Config
+from elmix.config.schema import DEFAULT_AGENTS, Config
 from elmix.data.custom import custom
 from elmix.data.federation import DataContext, Federation
 from elmix.exchange.group import Group
 
 log = logging.getLogger(__name__)
-
-DEFAULT_AGENTS = 6
 
 
 def load_federation(config: Config, group: Group) -> Federation:

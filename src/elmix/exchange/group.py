@@ -1,5 +1,6 @@
 """The ranks of a run and the collectives between them. In one process each is a no-op."""
 
+import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
@@ -59,7 +60,9 @@ class Group:
     def __init__(
         self, handle: dist.ProcessGroup | None = None, device: torch.device | str = "cpu"
     ) -> None:
-        self.handle = handle
+        # Weak, so that `destroy_process_group` really stops its threads. Ones that outlive it can
+        # abort the process as it exits.
+        self._handle = None if handle is None else weakref.ref(handle)
         self.device = torch.device(device)
         self.rank = 0 if handle is None else handle.rank()
         self.size = 1 if handle is None else handle.size()
@@ -75,6 +78,14 @@ class Group:
             return cls(handle, "cpu")
         on_gpu = model_device.type == "cuda"
         return cls(handle, model_device if on_gpu else f"cuda:{torch.cuda.current_device()}")
+
+    @property
+    def handle(self) -> dist.ProcessGroup | None:
+        if self._handle is None:
+            return None
+        if (handle := self._handle()) is None:
+            raise ElmixError("the process group has been destroyed")
+        return handle
 
     @property
     def is_principal(self) -> bool:

@@ -14,7 +14,7 @@ from elmix.exchange.flat import FlatModels
 from elmix.mixing.round import Mixing
 from elmix.principals.heldout import Heldout
 from elmix.principals.ladder import Ladder, rungs
-from elmix.scoring import Scoring
+from elmix.stages.scoring import Scoring
 
 JUDGED_ROWS = 256  # of each site
 # A rung is the mean of this many models from its last steps, which evens out minibatch noise.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from elmix.agents.hosted import Agents
 from elmix.mixing.round import Mixing
-from elmix.scoring import Scoring, finite, mean
+from elmix.stages.scoring import Scoring, finite, mean
 
 LOCAL_STEPS = 50
 HELDOUT_ROWS = 512

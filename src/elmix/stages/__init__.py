@@ -1,0 +1,1 @@
+"""What the loop does around its rounds."""
