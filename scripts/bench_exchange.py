@@ -17,9 +17,11 @@ def make_model(parameters: int) -> torch.nn.Module:
     return torch.nn.Linear(1000, parameters // 1000, bias=False)
 
 
-def make_mix(model: torch.nn.Module, group: Group, exchange: str) -> Callable[[], None]:
+def make_mix(
+    model: torch.nn.Module, group: Group, exchange: str, principal: str = "kernel"
+) -> Callable[[], None]:
     """A whole mix with a dense P: screening, reports, P and the parameters."""
-    return elmix.Mixer(model, "kernel", side=range(group.size), exchange=exchange).mix
+    return elmix.Mixer(model, principal, side=range(group.size), exchange=exchange).mix
 
 
 def measure_time(group: Group, parameters: int, repeats: int) -> dict[str, list[float]]:
@@ -30,13 +32,13 @@ def measure_time(group: Group, parameters: int, repeats: int) -> dict[str, list[
     return turn_about(contenders, repeats)
 
 
-def measure_memory(group: Group, parameters: int, exchange: str) -> float:
+def measure_memory(group: Group, parameters: int, *way: str) -> float:
     """Growth of the peak resident memory over that with the model alone, in model sizes."""
-    make_mix(make_model(1000), group, exchange)()  # loads the code, which is not per parameter
+    make_mix(make_model(1000), group, *way)()  # loads the code, which is not per parameter
     model = make_model(parameters)
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = _peak_bytes()
-    mix = make_mix(model, group, exchange)
+    mix = make_mix(model, group, *way)
     for _ in range(3):
         mix()
     return (_peak_bytes() - before) / (4 * parameters)
@@ -55,10 +57,10 @@ def main() -> None:
     args = parser.parse_args()
     print(f"{args.parameters:,} parameters, {args.ranks} ranks")
     print_ratios(on_ranks(args.ranks, measure_time, args.parameters, args.repeats)[0])
-    for exchange in ("sharded", "all_gather"):
+    for way in (("sharded", "kernel"), ("sharded", "median"), ("all_gather", "kernel")):
         for ranks in args.memory_ranks:
-            extra = max(on_ranks(ranks, measure_memory, args.parameters, exchange))
-            print(f"extra memory, {exchange}, {ranks} ranks: {extra:.2f}× the model")
+            extra = max(on_ranks(ranks, measure_memory, args.parameters, *way))
+            print(f"extra memory, {', '.join(way)}, {ranks} ranks: {extra:.2f}× the model")
 
 
 if __name__ == "__main__":

@@ -67,6 +67,8 @@ class Mixer:
         shared = {"every": every, "exchange": exchange, "buffers": buffers, "task": task}
         checked = MixerOptions.parse({**shared, "samples": samples, "seed": seed}, "Mixer")
         smoothing = KernelConfig.parse({"name": kernel, "bandwidth": bandwidth}, "kernel")
+        if principal == "heldout":
+            options.setdefault("closing", 0)  # no closing steps will follow the last mix
         spec = choose("principal", principal, **options)
         self._every, self._optimizer = checked.every, optimizer
         self._steps = self._rounds = 0

@@ -38,21 +38,13 @@ class AllGather(Exchange):
     def distances(self) -> Tensor | None:
         if not self.group.is_principal:
             return None
-        parts = [
-            (values, chunk)
-            for block, values in zip(self.flat.blocks, self._published, strict=True)
-            if block.trained
-            for chunk in block.chunks(len(values))
-        ]
-        pairs = sum(pair_distances(values[:, chunk]) for values, chunk in parts)
+        published = zip(self.flat.blocks, self._published, strict=True)
+        pairs = sum(pair_distances(values) for block, values in published if block.trained)
         return square_form(torch.as_tensor(pairs), self.layout.agents)
 
     def mix(self, rule: Rule, left_out: list[int]) -> None:
         for block, values in zip(self.flat.blocks, self._published, strict=True):
-            for chunk in block.chunks(len(values)):
-                # A lone process reads and writes the same buffer.
-                source = values[:, chunk].clone() if self.group.size == 1 else values[:, chunk]
-                apply_rule(rule, source, block.values[:, chunk], left_out)
+            apply_rule(rule, values, block.values, left_out)
 
     def _gather(self, values: Tensor, inbox: Tensor) -> None:
         if len(values) < self._rows:

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from elmix.exchange.flat import FlatModels
+from elmix.exchange.flat import FlatModels, column_chunks
 from elmix.exchange.group import Group, Layout
 
 # (values, out): fill `out` (aggregates, n) from the same n coordinates of all agents, (k, n).
@@ -40,21 +40,22 @@ class Exchange(ABC):
 
 
 def apply_rule(rule: Rule, values: Tensor, out: Tensor, left_out: list[int]) -> None:
-    """Sum in float32 or wider, whatever the dtype of `values` and `out`."""
+    """Sum in float32 or wider, whatever the dtype. `out` may be `values` itself."""
     if left_out:
         values[left_out] = 0  # a zero weight would not remove a NaN
     wide = torch.promote_types(values.dtype, torch.float32)
-    if out.dtype == wide:
-        rule(values, out)
-    else:
-        sums = torch.empty_like(out, dtype=wide)
-        rule(values.to(wide), sums)
-        out.copy_(sums)
+    direct = out.dtype == wide and out.data_ptr() != values.data_ptr()
+    for chunk in column_chunks(values):
+        sums = out[:, chunk] if direct else torch.empty_like(out[:, chunk], dtype=wide)
+        rule(values[:, chunk].to(wide), sums)
+        if not direct:
+            out[:, chunk] = sums
 
 
 def pair_distances(values: Tensor) -> Tensor:
     """Squared distances pair by pair, so one agent's NaN or scale cannot spoil the others'."""
-    return torch.pdist(values.double().contiguous()).square()
+    parts = (values[:, chunk].double().contiguous() for chunk in column_chunks(values))
+    return torch.as_tensor(sum(torch.pdist(part).square() for part in parts))
 
 
 def square_form(pairs: Tensor, agents: int) -> Tensor:

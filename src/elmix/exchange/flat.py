@@ -13,7 +13,7 @@ from elmix.errors import InputError
 SAMPLE = 1024
 SAMPLE_PER_TENSOR = 4
 # Values worked on at a time, which bounds the temporaries.
-CHUNK = 1 << 20
+CHUNK = 1 << 18
 # Tensors start at multiples of this, as fast GPU kernels need. The gaps hold zeros.
 ALIGN = 8
 
@@ -42,9 +42,10 @@ class Block:
     def sum_dtype(self) -> torch.dtype:
         return torch.promote_types(self.values.dtype, torch.float32)
 
-    def chunks(self, rows: int) -> Iterator[slice]:
-        width = max(CHUNK // rows, 256)
-        return (slice(start, start + width) for start in range(0, self.values.shape[1], width))
+
+def column_chunks(values: Tensor) -> Iterator[slice]:
+    width = max(CHUNK // len(values), 256)
+    return (slice(start, start + width) for start in range(0, values.shape[1], width))
 
 
 class FlatModels:
@@ -111,7 +112,7 @@ class FlatModels:
         """(agents, 2): the norm of the parameters and of the buffers. NaN and inf show through."""
         squares = torch.zeros(len(self.models), 2, dtype=torch.float64, device=self.device)
         for block in self.blocks:
-            for chunk in block.chunks(len(self.models)):
+            for chunk in column_chunks(block.values):
                 part = block.values[:, chunk].to(block.sum_dtype)
                 squares[:, int(not block.trained)] += torch.linalg.vector_norm(part, dim=1) ** 2
         return squares.sqrt()

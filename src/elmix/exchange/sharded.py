@@ -9,8 +9,9 @@ from elmix.exchange.base import Exchange, Rule, apply_rule, pair_distances, squa
 from elmix.exchange.flat import Block, FlatModels
 from elmix.exchange.group import Group, Layout
 
-# Values that a rank receives at a time, from all agents together.
-INBOX = 1 << 22
+# Values that a rank receives at a time, from all agents together. Each collective has a fixed
+# cost, so larger is quicker, but two buffers of this size are kept.
+INBOX = 1 << 24
 
 
 class Sharded(Exchange):
@@ -36,8 +37,11 @@ class Sharded(Exchange):
     def mix(self, rule: Rule, left_out: list[int]) -> None:
         for block in self.flat.blocks:
             for chunk in self._chunks(block):
+                if self.group.size == 1:
+                    apply_rule(rule, chunk, chunk, left_out)
+                    continue
                 slices = self._receive_slices(chunk)
-                mixed = self._buffer("mixed", slices, *slices.shape)
+                mixed = self._buffer("out", slices, *slices.shape)
                 apply_rule(rule, slices, mixed, left_out)
                 self._return_slices(mixed, chunk)
 
@@ -54,21 +58,18 @@ class Sharded(Exchange):
         if self._travels_as_it_is(chunk):
             outbox = chunk.view(ranks, width)
         else:
-            outbox = self._buffer("staged", chunk, ranks * hosted, width).zero_()
+            outbox = self._buffer("out", chunk, ranks * hosted, width).zero_()
             for staged, part in zip(outbox.split(hosted), chunk.split(width, 1), strict=False):
                 staged[:, : part.shape[1]] = part
-        slices = self._buffer("slices", chunk, self.layout.agents, width)
+        slices = self._buffer("in", chunk, self.layout.agents, width)
         self.group.all_to_all(slices, outbox, list(self.layout.counts), [hosted] * ranks)
         return slices
 
     def _return_slices(self, mixed: Tensor, chunk: Tensor) -> None:
         ranks, hosted, width = self.group.size, len(chunk), mixed.shape[1]
-        if ranks == 1:
-            chunk.copy_(mixed)
-            return
         direct = self._travels_as_it_is(chunk)
         shape = (ranks * hosted, width)
-        inbox = chunk.view(shape) if direct else self._buffer("staged", chunk, *shape)
+        inbox = chunk.view(shape) if direct else self._buffer("in", chunk, *shape)
         self.group.all_to_all(inbox, mixed, [hosted] * ranks, list(self.layout.counts))
         if not direct:
             for staged, part in zip(inbox.split(hosted), chunk.split(width, 1), strict=False):
@@ -78,8 +79,8 @@ class Sharded(Exchange):
         divides = chunk.shape[1] % self.group.size == 0
         return len(chunk) == 1 and divides and chunk.device.type == self.group.device.type
 
-    def _buffer(self, purpose: str, like: Tensor, rows: int, columns: int) -> Tensor:
-        key, size = (purpose, like.dtype), rows * columns
+    def _buffer(self, direction: str, like: Tensor, rows: int, columns: int) -> Tensor:
+        key, size = (direction, like.dtype), rows * columns
         if key not in self._buffers or len(self._buffers[key]) < size:
             self._buffers[key] = like.new_empty(size, device=self.group.device)
         return self._buffers[key][:size].view(rows, columns)
