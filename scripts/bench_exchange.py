@@ -52,7 +52,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parameters", type=int, default=10_000_000)
     parser.add_argument("--ranks", type=int, default=4)
-    parser.add_argument("--repeats", type=int, default=21)
+    parser.add_argument("--repeats", type=int, default=41)
     parser.add_argument("--memory-ranks", type=int, nargs="*", default=[2, 4, 8])
     args = parser.parse_args()
     print(f"{args.parameters:,} parameters, {args.ranks} ranks")

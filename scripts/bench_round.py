@@ -66,7 +66,7 @@ def main() -> None:
     parser.add_argument("--parameters", type=int, default=1_000_000)
     parser.add_argument("--ranks", type=int, default=4)
     parser.add_argument("--principals", nargs="+", default=["moments", "heldout"])
-    parser.add_argument("--repeats", type=int, default=11)
+    parser.add_argument("--repeats", type=int, default=21)
     parser.add_argument("--rounds", type=int, default=10, help="in each repeat")
     args = parser.parse_args()
     print(f"{args.parameters:,} parameters, {args.ranks} ranks")

@@ -8,6 +8,7 @@ import torch
 from support.ranks import join, run_ranks
 from support.training import PRINCIPALS, make, own, run, thetas
 
+import elmix.exchange.group
 from elmix import ElmixError
 from elmix.exchange import flat, sharded
 from elmix.exchange.group import PACKET, Group
@@ -53,6 +54,7 @@ def on_each_rank(folder, device):
     group = join(device)
     # Small chunks, so that these small models take several, the last one ragged.
     sharded.INBOX, flat.CHUNK = 64, 64
+    elmix.exchange.group.GATHER_IN_PLACE_FROM = 1000  # the larger cases
     found = {(case, way): outcome(group, case, way) for case in CASES for way in EXCHANGES}
     make(group, data=own("lazy_parts", log=str(folder / "opened")))
     found["errors"] = group.gather(

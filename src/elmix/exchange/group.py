@@ -20,6 +20,9 @@ T = TypeVar("T")
 # with its length. The rare remainder follows point to point.
 PACKET = 8192
 _LENGTH = 8
+# gloo's all_gather goes through a temporary copy of its whole output. From this many values a
+# rank, a broadcast from each rank straight into the output is quicker.
+GATHER_IN_PLACE_FROM = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -184,7 +187,17 @@ class Group:
     def all_gather_into(self, output: Tensor, source: Tensor) -> None:
         self._check(output, source)
         with pulse.wait():
-            dist.all_gather_single(output.view(-1), source.view(-1), group=self.handle)
+            if self.device.type != "cpu" or source.numel() < GATHER_IN_PLACE_FROM:
+                dist.all_gather_single(output.view(-1), source.view(-1), group=self.handle)
+                return
+            parts = output.view(self.size, -1)
+            parts[self.rank] = source.view(-1)
+            sending = [
+                dist.broadcast(part, group=self.handle, group_src=rank, async_op=True)
+                for rank, part in enumerate(parts)
+            ]
+            for work in sending:
+                work.wait()
 
     def broadcast_into(self, values: Tensor) -> None:
         """Overwrite `values`, on whichever device, with rank 0's."""
