@@ -20,8 +20,15 @@ import elmix
 
 SMALL, LARGE = 128, 1024
 LEAST_SPEED_UP, MOST_GROWTH = 150, 100
-# Sites are uniform on [0, 1]. The first is the default; the last two need mass where w is tiny.
-KERNELS = [("gaussian", "auto"), ("gaussian", 0.35), ("gaussian", 0.05), ("epanechnikov", "auto")]
+# Kernel, bandwidth and trend. Sites s are uniform on [0, 1]; residuals are N(trend × s, 1).
+Case = tuple[str, float | str, float]
+CASES: list[Case] = [
+    ("gaussian", "auto", 0),
+    ("gaussian", 0.35, 0),
+    ("gaussian", 0.05, 0),
+    ("epanechnikov", "auto", 0),
+    ("gaussian", "auto", 10),  # sites that differ with s, which takes P far from w
+]
 
 
 @dataclass(frozen=True)
@@ -34,9 +41,11 @@ class Trial:
     gap: float
 
 
-def make_problem(k: int, kernel: str, bandwidth: float | str, seed: int) -> tuple[np.ndarray, ...]:
+def make_problem(k: int, case: Case, seed: int) -> tuple[np.ndarray, ...]:
+    kernel, bandwidth, trend = case
     rng = np.random.default_rng(seed)
-    return elmix.kernel_weights(rng.random(k), kernel, bandwidth).numpy(), rng.normal(size=k)
+    s = rng.random(k)
+    return elmix.kernel_weights(s, kernel, bandwidth).numpy(), rng.normal(size=k) + trend * s
 
 
 def time_elmix(w: np.ndarray, r: np.ndarray, repeats: int) -> tuple[float, elmix.Solution]:
@@ -67,11 +76,11 @@ def time_clarabel(w: np.ndarray, r: np.ndarray) -> tuple[float, float] | None:
     return problem.solver_stats.solve_time, problem.value
 
 
-def run_trial(kernel: str, bandwidth: float | str, seed: int, repeats: int) -> Trial:
-    w, r = make_problem(SMALL, kernel, bandwidth, seed)
+def run_trial(case: Case, seed: int, repeats: int) -> Trial:
+    w, r = make_problem(SMALL, case, seed)
     small, solution = time_elmix(w, r, 5 * repeats)
     baseline = time_clarabel(w, r)
-    large, _ = time_elmix(*make_problem(LARGE, kernel, bandwidth, seed), repeats)
+    large, _ = time_elmix(*make_problem(LARGE, case, seed), repeats)
     seconds, lead = None, None
     if baseline is not None:
         seconds, lead = baseline[0], solution.log_likelihood - baseline[1]
@@ -116,19 +125,18 @@ def main() -> None:
     arguments = parser.parse_args()
 
     print(
-        f"| Kernel, bandwidth | Steps | k = {SMALL} (ms) | Clarabel (ms) | Clarabel solved "
+        f"| Kernel, bandwidth, trend | Steps | k = {SMALL} (ms) | Clarabel (ms) | Clarabel solved "
         f"| Speed-up (target ≥ {LEAST_SPEED_UP}) | k = {LARGE} (ms) "
         f"| Growth (target ≤ {MOST_GROWTH}) | Worst gap | Least ℓ − Clarabel's |"
     )
     print("| --- " * 10 + "|")
     met = {}
     with threadpool_limits(1):
-        for kernel, bandwidth in KERNELS:
+        for case in CASES:
             trials = [
-                run_trial(kernel, bandwidth, seed, arguments.repeats)
-                for seed in range(arguments.problems)
+                run_trial(case, seed, arguments.repeats) for seed in range(arguments.problems)
             ]
-            name = f"{kernel}, {bandwidth}"
+            name = ", ".join(map(str, case))
             met[name] = report(name, trials)
     missed = [name for name, good in met.items() if not good]
     print(

@@ -19,6 +19,7 @@ from elmix.errors import ElmixError
 from elmix.pulse import pulse
 
 _FIRST_BARRIER = 0.1  # the barrier is kτ, the weight that the path adds to each row
+_SLOW_STEPS, _CAUTIOUS_FALL = 3, 0.03  # after more steps at one barrier, it falls no further
 _SETTLED = 1e-11  # a Newton decrement per row below which the certificate is worth trying
 
 
@@ -142,9 +143,11 @@ def follow_path(w: Array, restrictions: Restrictions) -> Optimum:
                 if optimum is not None:
                     return optimum
                 point.by_qr = True
+            # The decrement is a mean, and hides the few rows that made this barrier slow to reach.
+            caution = _CAUTIOUS_FALL if waited > _SLOW_STEPS else 0
             lower = max(
                 direction.decrement * math.sqrt(direction.decrement),
-                pace.steepest_fall * barrier,
+                max(pace.steepest_fall, caution) * barrier,
                 pace.last_barrier,
             )
             if lower < barrier:
