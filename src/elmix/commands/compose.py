@@ -159,7 +159,7 @@ class Composer(ConfigLoaderImpl):
             raise InputError(_one_line(error)) from None
 
     def _options(self, group: str) -> list[str]:
-        return sorted(set(self.get_group_options(group, ObjectType.CONFIG)) - {"custom"})
+        return sorted(set(self.get_group_options(group, ObjectType.CONFIG)))
 
     def _no_such_file(self, error: MissingConfigException) -> str:
         group, _, name = (error.missing_cfg_file or "").rpartition("/")

@@ -79,7 +79,7 @@ def _settings_help() -> str:
     lines = ["choices (`elmix train data=table --cfg job` shows the keys of one):"]
     for group in ("data", "model", "principal", "experiment"):
         names = sorted(entry.name.removesuffix(".yaml") for entry in (configs / group).iterdir())
-        lines.append(f"  {group}={'|'.join(name for name in names if name != 'custom')}")
+        lines.append(f"  {group}={'|'.join(names)}")
     _, _, settings = (configs / "config.yaml").read_text(encoding="utf-8").partition("\n\n")
     lines += ["", "settings and their defaults (write agent.lr=0.1 for one in a section):"]
     lines += [f"  {line}" for line in settings.splitlines() if line]

@@ -142,12 +142,11 @@ class Mixing:
                     self._review(round)
         return orders
 
-    def mix_with(self, p: Tensor | None, left_out: Sequence[int] = ()) -> None:
+    def mix_with(self, p: Tensor | None) -> None:
         """Mix by the weights that rank 0 gives, without asking the principal."""
         self._exchange.publish()
-        orders = [(rows, list(left_out)) for rows in self._rows_by_rank(p)]
-        p, left_out = self.group.scatter(orders)
-        self._exchange.mix(self._rule(p, list(left_out)), list(left_out))
+        rows = self.group.scatter(self._rows_by_rank(p))
+        self._exchange.mix(self._rule(rows, left_out=[]), left_out=[])
 
     def predictions(self, rows: Tensor | None) -> Tensor | None:
         """On rank 0, (k, rows, outputs): the present models on the held-out rows named there."""

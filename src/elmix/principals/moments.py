@@ -9,6 +9,7 @@ from elmix.el.joint import solve
 from elmix.el.kernels import kernel_weights
 from elmix.errors import InputError
 from elmix.principals.base import Decision, Evidence, Principal, Setting
+from elmix.principals.weights import among_healthy
 from elmix.seeds import derive_seed
 
 
@@ -42,10 +43,7 @@ class Moments(Principal):
         )
         if not residuals.isfinite().all():
             raise InputError(f"residual: it is not finite in round {evidence.round}")
-        w = self.w[:, healthy]
-        # An agent whose neighbours are all left out leans on the healthy ones equally.
-        w = w.where(w.sum(1, keepdim=True) > 0, 1.0)
-        solution = solve(w / w.sum(1, keepdim=True), residuals)
+        solution = solve(among_healthy(self.w, healthy)[:, healthy], residuals)
         p = torch.zeros_like(self.w)
         p[:, healthy] = solution.p
         names = ("mu", "sigma2", "log_ratio", "iterations", "gap")

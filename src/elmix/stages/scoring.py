@@ -15,6 +15,7 @@ from elmix.mixing.round import Mixing
 from elmix.predictor import Predictor
 from elmix.randomness import seed_everything
 from elmix.runs.records import Evaluation
+from elmix.runs.scores import mean_of
 
 
 class Scoring:
@@ -97,5 +98,4 @@ def finite(values: Iterable[float | None]) -> list[float | None]:
 
 
 def mean(values: Iterable[float | None]) -> float | None:
-    known = [value for value in finite(values) if value is not None]
-    return sum(known) / len(known) if known else None
+    return mean_of(finite(values))
