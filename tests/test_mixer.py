@@ -191,6 +191,10 @@ def test_a_lone_process_mixes_on_schedule_and_saves_as_usual(tmp_path):
     again = elmix.Mixer(model, "heldout", heldout=draw(8, 0), every=2)
     again.load_state_dict(torch.load(file, weights_only=True))
     assert again.step()
+    with pytest.raises(elmix.InputError, match="format 99"):
+        again.load_state_dict(mixer.state_dict() | {"format": 99})
+    with pytest.raises(elmix.InputError, match="did not come from"):
+        again.load_state_dict(model.state_dict())
 
 
 @pytest.mark.parametrize(

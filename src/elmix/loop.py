@@ -3,7 +3,7 @@
 import logging
 import sys
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import torch
 from torch import nn
@@ -168,13 +168,22 @@ class Training:
         return dict(zip(self._hosted, self.agents.snapshot(), strict=True))
 
     def principal_state(self) -> Tree:
-        return {"mixing": self.mixing.state(), "history": asdict(self._history)}
+        history = {
+            "rounds_left_out": list(self._history.rounds_left_out),
+            "log_likelihood": self._history.log_likelihood,
+            "trust": self._history.trust,
+            "p": self._history.p,
+        }
+        return {"mixing": self.mixing.state(), "history": history}
 
     def restore(self, round: int, agents: dict[int, Tree], principal: Tree) -> None:
         self.agents.restore([agents[agent] for agent in self._hosted])
         if self.group.is_principal:
             self.mixing.restore(principal["mixing"])
-            self._history = History(**principal["history"])
+            saved = principal["history"]
+            self._history = History(
+                saved["rounds_left_out"], saved["log_likelihood"], saved["trust"], saved["p"]
+            )
         self.round, self.settled = round, self.group.broadcast(self.mixing.settled)
 
     def _brief(self) -> Briefing:

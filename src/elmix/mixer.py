@@ -20,6 +20,8 @@ from elmix.task import Score, Task
 
 log = logging.getLogger(__name__)
 
+_FORMAT = 1  # of `state_dict`
+
 
 class Mixer:
     """Mixes each rank's model with the others'. Make it, and call it, on every rank.
@@ -145,9 +147,16 @@ class Mixer:
     def state_dict(self) -> dict[str, Any]:
         """Save it on each rank, beside the model's."""
         mixing = self._mixing.state() if self._group.is_principal else None
-        return {"format": 1, "steps": self._steps, "rounds": self._rounds, "mixing": mixing}
+        return {"format": _FORMAT, "steps": self._steps, "rounds": self._rounds, "mixing": mixing}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        if not {"format", "steps", "rounds", "mixing"} <= state.keys():
+            raise InputError("Mixer: this state did not come from Mixer.state_dict()")
+        if state["format"] != _FORMAT:
+            raise InputError(
+                f"Mixer: the state has format {state['format']!r}, and this elmix reads format"
+                f" {_FORMAT}: upgrade elmix"
+            )
         if self._group.is_principal:
             if state["mixing"] is None:
                 raise InputError("Mixer: rank 0 must load the state that rank 0 saved")

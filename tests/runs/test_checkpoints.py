@@ -11,9 +11,6 @@ from elmix.exchange.group import Group, Layout
 from elmix.runs import parts
 from elmix.runs.checkpoints import Checkpoint, Checkpoints
 from elmix.runs.claim import claim
-from elmix.runs.folder import Status
-
-EXAMPLE = Path(__file__).parent / "examples" / "checkpoint-format-1"
 
 
 def checkpoint(round, hosted):
@@ -25,14 +22,6 @@ def assert_holds(loaded, round, hosted):
     assert (loaded.round, loaded.identity) == (round, {"rows": "7"})
     thetas = {agent: state["theta"].tolist() for agent, state in loaded.agents.items()}
     assert thetas == {agent: [round + agent / 8] * 2 for agent in hosted}
-
-
-def test_the_saved_example_still_loads():
-    checkpoints = Checkpoints(EXAMPLE, Group(), keeper=0, keep=2)
-    loaded = checkpoints.load(*checkpoints.newest(), Layout((2,)))
-    assert_holds(loaded, 5, range(2))
-    assert loaded.principal == {"trust": [5]}
-    assert Status.read(EXAMPLE) == Status("example", finished=True, heldout_loss=0.5)
 
 
 def test_a_later_format_is_refused_rather_than_skipped(tmp_path, monkeypatch):

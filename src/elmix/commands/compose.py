@@ -24,6 +24,7 @@ from omegaconf.errors import OmegaConfBaseException
 from elmix.commands.overrides import key_of, readable
 from elmix.config.components import BUILT_IN
 from elmix.config.schema import Config
+from elmix.config.upgrade import upgrade
 from elmix.errors import InputError, did_you_mean
 from elmix.runs.settings import flatten
 
@@ -121,6 +122,8 @@ class Composer(ConfigLoaderImpl):
     def check(self, tree: DictConfig, saved: dict[str, Any] | None = None) -> Config:
         """With the `saved` settings of a run, only what the user has set now replaces them."""
         values = self.values(tree)
+        if "format" in values:  # a run's config.yaml, given with --config-name
+            values = upgrade(values, f"{self.config_name}.yaml")
         if saved is not None:
             values = self._on_top_of(saved, values, tree)
         _refuse_unknown_keys(values)

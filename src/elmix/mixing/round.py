@@ -168,13 +168,18 @@ class Mixing:
     def state(self) -> Tree:
         return {
             "principal": self.principal.state(),
-            "settling": dict(vars(self._settling)),
+            "settling": {
+                "log_likelihood": self._settling.log_likelihood,
+                "aggregates": self._settling.aggregates,
+                "rounds": self._settling.rounds,
+            },
             "usual_norm": self.screen.usual_norm,
         }
 
     def restore(self, state: Tree) -> None:
         self.principal.restore(state["principal"])
-        self._settling = Settling(**state["settling"])
+        saved = state["settling"]
+        self._settling = Settling(saved["log_likelihood"], saved["aggregates"], saved["rounds"])
         self.screen.usual_norm = state["usual_norm"]
 
     def _decide(

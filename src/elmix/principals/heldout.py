@@ -1,7 +1,6 @@
 """The held-out principal: a penalised empirical likelihood, on a kernel chosen by held-out rows."""
 
 from collections.abc import Callable
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -93,7 +92,10 @@ class Heldout(Principal):
         self._toll.add(np.median(excess / np.maximum(shared, 0.1 * before.counts)).clip(-1, 1))
 
     def state(self) -> Tree:
-        averages = {name: asdict(average) for name, average in self._averages().items()}
+        averages = {
+            name: {"value": average.value.copy(), "seen": average.seen.copy()}
+            for name, average in self._averages().items()
+        }
         return _map(torch.from_numpy, {**averages, "verdicts": self._trust.verdicts.copy()})
 
     def restore(self, state: Tree) -> None:
@@ -106,8 +108,16 @@ class Heldout(Principal):
         return Sample.of(evidence, self.setting, self.options.closing > 0)
 
     def _averages(self) -> dict[str, Average]:
-        parts = vars(self._trust) | {"regrets": self._candidates.regrets, "toll": self._toll}
-        return {name: part for name, part in parts.items() if isinstance(part, Average)}
+        """By their keys in a checkpoint, which must stay whatever the attributes are called."""
+        return {
+            "distances": self._trust.distances,
+            "covariance": self._trust.covariance,
+            "variance": self._trust.variance,
+            "labels": self._trust.labels,
+            "excess": self._trust.excess,
+            "regrets": self._candidates.regrets,
+            "toll": self._toll,
+        }
 
     def _tilt(self, w: Array, sample: Sample) -> tuple[Array, dict[str, float]]:
         """Solve the penalised likelihood, whose prior is w."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import yaml
 
+from elmix.config import upgrade
 from elmix.errors import ElmixError, InputError
 from elmix.runs.formats import FORMAT, damaged, parse_versioned, strict_json
 
@@ -63,7 +64,9 @@ def signs_of_a_run(run_dir: Path) -> list[str]:
 
 
 def write_settings(run_dir: Path, settings: dict[str, Any]) -> None:
-    text = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
+    text = yaml.safe_dump(
+        {"format": upgrade.FORMAT, **settings}, sort_keys=False, allow_unicode=True
+    )
     write_atomically(run_dir / CONFIG, text.encode())
 
 
@@ -78,7 +81,7 @@ def read_settings(run_dir: Path) -> dict[str, Any] | None:
         raise damaged(path, error) from None
     if not isinstance(settings, dict) or not {"data", "model", "principal"} <= settings.keys():
         raise InputError(f"{path} does not hold the settings of an elmix run")
-    return settings
+    return upgrade.upgrade(settings, path)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,38 @@
+"""Saved settings of an earlier format, brought up to date so that the run goes on as it began."""
+
+from typing import Any
+
+from elmix.errors import InputError
+
+FORMAT = 2  # a file that states none is format 1
+
+# For each format, the keys that it added, with the values under which older runs behave as they
+# did. Today's defaults must never stand in for these. A built-in part's keys go by its `_target_`.
+ADDED: dict[int, dict[str, Any]] = {2: {}}
+ADDED_TO_PARTS: dict[int, dict[str, dict[str, Any]]] = {2: {}}
+
+
+def upgrade(saved: dict[str, Any], source: object) -> dict[str, Any]:
+    """The settings that were read from `source`, with every key of today and no "format"."""
+    settings = dict(saved)
+    version = settings.pop("format", 1)
+    if version not in range(1, FORMAT + 1):
+        raise InputError(
+            f"{source} has format {version!r}, and this elmix reads up to {FORMAT}: upgrade elmix"
+        )
+    for later in range(version + 1, FORMAT + 1):
+        settings = _filled(settings, ADDED[later])
+        for key, part in settings.items():
+            if isinstance(part, dict):
+                settings[key] = _filled(
+                    part, ADDED_TO_PARTS[later].get(part.get("_target_", ""), {})
+                )
+    return settings
+
+
+def _filled(values: dict[str, Any], added: dict[str, Any]) -> dict[str, Any]:
+    filled = values | {key: value for key, value in added.items() if key not in values}
+    for key, value in added.items():
+        if isinstance(value, dict) and isinstance(filled[key], dict):
+            filled[key] = _filled(filled[key], value)
+    return filled

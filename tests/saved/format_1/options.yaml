@@ -1,0 +1,16 @@
+elmix.data.digits.digits: [test_share, heldout_share, split, max_angle, concentration]
+elmix.data.synthetic.synthetic: [test_share, heldout_share, rows, features, variation, noise]
+elmix.data.tables.source.table: [test_share, heldout_share, columns, encoding, delimiter, decimal,
+  date_order, sheet, missing, not_missing, path, target, site, task, drop, side, side_columns, heldout,
+  test, split, split_by, replacement, rows_per_agent, numbers, categories, dates]
+elmix.models.cnn: [channels]
+elmix.models.linear: []
+elmix.models.mlp: [hidden]
+elmix.principals.fedavg.FedAvg: []
+elmix.principals.heldout.Heldout: [alpha, rows_per_site, closing]
+elmix.principals.kernel.Kernel: []
+elmix.principals.krum.Krum: [faulty]
+elmix.principals.local.Local: []
+elmix.principals.median.Median: []
+elmix.principals.moments.Moments: [probe]
+elmix.principals.trimmed_mean.TrimmedMean: [trim]

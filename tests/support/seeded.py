@@ -1,0 +1,36 @@
+"""Seeded runs whose losses are pinned. To renew: `python -m support.seeded heldout`."""
+
+import json
+import sys
+from pathlib import Path
+
+from support.training import run
+
+from elmix.commands.compose import compose_config
+from elmix.exchange.group import Group
+from elmix.loop import Training
+
+PINNED = Path(__file__).parents[1] / "saved" / "seeded_losses.json"
+CASES = {
+    "paper": "experiment=paper rounds=12",
+    "moments": "data=synthetic rounds=8",
+    "moments with Adam, one by one": "data=synthetic rounds=4 agent.vectorize=false"
+    " agent.optimizer._target_=torch.optim.Adam agent.lr=0.01 agent.proximal=0.1",
+    "heldout on numbers": "principal=heldout data=synthetic rounds=12",
+    "heldout on classes": "principal=heldout rounds=12 corrupt.sites=[1] corrupt.labels=true",
+}
+
+
+def losses(case):
+    """Each round's mean training loss, then the held-out loss and the test error."""
+    training = Training(compose_config(CASES[case].split()), Group())
+    means = [sum(record.train_loss) / len(record.train_loss) for record in run(training)]
+    summary = training.finish()
+    return [*means, summary.heldout_loss, summary.test]
+
+
+if __name__ == "__main__":
+    pinned = json.loads(PINNED.read_text()) if PINNED.exists() else {}
+    pinned |= {case: losses(case) for case in CASES if case.startswith(sys.argv[1])}
+    lines = (f"  {json.dumps(case)}: {json.dumps(values)}" for case, values in pinned.items())
+    PINNED.write_text("{\n" + ",\n".join(lines) + "\n}\n")
