@@ -8,8 +8,8 @@ from timing import print_ratios, turn_about
 
 from elmix.config.components import choose
 from elmix.config.schema import Config
-from elmix.exchange.group import Group
-from elmix.loop import Training
+from elmix.distributed.group import Group
+from elmix.training.loop import Training
 
 
 def make_training(agents: int, principal: str, vectorize: bool = True) -> Training:

@@ -10,7 +10,7 @@ import torch.distributed as dist
 from timing import on_ranks, print_ratios, turn_about
 
 import elmix
-from elmix.exchange.group import Group
+from elmix.distributed.group import Group
 
 
 def make_model(parameters: int) -> torch.nn.Module:

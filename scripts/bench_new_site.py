@@ -16,11 +16,11 @@ import pandas as pd
 import elmix
 from elmix.config.components import choose
 from elmix.config.schema import Config
-from elmix.exchange.group import Group
-from elmix.loop import Training
+from elmix.distributed.group import Group
+from elmix.predict.trained import TrainedRun
 from elmix.runs.model_files import save_models
 from elmix.runs.summary import write_summary
-from elmix.runs.trained import TrainedRun
+from elmix.training.loop import Training
 
 SITE, TARGET, FORECAST = "station", "Next_Tmax", "LDAPS_Tmax_lapse"
 SIDE = ["lat", "lon", "DEM", "Slope"]

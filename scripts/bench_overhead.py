@@ -9,11 +9,11 @@ from pathlib import Path
 from timing import on_ranks
 
 from elmix.commands.compose import compose_config
-from elmix.exchange.group import Group
-from elmix.loop import Training
+from elmix.core.stopwatch import Stopwatch
+from elmix.distributed.group import Group
+from elmix.report.recorder import Recorder
 from elmix.runs.checkpoints import Checkpoint, Checkpoints
-from elmix.runs.recorder import Recorder
-from elmix.stopwatch import Stopwatch
+from elmix.training.loop import Training
 
 SYNTHETIC = ["data=synthetic", "agent.lr=0.01"]
 LARGE = ["data.rows=1000", "data.features=64", "model.hidden=[968,968]", "exchange=sharded"]

@@ -24,9 +24,9 @@ from quality_scenarios import (
 from elmix.config.components import choose
 from elmix.config.schema import Config
 from elmix.data.federation import Federation
+from elmix.distributed.group import Group
 from elmix.errors import Diverged, ElmixError
-from elmix.exchange.group import Group
-from elmix.loop import Training
+from elmix.training.loop import Training
 
 REPORT_SEEDS, TUNING_SEEDS = range(5), [100]
 SMALL_ROUNDS = 40
@@ -118,7 +118,7 @@ def test_errors(
 
 def _honest_error(training: Training) -> float:
     """The error rate or the standardised squared error, as a mean over the honest sites."""
-    federation, scores = training.federation, training.scoring.evaluate(sys.maxsize).test
+    federation, scores = training.federation, training.evaluator.evaluate(sys.maxsize).test
     errors = [
         np.inf if score is None else score
         for site, score in zip(federation.sites, scores, strict=True)

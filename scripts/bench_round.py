@@ -11,8 +11,8 @@ from torch.distributed.algorithms.model_averaging.averagers import PeriodicModel
 from elmix.agents.agent import Agent
 from elmix.config.components import choose
 from elmix.config.schema import Config
-from elmix.exchange.group import Group
-from elmix.loop import Training
+from elmix.distributed.group import Group
+from elmix.training.loop import Training
 
 FEATURES = 64
 

@@ -23,7 +23,7 @@ import pandas as pd
 from elmix.config.tables import TableOptions
 from elmix.data.federation import DataContext
 from elmix.data.tables.source import table
-from elmix.exchange.group import Group
+from elmix.distributed.group import Group
 
 MOST_GROWTH = 1.5
 NUMBERS = 16

@@ -10,9 +10,9 @@ import torch
 
 from elmix.config.components import Spec, build, choose
 from elmix.data.federation import DataContext, Federation, Side, Site
-from elmix.data.rows import TensorRows, concatenate
 from elmix.data.splitting import join_heldout
-from elmix.exchange.group import Group, Layout
+from elmix.distributed.group import Group, Layout
+from elmix.tasks.rows import TensorRows, concatenate
 
 SMALL_SITES = 16
 HEART_COLUMNS = "age sex cp trestbps chol fbs restecg thalach exang oldpeak slope ca thal num"

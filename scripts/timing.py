@@ -13,8 +13,8 @@ import torch
 import torch.distributed as dist
 import torch.multiprocessing
 
-from elmix.exchange.group import Group
-from elmix.trees import pack, unpack
+from elmix.core.serialization import pack, unpack
+from elmix.distributed.group import Group
 
 
 def on_ranks(ranks: int, work: Callable[..., Any], *args: Any) -> list[Any]:

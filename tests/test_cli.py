@@ -5,8 +5,8 @@ import pytest
 import yaml
 from support.commands import ELMIX, SMALL, elmix, refusal, run
 
+from elmix.core.failures import Failure
 from elmix.errors import Diverged, InputError, at_site
-from elmix.failures import Failure
 
 WITHOUT_TORCH = """
 import contextlib, sys

@@ -15,7 +15,7 @@ from support.training import PRINCIPALS
 from torch import nn
 
 import elmix
-from elmix.trees import pack, unpack
+from elmix.core.serialization import pack, unpack
 
 RANKS = 3
 EXAMPLE = Path(__file__).parents[1] / "scripts" / "example_mixer.py"

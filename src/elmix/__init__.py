@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from elmix.el.joint import Solution, solve
     from elmix.el.kernels import kernel_weights
     from elmix.mixer import Mixer
-    from elmix.runs.trained import load
+    from elmix.predict.trained import load
 
 __all__ = [
     "Diverged",
@@ -27,7 +27,7 @@ _HOMES = {
     "Mixer": "elmix.mixer",
     "Solution": "elmix.el.joint",
     "kernel_weights": "elmix.el.kernels",
-    "load": "elmix.runs.trained",
+    "load": "elmix.predict.trained",
     "solve": "elmix.el.joint",
 }
 

@@ -7,8 +7,8 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
+from elmix.core.failures import Failure
 from elmix.errors import InputError, did_you_mean
-from elmix.failures import Failure
 
 COMMANDS = {
     "train": "train one model for each site, or sweep over settings",

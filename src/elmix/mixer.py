@@ -10,13 +10,13 @@ from torch import Tensor, nn
 from elmix.config.components import build, choose
 from elmix.config.schema import KernelConfig, MixerOptions
 from elmix.data.datasets import as_rows, read_all, side_matrix
-from elmix.data.federation import Heldout
+from elmix.data.federation import HeldoutRows
+from elmix.distributed.group import Group, Layout
 from elmix.errors import InputError
 from elmix.exchange.flat import FlatModels
-from elmix.exchange.group import Group, Layout
 from elmix.mixing.briefing import Briefing
 from elmix.mixing.round import Mixing
-from elmix.task import Score, Task
+from elmix.tasks.task import Score, Task
 
 log = logging.getLogger(__name__)
 
@@ -164,7 +164,7 @@ class Mixer:
         self._steps, self._rounds = state["steps"], state["rounds"]
 
 
-def _read_heldout(data: Any, sites: Any, ranks: int) -> Heldout | None:
+def _read_heldout(data: Any, sites: Any, ranks: int) -> HeldoutRows | None:
     if data is None or not len(rows := as_rows(data, "Mixer: heldout")):
         return None
     sites = torch.full((len(rows),), -1) if sites is None else torch.as_tensor(sites).cpu().long()
@@ -172,4 +172,4 @@ def _read_heldout(data: Any, sites: Any, ranks: int) -> Heldout | None:
         raise InputError(
             f"Mixer: heldout_sites needs a rank below {ranks}, or -1, for each of {len(rows)} rows"
         )
-    return Heldout(read_all(rows), sites)
+    return HeldoutRows(read_all(rows), sites)

@@ -4,8 +4,8 @@ import torch
 from support.training import make, own, run, thetas
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from elmix.agents.batches import BatchOrder
-from elmix.trees import pack, unpack
+from elmix.agents.loaders import BatchOrder
+from elmix.core.serialization import pack, unpack
 
 ADAM = {"optimizer": {"_target_": "torch.optim.Adam", "eps": 1e-3}, "lr": 0.01}
 

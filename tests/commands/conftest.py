@@ -10,7 +10,7 @@ def in_empty_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def no_report(monkeypatch):
     """Drawing it takes longer than a small run does."""
-    monkeypatch.setattr("elmix.job._write_report", lambda run_dir: None)
+    monkeypatch.setattr("elmix.training.job._write_report", lambda run_dir: None)
 
 
 @pytest.fixture

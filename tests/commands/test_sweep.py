@@ -9,8 +9,8 @@ from support.faults import LOSS
 from elmix.commands.compose import Composer
 from elmix.commands.invocation import Invocation
 from elmix.commands.sweep import Choice, require_own_choice
+from elmix.distributed.placement import Launch
 from elmix.errors import InputError
-from elmix.exchange.placement import Launch
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder", "no_report")
 

@@ -8,11 +8,11 @@ from support.principals import started
 from support.training import make, run
 
 from elmix.config.components import choose
+from elmix.core.serialization import pack, unpack
 from elmix.errors import InputError
 from elmix.principals.base import Evidence
-from elmix.principals.sample import SITES_A_ROUND
-from elmix.task import Task
-from elmix.trees import pack, unpack
+from elmix.principals.heldout.sample import SITES_A_ROUND
+from elmix.tasks.task import Task
 
 K = 8
 

@@ -6,11 +6,11 @@ import pytest
 import torch
 from support.ranks import join, run_ranks
 
+from elmix.distributed.group import Group, Layout
 from elmix.errors import InputError
-from elmix.exchange.group import Group, Layout
 from elmix.runs import parts
 from elmix.runs.checkpoints import Checkpoint, Checkpoints
-from elmix.runs.claim import claim
+from elmix.runs.lock import lock_folder
 
 
 def checkpoint(round, hosted):
@@ -43,14 +43,14 @@ def on_three_ranks(root):
     before, after = Layout((2, 2, 1)), Layout((1, 1, 3))
 
     def save(folder, *rounds):
-        with claim(root / folder, group) as keeper:
+        with lock_folder(root / folder, group) as keeper:
             checkpoints = Checkpoints(root / folder, group, keeper, keep=3)
             for round in rounds:
                 checkpoints.save(checkpoint(round, before.hosted(group.rank)))
             group.all_gather(None)
 
     def resume(folder, round):
-        with claim(root / folder, group) as keeper:
+        with lock_folder(root / folder, group) as keeper:
             checkpoints = Checkpoints(root / folder, group, keeper, keep=3)
             loaded = checkpoints.load(*checkpoints.newest(), after)
             assert_holds(loaded, round, after.hosted(group.rank))

@@ -19,7 +19,7 @@ from support.parts import draw
 from support.ranks import join, run_ranks
 
 import elmix
-from elmix.runs.report.page import write_report
+from elmix.report.page import write_report
 
 SAVED = Path(__file__).parent / "format_1"
 ROWS = {"site": ["north", "007", "a/b"], "day": "2023-06-01", "u": [1, -1, 1], "colour": "red"}

@@ -10,7 +10,7 @@ import sys
 import time
 from pathlib import Path
 
-from elmix.pulse import pulse
+from elmix.core.heartbeat import heartbeat
 
 LOSS = "agent.loss._target_=support.faults.loss"
 _FOLDER = "TEST_FAULTS"
@@ -58,7 +58,7 @@ def _act(action):
         raise ZeroDivisionError("a bug in the user's loss")
     elif action == "wait":  # while the test looks around, until Ctrl-C has been received
         while signal.getsignal(signal.SIGINT) != signal.default_int_handler:
-            pulse.beat()
+            heartbeat.beat()
             time.sleep(0.02)
     else:
         raise ValueError(action)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from elmix.config.schema import Config
-from elmix.runs.recorder import Recorder
+from elmix.report.recorder import Recorder
 from elmix.runs.records import Evaluation, RoundRecord, SiteSummary, Summary
 
 AWKWARD_NAMES = [

@@ -5,7 +5,7 @@ import torch
 from elmix.config import components
 from elmix.config.schema import KernelConfig
 from elmix.principals.base import Setting
-from elmix.task import Task
+from elmix.tasks.task import Task
 
 REGRESSION = Task("regression", (1,), 1)
 

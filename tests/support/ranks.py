@@ -49,7 +49,7 @@ def join(device="cpu"):
     import torch
     import torch.distributed as dist
 
-    from elmix.exchange.group import Group
+    from elmix.distributed.group import Group
 
     rank, size = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
     if device == "cuda":

@@ -7,8 +7,8 @@ from pathlib import Path
 from support.training import run
 
 from elmix.commands.compose import compose_config
-from elmix.exchange.group import Group
-from elmix.loop import Training
+from elmix.distributed.group import Group
+from elmix.training.loop import Training
 
 PINNED = Path(__file__).parents[1] / "saved" / "seeded_losses.json"
 CASES = {

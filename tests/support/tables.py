@@ -9,7 +9,7 @@ import torch
 from elmix.config.tables import TableOptions
 from elmix.data.federation import DataContext
 from elmix.data.tables.source import table
-from elmix.exchange.group import Group
+from elmix.distributed.group import Group
 
 SITES = ["007", "NA", "Zürich"]
 

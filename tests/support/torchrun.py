@@ -7,7 +7,7 @@ import sys
 
 from torch.distributed.run import parse_args, run
 
-from elmix.exchange.meeting import host_store
+from elmix.distributed.rendezvous import host_store
 
 if __name__ == "__main__":
     arguments = parse_args(["--master-addr=127.0.0.1", "--local-addr=127.0.0.1", *sys.argv[1:]])

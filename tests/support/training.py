@@ -4,8 +4,8 @@ import torch
 
 from elmix.config.components import BUILT_IN, choose
 from elmix.config.schema import Config
-from elmix.exchange.group import Group
-from elmix.loop import Training
+from elmix.distributed.group import Group
+from elmix.training.loop import Training
 
 PRINCIPALS = list(BUILT_IN["principal"])
 

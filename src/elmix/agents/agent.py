@@ -5,17 +5,17 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from elmix.agents.batches import BatchOrder
-from elmix.agents.objective import Objective
+from elmix.agents.loaders import BatchOrder
 from elmix.config.components import build
 from elmix.config.schema import AgentConfig
+from elmix.core.heartbeat import heartbeat
+from elmix.core.randomness import seed_everything
+from elmix.core.seeds import derive_seed
 from elmix.data.federation import Site
-from elmix.data.rows import Rows, TensorRows
 from elmix.errors import InputError
-from elmix.inference import call, first_parameter, prepare
-from elmix.pulse import pulse
-from elmix.randomness import seed_everything
-from elmix.seeds import derive_seed
+from elmix.tasks.inference import call, first_parameter, prepare
+from elmix.tasks.loss import Objective
+from elmix.tasks.rows import Rows, TensorRows
 
 
 class Agent:
@@ -55,7 +55,7 @@ class Agent:
         anchor = [p.detach().clone() for p in self.parameters] if proximal else []
         for batch in self._batches(steps):
             total += self._step(lambda batch=batch: self._gradients(batch, anchor, proximal))  # type: ignore[misc]
-            pulse.beat()
+            heartbeat.beat()
         self.steps_taken += steps
         return total / steps
 

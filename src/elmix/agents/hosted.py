@@ -8,19 +8,19 @@ import torch
 from torch import Tensor, nn
 
 from elmix.agents.agent import Agent
-from elmix.agents.objective import Objective
 from elmix.agents.stacked import Stacked
 from elmix.config.components import build, build_function
 from elmix.config.schema import Config
+from elmix.core.randomness import seed_everything
+from elmix.core.seeds import derive_seed
+from elmix.core.serialization import Tree
 from elmix.data.federation import Federation
-from elmix.data.rows import TensorRows, spread_sample
 from elmix.errors import InputError, at_site
 from elmix.exchange.flat import FlatModels
-from elmix.inference import call, evaluating, first_parameter, prepare
-from elmix.randomness import seed_everything
-from elmix.readout import Readout
-from elmix.seeds import derive_seed
-from elmix.trees import Tree
+from elmix.tasks.inference import call, evaluating, first_parameter, prepare
+from elmix.tasks.loss import Objective
+from elmix.tasks.outputs import OutputAdapter
+from elmix.tasks.rows import TensorRows, spread_sample
 
 TRIAL_ROWS = 32
 
@@ -36,10 +36,10 @@ class Agents:
         with at_site(sites[0].name):
             trial = spread_sample(sites[0].train, TRIAL_ROWS)
             _materialise(model, trial)
-            readout = Readout.of(model, trial, federation.task)
+            adapter = OutputAdapter.of(model, trial, federation.task)
         if not loss:
-            readout.require_fit(federation.task.outputs)
-        self.objective = Objective(readout, loss or None)
+            adapter.require_fit(federation.task.outputs)
+        self.objective = Objective(adapter, loss or None)
 
         # Frozen parameters are the same for all agents, so they are held once.
         frozen = {id(p): p for p in model.parameters() if not p.requires_grad}

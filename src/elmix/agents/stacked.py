@@ -10,13 +10,13 @@ from torch import Tensor
 from torch.func import vmap
 
 from elmix.agents.agent import Agent, clip_scale
-from elmix.data.rows import Inputs, TensorRows, concatenate, map_inputs
+from elmix.core.heartbeat import heartbeat
+from elmix.core.randomness import seed_everything
+from elmix.core.seeds import derive_seed
 from elmix.exchange.flat import FlatModels
-from elmix.inference import call, main_output
-from elmix.predictor import STACK_FROM_AGENTS, STACK_UP_TO_SIZE
-from elmix.pulse import pulse
-from elmix.randomness import seed_everything
-from elmix.seeds import derive_seed
+from elmix.exchange.predictor import STACK_FROM_AGENTS, STACK_UP_TO_SIZE
+from elmix.tasks.inference import call, main_output
+from elmix.tasks.rows import Inputs, TensorRows, concatenate, map_inputs
 
 log = logging.getLogger(__name__)
 
@@ -85,7 +85,7 @@ class Stacked:
                     gradients = [g.masked_fill(_per_agent(resting, g), 0) for g in gradients]
                 self._descend(gradients, [step < count for count in steps])
                 totals += losses
-            pulse.beat()
+            heartbeat.beat()
         for agent, count in zip(self._agents, steps, strict=True):
             agent.steps_taken += count
         return totals / counts.clamp(min=1)

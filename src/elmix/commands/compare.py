@@ -64,7 +64,7 @@ def main(argv: list[str]) -> None:
     methods = choose_methods(config, arguments.principals)
     folder = _new_folder(arguments.out or config.run_dir)
 
-    from elmix.compare import compare
+    from elmix.training.compare import compare
 
     compare(config, methods, range(config.seed, config.seed + arguments.seeds), folder)
 

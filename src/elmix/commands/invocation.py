@@ -10,10 +10,10 @@ from omegaconf import DictConfig, OmegaConf
 from elmix.commands.compose import Composer, freeze_clock
 from elmix.commands.overrides import is_swept, key_of, last_of_swept_keys, literal, readable
 from elmix.config.schema import Config
+from elmix.distributed.placement import Launch, Placement
 from elmix.errors import InputError
-from elmix.exchange.placement import Launch, Placement
-from elmix.plan import Plan, nothing_to_resume
 from elmix.runs.folder import read_settings
+from elmix.training.plan import Plan, nothing_to_resume
 
 _HYDRAS_OWN_ENDING = "/${now:%Y-%m-%d}/${now:%H-%M-%S}"
 

@@ -58,8 +58,8 @@ def main(argv: list[str]) -> None:
     arguments = parser.parse_args(argv)
     side = _side_values(arguments.side) if arguments.side else None
 
-    from elmix.runs.text import write_csv
-    from elmix.runs.trained import load
+    from elmix.core.text import write_csv
+    from elmix.predict.trained import load
 
     table = load(arguments.run_dir, trust=arguments.trust).predict(
         arguments.rows,

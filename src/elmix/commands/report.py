@@ -16,7 +16,7 @@ def main(argv: list[str]) -> None:
     parser.add_argument("run_dir", metavar="RUN_DIR", type=Path, help="the folder of a run")
     run_dir = parser.parse_args(argv).run_dir.expanduser()
 
-    from elmix.runs.report.page import write_report
+    from elmix.report.page import write_report
 
     try:
         print(write_report(run_dir))

@@ -15,12 +15,12 @@ from typing import TYPE_CHECKING
 from elmix.config import built_in
 from elmix.config.components import name_of
 from elmix.config.schema import Config
+from elmix.core.failures import Failure, Reported, Stopped
+from elmix.distributed.placement import Launch, Placement, threads_for_each
+from elmix.distributed.signals import StopRequest
 from elmix.errors import ElmixError, InputError
-from elmix.exchange.placement import Launch, Placement, threads_for_each
-from elmix.failures import Failure, Reported, Stopped
-from elmix.plan import Plan
 from elmix.runs.folder import Status
-from elmix.stopping import StopRequest
+from elmix.training.plan import Plan
 
 if TYPE_CHECKING:
     from elmix.commands.invocation import Invocation
@@ -49,8 +49,8 @@ def _run_plan(plan: Plan, launch: Launch, stop: StopRequest) -> float | None:
     if plan.config.launch.nproc > 1 or plan.config.launch.max_restarts > 0:
         return _start_ranks(plan, launch, stop)
     _heed(stop, plan)
-    from elmix.exchange.session import lone_session
-    from elmix.job import run_job
+    from elmix.distributed.session import lone_session
+    from elmix.training.job import run_job
 
     with lone_session(plan.config, launch) as session:
         return run_job(plan, session, stop)
@@ -71,7 +71,7 @@ def _start_ranks(plan: Plan, launch: Launch, stop: StopRequest) -> float | None:
             " must host at least one"
         )
     _quieten_torch()
-    from elmix.exchange.launcher import launch_ranks
+    from elmix.distributed.launcher import launch_ranks
 
     _heed(stop, plan)
     if ranks == 1:  # a lone rank, started only to be restarted, hosts them all
@@ -123,8 +123,8 @@ def _check(work: "Invocation | Plan") -> Config:
 def _work_with_others(
     work: "Invocation | Plan", setup: Config, placement: Placement, stop: StopRequest
 ) -> None:
-    from elmix.exchange.session import rank_session
-    from elmix.job import run_job
+    from elmix.distributed.session import rank_session
+    from elmix.training.job import run_job
 
     with rank_session(placement, setup) as session:
         if isinstance(work, Plan):
@@ -142,7 +142,7 @@ def _work_with_others(
 
 def _tell_other_machines(placement: Placement, error: ElmixError) -> None:
     """They would otherwise wait for this one until timeout.startup."""
-    from elmix.exchange.session import rank_session
+    from elmix.distributed.session import rank_session
 
     setup = Config.parse({"timeout": {"startup": _PATIENCE_WITH_BAD_NEWS}})
     with suppress(ElmixError, RuntimeError), rank_session(placement, setup):

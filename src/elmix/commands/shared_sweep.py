@@ -5,12 +5,12 @@ from dataclasses import astuple
 
 from elmix.commands.invocation import Invocation
 from elmix.commands.sweep import Choice, plan_of, require_own_choice, run_sweep
+from elmix.distributed.group import Group
+from elmix.distributed.session import Session
+from elmix.distributed.signals import StopRequest
 from elmix.errors import Diverged, InputError
-from elmix.exchange.group import Group
-from elmix.exchange.session import Session
-from elmix.job import require_same_settings, run_job
-from elmix.plan import Plan
-from elmix.stopping import StopRequest
+from elmix.training.job import require_same_settings, run_job
+from elmix.training.plan import Plan
 
 
 def require_same_sweep(invocation: Invocation, group: Group) -> None:

@@ -18,11 +18,11 @@ from omegaconf import DictConfig, OmegaConf
 
 from elmix.commands.invocation import Invocation
 from elmix.commands.overrides import is_swept, key_of, literal
+from elmix.core.failures import DIVERGED, Failure
+from elmix.distributed.placement import Launch
 from elmix.errors import Diverged, ElmixError, InputError
-from elmix.exchange.placement import Launch
-from elmix.failures import DIVERGED, Failure
-from elmix.plan import Plan, nothing_to_resume
 from elmix.runs.folder import LOCK, STATUS, Status, in_use, signs_of_a_run, try_lock
+from elmix.training.plan import Plan, nothing_to_resume
 
 log = logging.getLogger(__name__)
 

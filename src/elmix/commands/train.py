@@ -9,7 +9,7 @@ from elmix.errors import InputError
 
 if TYPE_CHECKING:
     from elmix.commands.invocation import Invocation
-    from elmix.exchange.placement import Placement
+    from elmix.distributed.placement import Placement
 
 _EXAMPLES = """\
 examples:
@@ -22,7 +22,7 @@ examples:
 
 
 def main(argv: list[str]) -> None:
-    from elmix.exchange.placement import Placement
+    from elmix.distributed.placement import Placement
 
     placement = Placement.from_environment()
     if placement is None:
@@ -36,7 +36,7 @@ def main(argv: list[str]) -> None:
         return
 
     from elmix.commands.running import run_as_rank
-    from elmix.plan import Plan
+    from elmix.training.plan import Plan
 
     def read_command_line() -> "Invocation | Plan":
         arguments = _parse(argv)
@@ -100,7 +100,7 @@ def _invocation(arguments: argparse.Namespace, placement: "Placement | None") ->
 def _show_settings(arguments: argparse.Namespace) -> None:
     from omegaconf import OmegaConf
 
-    from elmix.exchange.placement import Launch
+    from elmix.distributed.placement import Launch
 
     invocation = _invocation(arguments, None)
     tree = invocation.tree(Launch.new())

@@ -9,6 +9,8 @@ import torch
 
 from elmix.config.built_in import CustomDataOptions, Shares
 from elmix.config.components import Spec, build, locate
+from elmix.core.randomness import seed_everything
+from elmix.core.seeds import derive_seed
 from elmix.data.datasets import (
     READ_AT_ONCE,
     DatasetRows,
@@ -18,14 +20,12 @@ from elmix.data.datasets import (
     side_matrix,
     subset,
 )
-from elmix.data.federation import DataContext, Federation, Heldout, Side, Site
-from elmix.data.rows import Rows, TensorRows, input_tensors, spread_sample
+from elmix.data.federation import DataContext, Federation, HeldoutRows, Side, Site
 from elmix.data.splitting import join_heldout, split_indices
+from elmix.distributed.group import Layout
 from elmix.errors import InputError, at_site, did_you_mean
-from elmix.exchange.group import Layout
-from elmix.randomness import seed_everything
-from elmix.seeds import derive_seed
-from elmix.task import Task
+from elmix.tasks.rows import Rows, TensorRows, input_tensors, spread_sample
+from elmix.tasks.task import Task
 
 PARTS = ("train", "test", "heldout", "side")
 
@@ -132,7 +132,7 @@ def _open_site(
     return Site(name, kept, tested if test is None else _open(test, "data: test")), held
 
 
-def _heldout(part: Any, names: list[str]) -> Heldout | None:
+def _heldout(part: Any, names: list[str]) -> HeldoutRows | None:
     part = _called(part)
     by_site = _by_site(part)
     _check_sites(by_site or {}, names, "heldout")

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset, TensorDataset, default_collate
 
-from elmix.data.rows import Rows, TensorRows, concatenate, input_tensors
+from elmix.core.heartbeat import heartbeat
 from elmix.errors import InputError
-from elmix.pulse import pulse
+from elmix.tasks.rows import Rows, TensorRows, concatenate, input_tensors
 
 TARGET_KEYS = ("y", "target", "targets", "label", "labels")
 READ_AT_ONCE = 512
@@ -99,7 +99,7 @@ class DatasetRows:
         return len(self.indices)
 
     def take(self, indices: Tensor) -> TensorRows:
-        pulse.beat()
+        heartbeat.beat()
         items = [self.dataset[index] for index in self.indices[indices].tolist()]
         return split_batch(default_collate(items), self.what)
 

@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from elmix.config.built_in import DigitsOptions
+from elmix.core.seeds import derive_seed
 from elmix.data.federation import DataContext, Federation, Side
-from elmix.data.rows import TensorRows
 from elmix.data.splitting import generated_federation
 from elmix.errors import InputError
-from elmix.seeds import derive_seed
-from elmix.task import Task
+from elmix.tasks.rows import TensorRows
+from elmix.tasks.task import Task
 
 CLASSES = 10
 FEWEST_ROWS = 3  # one each to train on, hold out and test

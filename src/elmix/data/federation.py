@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
-from elmix.data.rows import Rows, TensorRows
-from elmix.exchange.group import Group, Layout
-from elmix.task import Task
+from elmix.distributed.group import Group, Layout
+from elmix.tasks.rows import Rows, TensorRows
+from elmix.tasks.task import Task
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Site:
 
 
 @dataclass(frozen=True)
-class Heldout:
+class HeldoutRows:
     rows: TensorRows
     sites: Tensor  # (rows,) int64: the index of each row's site, or −1 for none
 
@@ -49,7 +49,7 @@ class Federation:
     layout: Layout
     sites: list[Site]  # those this rank hosts
     task: Task
-    heldout: Heldout | None = None  # on rank 0 only
+    heldout: HeldoutRows | None = None  # on rank 0 only
     side: Side | None = None  # on rank 0 only
     encoding: dict[str, Any] | None = None  # JSON that turns raw rows into inputs, on every rank
     notes: list[str] = field(default_factory=list)  # what was understood; rank 0's are logged

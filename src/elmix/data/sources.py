@@ -6,7 +6,7 @@ from elmix.config.components import build, is_built_in
 from elmix.config.schema import DEFAULT_AGENTS, Config
 from elmix.data.custom import custom
 from elmix.data.federation import DataContext, Federation
-from elmix.exchange.group import Group
+from elmix.distributed.group import Group
 
 log = logging.getLogger(__name__)
 

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from elmix.config.built_in import Shares
-from elmix.data.federation import DataContext, Federation, Heldout, Side, Site
-from elmix.data.rows import TensorRows, concatenate
-from elmix.exchange.group import Layout
-from elmix.seeds import derive_seed
-from elmix.task import Task
+from elmix.core.seeds import derive_seed
+from elmix.data.federation import DataContext, Federation, HeldoutRows, Side, Site
+from elmix.distributed.group import Layout
+from elmix.tasks.rows import TensorRows, concatenate
+from elmix.tasks.task import Task
 
 
 def split_indices(count: int, shares: Shares, seed: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -26,13 +26,13 @@ def split_indices(count: int, shares: Shares, seed: int) -> tuple[Tensor, Tensor
     return order[test + heldout :], order[test : test + heldout], order[:test]
 
 
-def join_heldout(parts: Sequence[tuple[int, TensorRows]]) -> Heldout | None:
+def join_heldout(parts: Sequence[tuple[int, TensorRows]]) -> HeldoutRows | None:
     """Held-out rows from (site index, rows) pairs."""
     parts = [(site, rows) for site, rows in parts if len(rows)]
     if not parts:
         return None
     sites = torch.cat([torch.full((len(rows),), site) for site, rows in parts])
-    return Heldout(concatenate([rows for _, rows in parts]), sites)
+    return HeldoutRows(concatenate([rows for _, rows in parts]), sites)
 
 
 def generated_federation(

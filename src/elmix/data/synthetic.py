@@ -5,11 +5,11 @@ import math
 import torch
 
 from elmix.config.built_in import SyntheticOptions
+from elmix.core.seeds import derive_seed
 from elmix.data.federation import DataContext, Federation, Side
-from elmix.data.rows import TensorRows
 from elmix.data.splitting import generated_federation
-from elmix.seeds import derive_seed
-from elmix.task import Task
+from elmix.tasks.rows import TensorRows
+from elmix.tasks.task import Task
 
 
 def synthetic(options: SyntheticOptions, context: DataContext) -> Federation:

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from elmix.core.heartbeat import heartbeat
 from elmix.el.arrays import Array, row_blocks
 from elmix.el.certificate import Optimum, certify
 from elmix.el.newton import Direction, eliminate, newton_direction, orthogonalise
 from elmix.el.restrictions import Restrictions
 from elmix.errors import ElmixError
-from elmix.pulse import pulse
 
 _FIRST_BARRIER = 0.1  # the barrier is kτ, the weight that the path adds to each row
 _SLOW_STEPS, _CAUTIOUS_FALL = 3, 0.03  # after more steps at one barrier, it falls no further
@@ -132,7 +132,7 @@ def follow_path(w: Array, restrictions: Restrictions) -> Optimum:
     for pace in PACES:
         point, barrier, waited = Point(w, restrictions), _FIRST_BARRIER, 0
         while waited < pace.patience:
-            pulse.beat()
+            heartbeat.beat()
             iterations, waited = iterations + 1, waited + 1
             tau = barrier / w.shape[1]
             direction = point.direction(tau)

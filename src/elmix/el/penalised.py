@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from elmix.core.heartbeat import heartbeat
 from elmix.el.arrays import Array
 from elmix.errors import InputError
-from elmix.pulse import pulse
 
 _TO_BOUNDARY = 0.995
 _MOST_TRIES = 60
@@ -106,7 +106,7 @@ def solve_penalised(
     gaps = np.empty(len(p))
     live = np.arange(len(p))
     for iteration in range(max_iterations + 1):
-        pulse.beat()
+        heartbeat.beat()
         mixture = fit.spread(p[live])
         loss, expected = fit.at(mixture, fit.a[live])
         gradient = fit.collect(fit.a[live] * (expected - fit.y))

@@ -1,1 +1,1 @@
-"""Everything that crosses between ranks, and all use of torch.distributed."""
+"""The agents' parameters in flat buffers, and how they travel between ranks."""

@@ -4,10 +4,10 @@ from itertools import chain
 
 import torch
 
+from elmix.core.fingerprint import fingerprint
+from elmix.distributed.group import Group
 from elmix.errors import InputError
 from elmix.exchange.flat import FlatModels
-from elmix.exchange.group import Group
-from elmix.fingerprint import fingerprint
 
 
 def describe(model: torch.nn.Module) -> dict[str, str]:

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from elmix.distributed.group import Group, Layout
 from elmix.exchange.base import Exchange, Rule, apply_rule, pair_distances, square_form
 from elmix.exchange.flat import FlatModels
-from elmix.exchange.group import Group, Layout
 
 
 class AllGather(Exchange):

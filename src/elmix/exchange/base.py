@@ -7,8 +7,8 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
+from elmix.distributed.group import Group, Layout
 from elmix.exchange.flat import FlatModels, column_chunks
-from elmix.exchange.group import Group, Layout
 
 # (values, out): fill `out` (aggregates, n) from the same n coordinates of all agents, (k, n).
 Rule: TypeAlias = Callable[[Tensor, Tensor], object]

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from elmix.distributed.group import Group, Layout
 from elmix.exchange.base import Exchange, Rule, apply_rule, pair_distances, square_form
 from elmix.exchange.flat import Block, FlatModels
-from elmix.exchange.group import Group, Layout
 
 # Values that a rank receives at a time, from all agents together. Each collective has a fixed
 # cost, so larger is quicker, but two buffers of this size are kept.

@@ -6,37 +6,37 @@ import torch
 from torch import Tensor, nn
 
 from elmix.config.schema import KernelConfig
-from elmix.data.federation import Heldout
-from elmix.data.rows import input_tensors
+from elmix.data.federation import HeldoutRows
 from elmix.errors import InputError
 from elmix.principals.base import Principal, Setting
-from elmix.readout import Readout
-from elmix.task import Score, Task
+from elmix.tasks.outputs import OutputAdapter
+from elmix.tasks.rows import input_tensors
+from elmix.tasks.task import Score, Task
 
 
 @dataclass(frozen=True)
 class Briefing:
     task: Task
-    heldout: Heldout | None
+    heldout: HeldoutRows | None
     side: Tensor | None
     kernel: KernelConfig
     residual: Score | None
     seed: int
 
-    def start(self, principal: Principal, model: nn.Module, sizes: Tensor) -> Readout | None:
+    def start(self, principal: Principal, model: nn.Module, sizes: Tensor) -> OutputAdapter | None:
         """Start the principal. Returns how to read the model's outputs on held-out rows."""
         residual: Score = self.task.residuals
-        task, readout, targets, sites = self.task, None, None, None
+        task, adapter, targets, sites = self.task, None, None, None
         if self.heldout is not None and len(self.heldout.rows):
             rows, sites = self.heldout.rows, self.heldout.sites
             if not all(values.isfinite().all() for values in (*input_tensors(rows.x), rows.y)):
                 raise InputError("the held-out rows contain NaN or infinite values")
-            readout = Readout.of(model, rows.take(torch.arange(min(len(rows), 2))), task)
-            task, targets = readout.task, readout.targets(rows.y)
+            adapter = OutputAdapter.of(model, rows.take(torch.arange(min(len(rows), 2))), task)
+            task, targets = adapter.task, adapter.targets(rows.y)
             if self.residual is not None:
-                residual = _one_a_row(readout.adapt(self.residual))
+                residual = _one_a_row(adapter.adapt(self.residual))
             elif principal.needs_heldout:
-                readout.require_fit(int(targets.max()) + 1)
+                adapter.require_fit(int(targets.max()) + 1)
         elif principal.needs_heldout:
             raise InputError(
                 f"the {type(principal).__name__.lower()} principal needs held-out rows, and there"
@@ -45,7 +45,7 @@ class Briefing:
         principal.start(
             Setting(sizes, self.side, self.kernel, task, residual, targets, sites, self.seed)
         )
-        return readout
+        return adapter
 
 
 def _one_a_row(residual: Score) -> Score:

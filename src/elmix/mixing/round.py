@@ -9,21 +9,21 @@ import torch
 from torch import Tensor
 
 from elmix.config.schema import StopConfig
+from elmix.core.serialization import Tree
+from elmix.core.stopwatch import Stopwatch
+from elmix.distributed.group import Group, Layout
 from elmix.errors import Diverged
 from elmix.exchange.alike import start_alike
 from elmix.exchange.all_gather import AllGather
 from elmix.exchange.base import Rule
 from elmix.exchange.flat import FlatModels
-from elmix.exchange.group import Group, Layout
 from elmix.exchange.sharded import Sharded
 from elmix.mixing.briefing import Briefing
-from elmix.mixing.probing import Prober, join
-from elmix.mixing.screening import Screen
-from elmix.mixing.settling import Settling
+from elmix.mixing.convergence import Convergence
+from elmix.mixing.health import HealthCheck
+from elmix.mixing.validation import Prober, join
 from elmix.principals.base import CoordinateRule, Decision, Evidence, Principal
-from elmix.readout import Readout
-from elmix.stopwatch import Stopwatch
-from elmix.trees import Tree
+from elmix.tasks.outputs import OutputAdapter
 
 log = logging.getLogger(__name__)
 
@@ -70,10 +70,10 @@ class Mixing:
         """`brief` is called on rank 0 only. `sizes` and `start_losses` are the hosted agents'."""
         self.flat, self.group, self.layout, self.principal = flat, group, layout, principal
         self.findings: Findings | None = None
-        self.readout: Readout | None = None
+        self.adapter: OutputAdapter | None = None
         self._to_review: Tensor | None = None
         self._stop = stop
-        self._settling = Settling()
+        self._settling = Convergence()
         self._exchange = EXCHANGES[exchange](flat, group, layout)
 
         unlike = start_alike(flat, group)
@@ -91,13 +91,13 @@ class Mixing:
         parts = group.gather((list(sizes), start_losses().cpu() if start_losses else None))
         self.sizes = [size for part, _ in parts for size in part]
         start_norm = flat.norms()[0, 0].item()
-        self.screen = Screen(start_norm, join([losses for _, losses in parts]), start_norm)
+        self.screen = HealthCheck(start_norm, join([losses for _, losses in parts]), start_norm)
         inputs = None
 
         def start_principal() -> list[None]:
             nonlocal inputs
             briefing = brief()
-            self.readout = briefing.start(principal, flat.models[0], torch.tensor(self.sizes))
+            self.adapter = briefing.start(principal, flat.models[0], torch.tensor(self.sizes))
             inputs = briefing.heldout.rows.x if briefing.heldout else None
             return [None] * group.size
 
@@ -179,7 +179,7 @@ class Mixing:
     def restore(self, state: Tree) -> None:
         self.principal.restore(state["principal"])
         saved = state["settling"]
-        self._settling = Settling(saved["log_likelihood"], saved["aggregates"], saved["rounds"])
+        self._settling = Convergence(saved["log_likelihood"], saved["aggregates"], saved["rounds"])
         self.screen.usual_norm = state["usual_norm"]
 
     def _decide(
@@ -249,6 +249,6 @@ class Mixing:
                 self.principal.review(Evidence(round, finite, rows, predictions))
 
     def _read(self, outputs: Tensor | None) -> Tensor | None:
-        if outputs is None or self.readout is None:
+        if outputs is None or self.adapter is None:
             return None
-        return self.readout.predictions(outputs)
+        return self.adapter.predictions(outputs)

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from elmix.config.schema import KernelConfig
-from elmix.task import Score, Task
-from elmix.trees import Tree
+from elmix.core.serialization import Tree
+from elmix.tasks.task import Score, Task
 
 
 @dataclass(frozen=True)

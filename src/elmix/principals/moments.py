@@ -5,12 +5,12 @@ import torch
 from torch import Tensor
 
 from elmix.config.principals import MomentsOptions
+from elmix.core.seeds import derive_seed
 from elmix.el.joint import solve
 from elmix.el.kernels import kernel_weights
 from elmix.errors import InputError
 from elmix.principals.base import Decision, Evidence, Principal, Setting
 from elmix.principals.weights import among_healthy
-from elmix.seeds import derive_seed
 
 
 class Moments(Principal):

@@ -1,1 +1,1 @@
-"""The run folder: checkpoints, metrics, saved models and the report."""
+"""The run folder: storing and reading it."""

@@ -12,11 +12,11 @@ from collections import defaultdict
 from dataclasses import astuple, dataclass
 from pathlib import Path
 
+from elmix.core.heartbeat import heartbeat
+from elmix.core.serialization import Tree
+from elmix.distributed.group import Group, Layout
 from elmix.errors import InputError
-from elmix.exchange.group import Group, Layout
-from elmix.pulse import pulse
 from elmix.runs.parts import DamagedPart, Header, read_content, read_header, write_part
-from elmix.trees import Tree
 
 log = logging.getLogger(__name__)
 
@@ -98,7 +98,7 @@ class Checkpoints:
                 piece = dict(content) if with_principal else {}
                 piece["agents"] = {agent: content["agents"][agent] for agent in agents}
                 (own if rank == group.rank else outgoing[rank]).append(piece)
-                pulse.beat()
+                heartbeat.beat()
         pieces = own + [piece for sent in group.route(outgoing).values() for piece in sent]
         head: Tree = next((piece for piece in pieces if "identity" in piece), {})
         states = {agent: state for piece in pieces for agent, state in piece["agents"].items()}
@@ -120,7 +120,7 @@ class Checkpoints:
             else:
                 if path == self._path(header.round, header.rank):
                     headers.append(astuple(header))
-            pulse.beat()
+            heartbeat.beat()
         attempts: dict[str, dict[int, _Found]] = defaultdict(dict)
         findings = self._group.all_gather((headers, damage))
         for keeper, (found, _) in enumerate(findings):

@@ -14,10 +14,12 @@ from torch import Tensor, nn
 
 from elmix.config.components import Spec
 from elmix.config.schema import Config
+from elmix.core.heartbeat import heartbeat
+from elmix.core.serialization import as_tensor, pack, unpack
+from elmix.core.text import file_stems
 from elmix.data.federation import Federation
+from elmix.distributed.group import Group
 from elmix.errors import InputError
-from elmix.exchange.group import Group
-from elmix.pulse import pulse
 from elmix.runs.folder import write_atomically
 from elmix.runs.formats import (
     FORMAT,
@@ -28,9 +30,7 @@ from elmix.runs.formats import (
     strict_json,
 )
 from elmix.runs.metrics import METRICS
-from elmix.runs.text import file_stems
-from elmix.task import Task
-from elmix.trees import as_tensor, pack, unpack
+from elmix.tasks.task import Task
 
 MODELS = "models"
 
@@ -64,7 +64,7 @@ def save_models(
     for name, model in models.items():
         header = Header(name, positions[name], federation.task, config.model, federation.encoding)
         write_atomically(paths[name], _serialise(header, model))
-        pulse.beat()
+        heartbeat.beat()
     if collect and group.size > 1:
         _collect(paths, [] if group.is_principal else list(models), group)
 
@@ -101,7 +101,7 @@ def _collect(paths: dict[str, Path], offered: list[str], group: Group) -> None:
 
 
 def _digest(path: Path) -> str | None:
-    pulse.beat()
+    heartbeat.beat()
     return blake2b(path.read_bytes()).hexdigest() if path.is_file() else None
 
 

@@ -5,9 +5,9 @@ from dataclasses import asdict, dataclass
 from hashlib import sha256
 from pathlib import Path
 
+from elmix.core.serialization import Tree, pack, unpack
 from elmix.errors import InputError
 from elmix.runs.folder import write_atomically
-from elmix.trees import Tree, pack, unpack
 
 FORMAT = 1
 

@@ -13,9 +13,9 @@ import pytest
 from support.ranks import join, run_ranks
 from support.tables import contents, load, made_up_rows, without, write, write_folder
 
-import elmix.exchange.group
+import elmix.distributed.group
+from elmix.core.serialization import pack
 from elmix.errors import InputError
-from elmix.trees import pack
 
 SITES = ["a", "b", "c", "d", "e"]
 OTHER_TABLES = {key: f"{key}.csv" for key in ("side", "heldout", "test")}
@@ -61,7 +61,7 @@ def be_a_rank(root):
         sent.append(pack(message))
         return sent[-1]
 
-    elmix.exchange.group.pack = record  # every message is packed for the wire
+    elmix.distributed.group.pack = record  # every message is packed for the wire
     for case, (folder, options) in CASES.items():
         os.chdir(root / folder.format(rank=group.rank))
         opened.clear()

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from elmix.config.tables import ReadOptions
+from elmix.core.heartbeat import heartbeat
 from elmix.data.tables.features import Feature, Target, label_indices
 from elmix.data.tables.names import SiteFinder, fold
 from elmix.data.tables.reader import read_table, table_from_frame
 from elmix.data.tables.table import Column, Habits, Table, no_such_column
 from elmix.data.tables.wording import WARNING, listed, quoted
 from elmix.errors import InputError
-from elmix.pulse import pulse
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -161,7 +161,7 @@ class RowEncoder:
         for feature, column in zip(self.features, self._columns(table, setting), strict=True):
             feature.write(column, rows, inputs[:, start : start + feature.width])
             start += feature.width
-            pulse.beat()
+            heartbeat.beat()
         return inputs
 
     def remark_on_new_categories(self, table: Table) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from elmix.core.heartbeat import heartbeat
 from elmix.data.tables.features import Feature, Target
 from elmix.data.tables.limits import MAX_INPUTS
 from elmix.data.tables.names import in_order
@@ -15,7 +16,6 @@ from elmix.data.tables.splits import Split
 from elmix.data.tables.table import Column
 from elmix.data.tables.wording import WARNING, counted, joined, listed, quoted
 from elmix.errors import InputError
-from elmix.pulse import pulse
 
 FEWEST_VALUES = 3  # whose mean and variance may leave a site
 FEWEST_ROWS_OF_CATEGORY = 2  # for it to be learnt, and for its name to leave a site
@@ -23,7 +23,7 @@ _FLAGGED_SHARE = 0.05  # of missing values, from which the model is told where t
 
 
 def summarise_site(split: Split, plan: dict[str, Any], private: bool) -> dict[str, Any]:
-    pulse.beat()
+    heartbeat.beat()
     rows, find = split.train, split.table.require
     fewest, fewest_rows = (FEWEST_VALUES, FEWEST_ROWS_OF_CATEGORY) if private else (1, 1)
     moments, categories, has_times = [], {}, []

@@ -8,13 +8,13 @@ from typing import TypeAlias
 
 import numpy as np
 
+from elmix.core.heartbeat import heartbeat
 from elmix.data.tables.limits import MAX_COLUMNS
 from elmix.data.tables.names import fold
 from elmix.data.tables.numbers import parse_number
 from elmix.data.tables.table import MISSING, TEXT, Table
 from elmix.data.tables.wording import WARNING, counted, quoted
 from elmix.errors import InputError
-from elmix.pulse import pulse
 
 Row: TypeAlias = tuple[int, list[str]]  # a line number, and its cells
 
@@ -157,7 +157,7 @@ def _collect(
         for index, parts in enumerate(blocks):
             parts.append(np.array(flat[index::width], TEXT))
         is_full = len(flat) == _BLOCK_ROWS * width
-        pulse.beat()
+        heartbeat.beat()
     if short:
         table.remark(
             "short",

@@ -10,7 +10,7 @@ from elmix.data.tables.table import Table
 from elmix.data.tables.wording import WARNING, counted, listed, quoted
 
 if TYPE_CHECKING:
-    from elmix.exchange.group import Group
+    from elmix.distributed.group import Group
 
 _MOST_REMARKS = 12
 _TINY = 10  # training rows

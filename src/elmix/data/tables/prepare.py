@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from elmix.config.tables import TableOptions
-from elmix.data.tables.council import decide
 from elmix.data.tables.encoding import RowEncoder
 from elmix.data.tables.features import Feature, Target
 from elmix.data.tables.fitting import fit, summarise_site
 from elmix.data.tables.notes import describe_rows, describe_sites, gather_remarks
 from elmix.data.tables.planning import plan_columns
 from elmix.data.tables.reader import read_table
+from elmix.data.tables.reduce import reduce_and_broadcast
 from elmix.data.tables.side import as_matrix, read_side, side_from_table, side_of_site
 from elmix.data.tables.sites import Sites, open_sites, site_indices
 from elmix.data.tables.splits import Split, deal, split_sites
@@ -28,7 +28,7 @@ from elmix.data.tables.wording import WARNING, counted, listed
 from elmix.errors import InputError
 
 if TYPE_CHECKING:
-    from elmix.exchange.group import Group
+    from elmix.distributed.group import Group
 
 Pair: TypeAlias = tuple[np.ndarray, np.ndarray]  # inputs and targets
 
@@ -49,7 +49,7 @@ def prepare(options: TableOptions, group: "Group", seed: int, agents: int) -> Pr
     sites = open_sites(options, group, agents, notes)
     if sites.pooled and (options.side or options.side_columns):
         raise InputError("side information describes sites: name their column with data.site")
-    plan = decide(
+    plan = reduce_and_broadcast(
         group,
         {site.name: survey_site(site) for site in sites.here},
         lambda surveys: plan_columns(surveys, options, sites.column, notes),
@@ -59,7 +59,7 @@ def prepare(options: TableOptions, group: "Group", seed: int, agents: int) -> Pr
         table.habits = habits
 
     labelled = drop_unlabelled(sites.here, plan)
-    plan |= decide(
+    plan |= reduce_and_broadcast(
         group,
         {
             site.name: summarise_target(kept, len(site.rows) - len(kept.rows), plan)
@@ -68,7 +68,7 @@ def prepare(options: TableOptions, group: "Group", seed: int, agents: int) -> Pr
         lambda summaries: settle_task(summaries, plan, options, notes),
     )
     splits = split_sites(labelled, plan["split"], options, group, seed, notes)
-    fitted = decide(
+    fitted = reduce_and_broadcast(
         group,
         {split.name: summarise_site(split, plan, private=not sites.one_table) for split in splits},
         lambda summaries: fit(summaries, plan, notes),

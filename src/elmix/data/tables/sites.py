@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from elmix.config.tables import TableOptions
-from elmix.data.tables.council import decide
 from elmix.data.tables.files import (
     assign_files,
     list_files,
@@ -18,12 +17,13 @@ from elmix.data.tables.files import (
 )
 from elmix.data.tables.names import SiteFinder, fold, in_order
 from elmix.data.tables.reader import read_table
+from elmix.data.tables.reduce import reduce_and_broadcast
 from elmix.data.tables.table import Column, Table
 from elmix.data.tables.wording import WARNING, counted, listed, quoted
 from elmix.errors import InputError, did_you_mean
 
 if TYPE_CHECKING:
-    from elmix.exchange.group import Group
+    from elmix.distributed.group import Group
 
 DEFAULT_SITE_COLUMN = "site"
 # Missing markers that could be a name: North America, the province of Nan.
@@ -61,7 +61,9 @@ def open_sites(options: TableOptions, group: "Group", agents: int, notes: list[s
     listing = {"file": is_file, "sizes": {name: f.stat().st_size for name, f in files.items()}}
     if passed:
         notes.append(f"not taken for tables, by their suffix: {listed(passed)}")
-    by_rank = decide(group, {str(group.rank): listing}, lambda seen: _plan(options, seen))
+    by_rank = reduce_and_broadcast(
+        group, {str(group.rank): listing}, lambda seen: _plan(options, seen)
+    )
     if by_rank is None:
         return _from_one_table(
             _read(next(iter(files.values()), path), options), options, group, agents
@@ -69,7 +71,7 @@ def open_sites(options: TableOptions, group: "Group", agents: int, notes: list[s
     names = name_sites([file for part in by_rank for file in part])
     tables = {names[file]: _read(files[file], options) for file in by_rank[group.rank]}
     inside = {name: _site_named_inside(table, options) for name, table in tables.items()}
-    renamed, column = decide(group, inside, lambda found: _rename(found, options))
+    renamed, column = reduce_and_broadcast(group, inside, lambda found: _rename(found, options))
     return Sites(
         [[renamed[names[file]] for file in part] for part in by_rank],
         [SiteRows(renamed[name], table, np.arange(len(table))) for name, table in tables.items()],
@@ -156,7 +158,9 @@ def _from_one_table(table: Table, options: TableOptions, group: "Group", agents:
         rows_by_site = _rows_by_site(table.require(options.site, "data.site"), options, group.size)
         names = in_order(rows_by_site)
     sizes = {name: len(rows) for name, rows in rows_by_site.items()}
-    decide(group, {str(group.rank): sizes}, lambda copies: _refuse_other_copies(copies, table))
+    reduce_and_broadcast(
+        group, {str(group.rank): sizes}, lambda copies: _refuse_other_copies(copies, table)
+    )
     by_rank = share_out(names, group.size)
     pooled = options.site is None
     here = [SiteRows(n, table, rows_by_site[n]) for n in ([""] if pooled else by_rank[group.rank])]

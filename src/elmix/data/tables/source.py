@@ -3,11 +3,11 @@
 import torch
 
 from elmix.config.tables import TableOptions
-from elmix.data.federation import DataContext, Federation, Heldout, Side, Site
-from elmix.data.rows import TensorRows
+from elmix.data.federation import DataContext, Federation, HeldoutRows, Side, Site
 from elmix.data.tables.prepare import Pair, prepare
-from elmix.exchange.group import Layout
-from elmix.task import Task
+from elmix.distributed.group import Layout
+from elmix.tasks.rows import TensorRows
+from elmix.tasks.task import Task
 
 
 def table(options: TableOptions, context: DataContext) -> Federation:
@@ -20,7 +20,7 @@ def table(options: TableOptions, context: DataContext) -> Federation:
     heldout = side = None
     if prepared.heldout is not None:
         inputs, targets, owners = prepared.heldout
-        heldout = Heldout(_rows((inputs, targets)), torch.from_numpy(owners))
+        heldout = HeldoutRows(_rows((inputs, targets)), torch.from_numpy(owners))
     if prepared.side is not None:
         side = Side(encoder.side_columns, torch.from_numpy(prepared.side))
     return Federation(

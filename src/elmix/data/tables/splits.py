@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from elmix.config.tables import TableOptions
-from elmix.data.tables.council import decide
+from elmix.core.seeds import derive_seed
 from elmix.data.tables.dates import date_text
+from elmix.data.tables.reduce import reduce_and_broadcast
 from elmix.data.tables.sites import SiteRows
 from elmix.data.tables.table import Table
 from elmix.data.tables.wording import quoted
 from elmix.errors import InputError
-from elmix.seeds import derive_seed
 
 if TYPE_CHECKING:
-    from elmix.exchange.group import Group
+    from elmix.distributed.group import Group
 
 _NO_KEY = np.iinfo(np.int64).min  # sorts first, so such rows train
 _END = 2**63 - 1  # above every key
@@ -151,7 +151,9 @@ def _find_cut(group: "Group", holder: dict[str, np.ndarray], share: float, end: 
 
     def rows_below(probes: list[int]) -> list[int]:
         counts = {name: np.searchsorted(keys, probes) for name, keys in holder.items()}
-        return decide(group, counts, lambda all_counts: np.sum([*all_counts.values()], 0).tolist())
+        return reduce_and_broadcast(
+            group, counts, lambda all_counts: np.sum([*all_counts.values()], 0).tolist()
+        )
 
     if not share:
         return end

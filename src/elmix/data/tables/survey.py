@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from elmix.config.tables import TableOptions
+from elmix.core.heartbeat import heartbeat
 from elmix.data.tables.names import fold, tidy
 from elmix.data.tables.sites import SiteRows
 from elmix.data.tables.table import Cell, Column, no_such_column
 from elmix.data.tables.wording import listed, quoted
 from elmix.errors import InputError
-from elmix.pulse import pulse
 
 _FIELDS = ("whole", "fractions", "dates", "words", "distinct", "distinct_words", "serial", "days")
 
@@ -40,7 +40,7 @@ class Counts:
 
 
 def survey_site(site: SiteRows) -> dict[str, Any]:
-    pulse.beat()
+    heartbeat.beat()
     columns = site.table.columns
     return {
         "file": site.table.label,

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from elmix.config.tables import ReadOptions
+from elmix.core.heartbeat import heartbeat
 from elmix.data.tables.dates import ORDERS, dates_from_numbers, parse_date
 from elmix.data.tables.names import fold, tidy, words_of
 from elmix.data.tables.numbers import Numbers, parse_number, parse_numbers
 from elmix.data.tables.wording import WARNING, counted, listed, quoted
 from elmix.errors import InputError, did_you_mean
-from elmix.pulse import pulse
 
 TEXT = np.dtypes.StringDType()
 MISSING = frozenset(
@@ -146,7 +146,7 @@ class Column:
 
     @cached_property
     def parsed(self) -> Numbers:
-        pulse.beat()
+        heartbeat.beat()
         if self.cells.dtype == TEXT:
             return parse_numbers(self.cells)
         return Numbers(self.cells.astype(np.float64, copy=False))

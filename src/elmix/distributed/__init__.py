@@ -1,0 +1,1 @@
+"""Starting, joining and watching the ranks, and the collectives between them."""

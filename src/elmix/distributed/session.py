@@ -1,0 +1,143 @@
+"""The life of a process group: meeting, choosing devices, being watched, and parting."""
+
+import json
+import logging
+import os
+import signal
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import astuple, dataclass
+from datetime import timedelta
+from typing import Any, NoReturn
+
+import torch
+import torch.distributed as dist
+
+from elmix.config.schema import Config
+from elmix.core.failures import Failure, Stopped
+from elmix.core.heartbeat import heartbeat
+from elmix.distributed.devices import Offer, choose_device
+from elmix.distributed.group import Group
+from elmix.distributed.placement import Launch, Placement, loopback_interface
+from elmix.distributed.rendezvous import open_store, rendezvous
+from elmix.distributed.watchdog import Limit, Watchdog
+from elmix.errors import ElmixError
+
+LAUNCH_KEY = "elmix/launch"
+
+# The watchdog ends a stuck run, and can say whose fault it is; the group's own timeout cannot.
+_NEVER = timedelta(days=20)
+# Seconds for rank 0 to speak first: of an error that all ranks raise, it has the fullest account.
+_HEAD_START = 1.0
+
+
+@dataclass(frozen=True)
+class Session:
+    group: Group
+    launch: Launch
+    watchdog: Watchdog
+    placement: Placement | None = None  # None for a process that no launcher started
+
+
+def startup_limit(config: Config) -> Limit:
+    return Limit("timeout.startup", config.timeout.startup)
+
+
+@contextmanager
+def lone_session(config: Config, launch: Launch) -> Iterator[Session]:
+    device = choose_device([Offer.here(config.device, 1)], 0)
+    with closing(Watchdog(startup_limit(config))) as watchdog:
+        yield Session(Group(None, device), launch, watchdog)
+
+
+@contextmanager
+def rank_session(placement: Placement, config: Config) -> Iterator[Session]:
+    """An error inside ends every rank, with one message on each machine."""
+    if placement.rank > 0:
+        logging.getLogger("elmix").setLevel(logging.WARNING)
+    try:
+        store = open_store(placement, config.timeout.startup)
+        greeting = _greeting(store, placement, config)
+        prefix, greetings = rendezvous(store, placement, greeting, config.timeout.startup)
+    except (dist.DistError, OSError) as error:
+        raise ElmixError(
+            f"the ranks cannot meet at {placement.host}:{placement.port}:"
+            f" {str(error).splitlines()[0]}"
+        ) from error
+    # With a connection of its own, because one that waits for a key is of no use to anyone else.
+    own_line = dist.PrefixStore(prefix, store.clone())  # type: ignore[attr-defined]
+    watchdog = Watchdog(startup_limit(config), placement, own_line)
+    try:
+        launch = Launch(*min(greetings, key=lambda each: each["is_new"])["launch"])
+        store.set(LAUNCH_KEY, json.dumps(astuple(launch)))
+        placement.remember_launch(launch)
+        device = choose_device([Offer(*each["offer"]) for each in greetings], placement.local_rank)
+        if placement.one_machine or all(each["on_loopback"] for each in greetings):
+            for name in ("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"):
+                os.environ.setdefault(name, loopback_interface())
+        group = _make_group(dist.PrefixStore(prefix, store), placement, device)
+        yield Session(group, launch, watchdog, placement)
+        group.all_gather(None)
+    except Exception as error:
+        _end_all_ranks(error, placement, watchdog)
+    watchdog.close()
+    if group.handle is not None:
+        dist.destroy_process_group()
+
+
+def _greeting(store: dist.Store, placement: Placement, config: Config) -> dict[str, Any]:
+    # Depending on the rendezvous, a restart keeps the store, or torchrun's folder, or both.
+    known = Launch(*json.loads(store.get(LAUNCH_KEY))) if store.check([LAUNCH_KEY]) else None
+    known = known or placement.recall_launch()
+    return {
+        "is_new": known is None,
+        "launch": astuple(known or Launch.new()),
+        "offer": astuple(Offer.here(config.device, placement.local_size)),
+        "on_loopback": placement.on_loopback,
+    }
+
+
+def _end_all_ranks(error: Exception, placement: Placement, watchdog: Watchdog) -> NoReturn:
+    # torchrun ends the survivors as soon as one rank is gone, which is before we can say why.
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    if isinstance(error, Stopped):  # each machine has its own command for resuming
+        placement.show_once(Failure.of(error))
+        watchdog.fail(Failure.of(error))
+    is_ours = isinstance(error, ElmixError)
+    if is_ours and placement.rank > 0:
+        with heartbeat.wait():
+            time.sleep(_HEAD_START)
+    place = "" if is_ours and placement.rank == 0 else f"on {watchdog.describe(placement.rank)}"
+    if _came_from_a_collective(error):
+        watchdog.explain_broken_collective(Failure.of(error, place))
+    watchdog.fail(Failure.of(error, place))
+
+
+def _make_group(store: dist.Store, placement: Placement, device: torch.device) -> Group:
+    on_gpu = device.type == "cuda"
+    if on_gpu:
+        torch.cuda.set_device(device)
+        # A rank then waits for the others inside the collective, where the watchdog expects it to.
+        os.environ.setdefault("TORCH_NCCL_BLOCKING_WAIT", "1")
+    if placement.size == 1:
+        return Group(None, device)
+    dist.init_process_group(
+        "nccl" if on_gpu else "gloo",
+        store=store,
+        rank=placement.rank,
+        world_size=placement.size,
+        timeout=_NEVER,
+        device_id=device if on_gpu else None,
+    )
+    return Group(dist.group.WORLD, device)
+
+
+def _came_from_a_collective(error: Exception) -> bool:
+    """gloo reports a lost peer as a plain RuntimeError, so go by where it was raised."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    module = frame.f_globals.get("__name__", "")
+    return isinstance(error, RuntimeError) and module.startswith(
+        ("torch.distributed", "elmix.distributed")
+    )

@@ -1,0 +1,147 @@
+"""A model for a site that never trained, from its side information alone.
+
+Each parameter is interpolated between the trained sites by ordinary kriging. How far each side
+column reaches, and how much of a site's model is noise, are chosen so that each trained site's own
+parameters are best predicted from the other sites'.
+"""
+
+import logging
+from collections.abc import Iterable, Mapping
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from elmix.core.text import listing
+from elmix.errors import InputError
+from elmix.runs.model_files import read_state
+from elmix.runs.records import Summary
+from elmix.runs.scores import DISTRUSTED_BELOW
+
+log = logging.getLogger(__name__)
+
+_RATES = (0.0, 1 / 16, 1 / 4, 1.0, 4.0)  # at which likeness decays, per standard deviation
+_NOISES = (0.003, 0.03, 0.3, 3.0)
+_MEAN_VARIANCE = 100.0  # a vague prior for what all sites share
+_SKETCH_SIZE = 4096  # numbers of each tensor that stand for it
+_MOST_TUNED_COLUMNS = 16
+
+
+class NewSites:
+    """Draws on the trained sites whose model is at hand, less any that was distrusted."""
+
+    def __init__(self, summary: Summary, files: Mapping[str, Path]) -> None:
+        sides = {name: s.side for name, s in summary.sites.items() if s.side and name in files}
+        if not sides:
+            raise InputError(
+                "this run had no side information, so it cannot place a new site: choose a trained"
+                " site with --site, or train with data.side or data.side_columns"
+            )
+        trust = {name: summary.sites[name].trust for name in sides}
+        trusted = [name for name, t in trust.items() if t is None or t >= DISTRUSTED_BELOW]
+        names = trusted or list(sides)
+        self.columns = list(sides[names[0]])
+        self._files = [files[name] for name in names]
+        values = [list(sides[name].values()) for name in names]
+        self._side = torch.tensor(values, dtype=torch.float64)
+        self._interpolation: Interpolation | None = None
+
+    def point(self, side: Mapping[str, Any]) -> tuple[float, ...]:
+        """The place of a site whose side information is plain numbers."""
+        try:
+            point = torch.tensor([float(side[key]) for key in self.columns], dtype=torch.float64)
+        except (KeyError, TypeError, ValueError):
+            point = torch.tensor([torch.nan])
+        if not point.isfinite().all():
+            raise InputError(f"side information: give a number for each of {listing(self.columns)}")
+        return tuple(point.tolist())
+
+    def state(self, point: tuple[float, ...], model: nn.Module) -> dict[str, Any]:
+        """The `state_dict` of a site at `point`, for models built like `model`."""
+        self._warn_if_far(point)
+        parameters = {name for name, _ in model.named_parameters(remove_duplicate=False)}
+        if self._interpolation is None:
+            sketches = [_sketch(read_state(file), parameters) for file in self._files]
+            self._interpolation = Interpolation(self._side, torch.stack(sketches))
+        weights = self._interpolation.weights(torch.tensor(point, dtype=torch.float64))
+        return _blend(weights, map(read_state, self._files), parameters)
+
+    def _warn_if_far(self, point: tuple[float, ...]) -> None:
+        lows, highs = self._side.amin(0).tolist(), self._side.amax(0).tolist()
+        for column, value, low, high in zip(self.columns, point, lows, highs, strict=True):
+            if low < high and not 2 * low - high <= value <= 2 * high - low:
+                log.warning(
+                    "the new site's %s is %g, far outside the trained sites' %g to %g: check its"
+                    " units, and expect little of its model",
+                    *(listing([column]), value, low, high),
+                )
+
+
+class Interpolation:
+    def __init__(self, side: Tensor, sketches: Tensor) -> None:
+        """side: (k, d) in any units. sketches: (k, n), a sample of each site's parameters."""
+        spread = side.std(0, correction=0)
+        varies = spread > 1e-12 * side.abs().amax(0)
+        self._centre, self._scale = side.mean(0), spread.where(varies, torch.inf)
+        self._side = (side - self._centre) / self._scale
+        centred = (sketches.double() - sketches.double().mean(0)).nan_to_num(0, 0, 0)
+        self._gram = centred @ centred.T
+        self._rates, self._noise = self._tune()
+
+    def weights(self, point: Tensor) -> Tensor:
+        """(k,), summing to 1. Some may be negative, which carries a trend a little further."""
+        place = ((point - self._centre) / self._scale).clamp(-1e6, 1e6)
+        likeness = self._likeness(place[None], self._rates)[0]
+        weights = torch.linalg.solve(self._covariance(self._rates, self._noise), likeness)
+        return weights / weights.sum()
+
+    def _likeness(self, places: Tensor, rates: Tensor) -> Tensor:
+        distances = torch.cdist(places * rates, self._side * rates) / len(rates) ** 0.5
+        return (-distances).exp() + _MEAN_VARIANCE
+
+    def _covariance(self, rates: Tensor, noise: float) -> Tensor:
+        return self._likeness(self._side, rates) + noise * torch.eye(len(self._side))
+
+    def _left_out_error(self, choice: tuple[Tensor, float]) -> float:
+        inverse = torch.linalg.inv(self._covariance(*choice))
+        misses = inverse / inverse.diagonal()[:, None]  # row i: θ(i) less its prediction
+        misses = misses - misses.sum(1, keepdim=True) / len(misses)
+        return ((misses @ self._gram) * misses).sum().item()
+
+    def _tune(self) -> tuple[Tensor, float]:
+        columns = self._side.shape[1]
+        alike = [self._side.new_full((columns,), rate) for rate in _RATES[1:]]
+        if len(self._side) < 3:  # too few to leave one out
+            return alike[-2], _NOISES[1]
+        rates, noise = min(product(alike, _NOISES), key=self._left_out_error)
+        for column in range(columns if 1 < columns <= _MOST_TUNED_COLUMNS else 0):
+            changed = [rates.index_fill(0, torch.tensor(column), rate) for rate in _RATES]
+            rates, noise = min(product(changed, [noise]), key=self._left_out_error)
+        return rates, noise
+
+
+def _sketch(state: Mapping[str, Any], parameters: set[str]) -> Tensor:
+    """An even sample of a model's parameters, so that all sites' fit in memory together."""
+    parts = [state[key].flatten() for key in sorted(parameters & state.keys())]
+    return torch.cat([torch.zeros(1), *(p[:: 1 + len(p) // _SKETCH_SIZE].float() for p in parts)])
+
+
+def _blend(
+    weights: Tensor, states: Iterable[Mapping[str, Any]], parameters: set[str]
+) -> dict[str, Any]:
+    """The weighted sum of the states. Whatever is not a float comes from the heaviest."""
+    # A buffer may be a variance, which negative weights could take below zero.
+    convex = weights.clamp(min=0) / weights.clamp(min=0).sum()
+    heaviest = int(weights.argmax())
+    total: dict[str, Any] = {}
+    for index, state in enumerate(states):
+        for key, value in state.items():
+            if not (isinstance(value, Tensor) and value.is_floating_point()):
+                if index == heaviest:
+                    total[key] = value
+            # 0 × ∞ is NaN, and a mask may hold infinities.
+            elif weight := (weights if key in parameters else convex)[index].item():
+                total[key] = total.get(key, 0) + weight * value.double()
+    return total

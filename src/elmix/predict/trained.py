@@ -1,0 +1,260 @@
+"""`elmix.load`: the models of a finished run."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
+from functools import cached_property, partial
+from math import prod
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from elmix.config.components import build
+from elmix.core.text import listing
+from elmix.data.tables.encoding import RowEncoder
+from elmix.data.tables.names import SiteFinder, fold
+from elmix.data.tables.table import no_such_column
+from elmix.data.tables.wording import counted
+from elmix.errors import InputError, did_you_mean
+from elmix.predict.array_rows import decode_arrays, read_arrays
+from elmix.predict.new_site import NewSites
+from elmix.predict.safe_load import require_safe
+from elmix.runs.model_files import MODELS, Header, find_models, read_state
+from elmix.runs.summary import SUMMARY, read_summary
+from elmix.tasks.inference import predict
+from elmix.tasks.rows import Inputs, input_tensors, map_inputs
+
+log = logging.getLogger(__name__)
+
+# A trained site's name, or the side information of a new site.
+Place = str | tuple[float, ...]
+
+
+def load(
+    run_dir: str | PathLike[str], *, model: nn.Module | None = None, trust: bool = False
+) -> "TrainedRun":
+    """Open a run folder, or one file from its `models/`. Nothing is unpickled.
+
+    Args:
+        run_dir: The folder, wherever it has been moved to.
+        model: A module to copy and fill with each site's weights, instead of building the one
+            that the run names.
+        trust: Build the model that the run names, whatever code that calls. Not needed for a
+            built-in model, or for an installed `nn.Module` class with plain options.
+    """
+    if model is not None and not isinstance(model, nn.Module):
+        raise InputError(f"model must be an nn.Module instance, not {model!r}")
+    folder, files, header = find_models(Path(run_dir).expanduser())
+    if model is None and not trust:
+        require_safe(header.model, folder)
+    make = partial(_build, header) if model is None else partial(deepcopy, model)
+    return TrainedRun(folder, files, header, make)
+
+
+def _build(header: Header) -> nn.Module:
+    shape = header.task.input_shape
+    sizes = {"input_shape": shape, "inputs": prod(shape), "outputs": header.task.outputs}
+    with torch.random.fork_rng(devices=[]):  # the caller's random stream stays where it was
+        return build("model", header.model, **sizes)
+
+
+class TrainedRun:
+    """One model for each site, each read from its file when it is used. Made by `elmix.load`."""
+
+    def __init__(
+        self, folder: Path, files: dict[str, Path], header: Header, make: Callable[[], nn.Module]
+    ) -> None:
+        self._folder, self._files, self._make = folder, files, make
+        self._task = header.task
+        self._encoder = None if header.encoding is None else RowEncoder.from_json(header.encoding)
+        self._finder = SiteFinder(self.sites)
+        self._trained = set(self._encoder.site_names if self._encoder else files)
+
+    @property
+    def sites(self) -> list[str]:
+        """The names of the sites that trained."""
+        return list(self._files)
+
+    def __repr__(self) -> str:
+        return f"<TrainedRun of {listing(self.sites, 6)}>"
+
+    def model(self, site: str | None = None, side: Mapping[str, Any] | None = None) -> nn.Module:
+        """A site's model, or with `side` a new site's: a fresh module on the CPU, in eval mode."""
+        return self._fill(self._make(), self._place(site, side))
+
+    def predict(
+        self,
+        rows: Any,
+        site: str | None = None,
+        side: Mapping[str, Any] | Literal["rows"] | None = None,
+        keep: Sequence[str] = (),
+    ) -> pd.DataFrame:
+        """One row for each of `rows`, with "prediction" and, for classes, "probability_LABEL".
+
+        Args:
+            rows: For a run on tables, raw rows: a file, a DataFrame, a list of dicts or a dict of
+                columns. For any other run, the model's inputs as an array or a .npy file.
+            site: The site whose model predicts all rows. Without it, each row's own site does.
+            side: A new site's side information by column, such as {"lat": 37.5, "lon": 127.0}.
+                With "rows", each row of a site that never trained gives its own.
+            keep: Columns of `rows` to copy in front of the predictions, such as an identifier.
+        """
+        if self._encoder is None:
+            if keep:
+                raise InputError(
+                    "keep: this run was not trained on tables, so rows have no columns"
+                )
+            inputs = read_arrays(rows, self._task)
+            everywhere = [self._place(site, side)] * len(input_tensors(inputs)[0])
+            return decode_arrays(self._outputs(inputs, everywhere), self._task)
+        frame = self._encoder.read(rows)
+        places = self._places_of_rows(self._encoder, frame, site, side)
+        placed = [row for row, place in enumerate(places) if place is not None]
+        inputs = self._encoder.encode(frame)[placed]
+        table = self._encoder.decode(self._outputs(inputs, [p for p in places if p is not None]))
+        _warn_of_gaps(frame[[feature.name for feature in self._encoder.features]].iloc[placed])
+        if len(placed) < len(frame):
+            table = _with_empty_rows(table, placed, len(frame))
+        for position, column in enumerate(_find_columns(frame, keep)):
+            taken = column in table.columns
+            table.insert(position, f"input_{column}" if taken else column, frame[column])
+        if isinstance(rows, pd.DataFrame) and len(rows) == len(table):
+            table.index = rows.index
+        return table
+
+    def _places_of_rows(
+        self, encoder: RowEncoder, frame: pd.DataFrame, site: str | None, side: Any
+    ) -> Sequence[Place | None]:
+        if frame.empty:
+            return []
+        from_rows = isinstance(side, str) and side == "rows" and site is None
+        names = encoder.sites(frame) if from_rows or (site is None and side is None) else None
+        if not from_rows:
+            if not names or not any(names):
+                return [self._place(site, side)] * len(frame)
+            found = {name: self._find(name) for name in dict.fromkeys(names) if name}
+            return [found.get(name) for name in names]
+        places: dict[int, Place] = {
+            row: self._find(name) for row, name in enumerate(names or []) if name in self._trained
+        }
+        if new := [row for row in range(len(frame)) if row not in places]:
+            try:
+                places.update(zip(new, self._points(frame.iloc[new]), strict=True))
+            except InputError as error:
+                raise InputError(f"among the rows of new sites, {error}") from None
+        return [places[row] for row in range(len(frame))]
+
+    def _points(self, side: Any) -> list[tuple[float, ...]]:
+        """The places of new sites, from rows or from one site's values by column."""
+        new_sites = self._new_sites
+        if not isinstance(side, Mapping | pd.DataFrame):
+            raise InputError(f"side: give the values of {listing(new_sites.columns)} by name")
+        if self._encoder is None:
+            return [new_sites.point(side)]
+        return [tuple(point) for point in self._encoder.side(side).tolist()]
+
+    def _place(self, site: str | None, side: Any) -> Place:
+        if site is not None and side is not None:
+            raise InputError("give a trained site or a new site's side information, not both")
+        if site is not None:
+            return self._find(str(site))
+        if side is not None:
+            points = self._points(side)
+            if len(points) != 1:
+                raise InputError(f"side: give the values of one site, not of {len(points)}")
+            return points[0]
+        if len(self._files) > 1:
+            raise InputError(
+                "no site was named: choose one with --site (in Python, site=). The sites are"
+                f" {listing(self.sites)}"
+            )
+        return self.sites[0]
+
+    def _find(self, name: str) -> str:
+        if name in self._trained and name not in self._files:
+            raise InputError(
+                f"site {listing([name])} trained, but its model's file is not here: copy it to"
+                f" {MODELS}/. There are models for {listing(self.sites)}"
+            )
+        if (index := self._finder.index(name)) >= 0:
+            return self.sites[index]
+        raise InputError(
+            f"no model for site {listing([name])}{did_you_mean(name, self.sites) or '.'} The sites"
+            f" are {listing(self.sites)}. A new site needs its side information: see --side"
+        )
+
+    @cached_property
+    def _new_sites(self) -> NewSites:
+        summary = read_summary(self._folder)
+        if summary is None:
+            raise InputError(f"a new site needs the whole run folder, with its {SUMMARY}")
+        return NewSites(summary, self._files)
+
+    def _fill(self, module: nn.Module, place: Place) -> nn.Module:
+        if isinstance(place, str):
+            state = read_state(self._files[place])
+        else:
+            state = self._new_sites.state(place, module)
+        try:
+            module.load_state_dict(state)
+        except RuntimeError as error:
+            problem = " ".join(str(error).split())
+            raise InputError(f"the saved weights do not fit the model: {problem}") from None
+        return module.eval()
+
+    def _outputs(self, inputs: Inputs, places: Sequence[Place]) -> Tensor:
+        """(rows, outputs), each row from the model of its place."""
+        rows_at = defaultdict(list)
+        for row, place in enumerate(places):
+            rows_at[place].append(row)
+        if not rows_at:
+            return torch.empty(0, self._task.outputs)
+        module = self._make()
+        parts = [
+            predict(self._fill(module, place), map_inputs(partial(_take, rows), inputs)).cpu()
+            for place, rows in rows_at.items()
+        ]
+        order = torch.tensor([row for rows in rows_at.values() for row in rows]).argsort()
+        outputs = torch.cat(parts)[order]
+        if self._task.kind == "regression":
+            return outputs.reshape(len(outputs), -1)
+        if outputs.numel() == len(outputs):  # one logit stands for two classes
+            return nn.functional.pad(outputs.reshape(-1, 1), (1, 0))
+        return outputs
+
+
+def _warn_of_gaps(features: pd.DataFrame) -> None:
+    gaps = features.isna()
+    if rows := int(gaps.any(axis=1).sum()):
+        columns = listing(list(features.columns[gaps.any()]), 8)
+        log.warning("missing values were filled in %s, in %s", counted(rows, "row"), columns)
+
+
+def _with_empty_rows(table: pd.DataFrame, placed: list[int], rows: int) -> pd.DataFrame:
+    log.warning(
+        "%s no site, and so no prediction; the first is row %d. --site chooses one for all",
+        counted(rows - len(placed), "row has", "rows have"),
+        min(set(range(rows)) - set(placed)) + 1,
+    )
+    # A gap would turn whole-number labels into floats.
+    labels = {name: object for name, kind in table.dtypes.items() if kind.kind == "i"}
+    return table.astype(labels).set_axis(placed).reindex(range(rows))
+
+
+def _find_columns(frame: pd.DataFrame, names: Sequence[str]) -> list[str]:
+    columns = {fold(column): column for column in frame.columns}
+    found = []
+    for name in [names] if isinstance(names, str) else names:
+        if fold(name) not in columns:
+            raise no_such_column("keep", name, "the rows", frame.columns)
+        found.append(name if name in frame.columns else columns[fold(name)])
+    return list(dict.fromkeys(found))
+
+
+def _take(rows: list[int], values: Tensor) -> Tensor:
+    return values[rows]

@@ -1,0 +1,5 @@
+"""`principal=heldout`."""
+
+from elmix.principals.heldout.principal import Heldout
+
+__all__ = ["Heldout"]

@@ -1,0 +1,84 @@
+"""Choosing the kernel weights w on held-out rows, from training alone to one shared model."""
+
+import numpy as np
+
+from elmix.el.arrays import Array
+from elmix.el.kernels import kernel_matrix
+from elmix.principals.base import Setting
+from elmix.principals.heldout.sample import TINY, Average, Sample
+
+# Multiples of the configured bandwidth, for kernels on side information.
+SIDE_WIDTHS = (0.5, 1.0, 2.0)
+# Multiples of the usual squared distance, for kernels on how far apart two agents predict.
+LIKENESS_WIDTHS = (0.25, 0.5, 1.0, 3.0)
+# The part of a row of w that follows the kernel. The rest stays with the site's own agent.
+SHARES = (0.0, 0.03, 0.1, 0.3, 0.6, 1.0)
+# Sharing pays later than one round can show, most of all at the start. So training alone
+# is charged this many nats a row, and a mixture of n equal agents 1/n of it.
+HANDICAP, EARLY_HANDICAP, EARLY_ROUNDS = 0.04, 0.3, 5
+# A score is a mean over rounds, and so stands for several rounds' evidence. A site's own rows
+# have a further say in its own choice.
+POOLED_SAY, OWN_SAY = 4.0, 2.0
+# Beyond this many nats a row, a site's dislike of a candidate grows only as its logarithm.
+ROBUST = 0.5
+
+
+class Candidates:
+    def __init__(self, setting: Setting) -> None:
+        self._sizes = setting.sizes.double().numpy() / setting.sizes.double().mean().item()
+        side, kernel = setting.side, setting.kernel
+        self._by_side = [
+            kernel_matrix(side, kernel.name, kernel.bandwidth, width).numpy()
+            for width in SIDE_WIDTHS
+            if side is not None
+        ]
+        kernels = len(self._by_side) + len(LIKENESS_WIDTHS) + 1
+        self.regrets = Average.empty(len(SHARES), kernels, len(self._sizes))
+
+    def kernels(self, distances: Array, allowed: Array) -> Array:
+        """(kernels, k, k) with rows summing to 1. The last is the plain weighted mean."""
+        alike = [np.exp(-distances / width) for width in LIKENESS_WIDTHS]
+        near = [kernel * alike[-1] for kernel in self._by_side]
+        kernels = np.stack([*near, *alike, np.ones_like(distances)]) + TINY
+        kernels *= allowed * self._sizes
+        return kernels / kernels.sum(2, keepdims=True)
+
+    def score(self, sample: Sample, kernels: Array, round: int, toll: float) -> None:
+        """Judge each candidate by each site's own mixture. `toll` is in nats a row and share."""
+        shares = np.array(SHARES)[:, None, None]
+        own = sample.at_home(sample.levelled)
+        weights = kernels[:, sample.homes].transpose(1, 0, 2)  # (m, kernels, k)
+        others = (weights @ sample.levelled.transpose(2, 0, 1)).transpose(1, 2, 0)
+        mixtures = own + shares[..., None] * np.ascontiguousarray(others - own)
+        if sample.classes:
+            mixtures = _as_confident_as(own, mixtures, sample)
+        sites, site_of, counts = np.unique(sample.homes, return_inverse=True, return_counts=True)
+        losses = sample.losses(mixtures) @ (site_of[:, None] == np.arange(len(sites)))
+        losses = sample.in_nats(losses, losses.min((0, 1)), counts) / counts
+
+        w = shares[..., None] * kernels[:, sites]
+        w[..., np.arange(len(sites)), sites] += 1 - shares
+        handicap = HANDICAP + EARLY_HANDICAP * np.exp((1 - round) / EARLY_ROUNDS)
+        losses += handicap * (w**2 @ (1 / self._sizes))
+        losses += toll * (1 - w[..., np.arange(len(sites)), sites])
+        regrets = counts * ROBUST * np.log1p((losses - losses.min((0, 1))) / ROBUST)
+        self.regrets.add(regrets, sample.healthy[sites], sites)
+
+    def choose(self, kernels: Array, trust: Array) -> Array:
+        """(k, k) weights w: for each site, the candidates weighted by their likelihood."""
+        regrets = self.regrets.value
+        scores = POOLED_SAY * (regrets @ trust)[..., None] + OWN_SAY * regrets
+        odds = np.exp(scores.min((0, 1)) - scores)
+        shares = np.tensordot(SHARES, odds, 1) / odds.sum((0, 1))  # (kernels, k)
+        own = np.maximum(1 - shares.sum(0), 0)
+        return np.einsum("bi,bij->ij", shares, kernels) + np.diag(own)
+
+
+def _as_confident_as(own: Array, mixtures: Array, sample: Sample) -> Array:
+    """Logits with the spread of the site's own, which local steps restore as they do its level."""
+    level = sample.means(own)
+    varying = mixtures - level
+    spread = sample.totals(np.einsum("...cm,...cm->...m", varying, varying)) + TINY
+    factors = np.sqrt((sample.totals(((own - level) ** 2).sum(0)) + TINY) / spread)
+    factors[..., ~sample.restorable] = 1
+    return level + varying * factors[..., None, sample.group_of]

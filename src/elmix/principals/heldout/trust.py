@@ -1,0 +1,146 @@
+"""Which agents to distrust. Being unlike the others is not enough: the kernel deals with that."""
+
+import numpy as np
+
+from elmix.el.arrays import Array
+from elmix.el.kernels import kernel_matrix
+from elmix.principals.base import Setting
+from elmix.principals.heldout.sample import RATE, TINY, Average, Mask, Sample, median
+
+LEAST = 1e-4
+# The part of the way to a round's verdict that trust moves.
+FALL, RISE = 0.5, 0.2
+
+
+class Trust:
+    """Tables have a column for each site's rows, and a last one for rows with no site."""
+
+    def __init__(self, setting: Setting) -> None:
+        assert setting.sites is not None
+        k = len(setting.sizes)
+        self._classes = setting.task.kind == "classification"
+        self._rows = np.bincount(setting.sites.numpy() % (k + 1), minlength=k + 1)
+        self._nearness = np.c_[_nearness(setting) * (1 - np.eye(k)), np.ones(k)]
+        self._home = np.where(self._rows[:k] > 0, np.arange(k), k)
+        self.distances = Average.empty(k, k)
+        self.covariance = Average.empty(k, k + 1)  # of an agent's predictions with the labels
+        self.variance = Average.empty(k, k + 1)  # of the predictions
+        self.labels = Average.empty(3, k + 1)  # their variance; degrees of freedom; rows
+        self.excess = Average.empty(k, k + 1)  # loss over the median agent's, in nats
+        self.verdicts = np.ones((2, k))
+
+    @property
+    def sound(self) -> Array:
+        """Near 0 for an agent whose updates are broken."""
+        return self.verdicts[0]
+
+    @property
+    def credible(self) -> Array:
+        """Near 0 for a site whose labels are wrong."""
+        return self.verdicts[1]
+
+    def update(self, sample: Sample) -> None:
+        healthy = sample.healthy
+        if healthy.sum() > 1:
+            self.distances.add(_distances(sample), healthy[:, None] & healthy)
+        self._observe(sample)
+        if healthy.sum() > 2:  # of two that disagree, neither is the odd one
+            change = self._judge(healthy) - self.verdicts
+            change *= healthy * np.where(change < 0, FALL, RISE)
+            self.verdicts = np.maximum(self.verdicts + change, LEAST)
+
+    def _observe(self, sample: Sample) -> None:
+        known, groups, counts = sample.healthy[:, None], sample.groups, sample.counts
+        said = sample.f
+        if sample.classes:
+            said = np.exp(said - said.max(1, keepdims=True))
+            said /= said.sum(1, keepdims=True)
+        said, y = said - sample.means(said), sample.y - sample.means(sample.y)
+        self.covariance.add(sample.totals((said * y).sum(1)), known, groups)
+        self.variance.add(sample.totals((said**2).sum(1)), known, groups)
+        spread = sample.totals((y**2).sum(0))
+        # A row says as much as there are classes in play at its site, less one.
+        freedom = spread / (counts - spread) if sample.classes else 1.0 * (spread > TINY)
+        self.labels.add(np.stack([spread, freedom, counts]), columns=groups)
+        losses = sample.totals(sample.losses(sample.f))
+        usual = median(losses[sample.healthy])
+        self.excess.add(sample.in_nats(losses - usual, usual, counts).clip(-10, 10), known, groups)
+
+    def _judge(self, healthy: Mask) -> Array:
+        """This round's verdicts. Each test needs an agent, or its labels, to stand out clearly."""
+        k = len(healthy)
+        apart = _to_others(self.distances.value, healthy)
+        # Broken: far from the others, and worse than they are even on its own site's rows.
+        far = _ramp(apart, 2.5, 4.5)
+        if self._classes:  # distances between logits are mostly those of unlikely classes
+            everywhere = _weighted_median(self.excess.value, np.tile(self._rows > 0, (k, 1)))
+            far = np.maximum(far, _ramp(everywhere, 1, 3))
+        broken = far * _ramp(self.excess.value[np.arange(k), self._home], 1, 3)
+
+        spread, freedom, counts = self.labels.value
+        correlation = self.covariance.value / np.sqrt(self.variance.value * spread + TINY**2)
+        rows = np.minimum(self._rows, counts * np.minimum(self.labels.seen[0], 1 / RATE))
+        evidence = freedom * np.maximum(rows - 2, 0)  # 1 / variance of a correlation near 0
+        votes = self._nearness * evidence * np.append(self.credible, 1)
+        abroad = _weighted_median(correlation, votes)
+        usual = float(median(abroad[healthy]))
+        if usual <= 0:
+            return np.stack([1 - broken, np.ones(k)])
+
+        # Contrary: worse than chance at nearby sites, where the usual agent does well.
+        # Wrong labels give −1 / (classes − 1) of the usual correlation, and an unrelated task 0.
+        # With many classes the two cannot be told apart, and both are distrusted.
+        wrong = -1 / max(float(median(freedom[self._rows > 0])), 1)
+        line = max(wrong / 2, wrong + 0.15)
+        contrary = 1 - _ramp(abroad / usual, line, line + 0.2)
+        contrary *= _ramp((usual - abroad) * np.sqrt(votes.sum(1)), 3, 5) * _ramp(apart, 1.4, 2)
+        # Where agents differ widely in how they do elsewhere, there is no norm to contradict.
+        scatter = 1.5 * median(np.abs(abroad[healthy] - usual))
+        contrary *= _ramp(usual / (scatter + TINY), 1.3, 2)
+
+        # Noise: neither the site's own agent nor those nearby can predict its labels.
+        visitors = _weighted_median(correlation[:, :k].T, self._nearness[:, :k] * healthy)
+        best = np.maximum(visitors, np.diag(correlation))
+        shortfall = (usual / 2 - best) * np.sqrt(evidence[:k])
+        return 1 - np.stack([broken, np.maximum(contrary, _ramp(shortfall, 1.5, 2.5))])
+
+
+def _nearness(setting: Setting) -> Array:
+    """The narrowest kernel under which most sites have a say about each other."""
+    k = len(setting.sizes)
+    if setting.side is not None:
+        for width in (1, 2, 4, 8):
+            near = kernel_matrix(setting.side, "gaussian", "auto", width).numpy()
+            if np.median(near) >= 0.4:
+                return near
+    return np.ones((k, k))
+
+
+def _distances(sample: Sample) -> Array:
+    """Squared distances between the agents' predictions, in units of the usual one."""
+    apart = sample.levelled - median(sample.levelled[sample.healthy])
+    # Models differ most on outlying rows, which would otherwise decide alone.
+    spread = median((apart[sample.healthy] ** 2).sum(1))
+    apart = (apart / np.sqrt(spread + median(spread) + TINY)).reshape(len(apart), -1)
+    products = apart @ apart.T
+    squares = np.maximum(np.diag(products)[:, None] + np.diag(products) - 2 * products, 0)
+    usual = median(_to_others(squares, sample.healthy)[sample.healthy])
+    return np.minimum(squares / (usual + TINY), 100)
+
+
+def _to_others(distances: Array, healthy: Mask) -> Array:
+    """The distance within which each agent finds half of the healthy ones."""
+    return np.sort(distances[:, healthy], axis=1)[:, healthy.sum() // 2]
+
+
+def _weighted_median(values: Array, weights: Array) -> Array:
+    """Of each row."""
+    rows, order = np.arange(len(values)), values.argsort(1, kind="stable")
+    below = weights[rows[:, None], order].cumsum(1)
+    return values[
+        rows, order[rows, (below <= below[:, -1:] / 2).sum(1).clip(max=order.shape[1] - 1)]
+    ]
+
+
+def _ramp(values: Array, low: float, high: float) -> Array:
+    return ((values - low) / (high - low)).clip(0, 1)

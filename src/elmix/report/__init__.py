@@ -1,0 +1,1 @@
+"""What people read of a run: the terminal, TensorBoard and the report."""

@@ -1,0 +1,135 @@
+"""What `elmix compare` prints and saves: a table, two CSV files and a plot."""
+
+import io
+from dataclasses import dataclass, field
+from pathlib import Path
+from statistics import fmean, stdev
+
+from elmix.core.text import figure, labels, printable, write_csv
+from elmix.data.tables.wording import counted
+from elmix.report.console import print_line, print_table
+from elmix.runs.folder import write_atomically
+from elmix.runs.scores import worst_first
+
+TABLE = "compare.csv"
+SITES = "compare_sites.csv"
+PLOT = "compare.png"
+
+_MEAN, _SEED, _WORST_SITE = "#2b7bba", "#16202c", "#cc5f2e"
+
+
+@dataclass
+class Result:
+    """One method over all seeds."""
+
+    method: str
+    errors: dict[int, dict[str, float]] = field(default_factory=dict)  # by seed, then by site
+    problems: dict[int, str] = field(default_factory=dict)  # by seed, for those with no score
+    left_out: set[str] = field(default_factory=set)  # sites whose model was ever unusable
+
+    @property
+    def means(self) -> list[float]:
+        """Over sites, for each seed. Empty if any seed failed: the rest would flatter a method."""
+        return [] if self.problems else [fmean(sites.values()) for sites in self.errors.values()]
+
+    @property
+    def mean(self) -> float | None:
+        return fmean(self.means) if self.means else None
+
+    @property
+    def spread(self) -> float | None:
+        return stdev(self.means) if len(self.means) > 1 else None
+
+    @property
+    def worst(self) -> tuple[str, float] | tuple[None, None]:
+        """The site with the highest error, averaged over seeds."""
+        if not self.means:
+            return None, None
+        by_site: dict[str, list[float]] = {}
+        for sites in self.errors.values():
+            for name, error in sites.items():
+                by_site.setdefault(name, []).append(error)
+        return worst_first({name: fmean(errors) for name, errors in by_site.items()})[0]
+
+    @property
+    def note(self) -> str:
+        if not self.problems:
+            count = len(self.left_out)
+            return f"left out {counted(count, 'unusable site')}" if count else ""
+        problem = printable(next(iter(self.problems.values())))
+        seeds = len(self.problems) + len(self.errors)
+        return f"{problem} ({len(self.problems)} of {seeds} seeds)" if self.errors else problem
+
+
+def ranked(results: list[Result]) -> list[Result]:
+    return sorted(results, key=lambda result: (result.mean is None, result.mean))
+
+
+def print_comparison(results: list[Result], metric: str) -> None:
+    rows = [["method", "mean", "spread", "worst site", "at", "note"]]
+    for result in ranked(results):
+        site, worst = result.worst
+        scores = [figure(value) for value in (result.mean, result.spread, worst)]
+        rows.append([result.method, *scores, labels([site or ""], 24)[0], result.note])
+    if not any(result.note for result in results):
+        rows = [row[:-1] for row in rows]
+    print_table(rows, words=(0, 4, 5))
+    print_line(f"Test {metric}: the mean over sites, and its standard deviation over seeds.")
+
+
+def save_tables(results: list[Result], folder: Path) -> None:
+    table: list[list[object]] = [["method", "mean", "spread", "worst", "worst_site", "note"]]
+    sites: list[list[object]] = [["method", "seed", "site", "test"]]
+    for result in ranked(results):
+        site, worst = result.worst
+        table.append([result.method, result.mean, result.spread, worst, site, result.note])
+        for seed, errors in result.errors.items():
+            sites += [[result.method, seed, name, error] for name, error in errors.items()]
+    for name, rows in ((TABLE, table), (SITES, sites)):
+        text = io.StringIO()
+        write_csv(text, rows)
+        write_atomically(folder / name, text.getvalue().encode(errors="backslashreplace"))
+
+
+def save_plot(results: list[Result], metric: str, folder: Path) -> None:
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    results = ranked(results)
+    plot = Figure(figsize=(7.5, 1.3 + 0.36 * len(results)), layout="constrained")
+    axes = plot.subplots()
+    shown: list[float] = []
+    for row, result in enumerate(results):
+        mean, worst = result.mean, result.worst[1]
+        if mean is None or worst is None:
+            place = axes.get_yaxis_transform()
+            note = labels([result.note], 90)[0]
+            style = {"va": "center", "size": 9, "backgroundcolor": "white"}
+            axes.text(0.01, row, note, style, transform=place, parse_math=False)
+            continue
+        axes.plot([mean, worst], [row, row], color="#d5dce3", linewidth=2)
+        seeds = axes.plot(result.means, [row] * len(result.means), "|", color=_SEED, markersize=13)
+        means = axes.plot(mean, row, "o", color=_MEAN, markersize=8)
+        worsts = axes.plot(worst, row, "D", color=_WORST_SITE, markersize=5.5)
+        if not shown:
+            axes.axvline(mean, color=_MEAN, linewidth=0.8, linestyle=":")
+            names = ["mean over sites", "each seed's mean", "worst site"]
+            plot.legend(
+                means + seeds + worsts, names, loc="outside upper center", ncols=3, frameon=False
+            )
+        shown += [*result.means, worst]
+    if shown and max(shown) > 10 * min(shown) > 0:
+        axes.set_xscale("log")
+        if max(shown) < 1000 * min(shown):
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.set_yticks(range(len(results)), [result.method for result in results], parse_math=False)
+    axes.set_ylim(len(results) - 0.4, -0.6)
+    axes.set_xlabel(f"test {metric} (lower is better)")
+    axes.tick_params(axis="y", length=0)
+    axes.grid(axis="x", color="#eef1f4")
+    axes.spines[["left", "top", "right"]].set_visible(False)
+    picture = io.BytesIO()
+    plot.savefig(picture, format="png", dpi=140)
+    write_atomically(folder / PLOT, picture.getvalue())

@@ -1,0 +1,144 @@
+"""What a run shows in the terminal: progress on standard error, results on standard output."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from elmix.core.text import figure, labels, printable
+from elmix.runs.records import RoundRecord, Summary
+from elmix.runs.scores import METRIC_NAMES, STOP_REASONS, mean_of, worst_first
+
+_SECONDS_BETWEEN_FRAMES = 0.2
+_SECONDS_BETWEEN_LINES = 30.0
+_MOST_ROWS = 100
+_WORST_ROWS = 20
+
+# Takes the steps done, and a function that describes the present state when it is wanted.
+Advance = Callable[[int, Callable[[], str]], None]
+
+
+@contextmanager
+def progress(unit: str, done: int, total: int) -> Iterator[Advance]:
+    """A bar on a terminal. Elsewhere a plain line at each tenth, and now and then between."""
+    console = Console(stderr=True, soft_wrap=True)  # logs above the bar keep their lines whole
+    if console.is_terminal and not console.is_dumb_terminal:
+        with _bar(console, unit, done, total) as advance:
+            yield advance
+    else:
+        yield _lines(unit, total)
+
+
+def _lines(unit: str, total: int) -> Advance:
+    last, shown = -float("inf"), 0
+    tenth = max(1, total // 10)
+
+    def advance(done: int, describe: Callable[[], str]) -> None:
+        nonlocal last, shown
+        milestone = done != shown and (done % tenth == 0 or done == total)
+        if milestone or time.monotonic() - last >= _SECONDS_BETWEEN_LINES:
+            last, shown = time.monotonic(), done
+            print(f"{unit} {done}/{total}  {describe()}", file=sys.stderr, flush=True)
+
+    return advance
+
+
+@contextmanager
+def _bar(console: Console, unit: str, done: int, total: int) -> Iterator[Advance]:
+    from rich import progress as parts
+
+    bar = parts.Progress(
+        parts.TextColumn(unit),
+        parts.MofNCompleteColumn(),
+        parts.BarColumn(bar_width=20),
+        parts.TimeRemainingColumn(elapsed_when_finished=True),
+        parts.TextColumn("{task.description}", markup=False),
+        console=console,
+        auto_refresh=False,
+        redirect_stdout=False,
+    )
+    task = bar.add_task("", total=total, completed=done)
+    last = -float("inf")
+
+    def advance(done: int, describe: Callable[[], str]) -> None:
+        nonlocal last
+        if done == total or time.monotonic() - last >= _SECONDS_BETWEEN_FRAMES:
+            last = time.monotonic()
+            bar.update(task, completed=done, description=describe(), refresh=True)
+        else:
+            bar.update(task, completed=done)
+
+    with bar:
+        console.show_cursor()  # a killed run could not bring it back
+        yield advance
+
+
+def describe_round(record: RoundRecord, heldout_loss: float | None) -> str:
+    text = f"training loss {figure(mean_of(record.train_loss))}"
+    return text if heldout_loss is None else f"{text}  held-out {figure(heldout_loss)}"
+
+
+def print_table(
+    rows: Sequence[Sequence[str]], footer: Sequence[str] = (), words: Sequence[int] = (0,)
+) -> None:
+    """The first row is the header, and the columns in `words` are set to the left.
+
+    No cell is read as markup, and none is cut to fit.
+    """
+    console = Console(markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:
+        console.width = 1000
+    table = Table(box=box.SIMPLE, show_edge=False, pad_edge=False, show_footer=bool(footer))
+    for index, heading in enumerate(rows[0]):
+        table.add_column(
+            heading,
+            footer[index] if index < len(footer) else "",
+            justify="left" if index in words else "right",
+            overflow="fold",
+        )
+    for row in rows[1:]:
+        table.add_row(*row)
+    with console.capture() as capture:
+        console.print(table)
+    print_line("\n".join(line.rstrip() for line in ["", *capture.get().splitlines(), ""]))
+
+
+def print_line(text: str) -> None:
+    """Print, even a letter that the terminal's encoding lacks."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+def print_results(summary: Summary, run_dir: Path) -> None:
+    names = list(summary.sites)
+    if len(names) > _MOST_ROWS:
+        errors = {name: site.test for name, site in summary.sites.items()}
+        names = [name for name, _ in worst_first(errors)[:_WORST_ROWS]]
+    sites = [summary.sites[name] for name in names]
+    columns = {
+        "site": labels(names, 48),
+        f"test {METRIC_NAMES[summary.metric]}": [figure(site.test) for site in sites],
+        "training rows": [f"{site.train_rows:,}" for site in sites],
+        "test rows": [f"{site.test_rows:,}" for site in sites],
+    }
+    if any(site.trust is not None for site in sites):
+        columns["trust"] = ["-" if site.trust is None else f"{site.trust:.2f}" for site in sites]
+    if any(site.finetune_steps for site in sites):
+        columns["closing steps"] = [str(site.finetune_steps) for site in sites]
+    if any(site.rounds_left_out for site in sites):
+        columns["rounds left out"] = [str(site.rounds_left_out) for site in sites]
+    print_table(
+        [list(columns), *zip(*columns.values(), strict=True)], ["mean", figure(summary.test)]
+    )
+    if len(names) < len(summary.sites):
+        print_line(f"These are the {len(names)} worst of {len(summary.sites):,} sites.")
+    reason = STOP_REASONS.get(summary.stop_reason, summary.stop_reason)
+    print_line(f"principal={summary.principal} stopped after round {summary.rounds}: {reason}.")
+    for warning in summary.warnings:
+        print_line(f"Warning: {printable(warning)}")
+    print_line(f"Run folder: {printable(str(run_dir))}")

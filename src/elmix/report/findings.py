@@ -1,0 +1,119 @@
+"""The plain sentences that open the report."""
+
+from statistics import fmean, median
+
+from elmix.core.text import figure, listing
+from elmix.data.tables.wording import counted
+from elmix.report.outcome import Outcome
+from elmix.runs.scores import DISTRUSTED_BELOW, STOP_REASONS, worst_first
+
+_MOST_NAMED = 12
+_OWN_WEIGHT_ALONE = 0.9
+_NOTABLE_CHANGE = 0.1  # in the held-out loss, as a share of it
+
+
+def findings(outcome: Outcome) -> list[str]:
+    parts = (_run, _errors, _trust, _left_out, _mixing, _trend)
+    return [sentence for part in parts if (sentence := part(outcome))]
+
+
+def _run(outcome: Outcome) -> str:
+    trained = (
+        f"{counted(len(outcome.names), 'site')} trained for {counted(outcome.rounds, 'round')}"
+    )
+    if outcome.summary is None:
+        return (
+            f"This run has not finished: so far {trained}. The figures are the latest logged."
+            " If it was stopped, resume=true continues it."
+        )
+    summary = outcome.summary
+    reason = STOP_REASONS.get(summary.stop_reason, summary.stop_reason)
+    return f"{trained} with principal={summary.principal}, until {reason}."
+
+
+def _errors(outcome: Outcome) -> str:
+    ranked = worst_first(outcome.errors)
+    if not ranked:
+        return "No site has a test score."
+    mean = figure(fmean(outcome.errors.values()))
+    sentence = f"The test {outcome.metric} is {mean} on average"
+    (worst, highest), (best, lowest) = ranked[0], ranked[-1]
+    if highest > lowest:
+        sentence += (
+            f", from {figure(lowest)} at site {listing([best])}"
+            f" to {figure(highest)} at site {listing([worst])}"
+        )
+    unscored = [name for name in outcome.names if name not in outcome.errors]
+    if unscored:
+        sentence += f". There is no test score for {listing(unscored, _MOST_NAMED)}"
+    return f"{sentence}."
+
+
+def _trust(outcome: Outcome) -> str:
+    if not outcome.trust:
+        return ""
+    if not (low := outcome.distrusted):
+        trusts = [line["trust"] for line in outcome.lines_with("trust")]
+        dipped = [n for n in outcome.names if any((t[n] or 0) < DISTRUSTED_BELOW for t in trusts)]
+        if dipped:
+            return (
+                f"All sites ended trusted, after earlier doubts of {listing(dipped, _MOST_NAMED)}."
+            )
+        return f"No site was distrusted: the lowest trust is {min(outcome.trust.values()):.2f}."
+    return (
+        f"The principal distrusted {counted(len(low), 'site')} (trust below {DISTRUSTED_BELOW}):"
+        f" {listing(low, _MOST_NAMED)}. Other sites take little from such a site; check its labels"
+        " and units."
+    )
+
+
+def _left_out(outcome: Outcome) -> str:
+    if outcome.summary is None:
+        names = list(dict.fromkeys(name for line in outcome.history for name in line["left_out"]))
+    else:
+        names = [name for name, site in outcome.summary.sites.items() if site.rounds_left_out]
+    if not names:
+        return ""
+    return (
+        f"{counted(len(names), 'site')} gave an unusable model in at least one round, and that"
+        f" model was left out of the mix: {listing(names, _MOST_NAMED)}."
+    )
+
+
+def _mixing(outcome: Outcome) -> str:
+    if outcome.mixing is None or len(outcome.names) == 1:
+        return ""
+    own = median(row[index] for index, row in enumerate(outcome.mixing))
+    even = 1 / len(outcome.names)
+    if own >= _OWN_WEIGHT_ALONE:
+        return f"The sites trained almost alone: a typical one kept {own:.0%} of its own model."
+    return (
+        f"In the last mix a typical site took {_percent(own)} of its model from itself;"
+        f" equal weights would give {_percent(even)}."
+    )
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.2g}%"
+
+
+def _trend(outcome: Outcome) -> str:
+    losses = {line["round"]: line["heldout_loss"] for line in outcome.lines_with("heldout_loss")}
+    if len(losses) < 4:
+        return ""
+    rounds = list(losses)
+    last, best = rounds[-1], min(rounds, key=losses.__getitem__)
+    late = rounds[len(rounds) * 3 // 4 - 1]
+    if losses[best] <= 0:
+        return ""
+    if best <= late and losses[last] > (1 + _NOTABLE_CHANGE) * losses[best]:
+        return (
+            f"The held-out loss was lowest at round {best:,} and has risen by"
+            f" {losses[last] / losses[best] - 1:.0%} since: try fewer rounds or a lower agent.lr."
+        )
+    if best == last and losses[last] < (1 - _NOTABLE_CHANGE) * losses[late]:
+        return (
+            f"The held-out loss was still falling, by {1 - losses[last] / losses[late]:.0%} since"
+            f" round {late:,}: more rounds should help."
+        )
+    return ""

@@ -1,0 +1,74 @@
+"""`report.html`: one page with no scripts, which refers to nothing outside itself."""
+
+from pathlib import Path
+from statistics import fmean, median
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from elmix.core.text import figure, labels, printable
+from elmix.report import charts
+from elmix.report.findings import findings
+from elmix.report.heatmap import COLOURS
+from elmix.report.outcome import Outcome, read_outcome
+from elmix.report.places import ERROR_COLOURS, places
+from elmix.runs.folder import write_atomically
+from elmix.runs.scores import worst_first
+
+_MOST_BARS = 150
+
+
+def write_report(run_dir: Path) -> Path:
+    outcome = read_outcome(run_dir)
+    settings = run_dir / "config.yaml"
+    learning = [
+        charts.curves(outcome, "train_loss", "Training loss"),
+        charts.curves(outcome, "heldout_loss", "Held-out loss"),
+        charts.curves(outcome, "test", f"Test {outcome.metric}"),
+    ]
+    page = _environment().get_template("page.html.jinja")
+    text = page.render(
+        run=run_dir.resolve().name,
+        outcome=outcome,
+        summary=outcome.summary,
+        distrusted=set(outcome.distrusted),
+        mean=fmean(outcome.errors.values()) if outcome.errors else None,
+        findings=findings(outcome),
+        learning=[chart for chart in learning if chart],
+        legend=charts.legend(outcome),
+        bars=_bars(outcome),
+        grid=charts.grid(outcome.names, outcome.mixing) if outcome.mixing else None,
+        trust=charts.trust_curves(outcome),
+        places=places(outcome),
+        heat_colours=COLOURS,
+        error_colours=ERROR_COLOURS,
+        settings=settings.read_text("utf-8", "replace") if settings.is_file() else None,
+    )
+    path = run_dir / "report.html"
+    write_atomically(path, text.encode(errors="backslashreplace"))
+    return path
+
+
+def _bars(outcome: Outcome) -> list[tuple[str, str, float, float]]:
+    """Each site's name, label, error and bar length, which is over 100 when off the scale."""
+    ranked = worst_first(outcome.errors)[:_MOST_BARS]
+    errors = [error for _, error in ranked]
+    # One absurd site must not flatten the bars of all the others.
+    limit = 20 * median(errors) if errors and median(errors) > 0 else float("inf")
+    full = max((error for error in errors if error <= limit), default=0) or 1.0
+    short = labels([name for name, _ in ranked], 24)
+    return [
+        (name, label, error, min(101.0, round(100 * error / full, 1)))
+        for (name, error), label in zip(ranked, short, strict=True)
+    ]
+
+
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("elmix.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(figure=figure, printable=printable)
+    return environment

@@ -1,0 +1,74 @@
+"""Everything that rank 0 writes and shows while a run trains."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import Self
+
+from elmix.config.schema import Config
+from elmix.errors import ElmixError
+from elmix.report.console import describe_round, print_results, progress
+from elmix.report.tensorboard import Board
+from elmix.runs.metrics import MetricsLog
+from elmix.runs.records import RoundRecord, Summary
+from elmix.runs.summary import write_summary
+
+
+class Recorder:
+    """Entering drops what was logged after `start_round`."""
+
+    def __init__(self, run_dir: Path, config: Config, names: list[str], start_round: int) -> None:
+        self._run_dir = run_dir
+        self._config = config
+        self._names = names
+        self._start_round = start_round
+        self._heldout_loss: float | None = None
+
+    def __enter__(self) -> Self:
+        place = (self._run_dir, self._names, self._start_round)
+        with self._writing(), ExitStack() as files:
+            self._run_dir.mkdir(parents=True, exist_ok=True)
+            self._metrics = files.enter_context(closing(MetricsLog(*place)))
+            self._board = files.enter_context(closing(Board(*place)))
+            self._files = files.pop_all()
+        self._display = ExitStack()
+        self._advance = self._display.enter_context(
+            progress("round", self._start_round, self._config.rounds)
+        )
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._display.close()
+        with self._writing():
+            self._files.close()
+
+    def add(self, record: RoundRecord) -> None:
+        with self._writing():
+            self._metrics.add(record)
+            self._board.add(record)
+        if record.evaluation is not None:
+            self._heldout_loss = record.evaluation.heldout_loss
+        self._advance(record.round, lambda: describe_round(record, self._heldout_loss))
+
+    def flush(self) -> None:
+        """Put the rounds so far on the disk, so that no checkpoint outlives its own history."""
+        with self._writing():
+            self._board.flush()
+            self._metrics.sync()
+
+    def finish(self, summary: Summary) -> None:
+        self._display.close()
+        with self._writing():
+            self._board.finish(self._config, summary)
+            write_summary(self._run_dir, summary)
+        print_results(summary, self._run_dir)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise ElmixError(
+                f"cannot write the logs in {self._run_dir}: {error.strerror or error};"
+                " once that is put right, resume=true continues from the last checkpoint"
+            ) from error

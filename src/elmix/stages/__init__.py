@@ -1,1 +1,0 @@
-"""What the loop does around its rounds."""

@@ -1,0 +1,1 @@
+"""A run: its rounds, and what is done before and after them."""

@@ -1,0 +1,64 @@
+"""Weighing each site's models after more and more closing steps, by their held-out loss."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from elmix.el.arrays import Array
+from elmix.principals.heldout.sample import TINY, Indices
+
+# The climb ends when, twice in a row, no site gives the new rung more weight than this.
+NEGLIGIBLE = 0.02
+# The weight of all sites' rows, each over the square root of their number, against a site's own.
+POOL = 1.5
+# Cross-entropy also falls as a model merely grows surer, so each rung must gain this many nats.
+HURDLE = 0.4
+
+
+def rungs(most: int) -> list[int]:
+    """Step counts that double up to `most`."""
+    return [most >> halvings for halvings in reversed(range(max(most.bit_length() - 1, 1)))]
+
+
+class Ladder:
+    """Weights are found one rung at a time, so that a site keeps one running mean of models."""
+
+    def __init__(
+        self, losses: Sequence[float | None], rows: Indices, trust: Array, in_nats: bool
+    ) -> None:
+        """`losses` are each site's mean before any step, on its number of `rows`."""
+        self._rows, self._in_nats = rows, in_nats
+        self._say = trust * (rows > 0)
+        self._last = np.array(losses, dtype=np.float64)
+        self._own = np.zeros(len(rows))  # nats lost since the first rung
+        self._all = 0.0  # the same, for the sites together
+        self._log_total = np.zeros(len(rows))
+        self._idle = 0
+
+    def add(self, losses: Sequence[float | None]) -> tuple[Array, bool]:
+        """Each site's weight on this rung against all before it, and whether to go on."""
+        now = np.array(losses, dtype=np.float64)
+        known = np.isfinite(now) & np.isfinite(self._last)
+        change = np.zeros(len(now))
+        if known.any():
+            change[known] = self._rows[known] * self._nats(self._last[known], now[known])
+        self._last = np.where(known, now, self._last)
+        self._own += change + HURDLE * self._in_nats
+        # A site has too few rows to choose alone, and none may choose for all.
+        bound = np.maximum(self._rows / 2, 1)
+        voices = self._say * bound * np.arcsinh(change / bound)
+        self._all += POOL * voices.sum() / np.sqrt(max(self._say.sum(), 1))
+        log_weight = np.where(known | (self._rows == 0), -self._own - self._all, -np.inf)
+        self._log_total = np.logaddexp(self._log_total, log_weight)
+        shares = np.exp(log_weight - self._log_total)
+        self._idle = self._idle + 1 if shares.max() < NEGLIGIBLE else 0
+        return shares, self._idle < 2
+
+    def _nats(self, before: Array, after: Array) -> Array:
+        """The change in a row's negative log-likelihood. Other losses count as variances."""
+        if self._in_nats:
+            return after - before
+        scale = (np.abs(before) + np.abs(after)) / 2
+        rows = np.median(self._rows[self._rows > 0])
+        scale += 5 / (rows + 5) * (np.median(scale) - scale)
+        return (after - before) / (2 * scale + TINY)

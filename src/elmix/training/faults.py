@@ -1,0 +1,86 @@
+"""Faults added on purpose to chosen sites, to see how a principal copes."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from elmix.config.schema import CorruptConfig
+from elmix.core.seeds import derive_seed
+from elmix.data.federation import Federation, HeldoutRows
+from elmix.errors import InputError, did_you_mean
+from elmix.exchange.flat import FlatModels
+from elmix.tasks.rows import Rows, TensorRows
+from elmix.tasks.task import Task
+
+
+def corrupt_labels(federation: Federation, config: CorruptConfig) -> Federation:
+    """Spoil the chosen sites' training and held-out rows. Their test rows stay true."""
+    for name in config.sites:
+        if name not in federation.names:
+            hint = did_you_mean(name, federation.names)
+            shown = ", ".join(federation.names[:20])
+            raise InputError(f'corrupt.sites: no site "{name}" among {shown}{hint}')
+    if not config.labels:
+        return federation
+    task, heldout = federation.task, federation.heldout
+    sites = [
+        replace(site, train=_mislabel(site.train, task)) if site.name in config.sites else site
+        for site in federation.sites
+    ]
+    if heldout is not None:
+        chosen = torch.tensor([federation.names.index(name) for name in config.sites])
+        spoilt, y = torch.isin(heldout.sites, chosen), heldout.rows.y.clone()
+        y[spoilt] = _wrong(y[spoilt], task)
+        heldout = HeldoutRows(TensorRows(heldout.rows.x, y), heldout.sites)
+    return replace(federation, sites=sites, heldout=heldout)
+
+
+@contextmanager
+def corrupting_updates(
+    flat: FlatModels, names: list[str], config: CorruptConfig, seed: int, round: int
+) -> Iterator[None]:
+    """Spoil the change that the chosen ones of the hosted agents make inside this block."""
+    active = config.updates is not None and round >= config.from_round
+    chosen = [
+        (name, [(p.data, p.data.clone()) for p in model.parameters() if p.requires_grad])
+        for name, model in zip(names, flat.models, strict=True)
+        if active and name in config.sites
+    ]
+    yield
+    for name, tensors in chosen:
+        generator = torch.Generator().manual_seed(derive_seed(seed, "noise", name, round))
+        for values, before in tensors:
+            update = values - before
+            if config.updates == "reversed":
+                values.copy_(before - config.scale * update)
+            elif config.updates == "noisy":
+                noise = torch.randn(values.shape, generator=generator).to(values)
+                values += noise * (config.scale * update.square().mean().sqrt())
+            else:
+                values.fill_(torch.nan)
+
+
+def _wrong(y: Tensor, task: Task) -> Tensor:
+    return -y if task.kind == "regression" else (y + 1) % task.outputs
+
+
+def _mislabel(rows: Rows, task: Task) -> Rows:
+    if isinstance(rows, TensorRows):
+        return TensorRows(rows.x, _wrong(rows.y, task))
+    return _Mislabelled(rows, task)
+
+
+@dataclass(frozen=True)
+class _Mislabelled:
+    rows: Rows
+    task: Task
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, indices: Tensor) -> TensorRows:
+        batch = self.rows.take(indices)
+        return TensorRows(batch.x, _wrong(batch.y, self.task))

@@ -1,0 +1,126 @@
+"""Local steps after the last mix: a fixed number, or as many as help on the held-out rows."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from elmix.agents.hosted import Agents
+from elmix.config.schema import Config
+from elmix.data.federation import Federation
+from elmix.exchange.flat import FlatModels
+from elmix.mixing.round import Mixing
+from elmix.principals.heldout import Heldout
+from elmix.training.checkpoint_weights import Ladder, rungs
+from elmix.training.evaluation import Evaluator
+
+JUDGED_ROWS = 256  # of each site
+# A rung is the mean of this many models from its last steps, which evens out minibatch noise.
+AVERAGED = 8
+
+
+class Finished(Protocol):
+    """A `Training` whose rounds are over."""
+
+    config: Config
+    federation: Federation
+    round: int
+    agents: Agents
+    mixing: Mixing
+    evaluator: Evaluator
+
+
+def close(training: Finished) -> list[int]:
+    """Collective. Returns how many steps each hosted agent kept."""
+    settings, principal = training.config.agent, training.mixing.principal
+    if settings.finetune_steps:
+        training.agents.train(settings.finetune_steps)
+    elif isinstance(principal, Heldout):
+        most = int(principal.options.closing * training.round * settings.local_steps)
+        if most:
+            return _climb(training, principal, most)
+    return [settings.finetune_steps] * len(training.agents)
+
+
+def _climb(training: Finished, principal: Heldout, most: int) -> list[int]:
+    """Train on, and give each site a mean of its models along the way, weighted by rank 0."""
+    agents, group, layout = training.agents, training.mixing.group, training.federation.layout
+    models = _Models(agents.flat)
+    losses = training.evaluator.heldout_losses(JUDGED_ROWS)
+    if group.is_principal:
+        assert principal.setting.sites is not None
+        sites = principal.setting.sites.numpy()
+        rows = np.bincount(sites[sites >= 0], minlength=layout.agents) + (sites < 0).sum()
+        in_nats = principal.setting.task.kind == "classification" and not agents.objective.custom
+        ladder = Ladder(losses, rows.clip(max=JUDGED_ROWS), principal.trust, in_nats)
+    hosted = layout.hosted(group.rank)
+    kept, kept_steps, taken = models.read(), torch.zeros(len(agents), dtype=torch.float64), 0
+    for rung in rungs(most):
+        mean = _train_and_average(agents, models, rung - taken)
+        taken, latest = rung, models.read()
+        models.write(mean)
+        losses = training.evaluator.heldout_losses(JUDGED_ROWS)
+        models.write(latest)
+        del latest
+        shares, go_on = group.broadcast(ladder.add(losses) if group.is_principal else None)
+        shares = torch.from_numpy(shares[hosted.start : hosted.stop])
+        models.blend(kept, mean, shares)
+        kept_steps += shares * (rung - kept_steps)
+        if not go_on:
+            break
+    models.write(kept)
+    return kept_steps.round().long().tolist()
+
+
+def _train_and_average(agents: Agents, models: "_Models", steps: int) -> list[Tensor]:
+    count = min(AVERAGED, max(steps // 2, 1))
+    stride = max(steps // (2 * count), 1)
+    agents.train(steps - (count - 1) * stride)
+    mean = models.read()
+    for number in range(2, count + 1):
+        agents.train(stride)
+        for total, tensor in zip(mean, models.tensors(), strict=True):
+            total.lerp_(tensor.to(total.dtype), 1 / number)
+    return mean
+
+
+class _Models:
+    """All that training changes in the hosted models, as tensors with agents in front."""
+
+    def __init__(self, flat: FlatModels) -> None:
+        self._flat = flat
+        mixed = flat.views()
+        # Statistics that stay at their site must still match the parameters that are kept.
+        self._local = [
+            (agent, name)
+            for agent, model in enumerate(flat.models)
+            for name, buffer in model.named_buffers()
+            if name not in mixed
+            and buffer.is_floating_point()
+            and not buffer.is_sparse
+            and buffer.isfinite().all()
+        ]
+
+    def tensors(self) -> list[Tensor]:
+        local = [self._flat.models[agent].get_buffer(name)[None] for agent, name in self._local]
+        return [*(block.values for block in self._flat.blocks), *local]
+
+    def read(self) -> list[Tensor]:
+        return [
+            tensor.to(torch.promote_types(tensor.dtype, torch.float32), copy=True)
+            for tensor in self.tensors()
+        ]
+
+    def write(self, values: Sequence[Tensor]) -> None:
+        for tensor, value in zip(self.tensors(), values, strict=True):
+            tensor.copy_(value)
+
+    def blend(self, kept: Sequence[Tensor], new: Sequence[Tensor], shares: Tensor) -> None:
+        everyone = [range(len(shares))] * len(self._flat.blocks)
+        owners = [*everyone, *([agent] for agent, _ in self._local)]
+        for old, fresh, agents in zip(kept, new, owners, strict=True):
+            for row, agent in enumerate(agents):
+                if share := shares[agent].item():  # 0 × NaN is NaN
+                    old[row].lerp_(fresh[row], share)

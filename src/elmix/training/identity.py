@@ -1,0 +1,44 @@
+"""Fingerprints of the data and the model, by which a resumed run knows that they are the same."""
+
+import torch
+
+from elmix.core.fingerprint import fingerprint
+from elmix.core.randomness import seed_everything
+from elmix.data.federation import Federation
+from elmix.distributed.group import Group
+from elmix.exchange.alike import describe
+from elmix.tasks.rows import Rows, TensorRows, input_tensors, spread_sample
+
+# A user's Dataset may be far too large to read through.
+DATASET_ROWS = 64
+
+
+def identify(federation: Federation, model: torch.nn.Module, group: Group) -> dict[str, str]:
+    """Collective: what each thing is -> its fingerprint."""
+    known: dict[str, str] = {}
+    if group.is_principal:
+        known |= {f'model tensor "{name}"': shape for name, shape in describe(model).items()}
+        known["the model's frozen parameters"] = fingerprint(
+            *(parameter for parameter in model.parameters() if not parameter.requires_grad)
+        )
+        known["the sites and their order"] = fingerprint(
+            torch.tensor(list(ascii(federation.names).encode()))
+        )
+    for site in federation.sites:
+        known[f'the training rows of site "{site.name}"'] = _rows(site.train)
+        known[f'the test rows of site "{site.name}"'] = _rows(site.test)
+    if (heldout := federation.heldout) is not None:
+        known["the held-out rows"] = f"{_rows(heldout.rows)} {fingerprint(heldout.sites)}"
+    if federation.side is not None:
+        known["the side information"] = fingerprint(federation.side.values)
+    return {what: value for part in group.all_gather(known) for what, value in part.items()}
+
+
+def _rows(rows: Rows) -> str:
+    count = len(rows)
+    if not count:
+        return "0 rows"
+    if not isinstance(rows, TensorRows):
+        seed_everything(0, torch.device("cpu"))
+        rows = spread_sample(rows, DATASET_ROWS)
+    return f"{count} rows {fingerprint(*input_tensors(rows.x), rows.y)}"

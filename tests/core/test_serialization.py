@@ -1,0 +1,22 @@
+import numpy as np
+import pytest
+import torch
+
+from elmix.core.serialization import pack, unpack
+
+
+def test_plain_values_come_back_as_they_were():
+    tree = {"tensor": [1, 2.5, None, True, "é\n"], 3: (b"\0", b"", {"dict": float("inf")})}
+    assert unpack(pack(tree)) == tree
+
+
+def test_views_that_share_memory_come_back_whole():
+    base = torch.arange(12.0).view(3, 4)
+    tree = [base, base.T, base[:, 1], base[0, 0], base[:0], base.bfloat16(), np.eye(2)[::-1]]
+    torch.testing.assert_close(unpack(pack(tree))[:-1], tree[:-1], atol=0, rtol=0)
+    assert (unpack(pack(tree))[-1] == tree[-1]).all()
+
+
+def test_objects_are_refused_and_not_pickled():
+    with pytest.raises(TypeError, match="range"):
+        pack([range(3)])

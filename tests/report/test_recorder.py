@@ -1,0 +1,191 @@
+import io
+import json
+import sys
+from collections import defaultdict
+
+import pytest
+from PIL import Image
+from support.made_up_runs import AWKWARD_NAMES, mixing, record_run, round_record, summary
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
+from tensorboard.plugins.hparams import metadata
+
+from elmix.config.schema import Config
+from elmix.errors import ElmixError, InputError
+from elmix.report.recorder import Recorder
+from elmix.runs.metrics import sample_metrics
+from elmix.runs.summary import read_summary
+
+NAMES = ["north", "007", "south"]
+
+
+def strict(text):
+    return json.loads(text, parse_constant=lambda word: pytest.fail(f"{word} is not JSON"))
+
+
+def metrics(run_dir):
+    return [strict(line) for line in (run_dir / "metrics.jsonl").read_text().splitlines()]
+
+
+def raw_steps(run_dir):
+    """Each tag's steps, by a reader that forgives no repeat."""
+    steps = defaultdict(list)
+    for path in sorted((run_dir / "tensorboard").iterdir()):
+        for event in LegacyEventFileLoader(str(path)).Load():
+            for value in event.summary.value:
+                steps[value.tag].append(event.step)
+    return steps
+
+
+def test_tensorboard_reads_back_curves_heat_map_and_hyperparameters(tmp_path):
+    board = EventAccumulator(str(record_run(tmp_path, NAMES, 4) / "tensorboard")).Reload()
+
+    def curve(tag):
+        return {point.step: point.value for point in board.Scalars(tag)}
+
+    assert curve("train_loss/007") == pytest.approx({1: 2, 2: 1, 3: 2 / 3, 4: 0.5})
+    assert curve("test_loss/south") == {2: 3, 4: 1.5}
+    assert curve("mean/heldout_loss") == {2: 2, 4: 1}
+    assert curve("final/heldout_loss") == {4: 0.75}
+    last = {
+        "principal/log_likelihood": -4,
+        "principal/mu": 0.5,
+        "principal/sigma2": 0.25,
+        "principal/iterations": 9,
+        "principal/gap": 1e-12,
+        "mixing/disagreement": 0.125,
+        "seconds/principal": 0.25,
+        "trust/south": 0.25,
+    }
+    assert {tag: curve(tag)[4] for tag in last} == pytest.approx(last, rel=1e-6, abs=0)
+    pictures = board.Images("mixing/P")
+    assert [picture.step for picture in pictures] == [2, 4]
+    assert Image.open(io.BytesIO(pictures[-1].encoded_image_string)).width == pictures[-1].width
+    content = board.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
+    settings = metadata.parse_session_start_info_plugin_data(content).hparams
+    assert settings["agent.lr"].number_value == Config().agent.lr
+    assert settings["principal"].string_value == "moments"
+
+
+def test_metrics_and_summary_hold_what_was_recorded(tmp_path):
+    lines = metrics(record_run(tmp_path, NAMES, 2))
+    assert [line["round"] for line in lines] == [1, 2]
+    assert "test" not in lines[0]
+    assert lines[1]["test"] == {"north": 1.5, "007": 3.0, "south": 4.5}
+    assert lines[1]["mixing"][0] == pytest.approx(mixing(3)[0], abs=1e-6)
+    written = strict((tmp_path / "summary.json").read_text())
+    assert (written["format"], list(written["sites"])) == (1, NAMES)
+    assert read_summary(tmp_path) == summary(NAMES, 2)
+
+
+def test_numbers_that_are_not_finite_are_written_as_null(tmp_path):
+    with Recorder(tmp_path, Config(), NAMES, 0) as recorder:
+        recorder.add(round_record(1, 3, disagreement=float("inf"), statistics={"mu": float("nan")}))
+        recorder.finish(summary(NAMES, 1, log_likelihood=-float("inf")))
+    (line,) = metrics(tmp_path)
+    assert (line["disagreement"], line["statistics"]) == (None, {"mu": None})
+    assert strict((tmp_path / "summary.json").read_text())["log_likelihood"] is None
+
+
+@pytest.mark.parametrize("torn", [0, 1, 40])
+@pytest.mark.parametrize("start", [0, 2, 5])
+def test_a_resumed_run_shows_each_round_once(tmp_path, start, torn):
+    whole = record_run(tmp_path / "whole", NAMES, 9)
+    broken = record_run(tmp_path / "broken", NAMES, 6, finish=False)
+    for path in (broken / "metrics.jsonl", *(broken / "tensorboard").iterdir()):
+        path.write_bytes(path.read_bytes()[: -torn or None])
+    record_run(broken, NAMES, 9, start)
+    assert metrics(broken) == metrics(whole)
+    assert raw_steps(broken) == raw_steps(whole)
+    board = EventAccumulator(str(broken / "tensorboard")).Reload()
+    assert [point.step for point in board.Scalars("train_loss/north")] == list(range(1, 10))
+
+
+def test_a_flush_leaves_no_round_in_memory_only(tmp_path):
+    with Recorder(tmp_path, Config(), NAMES, 0) as recorder:
+        for round in (1, 2, 3):
+            recorder.add(round_record(round, 3))
+        recorder.flush()
+        assert raw_steps(tmp_path)["mean/train_loss"] == [1, 2, 3]
+        assert len(metrics(tmp_path)) == 3
+
+
+def test_resuming_a_finished_run_replaces_its_final_scores(tmp_path):
+    before = raw_steps(record_run(tmp_path, NAMES, 4))
+    assert raw_steps(record_run(tmp_path, NAMES, 4, start=4)) == before
+    after = raw_steps(record_run(tmp_path, NAMES, 6, start=4))
+    assert after["final/test_error"] == after[metadata.SESSION_START_INFO_TAG] == [6]
+    assert after["mean/train_loss"] == [1, 2, 3, 4, 5, 6]
+
+
+def test_awkward_names_stay_text_in_tags_and_in_the_table(tmp_path, capsys):
+    names = [*AWKWARD_NAMES, "\udcff"]
+    record_run(tmp_path, names, 2, warnings=["Beware of [red]\x1b[2J."])
+    assert sum(tag.startswith("test_loss/") for tag in raw_steps(tmp_path)) == len(names)
+    assert list(read_summary(tmp_path).sites) == names
+    out = capsys.readouterr().out
+    assert "\x1b" not in out
+    for text in ("[bold red]loud[/]", "\\x1b[2Jwipe\\nout", ":smile:", "Beware of [red]"):
+        assert text in out
+
+
+def test_without_a_terminal_progress_is_a_few_plain_lines(tmp_path, capsys):
+    record_run(tmp_path, NAMES, 50)
+    out, err = capsys.readouterr()
+    assert err.splitlines()[-1] == "round 50/50  training loss 0.04000  held-out 0.08000"
+    assert len(err.splitlines()) == 11
+    rows = [line.split() for line in out.splitlines()]
+    assert ["007", "2.000", "70", "20", "1.00"] in rows
+    assert ["mean", "2.000"] in rows
+    assert out.endswith(f"Run folder: {tmp_path}\n")
+
+
+def test_on_a_terminal_there_is_one_bar_and_logs_clear_it_first(tmp_path, monkeypatch):
+    terminal = io.StringIO()
+    terminal.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", terminal)
+    monkeypatch.setenv("TERM", "xterm")
+    with Recorder(tmp_path, Config.parse({"rounds": 30}), NAMES, 0) as recorder:
+        print("a [word]", file=sys.stderr)
+        for round in range(1, 31):
+            recorder.add(round_record(round, 3))
+    shown = terminal.getvalue()
+    assert "\x1b[2Ka [word]\n" in shown
+    assert shown.count("\n") == 2
+    assert "30/30" in shown
+
+
+def test_many_sites_log_p_and_their_own_curves_sparingly(tmp_path, capsys):
+    record_run(tmp_path, [f"site {number}" for number in range(130)], 4)
+    assert not any("mixing" in line for line in metrics(tmp_path))
+    assert raw_steps(tmp_path)["train_loss/site 129"] == [2, 4]
+    assert "the 20 worst of 130 sites" in capsys.readouterr().out
+
+
+def test_a_sample_of_a_long_history_keeps_both_ends_and_the_evaluations(tmp_path):
+    sample = sample_metrics(record_run(tmp_path, NAMES, 201), 10)
+    rounds = [line["round"] for line in sample]
+    assert rounds[:2] + rounds[-2:] == [1, 2, 200, 201]
+    assert len(rounds) <= 20
+    assert sum("test" in line for line in sample) >= 10
+
+
+def test_a_folder_that_cannot_be_written_is_explained(tmp_path):
+    (tmp_path / "tensorboard").write_text("in the way")
+    with pytest.raises(ElmixError, match="cannot write the logs in"):
+        record_run(tmp_path, NAMES, 1)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('{"format": 1, "rou', "is damaged"),
+        ('{"format": 1}', "is damaged .principal"),
+        ('{"format": 2}', "has format 2.*upgrade"),
+        ("[]", "not written by elmix"),
+    ],
+)
+def test_a_bad_summary_is_explained(tmp_path, text, message):
+    (tmp_path / "summary.json").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_summary(tmp_path)

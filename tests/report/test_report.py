@@ -1,0 +1,174 @@
+import base64
+import html
+import io
+import json
+import os
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from PIL import Image
+from support.made_up_runs import AWKWARD_NAMES, record_run, summary
+
+from elmix.commands.report import main
+from elmix.errors import InputError
+from elmix.report.axes import Axis
+from elmix.report.findings import findings
+from elmix.report.outcome import read_outcome
+from elmix.report.page import write_report
+from elmix.runs.summary import write_summary
+
+NAMES = ["north", "007", "south"]
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.elements, self.text = [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.elements.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+    def all(self, wanted):
+        return [attributes for tag, attributes in self.elements if tag == wanted]
+
+
+def test_the_report_opens_with_what_happened(tmp_path, capsys):
+    main([str(record_run(tmp_path, NAMES, 8, warnings=["Try principal=heldout."]))])
+    assert capsys.readouterr().out.endswith(f"{tmp_path / 'report.html'}\n")
+    opening = Page(tmp_path / "report.html").text.partition("Learning curves")[0]
+    for sentence in (
+        "3 sites trained for 8 rounds with principal=heldout",
+        'is 2.000 on average, from 1.000 at site "north" to 3.000 at site "south"',
+        'distrusted 1 site (trust below 0.5): "south"',
+        "took 67% of its model from itself",
+        "still falling, by 25% since round 6",
+        "Try principal=heldout.",
+    ):
+        assert sentence in opening
+
+
+def test_the_charts_show_the_runs_own_numbers(tmp_path):
+    p = [[0.0, 1.0, 0.0], [0.0, 0.5, 0.5], [0.0, 0.0, 1.0]]
+    page = Page(write_report(record_run(tmp_path, NAMES, 4, mixing=p)))
+    assert [item["title"] for item in page.all("li")] == ["south", "007", "north"]
+    widths = [bar["style"] for bar in page.all("i") if bar.get("style", "").startswith("width")]
+    assert widths == ["width: 100.0%", "width: 66.7%", "width: 33.3%"]
+    picture = base64.b64decode(page.all("image")[0]["href"].partition(",")[2])
+    light = np.asarray(Image.open(io.BytesIO(picture)).convert("L"))
+    assert light[0, 1] == light[2, 2] < light[1, 1] < light[1, 0] == 255
+    south, middle, north = sorted(page.all("circle")[:3], key=lambda dot: -float(dot["cx"]))
+    assert float(south["cy"]) < float(middle["cy"]) < float(north["cy"])  # latitude is upwards
+    assert [dot["class"] for dot in (south, north)] == ["dot distrusted", "dot"]
+
+
+def test_the_page_is_self_contained_and_names_stay_text(tmp_path):
+    (tmp_path / "config.yaml").write_text("data: </pre><script>alert(1)</script>")
+    page = Page(write_report(record_run(tmp_path, AWKWARD_NAMES, 2, warnings=["<script>"])))
+    assert not page.all("script") + page.all("img") + page.all("link")
+    links = [v for _, found in page.elements for k, v in found.items() if k in ("href", "src")]
+    assert [link[:5] for link in links] == ["data:"]
+    assert '<img src=x onerror="alert(1)">&amp;' in page.text
+    assert "<b>height</b>" in page.text
+
+
+def test_an_unfinished_run_is_shown_as_far_as_it_got(tmp_path):
+    record_run(tmp_path, NAMES, 2)
+    record_run(tmp_path, NAMES, 5, start=2, finish=False)
+    with (tmp_path / "metrics.jsonl").open("a") as file:
+        file.write('{"format": 1, "round": 6, "log_li')
+    page = Page(write_report(tmp_path))
+    assert "has not finished: so far 3 sites trained for 5 rounds" in page.text
+    assert 'from 0.7500 at site "north" to 2.250 at site "south"' in page.text
+    assert page.all("image")
+
+
+def test_a_run_with_no_scores_side_trust_or_p_says_so(tmp_path):
+    bare = summary(["only"], 1, principal="median", mixing=None, test=None)
+    site = replace(bare.sites["only"], test=None, trust=None, side=None, rounds_left_out=1)
+    write_summary(tmp_path, replace(bare, sites={"only": site}))
+    text = Page(write_report(tmp_path)).text
+    for phrase in ("No site has a test", "no mixing matrix", "no side information", "left out of"):
+        assert phrase in text
+
+
+def test_overfitting_is_pointed_out(tmp_path):
+    outcome = read_outcome(record_run(tmp_path, NAMES, 2))
+    history = [
+        {"round": 10 * n, "heldout_loss": loss} for n, loss in enumerate([3, 1, 1.2, 1.5], 1)
+    ]
+    assert (
+        "lowest at round 20 and has risen by 50%" in findings(replace(outcome, history=history))[-1]
+    )
+
+
+def test_a_site_that_regained_trust_is_still_named(tmp_path):
+    outcome = replace(read_outcome(record_run(tmp_path, NAMES, 4)), trust=dict.fromkeys(NAMES, 1))
+    assert 'All sites ended trusted, after earlier doubts of "south".' in findings(outcome)
+
+
+def test_a_folder_that_is_no_run_is_explained(tmp_path):
+    record_run(tmp_path / "inner", NAMES, 1)
+    with pytest.raises(InputError, match=r"no finished round.*did you mean .*inner"):
+        main([str(tmp_path)])
+    with pytest.raises(InputError, match="does not exist"):
+        main([str(tmp_path / "absent")])
+
+
+@given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1), st.booleans())
+@settings(derandomize=True, deadline=None)
+def test_an_axis_places_any_finite_values_in_order(values, may_be_logarithmic):
+    axis = Axis.around(values, 0, 100, may_be_logarithmic)
+    places = [axis(value) for value in sorted(values)]
+    assert places == sorted(places)
+    assert 0 <= places[0] <= places[-1] <= 100
+    assert len(axis.ticks()) <= 12
+
+
+MEASURE = """<!DOCTYPE html><iframe src="report.html" width="1200" height="800" onload="
+  const page = this.contentDocument, all = query => [...page.querySelectorAll(query)];
+  const rows = all('#mixing text[text-anchor=end]').map(label => label.getBoundingClientRect());
+  const map = page.querySelector('#mixing svg').getBoundingClientRect();
+  document.body.textContent = JSON.stringify({
+    overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
+    injected: all('img, script').length,
+    charts: all('svg').map(chart => chart.getBoundingClientRect().height),
+    bars: all('.bars bdi').map(name => name.textContent),
+    labels: rows.length,
+    cut: rows.filter(row => row.left < map.left).length,
+    pitch: rows[1].top - rows[0].top,
+    dots: all('#places figure:first-child circle').length,
+  })"></iframe>"""
+
+
+@pytest.mark.skipif(CHROMIUM is None, reason="chromium is not on PATH")
+def test_a_hundred_sites_stay_readable_in_a_browser(tmp_path):
+    names = [f"station {number}" for number in range(91)] + AWKWARD_NAMES[:9]
+    write_report(record_run(tmp_path, names, 4))
+    (tmp_path / "measure.html").write_text(MEASURE)
+    flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync", "dump-dom"]
+    flags += ["disable-background-networking", "disable-component-update"]
+    flags += ["allow-file-access-from-files", f"user-data-dir={tmp_path / 'profile'}"]
+    flags += ["host-resolver-rules=MAP * ~NOTFOUND"]
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags.append("no-sandbox")  # it refuses to start as root otherwise
+    command = [CHROMIUM, *(f"--{flag}" for flag in flags), (tmp_path / "measure.html").as_uri()]
+    dom = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=180, check=True)
+    seen = json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom.stdout, re.DOTALL)[1]))
+    assert (seen["overflow"], seen["injected"], seen["cut"]) == (0, 0, 0)
+    assert (seen["labels"], len(seen["bars"]), seen["dots"]) == (100, 100, 100)
+    assert seen["pitch"] >= 8.5
+    assert len(seen["charts"]) == 7
+    assert min(seen["charts"]) > 200
+    assert "[bold red]loud[/]" in seen["bars"]
