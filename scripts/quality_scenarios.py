@@ -11,7 +11,8 @@ import torch
 from elmix.config.components import Spec, build, choose
 from elmix.data.federation import DataContext, Federation, Side, Site
 from elmix.data.splitting import join_heldout
-from elmix.distributed.group import Group, Layout
+from elmix.distributed.group import Group
+from elmix.distributed.layout import Layout
 from elmix.tasks.rows import TensorRows, concatenate
 
 SMALL_SITES = 16

@@ -11,7 +11,8 @@ from elmix.config.components import build, choose
 from elmix.config.schema import KernelConfig, MixerOptions
 from elmix.data.datasets import as_rows, read_all, side_matrix
 from elmix.data.federation import HeldoutRows
-from elmix.distributed.group import Group, Layout
+from elmix.distributed.group import Group
+from elmix.distributed.layout import Layout
 from elmix.errors import InputError
 from elmix.exchange.flat import FlatModels
 from elmix.mixing.briefing import Briefing

@@ -6,7 +6,8 @@ import pytest
 import torch
 from support.ranks import join, run_ranks
 
-from elmix.distributed.group import Group, Layout
+from elmix.distributed.group import Group
+from elmix.distributed.layout import Layout
 from elmix.errors import InputError
 from elmix.runs import parts
 from elmix.runs.checkpoints import Checkpoint, Checkpoints

@@ -22,7 +22,7 @@ from elmix.data.datasets import (
 )
 from elmix.data.federation import DataContext, Federation, HeldoutRows, Side, Site
 from elmix.data.splitting import join_heldout, split_indices
-from elmix.distributed.group import Layout
+from elmix.distributed.layout import Layout
 from elmix.errors import InputError, at_site, did_you_mean
 from elmix.tasks.rows import Rows, TensorRows, input_tensors, spread_sample
 from elmix.tasks.task import Task

@@ -5,7 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from elmix.distributed.group import Group, Layout
+from elmix.distributed.group import Group
+from elmix.distributed.layout import Layout
 from elmix.tasks.rows import Rows, TensorRows
 from elmix.tasks.task import Task
 

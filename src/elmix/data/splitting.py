@@ -9,7 +9,7 @@ from torch import Tensor
 from elmix.config.built_in import Shares
 from elmix.core.seeds import derive_seed
 from elmix.data.federation import DataContext, Federation, HeldoutRows, Side, Site
-from elmix.distributed.group import Layout
+from elmix.distributed.layout import Layout
 from elmix.tasks.rows import TensorRows, concatenate
 from elmix.tasks.task import Task
 

@@ -7,7 +7,8 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from elmix.distributed.group import Group, Layout
+from elmix.distributed.group import Group
+from elmix.distributed.layout import Layout
 from elmix.exchange.flat import FlatModels, column_chunks
 
 # (values, out): fill `out` (aggregates, n) from the same n coordinates of all agents, (k, n).

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from elmix.distributed.group import Group, Layout
+from elmix.distributed.group import Group
+from elmix.distributed.layout import Layout
 from elmix.exchange.base import Exchange, Rule, apply_rule, pair_distances, square_form
 from elmix.exchange.flat import Block, FlatModels
 

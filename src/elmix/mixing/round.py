@@ -11,7 +11,8 @@ from torch import Tensor
 from elmix.config.schema import StopConfig
 from elmix.core.serialization import Tree
 from elmix.core.stopwatch import Stopwatch
-from elmix.distributed.group import Group, Layout
+from elmix.distributed.group import Group
+from elmix.distributed.layout import Layout
 from elmix.errors import Diverged
 from elmix.exchange.alike import start_alike
 from elmix.exchange.all_gather import AllGather

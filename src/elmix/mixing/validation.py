@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from elmix.distributed.group import Group, Layout
+from elmix.distributed.group import Group
+from elmix.distributed.layout import Layout
 from elmix.exchange.flat import FlatModels
 from elmix.exchange.predictor import Predictor
 from elmix.tasks.rows import Inputs, map_inputs

@@ -14,7 +14,8 @@ from pathlib import Path
 
 from elmix.core.heartbeat import heartbeat
 from elmix.core.serialization import Tree
-from elmix.distributed.group import Group, Layout
+from elmix.distributed.group import Group
+from elmix.distributed.layout import Layout
 from elmix.errors import InputError
 from elmix.runs.parts import DamagedPart, Header, read_content, read_header, write_part
 

@@ -5,7 +5,7 @@ import torch
 from elmix.config.tables import TableOptions
 from elmix.data.federation import DataContext, Federation, HeldoutRows, Side, Site
 from elmix.data.tables.prepare import Pair, prepare
-from elmix.distributed.group import Layout
+from elmix.distributed.layout import Layout
 from elmix.tasks.rows import TensorRows
 from elmix.tasks.task import Task
 
