@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from elmix.core.serialization import pack, unpack
+from elmix.mixing.messages import MixPlan
 
 
 def test_plain_values_come_back_as_they_were():
@@ -20,3 +21,10 @@ def test_views_that_share_memory_come_back_whole():
 def test_objects_are_refused_and_not_pickled():
     with pytest.raises(TypeError, match="range"):
         pack([range(3)])
+
+
+def test_a_message_comes_back_as_its_own_type():
+    plan = MixPlan(torch.eye(2), left_out=[1], settled=False, pause=True, review=False)
+    (back,) = unpack(pack([plan]))
+    assert (type(back), back.left_out, back.pause) == (MixPlan, [1], True)
+    assert torch.equal(back.p, plan.p)

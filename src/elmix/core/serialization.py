@@ -1,16 +1,27 @@
 """Nested JSON values and tensors as bytes, for messages and checkpoints. Nothing is pickled."""
 
 import json
-from typing import Any, TypeAlias
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import numpy as np
 import safetensors.torch
 import torch
 
-# None, bool, int, float, str, bytes, Tensor or ndarray, and lists, tuples and dicts of those.
+# None, bool, int, float, str, bytes, Tensor or ndarray; lists, tuples, dicts and messages of those.
 Tree: TypeAlias = Any
+T = TypeVar("T")
 
+MESSAGES: dict[str, type] = {}  # by name: the only classes that `unpack` will make
 _OUTLINE = "outline"
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(field,))
+def message(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass that can travel between ranks. Files use plain keys instead."""
+    assert cls.__name__ not in MESSAGES
+    MESSAGES[cls.__name__] = dataclass(frozen=True)(cls)
+    return cls
 
 
 def pack(tree: Tree) -> bytes:
@@ -40,6 +51,8 @@ def pack(tree: Tree) -> bytes:
             return {"tuple": [outline(item) for item in node]}
         if isinstance(node, dict):
             return {"dict": [[outline(key), outline(value)] for key, value in node.items()]}
+        if MESSAGES.get(name := type(node).__name__) is type(node):
+            return {"message": [name, {key: outline(value) for key, value in vars(node).items()}]}
         raise TypeError(f"a {type(node).__name__} cannot be saved or sent without pickling")
 
     tensors[_OUTLINE] = as_tensor(json.dumps(outline(tree)).encode())
@@ -60,6 +73,9 @@ def unpack(data: bytes) -> Tree:
             return {fill(key): fill(value) for key, value in content}
         if kind == "tuple":
             return tuple(fill(item) for item in content)
+        if kind == "message":
+            name, fields = content
+            return MESSAGES[name](**{key: fill(value) for key, value in fields.items()})
         if kind == "tensor":
             return tensors[content]
         array = tensors[content].numpy()

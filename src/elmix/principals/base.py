@@ -54,6 +54,15 @@ class Principal(ABC):
     needs_heldout = False
     needs_distances = False
     uses_side = False
+    # Logged if it uses side information, and there is none.
+    without_side = (
+        "the kernel weights w are uniform: every agent gets the plain average of all models."
+        " principal=heldout can tell sites apart without it."
+    )
+    # Whether a run ends by checking, and warning, if sites would have done better unmixed.
+    checks_harm = False
+    # The most closing local steps, as a share of all steps before them. Held-out rows choose.
+    closing_share = 0.0
     setting: Setting
 
     def start(self, setting: Setting) -> None:

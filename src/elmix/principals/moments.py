@@ -16,6 +16,7 @@ from elmix.principals.weights import among_healthy
 class Moments(Principal):
     needs_heldout = True
     uses_side = True
+    checks_harm = True
 
     def __init__(self, options: MomentsOptions) -> None:
         self.options = options

@@ -27,9 +27,14 @@ MOST_ITERATIONS = 30
 class Heldout(Principal):
     needs_heldout = True
     uses_side = True
+    without_side = (
+        "the kernel weights w start uniform, and the held-out rows decide how far each site leans"
+        " on the others."
+    )
 
     def __init__(self, options: HeldoutOptions) -> None:
         self.options = options
+        self.closing_share = options.closing
 
     def start(self, setting: Setting) -> None:
         super().start(setting)
