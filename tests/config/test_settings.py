@@ -1,3 +1,4 @@
+import re
 import tomllib
 from pathlib import Path
 
@@ -44,7 +45,8 @@ def test_the_manual_names_every_key():
     manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
     wanted = [*keys(Config().model_dump(exclude=set(BUILT_IN)))]
     wanted += [f"{g}.{key}" for g, name in PARTS for key in BUILT_IN[g][name][1].model_fields]
-    assert [key for key in wanted if f"`{key}" not in manual] == []
+    named = set(re.findall(r"`([\w.]+)[`=]", manual))  # whole keys: `key` or `key=value`
+    assert [key for key in wanted if key not in named] == []
 
 
 def test_the_wheel_lists_every_package():

@@ -10,8 +10,11 @@ UNPICKLING = re.compile(
 )
 
 
+def unpickles(source):
+    return UNPICKLING.search(source.replace("safetensors.torch", ""))
+
+
 def test_the_source_has_no_way_to_unpickle():
     sources = list(Path(elmix.__file__).parent.rglob("*.py"))
     assert len(sources) > 20
-    texts = {path.name: path.read_text().replace("safetensors.torch", "") for path in sources}
-    assert [name for name, text in texts.items() if UNPICKLING.search(text)] == []
+    assert [path for path in sources if unpickles(path.read_text("utf-8"))] == []

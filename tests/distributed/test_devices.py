@@ -33,6 +33,21 @@ def test_cuda_is_never_quietly_replaced():
         choose_device([Offer("cuda", 2, 4, True)] * 4, 0)
 
 
-def test_this_machine_gets_a_gpu_if_it_has_one():
-    device = choose_device([Offer.here("auto", 1)], 0)
-    assert torch.ones(1, device=device).is_cuda == torch.cuda.is_available()
+@pytest.mark.parametrize(
+    ("wish", "usable", "gpus", "device"),
+    [
+        ("auto", True, 1, "cuda:0"),
+        ("auto", False, 0, "cpu"),
+        ("auto", False, 1, "cpu"),  # a GPU whose driver does not work
+        ("cpu", True, 1, "cpu"),
+    ],
+)
+def test_this_machine_gets_a_gpu_if_it_has_one(monkeypatch, wish, usable, gpus, device):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: usable)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: gpus)
+    assert choose_device([Offer.here(wish, 1)], 0) == torch.device(device)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+def test_a_real_gpu_is_chosen_and_holds_a_tensor():
+    assert torch.ones(1, device=choose_device([Offer.here("auto", 1)], 0)).is_cuda
