@@ -18,7 +18,7 @@ import elmix
 from elmix.core.serialization import pack, unpack
 
 RANKS = 3
-EXAMPLE = Path(__file__).parents[1] / "scripts" / "example_mixer.py"
+EXAMPLE = Path(__file__).parents[1] / "examples" / "own_loop.py"
 
 
 def descend(model, rank, steps=3):

@@ -1,4 +1,4 @@
-"""One PyTorch model per site, mixed by an empirical-likelihood principal."""
+"""Personalised federated learning: one PyTorch model for each site, mixed by a principal."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -11,12 +11,15 @@ if TYPE_CHECKING:
     from elmix.mixer import Mixer
     from elmix.predict.trained import load
 
+    __version__: str
+
 __all__ = [
     "Diverged",
     "ElmixError",
     "InputError",
     "Mixer",
     "Solution",
+    "__version__",
     "kernel_weights",
     "load",
     "solve",
@@ -33,6 +36,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("elmix")
     if name not in _HOMES:
         raise AttributeError(f"module 'elmix' has no attribute {name!r}")
     return getattr(import_module(_HOMES[name]), name)

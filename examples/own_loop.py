@@ -1,6 +1,6 @@
 """An ordinary torchrun loop with elmix added. The last rank's labels are wrong.
 
-    torchrun --nproc-per-node=4 scripts/example_mixer.py
+    torchrun --nproc-per-node=4 examples/own_loop.py
 
 The lines marked "elmix" are all that mixing takes.
 """

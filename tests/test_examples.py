@@ -1,0 +1,54 @@
+"""Each example is run by the commands in its docstring. test_mixer.py runs own_loop.py on ranks."""
+
+import json
+import runpy
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support.commands import train
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def follow(tmp_path, monkeypatch):
+    """Runs an example's commands in an empty folder, and returns the summary of its run."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(name):
+        shutil.copy(EXAMPLES / name, tmp_path)
+        commands = (EXAMPLES / name).read_text().split("\n\n")[1]
+        for program, *arguments in map(shlex.split, commands.splitlines()):
+            if program == "python":
+                monkeypatch.setattr(sys, "argv", arguments)
+                runpy.run_path(arguments[0], run_name="__main__")
+            else:
+                assert [program, arguments[0]] == ["elmix", "train"]
+                train(*arguments[1:])
+        (summary,) = tmp_path.rglob("summary.json")
+        return json.loads(summary.read_text())
+
+    return run
+
+
+def test_an_own_model_learns_own_data(follow):
+    summary = follow("own_model.py")
+    assert set(summary["sites"]) == {"north", "centre", "south"}
+    assert summary["test"] < 0.1  # the target's variance is about 0.5
+
+
+def test_an_own_principal_decides_the_mix(follow):
+    np.testing.assert_allclose(follow("own_principal.py")["mixing"], 0.7 * np.eye(6) + 0.3 / 6)
+
+
+def test_a_loaded_run_predicts_for_its_sites_and_for_one_between_them(follow, capsys):
+    summary = follow("load_and_predict.py")
+    printed = dict(line.split(": ") for line in capsys.readouterr().out.splitlines())
+    new = float(printed.pop("a new site"))
+    assert list(printed) == [f"site {name}" for name in summary["sites"]]
+    assert min(map(float, printed.values())) < new < max(map(float, printed.values()))
