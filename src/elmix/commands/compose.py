@@ -1,4 +1,7 @@
-"""From Hydra's overrides and YAML files to a checked `Config`. Nothing here imports torch."""
+"""From Hydra's overrides and YAML files to a checked `Config`. Nothing here imports torch.
+
+This is the only file that uses Hydra's private names.
+"""
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
@@ -9,6 +12,7 @@ from typing import Any
 
 import yaml
 from hydra import version
+from hydra._internal.callbacks import Callbacks
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import SearchPathQuery
@@ -17,7 +21,7 @@ from hydra.core.object_type import ObjectType
 from hydra.core.override_parser.types import OverrideType
 from hydra.core.utils import JobRuntime, setup_globals
 from hydra.errors import HydraException, MissingConfigException
-from hydra.types import RunMode
+from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -76,6 +80,9 @@ class Composer(ConfigLoaderImpl):
                 blank = [f"~{group}" for group in replaced]
                 tree = super().load_configuration(config_name, kept + blank, *checks)
         return tree
+
+    def sweep_context(self, tree: DictConfig) -> HydraContext:
+        return HydraContext(config_loader=self, callbacks=Callbacks(tree))
 
     def load_sweep_config(
         self, master_config: DictConfig, sweep_overrides: list[str]
@@ -168,7 +175,7 @@ class Composer(ConfigLoaderImpl):
         group, _, name = (error.missing_cfg_file or "").rpartition("/")
         options = self._options(group)
         if (group, name) == ("hydra/sweeper", "optuna"):
-            return "hydra/sweeper=optuna needs its plugin: pip install 'elmix[optuna]'"
+            return "hydra/sweeper=optuna needs its plugin: pip install hydra-optuna-sweeper"
         if not group or not options:
             return f'no config file "{error.missing_cfg_file}": give its folder with --config-dir'
         return f'{group}: "{name}" is not one of {", ".join(options)}{did_you_mean(name, options)}'

@@ -8,12 +8,11 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from hydra._internal.callbacks import Callbacks
 from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.plugins import Plugins
-from hydra.types import HydraContext, RunMode
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from elmix.commands.invocation import Invocation
@@ -108,17 +107,17 @@ class _Jobs:
     subfolders: set[str] = field(default_factory=set)
 
     def sweep(self, tree: DictConfig) -> None:
-        composer, callbacks = self.invocation.composer, Callbacks(tree)
+        composer = self.invocation.composer
         composer.check_job = self._check
-        context = HydraContext(config_loader=composer, callbacks=callbacks)
+        context = composer.sweep_context(tree)
         try:
             with composer.explained():
-                callbacks.on_multirun_start(config=tree, config_name=composer.config_name)
+                context.callbacks.on_multirun_start(config=tree, config_name=composer.config_name)
                 sweeper = Plugins.instance().instantiate_sweeper(
                     config=tree, hydra_context=context, task_function=self._task
                 )
                 sweeper.sweep(arguments=_task_overrides(tree.hydra))
-                callbacks.on_multirun_end(config=tree, config_name=composer.config_name)
+                context.callbacks.on_multirun_end(config=tree, config_name=composer.config_name)
         except _Abort as abort:
             raise abort.args[0] from abort.args[0].__cause__
 

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Sequence
 from hashlib import blake2b
 from typing import TextIO
 
+WARNING = "warning: "  # starts a note that is logged as one
+
 _PLAIN_FILE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 _WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
@@ -32,10 +34,22 @@ def _shorten(text: str, width: int) -> str:
     return text if len(text) <= width else f"{text[: width - tail - 1]}…{text[-tail:]}"
 
 
-def listing(names: Sequence[str], most: int = 30) -> str:
-    """Quoted names for a message."""
-    shown = [f'"{label}"' for label in labels(names[:most], 80)]
-    return ", ".join(shown) + (f" and {len(names) - most} more" if len(names) > most else "")
+def quoted(text: str) -> str:
+    return listing([text])
+
+
+def listing(names: Iterable[str], most: int = 8) -> str:
+    """Quoted names for a message, which stays short however many there are."""
+    return joined([f'"{_shorten(printable(name), 80)}"' for name in names], most)
+
+
+def joined(items: list[str], most: int = 8) -> str:
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more
+
+
+def counted(number: int, noun: str, plural: str | None = None) -> str:
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 
 def figure(value: float | None) -> str:

@@ -21,7 +21,8 @@ from elmix.data.datasets import (
     subset,
 )
 from elmix.data.federation import DataContext, Federation, HeldoutRows, Side, Site
-from elmix.data.splitting import join_heldout, split_indices
+from elmix.data.shares import split_indices
+from elmix.data.splitting import join_heldout
 from elmix.distributed.layout import Layout
 from elmix.errors import InputError, at_site, did_you_mean
 from elmix.tasks.rows import Rows, TensorRows, input_tensors, spread_sample
@@ -125,7 +126,7 @@ def _open_site(
     if not len(rows):
         raise InputError("data: there are no rows to train on")
     indices = split_indices(len(rows), shares, derive_seed(seed, "split", name))
-    kept, held, tested = (subset(rows, part.sort().values) for part in indices)
+    kept, held, tested = (subset(rows, torch.from_numpy(part).sort().values) for part in indices)
     if (by_site := _by_site(test)) is not None:
         _check_sites(by_site, list(train), "test")
         test = by_site.get(name)

@@ -4,26 +4,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from elmix.config.built_in import Shares
 from elmix.core.seeds import derive_seed
 from elmix.data.federation import DataContext, Federation, HeldoutRows, Side, Site
+from elmix.data.shares import split_indices
 from elmix.distributed.layout import Layout
 from elmix.tasks.rows import TensorRows, concatenate
 from elmix.tasks.task import Task
-
-
-def split_indices(count: int, shares: Shares, seed: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Training, held-out and test row numbers. Training keeps a row before the others get one."""
-    order = torch.from_numpy(np.random.default_rng(seed).permutation(count))
-
-    def size(share: float, available: int) -> int:
-        return max(0, min(max(round(share * count), share > 0), available - 1))
-
-    test = size(shares.test_share, count)
-    heldout = size(shares.heldout_share, count - test)
-    return order[test + heldout :], order[test : test + heldout], order[:test]
 
 
 def join_heldout(parts: Sequence[tuple[int, TensorRows]]) -> HeldoutRows | None:
@@ -52,7 +40,7 @@ def generated_federation(
         rows = rows_of(site)
         parts = split_indices(len(rows), shares, derive_seed(context.seed, "split", site))
         counts += [len(part) for part in parts]
-        train, held, test = map(rows.take, parts)
+        train, held, test = (rows.take(torch.from_numpy(part)) for part in parts)
         if site in hosted:
             sites.append(Site(names[site], train, test))
         if is_principal:

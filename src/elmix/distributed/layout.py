@@ -11,13 +11,6 @@ class Layout:
 
     counts: tuple[int, ...]
 
-    def __post_init__(self) -> None:
-        if 0 in self.counts:
-            raise InputError(
-                f"rank {self.counts.index(0)} has no site: its machine runs more ranks than it has"
-                " site files. Start fewer ranks there, or check data.path on that machine"
-            )
-
     @classmethod
     def even(cls, agents: int, ranks: int) -> "Layout":
         if ranks > agents:
@@ -35,3 +28,6 @@ class Layout:
     def hosted(self, rank: int) -> range:
         start = sum(self.counts[:rank])
         return range(start, start + self.counts[rank])
+
+    def share_out(self, names: list[str]) -> list[list[str]]:
+        return [[names[agent] for agent in self.hosted(rank)] for rank in range(len(self.counts))]

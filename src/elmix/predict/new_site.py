@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from elmix.core.text import listing
+from elmix.core.text import listing, quoted
 from elmix.errors import InputError
 from elmix.runs.model_files import read_state
 from elmix.runs.records import Summary
@@ -55,7 +55,8 @@ class NewSites:
         except (KeyError, TypeError, ValueError):
             point = torch.tensor([torch.nan])
         if not point.isfinite().all():
-            raise InputError(f"side information: give a number for each of {listing(self.columns)}")
+            columns = listing(self.columns, 30)
+            raise InputError(f"side information: give a number for each of {columns}")
         return tuple(point.tolist())
 
     def state(self, point: tuple[float, ...], model: nn.Module) -> dict[str, Any]:
@@ -75,7 +76,7 @@ class NewSites:
                 log.warning(
                     "the new site's %s is %g, far outside the trained sites' %g to %g: check its"
                     " units, and expect little of its model",
-                    *(listing([column]), value, low, high),
+                    *(quoted(column), value, low, high),
                 )
 
 

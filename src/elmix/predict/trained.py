@@ -15,11 +15,10 @@ import torch
 from torch import Tensor, nn
 
 from elmix.config.components import build
-from elmix.core.text import listing
+from elmix.core.text import counted, listing, quoted
 from elmix.data.tables.encoding import RowEncoder
 from elmix.data.tables.names import SiteFinder, fold
 from elmix.data.tables.table import no_such_column
-from elmix.data.tables.wording import counted
 from elmix.errors import InputError, did_you_mean
 from elmix.predict.array_rows import decode_arrays, read_arrays
 from elmix.predict.new_site import NewSites
@@ -153,7 +152,7 @@ class TrainedRun:
         """The places of new sites, from rows or from one site's values by column."""
         new_sites = self._new_sites
         if not isinstance(side, Mapping | pd.DataFrame):
-            raise InputError(f"side: give the values of {listing(new_sites.columns)} by name")
+            raise InputError(f"side: give the values of {listing(new_sites.columns, 30)} by name")
         if self._encoder is None:
             return [new_sites.point(side)]
         return [tuple(point) for point in self._encoder.side(side).tolist()]
@@ -171,21 +170,21 @@ class TrainedRun:
         if len(self._files) > 1:
             raise InputError(
                 "no site was named: choose one with --site (in Python, site=). The sites are"
-                f" {listing(self.sites)}"
+                f" {listing(self.sites, 30)}"
             )
         return self.sites[0]
 
     def _find(self, name: str) -> str:
         if name in self._trained and name not in self._files:
             raise InputError(
-                f"site {listing([name])} trained, but its model's file is not here: copy it to"
-                f" {MODELS}/. There are models for {listing(self.sites)}"
+                f"site {quoted(name)} trained, but its model's file is not here: copy it to"
+                f" {MODELS}/. There are models for {listing(self.sites, 30)}"
             )
         if (index := self._finder.index(name)) >= 0:
             return self.sites[index]
         raise InputError(
-            f"no model for site {listing([name])}{did_you_mean(name, self.sites) or '.'} The sites"
-            f" are {listing(self.sites)}. A new site needs its side information: see --side"
+            f"no model for site {quoted(name)}{did_you_mean(name, self.sites) or '.'} The sites"
+            f" are {listing(self.sites, 30)}. A new site needs its side information: see --side"
         )
 
     @cached_property
@@ -231,7 +230,7 @@ class TrainedRun:
 def _warn_of_gaps(features: pd.DataFrame) -> None:
     gaps = features.isna()
     if rows := int(gaps.any(axis=1).sum()):
-        columns = listing(list(features.columns[gaps.any()]), 8)
+        columns = listing(features.columns[gaps.any()])
         log.warning("missing values were filled in %s, in %s", counted(rows, "row"), columns)
 
 

@@ -112,7 +112,7 @@ def test_two_sheets_that_fit_need_a_choice(tmp_path):
 def test_a_missing_extra_is_named(tmp_path, monkeypatch, module, extra, start):
     (tmp_path / f"t.{extra}").write_bytes(start)
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(InputError, match=rf"pip install 'elmix\[{extra}\]'"):
+    with pytest.raises(InputError, match=f"pip install {module}$"):
         load(tmp_path / f"t.{extra}")
 
 

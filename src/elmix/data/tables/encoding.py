@@ -11,11 +11,11 @@ import pandas as pd
 
 from elmix.config.tables import ReadOptions
 from elmix.core.heartbeat import heartbeat
+from elmix.core.text import WARNING, listing, quoted
 from elmix.data.tables.features import Feature, Target, label_indices
 from elmix.data.tables.names import SiteFinder, fold
 from elmix.data.tables.reader import read_table, table_from_frame
 from elmix.data.tables.table import Column, Habits, Table, no_such_column
-from elmix.data.tables.wording import WARNING, listed, quoted
 from elmix.errors import InputError
 
 if TYPE_CHECKING:
@@ -132,7 +132,7 @@ class RowEncoder:
                 place = "" if column is None else f" in row {pd.isna(values).argmax() + 1}"
                 raise InputError(
                     f"side information: no usable {quoted(feature.name)}{place}; a new site needs"
-                    f" {listed((feature.name for feature in self.side_features), 40)}"
+                    f" {listing((feature.name for feature in self.side_features), 40)}"
                 )
             if feature.kind == "category":
                 indices = label_indices(column, feature.categories, match_case=False)
@@ -174,7 +174,7 @@ class RowEncoder:
                     table.remark(
                         f"new {feature.name}",
                         f"{WARNING}{table.label}: in column {quoted(feature.name)}, values that"
-                        f" the model has no category for counted as missing: {listed(new, 5)}",
+                        f" the model has no category for counted as missing: {listing(new, 5)}",
                     )
 
     def _columns(self, table: Table, setting: str) -> list[Column]:
@@ -182,8 +182,8 @@ class RowEncoder:
         if absent:
             names = [column.name for column in table.columns.values()]
             error = no_such_column(setting, absent[0], table.label, names)
-            needed = listed((feature.name for feature in self.features), 40)
-            also = f"; {listed(absent[1:])} are missing too" if len(absent) > 2 else ""
+            needed = listing((feature.name for feature in self.features), 40)
+            also = f"; {listing(absent[1:])} are missing too" if len(absent) > 2 else ""
             raise InputError(f"{error}{also}. The model needs {needed}")
         return [table.require(feature.name, setting) for feature in self.features]
 

@@ -7,9 +7,10 @@ from collections import defaultdict
 from pathlib import Path, PurePosixPath
 
 from elmix.config.tables import TableOptions
+from elmix.core.text import listing
 from elmix.data.tables.limits import MAX_SITES
 from elmix.data.tables.names import in_order, tidy
-from elmix.data.tables.wording import listed
+from elmix.distributed.layout import Layout
 from elmix.errors import InputError
 
 _SUFFIX = re.compile(r"(\.(csv|tsv|tab|psv|txt|data?|parquet|pq|xls[xm]?)(\.gz)?|\.gz)$", re.I)
@@ -53,26 +54,14 @@ def name_sites(files: list[str]) -> dict[str, str]:
             return dict(zip(files, names, strict=True))
     twins = [file for file, name in zip(files, names, strict=True) if names.count(name) > 1]
     raise InputError(
-        f"data.path: {listed(twins)} would be the same site; choose one kind of file with a glob"
+        f"data.path: {listing(twins)} would be the same site; choose one kind of file with a glob"
         " such as '*.csv'"
     )
 
 
-def refuse_site_count(sites: int, ranks: int, setting: str) -> None:
+def refuse_site_count(sites: int, setting: str) -> None:
     if sites > MAX_SITES:
         raise InputError(f"{setting}: found {sites:,} sites, and the limit is {MAX_SITES:,}")
-    if ranks > sites:
-        raise InputError(
-            f"there are more ranks ({ranks}) than agents ({sites}): start at most {sites}"
-            " with --nproc-per-node or launch.nproc"
-        )
-
-
-def share_out(names: list[str], ranks: int) -> list[list[str]]:
-    """Consecutive names for each rank, as evenly as they divide."""
-    share, extra = divmod(len(names), ranks)
-    starts = [rank * share + min(rank, extra) for rank in range(ranks + 1)]
-    return [names[starts[rank] : starts[rank + 1]] for rank in range(ranks)]
 
 
 def assign_files(seen: list[dict[str, int]]) -> list[list[str]]:
@@ -93,7 +82,9 @@ def assign_files(seen: list[dict[str, int]]) -> list[list[str]]:
         by_viewers[tuple(viewers[by_site[name]])].append(name)
     hosted: list[list[str]] = [[] for _ in seen]
     for ranks in sorted(by_viewers, key=len):
-        least_busy = sorted(ranks, key=lambda rank: len(hosted[rank]))
-        for rank, part in zip(least_busy, share_out(by_viewers[ranks], len(ranks)), strict=True):
+        theirs = by_viewers[ranks]
+        least_busy = sorted(ranks, key=lambda rank: len(hosted[rank]))[: len(theirs)]
+        parts = Layout.even(len(theirs), len(least_busy)).share_out(theirs)
+        for rank, part in zip(least_busy, parts, strict=True):
             hosted[rank] += part
     return [[by_site[name] for name in in_order(part)] for part in hosted]

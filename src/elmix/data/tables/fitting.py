@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from elmix.core.heartbeat import heartbeat
+from elmix.core.text import WARNING, counted, joined, listing, quoted
 from elmix.data.tables.features import Feature, Target
 from elmix.data.tables.limits import MAX_INPUTS
 from elmix.data.tables.names import in_order
@@ -14,7 +15,6 @@ from elmix.data.tables.planning import refuse_many_categories
 from elmix.data.tables.scaling import Scale, pool, summarise
 from elmix.data.tables.splits import Split
 from elmix.data.tables.table import Column
-from elmix.data.tables.wording import WARNING, counted, joined, listed, quoted
 from elmix.errors import InputError
 
 FEWEST_VALUES = 3  # whose mean and variance may leave a site
@@ -64,7 +64,7 @@ def merge_labels(name: str, counts: Counter[str], match_case: bool, notes: list[
     refuse_many_categories(name, len(spellings))
     if merged := [labels for labels in spellings.values() if len(labels) > 1]:
         notes.append(
-            f"{WARNING}in column {quoted(name)}, spellings such as {listed(merged[0], 3)} count as"
+            f"{WARNING}in column {quoted(name)}, spellings such as {listing(merged[0], 3)} count as"
             " one value; data.categories keeps them apart"
         )
     return in_order(labels[0] for labels in spellings.values())
@@ -144,7 +144,7 @@ class _Fitter:
             if (scale := self._scale(name)) is None:
                 raise InputError(
                     f"no site has the {FEWEST_VALUES} training rows that it takes to share a"
-                    f" summary of {quoted(name)}: {listed(self.names)}; put them in one table"
+                    f" summary of {quoted(name)}: {listing(self.names)}; put them in one table"
                 )
             if not scale.scale:
                 self.notes.append(f"{WARNING}the target {quoted(name)} has only one value")
@@ -177,13 +177,13 @@ class _Fitter:
         if any(self.rare.values()):
             add(f"values too rare for a category counted as missing: {_by_column(self.rare)}")
         if self.constant:
-            add(f"left out because they are constant: {listed(self.constant)}")
+            add(f"left out because they are constant: {listing(self.constant)}")
         if self.scarce:
-            add(f"{WARNING}left out because each site has too few values: {listed(self.scarce)}")
+            add(f"{WARNING}left out because each site has too few values: {listing(self.scarce)}")
         if any(self.wild.values()):
             add(f"values far from all others had no say in the scaling: {_by_column(self.wild)}")
         if self.absurd:
-            sites = [f"{quoted(s)} (in {listed(columns, 3)})" for s, columns in self.absurd.items()]
+            sites = [f"{quoted(s)} (in {listing(names, 3)})" for s, names in self.absurd.items()]
             add(
                 f"{WARNING}sites whose values are far from all others had no say in the scaling;"
                 f" check their units: {joined(sites, 5)}"

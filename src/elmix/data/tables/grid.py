@@ -9,11 +9,11 @@ from typing import TypeAlias
 import numpy as np
 
 from elmix.core.heartbeat import heartbeat
+from elmix.core.text import WARNING, counted, quoted
 from elmix.data.tables.limits import MAX_COLUMNS
 from elmix.data.tables.names import fold
 from elmix.data.tables.numbers import parse_number
 from elmix.data.tables.table import MISSING, TEXT, Table
-from elmix.data.tables.wording import WARNING, counted, quoted
 from elmix.errors import InputError
 
 Row: TypeAlias = tuple[int, list[str]]  # a line number, and its cells

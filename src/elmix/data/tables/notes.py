@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from elmix.config.tables import TableOptions
+from elmix.core.text import WARNING, counted, listing, quoted
 from elmix.data.tables.sites import DEFAULT_SITE_COLUMN, Sites
 from elmix.data.tables.table import Table
-from elmix.data.tables.wording import WARNING, counted, listed, quoted
 
 if TYPE_CHECKING:
     from elmix.distributed.group import Group
@@ -46,7 +46,7 @@ def describe_sites(options: TableOptions, sites: Sites, sizes: Sizes) -> list[st
     if not sites.pooled:
         source = f"column {quoted(sites.column or '')} of" if sites.one_table else "the files of"
         return [
-            f"{counted(len(sizes), 'site')}, from {source} {options.path}: {listed(sites.names)}"
+            f"{counted(len(sizes), 'site')}, from {source} {options.path}: {listing(sites.names)}"
         ]
     how = "with" if options.replacement else "without"
     lines = [
@@ -83,10 +83,10 @@ def describe_rows(
     if options.heldout and options.heldout == options.test:
         lines.append(f"{WARNING}the held-out rows are the test rows, so test errors will flatter")
     if tiny := [name for name, size in sizes.items() if size[0] < _TINY]:
-        lines.append(f"{WARNING}fewer than {_TINY} training rows at {listed(tiny)}")
+        lines.append(f"{WARNING}fewer than {_TINY} training rows at {listing(tiny)}")
     untested = [name for name, size in sizes.items() if not size[1]]
     if untested and (options.test or options.test_share):
-        lines.append(f"{WARNING}no test rows at {listed(untested)}")
+        lines.append(f"{WARNING}no test rows at {listing(untested)}")
     if side_columns:
-        lines.append(f"side information: {listed(side_columns)}")
+        lines.append(f"side information: {listing(side_columns)}")
     return lines

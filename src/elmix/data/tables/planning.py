@@ -6,10 +6,10 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from elmix.config.tables import TableOptions
+from elmix.core.text import WARNING, counted, listing, quoted
 from elmix.data.tables.limits import MAX_CATEGORIES
 from elmix.data.tables.names import words_of
 from elmix.data.tables.survey import Counts, Survey
-from elmix.data.tables.wording import WARNING, counted, listed, quoted
 from elmix.errors import InputError
 
 Kind: TypeAlias = Literal["number", "date", "category"]
@@ -55,7 +55,7 @@ def plan_columns(
         aside.add(survey.key(options.split_by))
     features = _plan_features(survey, sorted(set(survey.names) - aside), forced, notes)
     if dropped:
-        notes.append(f"left out by data.drop: {listed(survey.names[k] for k in sorted(dropped))}")
+        notes.append(f"left out by data.drop: {listing(survey.names[k] for k in sorted(dropped))}")
     return {
         "features": features,
         "targets": [survey.names[key] for key in targets],
@@ -89,10 +89,10 @@ def _plan_features(
                 )
             features.append({"name": counts.name, "kind": kind, "forced": key in forced})
     if empty:
-        notes.append(f"{WARNING}left out because they are empty: {listed(empty)}")
+        notes.append(f"{WARNING}left out because they are empty: {listing(empty)}")
     if identifiers:
         notes.append(
-            f"{WARNING}left out because they look like identifiers: {listed(identifiers)};"
+            f"{WARNING}left out because they look like identifiers: {listing(identifiers)};"
             " data.numbers or data.categories keeps one"
         )
     return features

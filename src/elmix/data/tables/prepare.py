@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from elmix.config.tables import TableOptions
+from elmix.core.text import WARNING, counted, listing
 from elmix.data.tables.encoding import RowEncoder
 from elmix.data.tables.features import Feature, Target
 from elmix.data.tables.fitting import fit, summarise_site
@@ -24,7 +25,6 @@ from elmix.data.tables.targets import (
     settle_task,
     summarise_target,
 )
-from elmix.data.tables.wording import WARNING, counted, listed
 from elmix.errors import InputError
 
 if TYPE_CHECKING:
@@ -165,12 +165,12 @@ def _read_labelled(
     if encoder.target.classes:
         known = encoder.target.encode(table, rows) >= 0
         codes, labels = table.require(plan["targets"][0], setting).labels
-        new = listed(labels[code] for code in np.unique(codes[rows[~known]]))
+        new = listing(labels[code] for code in np.unique(codes[rows[~known]]))
         rows = drop(rows, known, f"a class that no site has: {new}")
     owners = np.full(len(table), -1)
     if column := table.find(encoder.site_column):
         owners, unknown = site_indices(column, encoder.site_names)
-        names = f"{listed(unknown, 5)} (the sites are {listed(encoder.site_names, 5)})"
+        names = f"{listing(unknown, 5)} (the sites are {listing(encoder.site_names, 5)})"
         if key == "test" and (unknown or (owners >= 0).any()):
             rows = drop(
                 rows, owners[rows] >= 0, f"an unknown site: {names}" if unknown else "no site"

@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from elmix.config.tables import ReadOptions
+from elmix.core.text import WARNING, listing, quoted
 from elmix.data.tables.charsets import find_encoding, first_word_beyond_ascii
 from elmix.data.tables.grid import (
     HEAD_ROWS,
@@ -28,7 +29,6 @@ from elmix.data.tables.grid import (
     set_named_columns,
 )
 from elmix.data.tables.table import TEXT, Table
-from elmix.data.tables.wording import WARNING, listed, quoted
 from elmix.errors import InputError, did_you_mean
 
 # On a tie the earlier wins: commas also occur inside numbers.
@@ -161,16 +161,17 @@ def _find_delimiter(head: list[str], given: str | None, expected: Sequence[str])
     return best if 2 * rows > len(head) or 2 * fit(" ")[1] <= len(head) else " "
 
 
-def _import_extra(module: str, extra: str, label: str) -> Any:
+def _import_extra(module: str, label: str) -> Any:
     try:
         return import_module(module)
     except ImportError:
-        raise InputError(f"reading {label} needs an extra: pip install 'elmix[{extra}]'") from None
+        package = module.partition(".")[0]
+        raise InputError(f"reading {label} needs {package}: pip install {package}") from None
 
 
 def _read_parquet(data: bytes, label: str) -> pd.DataFrame:
-    arrow = _import_extra("pyarrow", "parquet", label)
-    parquet = _import_extra("pyarrow.parquet", "parquet", label)
+    arrow = _import_extra("pyarrow", label)
+    parquet = _import_extra("pyarrow.parquet", label)
     try:
         file = parquet.ParquetFile(arrow.BufferReader(data))
         refuse_too_wide(file.metadata.num_columns, label)
@@ -180,7 +181,7 @@ def _read_parquet(data: bytes, label: str) -> pd.DataFrame:
 
 
 def _sheet_rows(data: bytes, table: Table, expected: Sequence[str]) -> Iterator[Row]:
-    openpyxl = _import_extra("openpyxl", "xlsx", table.label)
+    openpyxl = _import_extra("openpyxl", table.label)
 
     def rows_of(sheet: Any) -> Iterator[Row]:
         sheet.reset_dimensions()  # some programs record a wrong size
@@ -209,7 +210,9 @@ def _choose_sheet(table: Table, heads: dict[str, list[Row]], expected: Sequence[
         return (titles or list(heads))[0]
     fitting = [t for t in titles if any(matches(cells, expected[:1]) for _, cells in heads[t])]
     if len(fitting) != 1 or table.options.sheet is not None:
-        raise InputError(f"data.sheet: choose one of the sheets of {table.label}: {listed(titles)}")
+        raise InputError(
+            f"data.sheet: choose one of the sheets of {table.label}: {listing(titles)}"
+        )
     table.remark("sheet", f"{table.label}: read the sheet {quoted(fitting[0])}")
     return fitting[0]
 

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from elmix.config.tables import TableOptions
+from elmix.core.text import WARNING, listing, quoted
 from elmix.data.tables.features import Feature
 from elmix.data.tables.names import fold, in_order
 from elmix.data.tables.planning import is_named_like_identifier
 from elmix.data.tables.reader import read_table
 from elmix.data.tables.sites import DEFAULT_SITE_COLUMN, SiteRows, Sites, site_indices
 from elmix.data.tables.table import Cell, Column, Habits, Table
-from elmix.data.tables.wording import WARNING, listed, quoted
 from elmix.errors import InputError
 
 Value = tuple[str, float | str]  # its kind, and the number, date or label
@@ -74,10 +74,10 @@ def side_from_table(
     )
     indices, unknown = site_indices(key, names)
     if absent := [names[i] for i in sorted(set(range(len(names))) - set(indices.tolist()))]:
-        others = f", but has {listed(unknown, 5)}" if unknown else ""
+        others = f", but has {listing(unknown, 5)}" if unknown else ""
         raise InputError(
             f"data.side: column {quoted(key.name)} of {table.label} lacks the sites"
-            f" {listed(absent)}{others}"
+            f" {listing(absent)}{others}"
         )
     if options.side_columns:
         own = set(map(fold, elsewhere))
@@ -102,7 +102,9 @@ def _usable_columns(table: Table, key: Column, used: np.ndarray) -> list[Column]
 
     columns = [column for _, column in sorted(table.columns.items()) if column is not key]
     if names := [column.name for column in columns if tells_nothing(column)]:
-        text = f"{table.label}: left out because they are empty, or name each site: {listed(names)}"
+        text = (
+            f"{table.label}: left out because they are empty, or name each site: {listing(names)}"
+        )
         table.remark("side names", WARNING + text)
     if len(names) == len(columns):
         raise InputError(f"data.side: {table.label} has no numbers or categories beside the site")

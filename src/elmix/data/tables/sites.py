@@ -8,18 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from elmix.config.tables import TableOptions
-from elmix.data.tables.files import (
-    assign_files,
-    list_files,
-    name_sites,
-    refuse_site_count,
-    share_out,
-)
+from elmix.core.text import WARNING, counted, listing, quoted
+from elmix.data.tables.files import assign_files, list_files, name_sites, refuse_site_count
 from elmix.data.tables.names import SiteFinder, fold, in_order
 from elmix.data.tables.reader import read_table
 from elmix.data.tables.reduce import reduce_and_broadcast
 from elmix.data.tables.table import Column, Table
-from elmix.data.tables.wording import WARNING, counted, listed, quoted
+from elmix.distributed.layout import Layout
 from elmix.errors import InputError, did_you_mean
 
 if TYPE_CHECKING:
@@ -58,12 +53,10 @@ def open_sites(options: TableOptions, group: "Group", agents: int, notes: list[s
     path = Path(options.path).expanduser()
     is_file = path.exists() and not path.is_dir()
     files, passed = ({}, []) if is_file else list_files(options)
-    listing = {"file": is_file, "sizes": {name: f.stat().st_size for name, f in files.items()}}
+    own = {"file": is_file, "sizes": {name: f.stat().st_size for name, f in files.items()}}
     if passed:
-        notes.append(f"not taken for tables, by their suffix: {listed(passed)}")
-    by_rank = reduce_and_broadcast(
-        group, {str(group.rank): listing}, lambda seen: _plan(options, seen)
-    )
+        notes.append(f"not taken for tables, by their suffix: {listing(passed)}")
+    by_rank = reduce_and_broadcast(group, {str(group.rank): own}, lambda seen: _plan(options, seen))
     if by_rank is None:
         return _from_one_table(
             _read(next(iter(files.values()), path), options), options, group, agents
@@ -98,7 +91,7 @@ def _read(path: Path, options: TableOptions) -> Table:
 
 def _plan(options: TableOptions, listings: dict[str, Any]) -> list[list[str]] | None:
     """The files of each rank, or None for one table that all of them read."""
-    is_file = [listing["file"] for listing in listings.values()]
+    is_file = [each["file"] for each in listings.values()]
     if any(is_file):
         if not all(is_file):
             raise InputError(
@@ -106,7 +99,7 @@ def _plan(options: TableOptions, listings: dict[str, Any]) -> list[list[str]] | 
                 " reads a single table, so copy it there, or use one file per site"
             )
         return None
-    seen = [listing["sizes"] for listing in listings.values()]
+    seen = [each["sizes"] for each in listings.values()]
     files = {file for sizes in seen for file in sizes}
     if not files:
         path = Path(options.path).expanduser()
@@ -119,8 +112,14 @@ def _plan(options: TableOptions, listings: dict[str, Any]) -> list[list[str]] | 
         raise InputError(f"data.path: no file or folder matches {path}{hint}")
     if len(files) == 1 and options.site is not None and all(seen):
         return None
-    refuse_site_count(len(files), len(seen), "data.path")
-    return assign_files(seen)
+    refuse_site_count(len(files), "data.path")
+    Layout.even(len(files), len(seen))  # refuses more ranks than sites
+    if [] in (by_rank := assign_files(seen)):
+        raise InputError(
+            f"rank {by_rank.index([])} has no site: its machine runs more ranks than it has"
+            " site files. Start fewer ranks there, or check data.path on that machine"
+        )
+    return by_rank
 
 
 def _site_named_inside(table: Table, options: TableOptions) -> dict[str, Any]:
@@ -143,7 +142,7 @@ def _rename(found: dict[str, Any], options: TableOptions) -> tuple[dict[str, str
     names = {file: inside["name"] or file for file, inside in found.items()}
     name, count = Counter(names.values()).most_common(1)[0]
     if count > 1:
-        twins = listed(file for file in names if names[file] == name)
+        twins = listing(file for file in names if names[file] == name)
         raise InputError(f"data.site: the files {twins} are all site {quoted(name)}; join them")
     is_feature = any(inside["varies"] for inside in found.values())
     return names, None if is_feature else options.site or DEFAULT_SITE_COLUMN
@@ -151,17 +150,17 @@ def _rename(found: dict[str, Any], options: TableOptions) -> tuple[dict[str, str
 
 def _from_one_table(table: Table, options: TableOptions, group: "Group", agents: int) -> Sites:
     if options.site is None:
-        refuse_site_count(agents, group.size, "agents")
+        refuse_site_count(agents, "agents")
         rows_by_site = {"": np.arange(len(table))}
         names = [str(agent) for agent in range(agents)]
     else:
-        rows_by_site = _rows_by_site(table.require(options.site, "data.site"), options, group.size)
+        rows_by_site = _rows_by_site(table.require(options.site, "data.site"), options)
         names = in_order(rows_by_site)
     sizes = {name: len(rows) for name, rows in rows_by_site.items()}
     reduce_and_broadcast(
         group, {str(group.rank): sizes}, lambda copies: _refuse_other_copies(copies, table)
     )
-    by_rank = share_out(names, group.size)
+    by_rank = Layout.even(len(names), group.size).share_out(names)
     pooled = options.site is None
     here = [SiteRows(n, table, rows_by_site[n]) for n in ([""] if pooled else by_rank[group.rank])]
     return Sites(by_rank, here, options.site, one_table=True, pooled=pooled)
@@ -175,7 +174,7 @@ def _refuse_other_copies(copies: dict[str, Any], table: Table) -> None:
             )
 
 
-def _rows_by_site(column: Column, options: TableOptions, ranks: int) -> dict[str, np.ndarray]:
+def _rows_by_site(column: Column, options: TableOptions) -> dict[str, np.ndarray]:
     table = column.table
     codes, texts = column.distinct
     labels, merged = np.unique(np.array(texts, object), return_inverse=True)
@@ -193,19 +192,19 @@ def _rows_by_site(column: Column, options: TableOptions, ranks: int) -> dict[str
     }
     if len(gaps) == len(sizes):
         raise InputError(f"data.site: column {quoted(column.name)} of {table.label} is empty")
-    refuse_site_count(len(sizes) - len(gaps), ranks, f"data.site={column.name}")
+    refuse_site_count(len(sizes) - len(gaps), f"data.site={column.name}")
     parts = np.split(np.argsort(codes, kind="stable"), np.cumsum(list(sizes.values()))[:-1])
     sites = {name: rows for name, rows in zip(sizes, parts, strict=True) if name not in gaps}
     if gaps:
         text = f"dropped {counted(sum(sizes[name] for name in gaps), 'row')} with no site"
         if doubtful := gaps & _POSSIBLE_NAMES - set(options.missing):
-            text = f"{WARNING}{text}; if {listed(doubtful)} is a site, add it to data.not_missing"
+            text = f"{WARNING}{text}; if {listing(doubtful)} is a site, add it to data.not_missing"
         table.remark("no site", text)
     if kept := [name for name in sites if fold(name) in table.markers]:
         table.remark(
-            "kept", f"{listed(kept)} is a site; if it means no site, add it to data.missing"
+            "kept", f"{listing(kept)} is a site; if it means no site, add it to data.missing"
         )
     finder = SiteFinder(list(sites))
     if twins := [name for name in sites if finder.has_twin(name)]:
-        table.remark("twins", f"{WARNING}these are separate sites, as written: {listed(twins)}")
+        table.remark("twins", f"{WARNING}these are separate sites, as written: {listing(twins)}")
     return sites

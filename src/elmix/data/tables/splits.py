@@ -5,13 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from elmix.config.built_in import Shares
 from elmix.config.tables import TableOptions
 from elmix.core.seeds import derive_seed
+from elmix.core.text import quoted
+from elmix.data.shares import split_indices
 from elmix.data.tables.dates import date_text
 from elmix.data.tables.reduce import reduce_and_broadcast
 from elmix.data.tables.sites import SiteRows
 from elmix.data.tables.table import Table
-from elmix.data.tables.wording import quoted
 from elmix.errors import InputError
 
 if TYPE_CHECKING:
@@ -44,7 +46,8 @@ def split_sites(
     if plan["how"] == "rows" or not test + heldout:
         if test + heldout:
             notes.append(f"split: rows at random, with seed {seed}")
-        return [_split_rows(site, test, heldout, seed) for site in sites]
+        shares = Shares(test_share=test, heldout_share=heldout)
+        return [_split_rows(site, shares, seed) for site in sites]
     tables = {id(site.table): site.table for site in sites}
     keys_of = {key: _sort_keys(table, plan, options, seed) for key, table in tables.items()}
     keys = [keys_of[id(site.table)][site.rows] for site in sites]
@@ -105,15 +108,10 @@ def _random(seed: int, *purpose: str) -> np.random.Generator:
     return np.random.default_rng(derive_seed(seed, *purpose))
 
 
-def _split_rows(site: SiteRows, test_share: float, heldout_share: float, seed: int) -> Split:
-    """Each share gets a row if one is left over for training."""
-    count = len(site.rows)
-    test = min(max(round(count * test_share), test_share > 0), count - 1)
-    heldout = min(
-        max(round(count * heldout_share), heldout_share > 0 and count > 4), count - 1 - test
-    )
-    shuffled = _random(seed, "split", site.name).permutation(site.rows)
-    tested, held, train = map(np.sort, np.split(shuffled, [test, test + heldout]))
+def _split_rows(site: SiteRows, shares: Shares, seed: int) -> Split:
+    seed = derive_seed(seed, "split", site.name)
+    parts = split_indices(len(site.rows), shares, seed, heldout_from=5)
+    train, held, tested = (np.sort(site.rows[part]) for part in parts)
     return Split(site.name, site.table, train, tested, held)
 
 

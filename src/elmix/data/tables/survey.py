@@ -7,10 +7,10 @@ import numpy as np
 
 from elmix.config.tables import TableOptions
 from elmix.core.heartbeat import heartbeat
+from elmix.core.text import listing, quoted
 from elmix.data.tables.names import fold, tidy
 from elmix.data.tables.sites import SiteRows
 from elmix.data.tables.table import Cell, Column, no_such_column
-from elmix.data.tables.wording import listed, quoted
 from elmix.errors import InputError
 
 _FIELDS = ("whole", "fractions", "dates", "words", "distinct", "distinct_words", "serial", "days")
@@ -104,7 +104,7 @@ class Survey:
             has = next(site["file"] for site in self.sites if key in site["names"])
             raise InputError(
                 f"column {quoted(name)} is in {has} but not in {file}, which has"
-                f" {listed(names, 20)}; rename it, or leave it out with data.drop"
+                f" {listing(names, 20)}; rename it, or leave it out with data.drop"
             )
         rows = [s["counts"][at[key]] for s, at in zip(self.sites, self._positions, strict=True)]
         return Counts(name, **dict(zip(_FIELDS, np.array(rows).T, strict=True)))

@@ -12,10 +12,10 @@ import pandas as pd
 
 from elmix.config.tables import ReadOptions
 from elmix.core.heartbeat import heartbeat
+from elmix.core.text import WARNING, counted, listing, quoted
 from elmix.data.tables.dates import ORDERS, dates_from_numbers, parse_date
 from elmix.data.tables.names import fold, tidy, words_of
 from elmix.data.tables.numbers import Numbers, parse_number, parse_numbers
-from elmix.data.tables.wording import WARNING, counted, listed, quoted
 from elmix.errors import InputError, did_you_mean
 
 TEXT = np.dtypes.StringDType()
@@ -118,10 +118,8 @@ class Table:
 
 def no_such_column(setting: str, name: str, place: str, names: Iterable[str]) -> InputError:
     names = list(names)
-    hint = did_you_mean(name, names) or "."
-    return InputError(
-        f"{setting}: no column {quoted(name)} in {place}{hint} It has {listed(names, 40) or 'none'}"
-    )
+    hint, has = did_you_mean(name, names) or ".", listing(names, 40) or "none"
+    return InputError(f"{setting}: no column {quoted(name)} in {place}{hint} It has {has}")
 
 
 @dataclass(eq=False)

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from elmix.config.tables import TableOptions
+from elmix.core.text import WARNING, counted, joined, listing, quoted
 from elmix.data.tables.fitting import count_labels, merge_labels
 from elmix.data.tables.names import fold
 from elmix.data.tables.planning import MOST_INFERRED_CLASSES
 from elmix.data.tables.sites import SiteRows
 from elmix.data.tables.table import Table
-from elmix.data.tables.wording import WARNING, counted, joined, listed, quoted
 from elmix.errors import InputError
 
 
@@ -42,9 +42,9 @@ def settle_task(
     sites: dict[str, Any], plan: dict[str, Any], options: TableOptions, notes: list[str]
 ) -> dict[str, Any]:
     """The classes, or none for regression."""
-    targets = listed(plan["targets"])
+    targets = listing(plan["targets"])
     if empty := [name for name, site in sites.items() if not site["rows"]]:
-        place = f"site {listed(empty)}" if empty != [""] else "the table"
+        place = f"site {listing(empty)}" if empty != [""] else "the table"
         raise InputError(f"data.target: {place} has no row with a value of {targets}; remove it")
     if dropped := sum(site["dropped"] for site in sites.values()):
         share = dropped / (dropped + sum(site["rows"] for site in sites.values()))
@@ -67,7 +67,7 @@ def settle_task(
     match_case = fold(plan["targets"][0]) in map(fold, options.categories)
     classes = merge_labels(plan["targets"][0], counts, match_case, notes)
     if len(classes) < 2:
-        raise InputError(f"data.target: {targets} has the one class {listed(classes)}")
+        raise InputError(f"data.target: {targets} has the one class {listing(classes)}")
     key = str if match_case else str.casefold
     sizes: Counter[str] = Counter()
     for label, count in counts.items():
@@ -76,5 +76,5 @@ def settle_task(
     hint = "; data.task=regression predicts a number instead" * (plan["task"] == "few")
     notes.append(f"task: classification of {targets} into {len(classes)} classes: {shown}{hint}")
     if single := [label for label in classes if sizes[key(label)] == 1]:
-        notes.append(f"{WARNING}classes with one row, perhaps misspelt: {listed(single)}")
+        notes.append(f"{WARNING}classes with one row, perhaps misspelt: {listing(single)}")
     return {"classes": classes, "match_case": match_case}
