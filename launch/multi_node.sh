@@ -6,7 +6,7 @@
 # Machine 0, at MASTER_ADDR, hosts the principal and gets the results. No file system need be
 # shared. The same command brings back a lost machine, or continues a run that has stopped.
 # Optional: RANKS_PER_NODE (1, or "gpu" for one a GPU), MASTER_PORT (29500), MAX_RESTARTS (3).
-# The traffic is neither encrypted nor authenticated: read docs/trust.md first.
+# The traffic is neither encrypted nor authenticated: read docs/privacy.md first.
 set -euo pipefail
 
 : "${NODES:?give the number of machines}"
