@@ -1,7 +1,9 @@
 import io
 import json
+import subprocess
 import sys
 from collections import defaultdict
+from pathlib import Path
 
 import pytest
 from PIL import Image
@@ -174,6 +176,28 @@ def test_a_folder_that_cannot_be_written_is_explained(tmp_path):
     (tmp_path / "tensorboard").write_text("in the way")
     with pytest.raises(ElmixError, match="cannot write the logs in"):
         record_run(tmp_path, NAMES, 1)
+
+
+FULL_DISK = """
+import resource, sys
+from pathlib import Path
+from support.made_up_runs import record_run
+from elmix.errors import ElmixError
+
+resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))  # the first picture of P is larger
+try:
+    record_run(Path(sys.argv[1]), ["a", "b", "c"], 3)
+except ElmixError as error:
+    print(error)
+"""
+
+
+def test_a_disk_that_fills_under_the_event_file_gives_one_clear_error(tmp_path):
+    command = [sys.executable, "-B", "-c", FULL_DISK, tmp_path]
+    tests = Path(__file__).parents[1]
+    done = subprocess.run(command, cwd=tests, capture_output=True, text=True, timeout=120)
+    assert done.stdout.startswith(f"cannot write the logs in {tmp_path}: File too large")
+    assert "Traceback" not in done.stderr
 
 
 @pytest.mark.parametrize(

@@ -9,19 +9,21 @@ import subprocess
 from dataclasses import replace
 from html.parser import HTMLParser
 
+import matplotlib
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from matplotlib.colors import to_hex
 from PIL import Image
 from support.made_up_runs import AWKWARD_NAMES, record_run, summary
 
 from elmix.commands.report import main
 from elmix.errors import InputError
-from elmix.report.axes import Axis
+from elmix.report.curves import learning_curves
+from elmix.report.drawing import ALARM, LARGEST, style, svg
 from elmix.report.findings import findings
 from elmix.report.outcome import read_outcome
 from elmix.report.page import write_report
+from elmix.report.places import places
 from elmix.runs.summary import write_summary
 
 NAMES = ["north", "007", "south"]
@@ -65,20 +67,33 @@ def test_the_charts_show_the_runs_own_numbers(tmp_path):
     assert [item["title"] for item in page.all("li")] == ["south", "007", "north"]
     widths = [bar["style"] for bar in page.all("i") if bar.get("style", "").startswith("width")]
     assert widths == ["width: 100.0%", "width: 66.7%", "width: 33.3%"]
-    picture = base64.b64decode(page.all("image")[0]["href"].partition(",")[2])
+    picture = base64.b64decode(page.all("image")[0]["xlink:href"].partition(",")[2])
     light = np.asarray(Image.open(io.BytesIO(picture)).convert("L"))
     assert light[0, 1] == light[2, 2] < light[1, 1] < light[1, 0] == 255
-    south, middle, north = sorted(page.all("circle")[:3], key=lambda dot: -float(dot["cx"]))
-    assert float(south["cy"]) < float(middle["cy"]) < float(north["cy"])  # latitude is upwards
-    assert [dot["class"] for dot in (south, north)] == ["dot distrusted", "dot"]
+    outcome = read_outcome(tmp_path)
+    dots = places(outcome)[0].collections[0]
+    assert dots.get_offsets().tolist() == [[0, 0.5], [0.1, 1.5], [0.2, 2.5]]  # latitude is upwards
+    assert [to_hex(edge) == ALARM for edge in dots.get_edgecolors()] == [False, False, True]
+    assert "south: 3.000" in page.text  # its tooltip
+    curves = learning_curves(outcome, "test")
+    assert curves.lines[0].get_xydata().tolist() == [[2, 3], [4, 1.5]]
+    assert curves.collections[0].get_segments()[-1].tolist() == [[2, 4.5], [4, 2.25]]
 
 
-def test_the_page_is_self_contained_and_names_stay_text(tmp_path):
+@pytest.mark.filterwarnings("error")
+def test_the_page_is_self_contained_and_names_stay_text(tmp_path, monkeypatch):
+    monkeypatch.setitem(matplotlib.rcParams, "svg.image_inline", False)  # a user's own setting
     (tmp_path / "config.yaml").write_text("data: </pre><script>alert(1)</script>")
-    page = Page(write_report(record_run(tmp_path, AWKWARD_NAMES, 2, warnings=["<script>"])))
+    page = Page(
+        write_report(record_run(tmp_path, [*AWKWARD_NAMES, "$x^2$"], 2, warnings=["<script>"]))
+    )
     assert not page.all("script") + page.all("img") + page.all("link")
-    links = [v for _, found in page.elements for k, v in found.items() if k in ("href", "src")]
-    assert [link[:5] for link in links] == ["data:"]
+    links = [
+        v for _, found in page.elements for k, v in found.items() if k.endswith(("href", "src"))
+    ]
+    assert [link[:5] for link in links if link[0] != "#"] == ["data:"]
+    assert ">$x^2$</text>" in (tmp_path / "report.html").read_text("utf-8")
+    assert not matplotlib.rcParams["svg.image_inline"]
     assert '<img src=x onerror="alert(1)">&amp;' in page.text
     assert "<b>height</b>" in page.text
 
@@ -126,19 +141,25 @@ def test_a_folder_that_is_no_run_is_explained(tmp_path):
         main([str(tmp_path / "absent")])
 
 
-@given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1), st.booleans())
-@settings(derandomize=True, deadline=None)
-def test_an_axis_places_any_finite_values_in_order(values, may_be_logarithmic):
-    axis = Axis.around(values, 0, 100, may_be_logarithmic)
-    places = [axis(value) for value in sorted(values)]
-    assert places == sorted(places)
-    assert 0 <= places[0] <= places[-1] <= 100
-    assert len(axis.ticks()) <= 12
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "losses", [[0.0], [5e-324, 1], [1e-90, 1e308], [-1e308, 1e308], [7, None, 7], [1, 1 + 1e-15]]
+)
+def test_a_curve_shows_any_finite_values(tmp_path, losses):
+    write_summary(tmp_path, summary(["a"], len(losses)))
+    history = [{"round": n, "train_loss": {"a": loss}} for n, loss in enumerate(losses, 1)]
+    with style():
+        axes = learning_curves(replace(read_outcome(tmp_path), history=history), "train_loss")
+        assert "nan" not in svg(axes)
+    low, high = axes.get_ylim()
+    known = np.clip([loss for loss in losses if loss is not None], -LARGEST, LARGEST)
+    assert low <= min(known) <= max(known) <= high
+    assert len(axes.get_yticks()) <= 12
 
 
 MEASURE = """<!DOCTYPE html><iframe src="report.html" width="1200" height="800" onload="
   const page = this.contentDocument, all = query => [...page.querySelectorAll(query)];
-  const rows = all('#mixing text[text-anchor=end]').map(label => label.getBoundingClientRect());
+  const rows = all('#mixing text[style*=end]').map(text => text.getBoundingClientRect());
   const map = page.querySelector('#mixing svg').getBoundingClientRect();
   document.body.textContent = JSON.stringify({
     overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
@@ -148,7 +169,7 @@ MEASURE = """<!DOCTYPE html><iframe src="report.html" width="1200" height="800" 
     labels: rows.length,
     cut: rows.filter(row => row.left < map.left).length,
     pitch: rows[1].top - rows[0].top,
-    dots: all('#places figure:first-child circle').length,
+    dots: all('#places figure:first-child a title').length,
   })"></iframe>"""
 
 

@@ -5,17 +5,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import fmean, stdev
 
+from matplotlib.figure import Figure
+
 from elmix.core.text import figure, labels, printable, write_csv
 from elmix.data.tables.wording import counted
 from elmix.report.console import print_line, print_table
+from elmix.report.drawing import BLUE, INK, plain_ticks, png, style
 from elmix.runs.folder import write_atomically
 from elmix.runs.scores import worst_first
 
 TABLE = "compare.csv"
 SITES = "compare_sites.csv"
 PLOT = "compare.png"
-
-_MEAN, _SEED, _WORST_SITE = "#2b7bba", "#16202c", "#cc5f2e"
 
 
 @dataclass
@@ -91,10 +92,8 @@ def save_tables(results: list[Result], folder: Path) -> None:
         write_atomically(folder / name, text.getvalue().encode(errors="backslashreplace"))
 
 
+@style()
 def save_plot(results: list[Result], metric: str, folder: Path) -> None:
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import LogLocator, NullFormatter
-
     results = ranked(results)
     plot = Figure(figsize=(7.5, 1.3 + 0.36 * len(results)), layout="constrained")
     axes = plot.subplots()
@@ -104,15 +103,15 @@ def save_plot(results: list[Result], metric: str, folder: Path) -> None:
         if mean is None or worst is None:
             place = axes.get_yaxis_transform()
             note = labels([result.note], 90)[0]
-            style = {"va": "center", "size": 9, "backgroundcolor": "white"}
-            axes.text(0.01, row, note, style, transform=place, parse_math=False)
+            look = {"va": "center", "size": 9, "backgroundcolor": "white"}
+            axes.text(0.01, row, note, look, transform=place)
             continue
         axes.plot([mean, worst], [row, row], color="#d5dce3", linewidth=2)
-        seeds = axes.plot(result.means, [row] * len(result.means), "|", color=_SEED, markersize=13)
-        means = axes.plot(mean, row, "o", color=_MEAN, markersize=8)
-        worsts = axes.plot(worst, row, "D", color=_WORST_SITE, markersize=5.5)
+        seeds = axes.plot(result.means, [row] * len(result.means), "|", color=INK, markersize=13)
+        means = axes.plot(mean, row, "o", color=BLUE, markersize=8)
+        worsts = axes.plot(worst, row, "D", color="#cc5f2e", markersize=5.5)
         if not shown:
-            axes.axvline(mean, color=_MEAN, linewidth=0.8, linestyle=":")
+            axes.axvline(mean, color=BLUE, linewidth=0.8, linestyle=":")
             names = ["mean over sites", "each seed's mean", "worst site"]
             plot.legend(
                 means + seeds + worsts, names, loc="outside upper center", ncols=3, frameon=False
@@ -120,16 +119,11 @@ def save_plot(results: list[Result], metric: str, folder: Path) -> None:
         shown += [*result.means, worst]
     if shown and max(shown) > 10 * min(shown) > 0:
         axes.set_xscale("log")
-        if max(shown) < 1000 * min(shown):
-            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.xaxis.set_minor_formatter(NullFormatter())
-    axes.set_yticks(range(len(results)), [result.method for result in results], parse_math=False)
+    plain_ticks(axes.xaxis)
+    axes.set_yticks(range(len(results)), [result.method for result in results])
     axes.set_ylim(len(results) - 0.4, -0.6)
     axes.set_xlabel(f"test {metric} (lower is better)")
     axes.tick_params(axis="y", length=0)
-    axes.grid(axis="x", color="#eef1f4")
-    axes.spines[["left", "top", "right"]].set_visible(False)
-    picture = io.BytesIO()
-    plot.savefig(picture, format="png", dpi=140)
-    write_atomically(folder / PLOT, picture.getvalue())
+    axes.grid(axis="x")
+    axes.spines["left"].set_visible(False)
+    write_atomically(folder / PLOT, png(axes, dpi=140))

@@ -6,9 +6,10 @@ from statistics import fmean, median
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from elmix.core.text import figure, labels, printable
-from elmix.report import charts
+from elmix.report.curves import learning_curves, legend, trust_curves
+from elmix.report.drawing import style, svg
 from elmix.report.findings import findings
-from elmix.report.heatmap import COLOURS
+from elmix.report.heatmap import heat_map
 from elmix.report.outcome import Outcome, read_outcome
 from elmix.report.places import ERROR_COLOURS, places
 from elmix.runs.folder import write_atomically
@@ -17,29 +18,31 @@ from elmix.runs.scores import worst_first
 _MOST_BARS = 150
 
 
+@style()
 def write_report(run_dir: Path) -> Path:
     outcome = read_outcome(run_dir)
     settings = run_dir / "config.yaml"
-    learning = [
-        charts.curves(outcome, "train_loss", "Training loss"),
-        charts.curves(outcome, "heldout_loss", "Held-out loss"),
-        charts.curves(outcome, "test", f"Test {outcome.metric}"),
-    ]
+    titles = {
+        "train_loss": "Training loss",
+        "heldout_loss": "Held-out loss",
+        "test": f"Test {outcome.metric}",
+    }
+    distrusted = set(outcome.distrusted)
+    most_labels = 100 if len(outcome.names) <= 100 else 40
     page = _environment().get_template("page.html.jinja")
     text = page.render(
         run=run_dir.resolve().name,
         outcome=outcome,
         summary=outcome.summary,
-        distrusted=set(outcome.distrusted),
+        distrusted=distrusted,
         mean=fmean(outcome.errors.values()) if outcome.errors else None,
         findings=findings(outcome),
-        learning=[chart for chart in learning if chart],
-        legend=charts.legend(outcome),
+        learning={t: axes for key, t in titles.items() if (axes := learning_curves(outcome, key))},
+        legend=legend(outcome),
         bars=_bars(outcome),
-        grid=charts.grid(outcome.names, outcome.mixing) if outcome.mixing else None,
-        trust=charts.trust_curves(outcome),
+        mixing=outcome.mixing and heat_map(outcome.mixing, outcome.names, most_labels, distrusted),
+        trust=trust_curves(outcome),
         places=places(outcome),
-        heat_colours=COLOURS,
         error_colours=ERROR_COLOURS,
         settings=settings.read_text("utf-8", "replace") if settings.is_file() else None,
     )
@@ -70,5 +73,5 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(figure=figure, printable=printable)
+    environment.filters.update(figure=figure, printable=printable, svg=svg)
     return environment

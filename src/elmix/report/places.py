@@ -1,44 +1,25 @@
 """The sites placed by their side information."""
 
 import re
-from bisect import bisect_left
-from dataclasses import dataclass
 
-from elmix.core.text import labels
-from elmix.report.axes import Axis
-from elmix.report.charts import LETTER_WIDTH, Chart
+import numpy as np
+from matplotlib.axes import Axes
+
+from elmix.core.text import figure, labels
+from elmix.report.drawing import ALARM, LARGEST, LETTER_WIDTH, new_axes, plain_ticks, tooltip
 from elmix.report.outcome import Outcome
 from elmix.runs.scores import worst_first
 
 ERROR_COLOURS = ["#fdf0c8", "#f9cf7c", "#ee9b4a", "#cc5f2e", "#86301f"]  # by fifths of the sites
 
-_NO_SCORE = "#ffffff"
 _LONGITUDE = re.compile(r"lon|lng|long|longitude|x|easting", re.IGNORECASE)
 _LATITUDE = re.compile(r"lat|latitude|y|northing", re.IGNORECASE)
 _MOST_COLUMNS = 8
-_MOST_LABELS = 150
-_FONT = 10.5
-
-Box = tuple[float, float, float, float]  # left, top, right, bottom
+_MOST_LABELS = 40
+_FONT = 8
 
 
-@dataclass(frozen=True)
-class Dot:
-    name: str
-    x: float
-    y: float
-    colour: str
-
-
-@dataclass(frozen=True)
-class Places:
-    chart: Chart
-    radius: float
-    dots: list[Dot]
-    labels: list[tuple[float, float, str]]  # left end, baseline, text
-
-
-def places(outcome: Outcome) -> list[Places]:
+def places(outcome: Outcome) -> list[Axes]:
     """A chart for each pair of side columns. An odd one out is set against the error."""
     sites = outcome.summary.sites if outcome.summary else {}
     side = {name: site.side for name, site in sites.items() if site.side}
@@ -61,50 +42,48 @@ def _map_order(column: str) -> int:
 
 def _scatter(
     outcome: Outcome, x_label: str, xs: dict[str, float], y_label: str, ys: dict[str, float]
-) -> Places:
-    count = len(outcome.names)
-    width, height = (520, 400) if count <= 40 else (1060, 620)
-    radius = 7 if count <= 200 else 3.5
-    x = Axis.around(list(xs.values()), 70, width - 14)
-    y = Axis.around(list(ys.values()), height - 38, 8)
-    ranked = sorted(outcome.errors.values())
-
-    def colour(name: str) -> str:
-        if name not in outcome.errors:
-            return _NO_SCORE
-        share = bisect_left(ranked, outcome.errors[name]) / max(1, len(ranked) - 1)
-        return ERROR_COLOURS[min(int(share * len(ERROR_COLOURS)), len(ERROR_COLOURS) - 1)]
-
+) -> Axes:
+    worst = worst_first(outcome.errors)
+    ranked = np.sort(list(outcome.errors.values()))
+    fifths = 5 * ranked.searchsorted([error for _, error in worst]) // max(1, len(worst) - 1)
+    colours = {name: ERROR_COLOURS[min(n, 4)] for (name, _), n in zip(worst, fifths, strict=True)}
     # The sites that matter most get the first pick of the room for labels, and are drawn on top.
-    worst = [name for name, _ in worst_first(outcome.errors)]
-    order = dict.fromkeys(outcome.distrusted + worst + outcome.names)
-    dots = [Dot(n, x(xs[n]), y(ys[n]), colour(n)) for n in order if n in xs and n in ys]
-    x_label, y_label = (labels([label], 50)[0] for label in (x_label, y_label))
-    chart = Chart(f"Sites by {x_label} and {y_label}", width, height, x, y, x_label, y_label)
-    return Places(chart, radius, dots[::-1], _label(dots, radius, chart))
+    order = dict.fromkeys([*outcome.distrusted, *colours, *outcome.names])
+    names = [name for name in order if name in xs and name in ys]
+    points = np.array([(xs[name], ys[name]) for name in names]).clip(-LARGEST, LARGEST)
+    low = set(outcome.distrusted)
+    axes = new_axes(*((320, 250) if len(names) <= 40 else (720, 420)), (56, 8, 12, 34))
+    axes.scatter(
+        points[::-1, 0],
+        points[::-1, 1],
+        s=100 if len(names) <= 200 else 28,
+        c=[colours.get(name, "white") for name in names[::-1]],
+        edgecolors=[ALARM if name in low else "#5c4a3d" for name in names[::-1]],
+        linewidths=[2 if name in low else 0.5 for name in names[::-1]],
+        urls=[tooltip(f"{name}: {figure(outcome.errors.get(name))}") for name in names[::-1]],
+    )
+    axes.set(xlabel=labels([x_label], 50)[0], ylabel=labels([y_label], 50)[0])
+    axes.grid(axis="y")
+    plain_ticks(axes.xaxis)
+    plain_ticks(axes.yaxis)
+    _label(axes, points, labels(names[:_MOST_LABELS], 18))
+    return axes
 
 
-def _label(dots: list[Dot], radius: float, chart: Chart) -> list[tuple[float, float, str]]:
-    """Put each name beside its dot, where it would cover no other dot or name."""
-    taken: list[Box] = [(d.x - radius, d.y - radius, d.x + radius, d.y + radius) for d in dots]
-    dots = dots[:_MOST_LABELS]
-    placed = []
-    for dot, text in zip(dots, labels([dot.name for dot in dots], 18), strict=True):
-        width, gap = LETTER_WIDTH * _FONT * len(text), radius + 2
-        for left, top in (
-            (dot.x + gap, dot.y - _FONT / 2),
-            (dot.x - gap - width, dot.y - _FONT / 2),
-            (dot.x - width / 2, dot.y - gap - _FONT),
-            (dot.x - width / 2, dot.y + gap),
-        ):
-            box = (left, top, left + width, top + _FONT)
-            inside = chart.x.start <= left and box[2] <= chart.width and 0 <= top <= chart.y.start
-            if inside and not any(_overlap(box, other) for other in taken):
-                taken.append(box)
-                placed.append((round(left, 1), round(top + 0.85 * _FONT, 1), text))
+def _label(axes: Axes, points: np.ndarray, texts: list[str]) -> None:
+    """Put each name to the right or left of its dot, where it covers no other dot or name."""
+    dots = axes.transData.transform(points)
+    taken = [(x - 5, x + 5, y) for x, y in dots]  # left, right and height, in points
+    for (x, y), text in zip(dots, texts, strict=False):
+        width = LETTER_WIDTH * _FONT * len(text)
+        for left in (x + 7, x - 7 - width):
+            inside = axes.bbox.x0 <= left <= axes.bbox.x1 + 12 - width
+            if inside and not any(
+                a < left + width and left < b and abs(y - at) < 9 for a, b, at in taken
+            ):
+                taken.append((left, left + width, y))
+                across, up = axes.transData.inverted().transform((x + 7 if left > x else x - 7, y))
+                axes.text(
+                    across, up, text, size=_FONT, ha="left" if left > x else "right", va="center"
+                )
                 break
-    return placed
-
-
-def _overlap(a: Box, b: Box) -> bool:
-    return a[0] < b[2] and b[0] < a[2] and a[1] < b[3] and b[1] < a[3]

@@ -8,7 +8,7 @@ from typing import Self
 from elmix.config.schema import Config
 from elmix.errors import ElmixError
 from elmix.report.console import describe_round, print_results, progress
-from elmix.report.tensorboard import Board
+from elmix.report.tensorboard import Board, quiet_writer
 from elmix.runs.metrics import MetricsLog
 from elmix.runs.records import RoundRecord, Summary
 from elmix.runs.summary import write_summary
@@ -29,6 +29,7 @@ class Recorder:
         with self._writing(), ExitStack() as files:
             self._run_dir.mkdir(parents=True, exist_ok=True)
             self._metrics = files.enter_context(closing(MetricsLog(*place)))
+            files.enter_context(quiet_writer())
             self._board = files.enter_context(closing(Board(*place)))
             self._files = files.pop_all()
         self._display = ExitStack()
