@@ -7,8 +7,7 @@ from statistics import fmean, stdev
 
 from matplotlib.figure import Figure
 
-from elmix.core.text import figure, labels, printable, write_csv
-from elmix.data.tables.wording import counted
+from elmix.core.text import counted, figure, labels, printable, write_csv
 from elmix.report.console import print_line, print_table
 from elmix.report.drawing import BLUE, INK, plain_ticks, png, style
 from elmix.runs.folder import write_atomically

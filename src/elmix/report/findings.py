@@ -2,8 +2,7 @@
 
 from statistics import fmean, median
 
-from elmix.core.text import figure, listing
-from elmix.data.tables.wording import counted
+from elmix.core.text import counted, figure, listing
 from elmix.report.outcome import Outcome
 from elmix.runs.scores import DISTRUSTED_BELOW, STOP_REASONS, worst_first
 
