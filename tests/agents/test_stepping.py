@@ -28,7 +28,7 @@ def test_stepping_together_matches_stepping_alone(settings, agent):
         training = make(**settings, agent={**agent, "vectorize": vectorize})
         assert (training.agents.stacked is not None) == vectorize
         losses = run(training)[-1].train_loss
-        closing = training.agents.train([2, 0, 5, 1, 3][: len(training.agents)])
+        closing = training.agents.train(3)
         results.append((thetas(training), torch.tensor(losses), closing.float()))
     torch.testing.assert_close(*results, atol=2e-5, rtol=1e-4)
 
@@ -104,3 +104,14 @@ def test_no_step_reads_a_scalar_which_would_stall_a_gpu(vectorize):
         losses = agents.train(2, proximal=0.1)
         with pytest.raises(AssertionError):
             losses[0].item()
+
+
+def test_the_plain_path_is_an_ordinary_backward_and_step():
+    """Reentrant checkpointing needs `backward()`, and a step hook must find the gradients."""
+    training = make(model=own("Checkpointed"), agent={**ADAM, "vectorize": False}, rounds=1)
+    agent, seen = training.agents.members[0], []
+    agent.optimizer.register_step_pre_hook(
+        lambda _, args, kwargs: seen.append((len(args), agent.model.last.weight.grad is not None))
+    )
+    run(training)
+    assert seen == [(1, True)] * 10

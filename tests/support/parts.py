@@ -2,6 +2,7 @@
 
 import torch
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 from torch.utils.data import Dataset, TensorDataset
 
 
@@ -29,6 +30,18 @@ class Awkward(nn.Module):
         self.calls += 1
         hidden = self.second(self.first(self.norm(self.frozen(x))).tanh())
         return self.head(self.drop(hidden)) + self.mask.max()
+
+
+class Checkpointed(nn.Module):
+    def __init__(self, inputs, outputs):
+        super().__init__()
+        self.first, self.last = nn.Linear(inputs, 4), nn.Linear(4, outputs)
+
+    def forward(self, x):
+        hidden = self.first(x)
+        if not hidden.requires_grad:
+            return self.last(hidden)
+        return checkpoint(self.last, hidden, use_reentrant=True)
 
 
 class Cast(nn.Linear):

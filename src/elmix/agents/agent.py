@@ -1,18 +1,18 @@
 """One agent: a model, its site's rows, and gradient steps on them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from elmix.agents.loaders import BatchOrder
-from elmix.config.components import build
+from elmix.agents.update import Update, make_optimizer
 from elmix.config.schema import AgentConfig
 from elmix.core.heartbeat import heartbeat
 from elmix.core.randomness import seed_everything
 from elmix.core.seeds import derive_seed
 from elmix.data.federation import Site
-from elmix.errors import InputError
 from elmix.tasks.inference import call, first_parameter, prepare
 from elmix.tasks.loss import Objective
 from elmix.tasks.rows import Rows, TensorRows
@@ -34,12 +34,7 @@ class Agent:
         self.reset_optimizer()
 
     def reset_optimizer(self) -> None:
-        # Plain SGD needs no torch.optim, whose first use costs each rank seconds.
-        self.optimizer: torch.optim.Optimizer | None = None
-        if (spec := self.config.optimizer) is not None:
-            self.optimizer = build("agent.optimizer", spec, self.parameters, lr=self.config.lr)
-            if not isinstance(self.optimizer, torch.optim.Optimizer):
-                raise InputError(f"agent.optimizer: {spec['_target_']} is not a torch optimiser")
+        self.optimizer = make_optimizer(self.parameters, self.config)
 
     def placed(self, rows: TensorRows) -> TensorRows:
         return TensorRows(prepare(rows.x, self._like), rows.y.to(self._like.device))
@@ -47,29 +42,20 @@ class Agent:
     def train(self, steps: int, proximal: float) -> Tensor:
         """Take the steps. Returns their mean loss, which stays on the device."""
         total = torch.zeros((), dtype=torch.float64, device=self._like.device)
-        if not steps:
-            return total
         # Dropout and augmentation follow from the step count, so it is all the state they have.
         seed_everything(derive_seed(self.seed, self.steps_taken), self._like.device)
         self.model.train()
-        anchor = [p.detach().clone() for p in self.parameters] if proximal else []
+        update = Update(self.parameters, self.optimizer, self.config.clip_norm, proximal)
         for batch in self._batches(steps):
-            total += self._step(lambda batch=batch: self._gradients(batch, anchor, proximal))  # type: ignore[misc]
+            total += update.step(partial(self.loss, batch))
             heartbeat.beat()
         self.steps_taken += steps
         return total / steps
 
-    def loss_and_gradients(self, batch: TensorRows) -> tuple[Tensor, list[Tensor | None]]:
-        with torch.enable_grad():
-            loss = self.objective(call(self.model, batch.x), batch.y)
-            gradients = torch.autograd.grad(loss, self.parameters, allow_unused=True)
-        return loss.detach(), [g.to_dense() if g is not None else None for g in gradients]
+    def loss(self, batch: TensorRows) -> Tensor:
+        return self.objective(call(self.model, batch.x), batch.y)
 
-    def give_gradients(self, gradients: Sequence[Tensor | None], scale: Tensor) -> None:
-        for parameter, gradient in zip(self.parameters, gradients, strict=True):
-            parameter.grad = None if gradient is None else (gradient * scale).to(parameter.dtype)
-
-    def _batches(self, steps: int) -> "Sequence[TensorRows] | map[TensorRows]":
+    def _batches(self, steps: int) -> Iterable[TensorRows]:
         if not isinstance(self.rows, TensorRows):
             indices = torch.from_numpy(self.order.take(self.steps_taken, steps))
             return map(self.placed, map(self.rows.take, indices))
@@ -77,44 +63,3 @@ class Agent:
             return [self.rows] * steps
         indices = torch.from_numpy(self.order.take(self.steps_taken, steps))
         return map(self.rows.take, indices.to(self._like.device))
-
-    def _gradients(
-        self, batch: TensorRows, anchor: list[Tensor], proximal: float
-    ) -> tuple[Tensor, list[Tensor | None], Tensor]:
-        loss, gradients = self.loss_and_gradients(batch)
-        if proximal:
-            gradients = [
-                None if gradient is None else gradient.add(now.detach() - start, alpha=proximal)
-                for gradient, now, start in zip(gradients, self.parameters, anchor, strict=True)
-            ]
-        given = [gradient[None] for gradient in gradients if gradient is not None]
-        return loss, gradients, clip_scale(given, self.config.clip_norm)[0]
-
-    def _step(self, compute: Callable[[], tuple[Tensor, list[Tensor | None], Tensor]]) -> Tensor:
-        if self.optimizer is None:
-            loss, gradients, scale = compute()
-            with torch.no_grad():
-                for parameter, gradient in zip(self.parameters, gradients, strict=True):
-                    if gradient is not None:
-                        parameter.addcmul_(gradient, scale, value=-self.config.lr)
-            return loss
-        losses = []
-
-        def closure() -> Tensor:
-            loss, gradients, scale = compute()
-            self.give_gradients(gradients, scale)
-            losses.append(loss)
-            return loss
-
-        self.optimizer.step(closure)  # type: ignore[arg-type]
-        self.optimizer.zero_grad()
-        return losses[0]
-
-
-def clip_scale(gradients: Sequence[Tensor], limit: float | None) -> Tensor:
-    """(agents,) factors that bring gradients, each (agents, ...), within the limit."""
-    wide = torch.promote_types(gradients[0].dtype, torch.float32)
-    if limit is None:
-        return gradients[0].new_ones(len(gradients[0]), dtype=wide)
-    norms = [torch.linalg.vector_norm(g.reshape(len(g), -1).to(wide), dim=1) for g in gradients]
-    return limit / torch.linalg.vector_norm(torch.stack(norms), dim=0).clamp(min=limit)

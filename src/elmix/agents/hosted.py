@@ -2,21 +2,21 @@
 
 from collections.abc import Iterable, Sequence
 from copy import deepcopy
-from math import prod
 
 import torch
 from torch import Tensor, nn
 
 from elmix.agents.agent import Agent
 from elmix.agents.stacked import Stacked
-from elmix.config.components import build, build_function
+from elmix.config.components import build_function
 from elmix.config.schema import Config
 from elmix.core.randomness import seed_everything
 from elmix.core.seeds import derive_seed
 from elmix.core.serialization import Tree
 from elmix.data.federation import Federation
-from elmix.errors import InputError, at_site
+from elmix.errors import at_site
 from elmix.exchange.flat import FlatModels
+from elmix.models.building import build_model
 from elmix.tasks.inference import call, evaluating, first_parameter, prepare
 from elmix.tasks.loss import Objective
 from elmix.tasks.outputs import OutputAdapter
@@ -29,7 +29,7 @@ class Agents:
     def __init__(self, config: Config, federation: Federation, device: torch.device) -> None:
         sites = federation.sites
         seed_everything(derive_seed(config.seed, "model"), device)
-        model = _build_model(config, federation).to(device)
+        model = build_model(config.model, federation.task).to(device)
         loss = config.agent.loss and build_function("agent.loss", config.agent.loss)
         if isinstance(loss, nn.Module):
             loss.to(device)
@@ -58,15 +58,14 @@ class Agents:
     def __len__(self) -> int:
         return len(self.members)
 
-    def train(self, steps: int | Sequence[int], proximal: float = 0.0) -> Tensor:
-        """Take local steps, one number for all or one each. Returns each agent's mean loss."""
-        counts = [steps] * len(self) if isinstance(steps, int) else list(steps)
+    def train(self, steps: int, proximal: float = 0.0) -> Tensor:
+        """Take local steps. Returns each agent's mean loss."""
         if self.stacked is not None:
-            return self.stacked.train(counts, proximal)
+            return self.stacked.train(steps, proximal)
         losses = []
-        for agent, count in zip(self.members, counts, strict=True):
+        for agent in self.members:
             with at_site(agent.site.name):
-                losses.append(agent.train(count, proximal))
+                losses.append(agent.train(steps, proximal))
         self.flat.bind()
         return torch.stack(losses)
 
@@ -94,7 +93,7 @@ class Agents:
                     for name, value in agent.model.state_dict().items()
                     if name not in self._frozen
                 },
-                "optimizer": agent.optimizer and deepcopy(agent.optimizer.state_dict()),
+                "optimizer": deepcopy(agent.optimizer.state_dict()),
                 "steps_taken": agent.steps_taken,
             }
             for agent in self.members
@@ -106,18 +105,7 @@ class Agents:
             if state is not None:
                 agent.model.load_state_dict(state["model"], strict=False)
                 agent.steps_taken = state["steps_taken"]
-                if agent.optimizer is not None:
-                    agent.optimizer.load_state_dict(deepcopy(state["optimizer"]))
-
-
-def _build_model(config: Config, federation: Federation) -> nn.Module:
-    shape, outputs = federation.task.input_shape, federation.task.outputs
-    model = build("model", config.model, input_shape=shape, inputs=prod(shape), outputs=outputs)
-    if not isinstance(model, nn.Module):
-        raise InputError(f"model: {config.model['_target_']} did not give an nn.Module")
-    if not any(parameter.requires_grad for parameter in model.parameters()):
-        raise InputError("model: it has no parameter to train")
-    return model
+                agent.optimizer.load_state_dict(deepcopy(state["optimizer"]))
 
 
 def _materialise(model: nn.Module, rows: TensorRows) -> None:

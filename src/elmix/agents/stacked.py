@@ -1,15 +1,16 @@
 """Stepping all of a rank's agents together with vmap."""
 
-import inspect
 import logging
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.func import vmap
 
-from elmix.agents.agent import Agent, clip_scale
+from elmix.agents.agent import Agent
+from elmix.agents.update import GradientDescent, Update, closure_use
 from elmix.core.heartbeat import heartbeat
 from elmix.core.randomness import seed_everything
 from elmix.core.seeds import derive_seed
@@ -53,7 +54,7 @@ class Stacked:
             or max(sizes) * len(sizes) > room
             or next(first.model.buffers(), None) is not None
             or not all(isinstance(agent.rows, TensorRows) for agent in agents)
-            or (first.optimizer is not None and _needs_closure(first.optimizer))
+            or closure_use(first.optimizer) == "needed"
         ):
             return None
         try:
@@ -64,69 +65,44 @@ class Stacked:
             return None
         return stacked
 
-    def train(self, steps: Sequence[int], proximal: float) -> Tensor:
-        """Take each agent's number of steps. Returns each one's mean loss."""
-        counts = torch.tensor(steps, device=self._device)
-        totals = torch.zeros(len(steps), dtype=torch.float64, device=self._device)
-        parameters = list(self._parameters.values())
-        anchor = [p.detach().clone() for p in parameters] if proximal else []
-        first = self._agents[0]
+    def train(self, steps: int, proximal: float) -> Tensor:
+        """Take the steps. Returns each agent's mean loss."""
+        first, parameters = self._agents[0], list(self._parameters.values())
+        totals = torch.zeros(len(self._agents), dtype=torch.float64, device=self._device)
         first.model.train()
         seed_everything(derive_seed(first.seed, first.steps_taken), self._device)
-        for step, indices in enumerate(self._indices(steps)):
-            losses, gradients = self._losses_and_gradients(indices)
-            with torch.no_grad():
-                if proximal:
-                    for number, (now, start) in enumerate(zip(parameters, anchor, strict=True)):
-                        gradients[number] = gradients[number].add(now - start, alpha=proximal)
-                if step >= min(steps):
-                    resting = counts <= step
-                    losses = losses.masked_fill(resting, 0)
-                    gradients = [g.masked_fill(_per_agent(resting, g), 0) for g in gradients]
-                self._descend(gradients, [step < count for count in steps])
-                totals += losses
+        optimizer = (
+            _EachAgent(self._agents, parameters)
+            if self._config.optimizer
+            else GradientDescent(parameters, self._config.lr)
+        )
+        update = Update(parameters, optimizer, self._config.clip_norm, proximal, len(totals))
+        for indices in self._indices(steps):
+            totals += update.step(partial(self._losses, indices))
             heartbeat.beat()
-        for agent, count in zip(self._agents, steps, strict=True):
-            agent.steps_taken += count
-        return totals / counts.clamp(min=1)
+        for agent in self._agents:
+            agent.steps_taken += steps
+        return totals / steps
 
-    def _descend(self, gradients: list[Tensor], stepping: list[bool]) -> None:
-        scale = clip_scale(gradients, self._config.clip_norm)
-        if self._config.optimizer is None:
-            for parameter, gradient in zip(self._parameters.values(), gradients, strict=True):
-                parameter.addcmul_(gradient, _per_agent(scale, gradient), value=-self._config.lr)
-            return
-        for number, agent in enumerate(self._agents):
-            if stepping[number] and agent.optimizer is not None:
-                agent.give_gradients([gradient[number] for gradient in gradients], scale[number])
-                agent.optimizer.step()
-                agent.optimizer.zero_grad()
-
-    def _indices(self, steps: Sequence[int]) -> Tensor:
+    def _indices(self, steps: int) -> Tensor:
         """(steps, agents, width). Padding repeats an agent's own first row, with weight zero."""
-        indices = np.zeros((max(steps), len(steps), self._width), dtype=np.int64)
-        for number, (agent, count) in enumerate(zip(self._agents, steps, strict=True)):
-            if count:
-                order = agent.order
-                indices[:count, number, : order.size] = order.take(agent.steps_taken, count)
+        indices = np.zeros((steps, len(self._agents), self._width), dtype=np.int64)
+        for number, agent in enumerate(self._agents):
+            indices[:, number, : agent.order.size] = agent.order.take(agent.steps_taken, steps)
         return torch.from_numpy(indices + self._offsets[:-1, None]).to(self._device)
 
-    def _losses_and_gradients(self, indices: Tensor) -> tuple[Tensor, list[Tensor]]:
+    def _losses(self, indices: Tensor) -> Tensor:
         batch = self._rows.map(
             lambda values: values.index_select(0, indices.flatten()).unflatten(0, indices.shape)
         )
-        with torch.enable_grad():
-            if self._objective.custom is None:
-                outputs = vmap(self._output)(self._parameters, batch.x)
-                by_row = self._objective.by_row(outputs.flatten(0, 1), batch.y.flatten(0, 1))
-                losses = self._weigh(by_row.view(indices.shape))
-            elif self._padded:
-                each_row = vmap(self._row_loss, in_dims=(None, 0, 0))
-                losses = self._weigh(vmap(each_row)(self._parameters, batch.x, batch.y))
-            else:
-                losses = vmap(self._loss)(self._parameters, batch.x, batch.y)
-            gradients = torch.autograd.grad(losses.sum(), list(self._parameters.values()))
-        return losses.detach(), list(gradients)
+        if self._objective.custom is None:
+            outputs = vmap(self._output)(self._parameters, batch.x)
+            by_row = self._objective.by_row(outputs.flatten(0, 1), batch.y.flatten(0, 1))
+            return self._weigh(by_row.view(indices.shape))
+        if self._padded:
+            each_row = vmap(self._row_loss, in_dims=(None, 0, 0))
+            return self._weigh(vmap(each_row)(self._parameters, batch.x, batch.y))
+        return vmap(self._loss)(self._parameters, batch.x, batch.y)
 
     def _weigh(self, by_row: Tensor) -> Tensor:
         return (by_row * self._row_weights.to(by_row.dtype)).sum(1)
@@ -145,20 +121,26 @@ class Stacked:
         agent = self._agents[number]
         self._agents[0].model.train()
         agent.model.train()
-        _, together = self._losses_and_gradients(self._indices([1] * len(self._agents))[0])
         rows = torch.from_numpy(agent.order.take(agent.steps_taken, 1)[0])
-        _, alone = agent.loss_and_gradients(agent.rows.take(rows))
-        for stacked, plain in zip(together, alone, strict=True):
-            assert plain is not None
+        with torch.enable_grad():
+            losses = self._losses(self._indices(1)[0])
+            together = torch.autograd.grad(losses.sum(), list(self._parameters.values()))
+            alone = torch.autograd.grad(agent.loss(agent.rows.take(rows)), agent.parameters)
+        for stacked, plain in zip(together, map(Tensor.to_dense, alone), strict=True):
             slack = max(1e-4, 8 * torch.finfo(plain.dtype).eps) * (plain.abs().max().item() + 1e-3)
             if not torch.allclose(stacked[number], plain, rtol=0, atol=slack, equal_nan=True):
                 raise ValueError("vmap gives another gradient")
 
 
-def _per_agent(values: Tensor, like: Tensor) -> Tensor:
-    return values.view(-1, *[1] * (like.ndim - 1))
+class _EachAgent:
+    """Steps each agent's own optimiser on its share of the stacked gradients."""
 
+    def __init__(self, agents: Sequence[Agent], parameters: Sequence[Tensor]) -> None:
+        self._agents, self._parameters = agents, parameters
 
-def _needs_closure(optimizer: torch.optim.Optimizer) -> bool:
-    closure = inspect.signature(optimizer.step).parameters.get("closure")
-    return closure is not None and closure.default is inspect.Parameter.empty
+    def step(self) -> None:
+        for number, agent in enumerate(self._agents):
+            for own, stacked in zip(agent.parameters, self._parameters, strict=True):
+                own.grad = None if stacked.grad is None else stacked.grad[number]
+            agent.optimizer.step()
+            agent.optimizer.zero_grad()

@@ -5,7 +5,6 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from functools import cached_property, partial
-from math import prod
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -14,12 +13,12 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from elmix.config.components import build
 from elmix.core.text import counted, listing, quoted
 from elmix.data.tables.encoding import RowEncoder
 from elmix.data.tables.names import SiteFinder, fold
 from elmix.data.tables.table import no_such_column
 from elmix.errors import InputError, did_you_mean
+from elmix.models.building import build_model
 from elmix.predict.array_rows import decode_arrays, read_arrays
 from elmix.predict.new_site import NewSites
 from elmix.predict.safe_load import require_safe
@@ -56,10 +55,8 @@ def load(
 
 
 def _build(header: Header) -> nn.Module:
-    shape = header.task.input_shape
-    sizes = {"input_shape": shape, "inputs": prod(shape), "outputs": header.task.outputs}
     with torch.random.fork_rng(devices=[]):  # the caller's random stream stays where it was
-        return build("model", header.model, **sizes)
+        return build_model(header.model, header.task)
 
 
 class TrainedRun:
