@@ -16,6 +16,7 @@ from torch import nn
 
 import elmix
 from elmix.core.serialization import pack, unpack
+from elmix.principals.base import Decision, Principal
 
 RANKS = 3
 EXAMPLE = Path(__file__).parents[1] / "examples" / "own_loop.py"
@@ -58,6 +59,15 @@ def filled(value, principal="fedavg", dtype=torch.float32, **options):
     return model.weight[0, 0].item(), mixer.left_out
 
 
+class Follow(Principal):
+    def __init__(self, leader):
+        self.leader = leader
+
+    def decide(self, evidence):
+        p = torch.zeros(RANKS, RANKS, dtype=torch.float64)
+        return Decision(p.index_fill(1, torch.tensor(self.leader), 1))
+
+
 def failure(model, *args, **options):
     try:
         elmix.Mixer(model, *args, **options)
@@ -77,6 +87,7 @@ def on_each_rank(folder):
         found["bf16", way] = filled([96.0, 0.375, -96.0][rank], dtype=torch.bfloat16, exchange=way)
         found["fp16", way] = filled(40.0 + rank, "trimmed_mean", torch.float16, exchange=way)
     found["nan"] = filled([1.0, torch.nan, 3.0][rank])
+    found["own"] = [filled(float(rank), Follow(2)), filled(float(rank), Follow, leader=1)]
     pair = dist.new_group([1, 2])
     found["pair"] = filled(float(rank), group=pair) if rank else None
     torch.manual_seed(rank)
@@ -155,6 +166,10 @@ def test_a_nan_rank_gets_the_healthy_aggregate(ranks):
     assert [rank["nan"] for rank in ranks] == [(2.0, [1])] * RANKS
 
 
+def test_a_users_own_principal_decides(ranks):
+    assert [rank["own"] for rank in ranks] == [[(2.0, []), (1.0, [])]] * RANKS
+
+
 def test_it_mixes_over_the_given_group_only(ranks):
     assert [rank["pair"] for rank in ranks] == [None, (1.5, []), (1.5, [])]
 
@@ -203,6 +218,8 @@ def test_a_lone_process_mixes_on_schedule_and_saves_as_usual(tmp_path):
         ({"principal": "fedavgg"}, 'did you mean "fedavg"'),
         ({"principal": "fedavg", "evry": 2}, "evry: no such key"),
         ({"principal": "fedavg", "every": 0}, "Mixer.every"),
+        ({"principal": nn.Linear}, "must be a name or a Principal"),
+        ({"principal": Follow(0), "evry": 2}, "evry: no such key"),
         ({}, "needs held-out rows"),
         ({"heldout": draw(4, 0), "heldout_sites": [0, 1, 0, 0]}, "heldout_sites"),
         ({"heldout": (torch.full((2, 3), torch.nan), torch.ones(2))}, "NaN"),

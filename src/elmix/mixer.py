@@ -15,8 +15,12 @@ from elmix.distributed.group import Group
 from elmix.distributed.layout import Layout
 from elmix.errors import InputError
 from elmix.exchange.flat import FlatModels
-from elmix.mixing.briefing import Briefing
+from elmix.mixing.coordinator import RoundResult
+from elmix.mixing.messages import AgentStart
+from elmix.mixing.participant import Participant
 from elmix.mixing.round import Mixing
+from elmix.mixing.validation import Validation
+from elmix.principals.base import Principal
 from elmix.tasks.task import Score, Task
 
 log = logging.getLogger(__name__)
@@ -32,7 +36,8 @@ class Mixer:
 
     Args:
         model: This rank's model, already on its device and not wrapped in DDP.
-        principal: The name of any principal. Its own options go in as further keywords.
+        principal: The name of a built-in principal, or your own `Principal` class, with its
+            options as further keywords; or an instance of that class.
         heldout: A Dataset, or a pair (inputs, targets), that no rank trains on.
         heldout_sites: For each held-out row, the rank it comes from, or −1 for none.
         side: A number or a vector for each rank.
@@ -47,7 +52,7 @@ class Mixer:
     def __init__(
         self,
         model: nn.Module,
-        principal: str = "moments",
+        principal: str | Principal | type[Principal] = "moments",
         *,
         heldout: Any = None,
         heldout_sites: Any = None,
@@ -70,12 +75,10 @@ class Mixer:
         shared = {"every": every, "exchange": exchange, "buffers": buffers, "task": task}
         checked = MixerOptions.parse({**shared, "samples": samples, "seed": seed}, "Mixer")
         smoothing = KernelConfig.parse({"name": kernel, "bandwidth": bandwidth}, "kernel")
-        if principal == "heldout":
-            options.setdefault("closing", 0)  # no closing steps will follow the last mix
-        spec = choose("principal", principal, **options)
+        rule, spec = _make_principal(principal, options)
         self._every, self._optimizer = checked.every, optimizer
         self._steps = self._rounds = 0
-        self._left_out: list[int] = []
+        self._last = RoundResult([], settled=False, pause=False)
         self._flat = FlatModels([model], mix_buffers=buffers == "mix")
         self._group = ranks = Group.existing(group, self._flat.device)
         if ranks.handle is None and int(os.environ.get("WORLD_SIZE", "1")) > 1:
@@ -86,23 +89,29 @@ class Mixer:
             for key in (key for key in first if first[key] != other[key]):
                 raise InputError(f"Mixer: {key} differs between rank 0 and rank {rank}")
 
-        def brief() -> Briefing:
-            rows = _read_heldout(heldout, heldout_sites, ranks.size)
-            classes = rows is not None and not rows.rows.y.is_floating_point()
-            # The shapes are read off the model's outputs.
-            kind = Task(task or ("classification" if classes else "regression"), (), 1)
-            values = None if side is None else side_matrix(side, ranks.size, "Mixer: side")
-            return Briefing(kind, rows, values, smoothing, residual, checked.seed)
+        rows = values = None
 
+        def read_on_rank_zero() -> list[None]:
+            nonlocal rows, values
+            rows = _read_heldout(heldout, heldout_sites, ranks.size)
+            values = None if side is None else side_matrix(side, ranks.size, "Mixer: side")
+            return [None] * ranks.size
+
+        ranks.scatter_from(read_on_rank_zero)
+        classes = rows is not None and not rows.rows.y.is_floating_point()
+        # The shapes are read off the model's outputs.
+        kind = Task(task or ("classification" if classes else "regression"), (), 1)
+        layout = Layout.even(ranks.size, ranks.size)
+        participant = Participant(self._flat, ranks, layout, exchange, buffers == "local")
         self._mixing = Mixing(
-            self._flat,
-            ranks,
-            Layout.even(ranks.size, ranks.size),
-            build("principal", spec),
-            brief,
-            exchange=exchange,
-            local_buffers=buffers == "local",
-            sizes=[checked.samples],
+            rule,
+            participant,
+            Validation(participant, kind, rows),
+            AgentStart([checked.samples], None),
+            side=values,
+            kernel=smoothing,
+            residual=residual,
+            seed=checked.seed,
         )
 
     def step(self) -> bool:
@@ -116,38 +125,38 @@ class Mixer:
     def mix(self) -> None:
         """Replace this rank's parameters with its aggregate now."""
         self._flat.bind()
-        left_out = self._mixing.mix(self._rounds + 1).left_out
+        result = self._mixing.mix(self._rounds + 1)
         self._rounds += 1
-        if self._group.rank in left_out:
+        if self._group.rank in result.left_out:
             self._flat.reset_local_buffers(0)
             if self._optimizer is not None:
                 self._optimizer.state.clear()
-            if self._group.rank not in self._left_out:
+            if self._group.rank not in self._last.left_out:
                 log.warning(
                     "rank %d is left out of mix %d: its model is NaN, infinite or absurdly large",
                     self._group.rank,
                     self._rounds,
                 )
-        self._left_out = left_out
+        self._last = result
 
     @property
     def p(self) -> Tensor | None:
         """The last mixing weights, on rank 0. None for the median and the trimmed mean."""
-        return self._mixing.findings.decision.p if self._mixing.findings else None
+        return self._last.decision.p if self._last.decision else None
 
     @property
     def trust(self) -> Tensor | None:
         """Each rank's trust, on rank 0, if the principal keeps any."""
-        return self._mixing.findings.decision.trust if self._mixing.findings else None
+        return self._last.decision.trust if self._last.decision else None
 
     @property
     def left_out(self) -> list[int]:
         """The ranks whose models were unusable in the last mix."""
-        return list(self._left_out)
+        return list(self._last.left_out)
 
     def state_dict(self) -> dict[str, Any]:
         """Save it on each rank, beside the model's."""
-        mixing = self._mixing.state() if self._group.is_principal else None
+        mixing = self._mixing.coordinator.state() if self._mixing.coordinator else None
         return {"format": _FORMAT, "steps": self._steps, "rounds": self._rounds, "mixing": mixing}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -158,11 +167,27 @@ class Mixer:
                 f"Mixer: the state has format {state['format']!r}, and this elmix reads format"
                 f" {_FORMAT}: upgrade elmix"
             )
-        if self._group.is_principal:
+        if coordinator := self._mixing.coordinator:
             if state["mixing"] is None:
                 raise InputError("Mixer: rank 0 must load the state that rank 0 saved")
-            self._mixing.restore(state["mixing"])
+            coordinator.restore(state["mixing"])
         self._steps, self._rounds = state["steps"], state["rounds"]
+
+
+def _make_principal(given: Any, options: dict[str, Any]) -> tuple[Principal, Any]:
+    """The principal, and a description that must be the same on all ranks."""
+    if isinstance(given, type) and issubclass(given, Principal):
+        given, options = given(**options), {}
+    if isinstance(given, Principal):
+        for key in options:
+            raise InputError(f"Mixer: {key}: no such key; give a principal's options to its class")
+        return given, type(given).__qualname__
+    if not isinstance(given, str):
+        raise InputError(f"Mixer: principal must be a name or a Principal, not {given!r}")
+    if "closing" in choose("principal", given):
+        options = {"closing": 0, **options}  # no closing steps will follow the last mix
+    spec = choose("principal", given, **options)
+    return build("principal", spec), spec
 
 
 def _read_heldout(data: Any, sites: Any, ranks: int) -> HeldoutRows | None:

@@ -1,27 +1,18 @@
 """Nested JSON values and tensors as bytes, for messages and checkpoints. Nothing is pickled."""
 
 import json
-from dataclasses import dataclass, field
-from typing import Any, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, TypeAlias
 
 import numpy as np
 import safetensors.torch
 import torch
 
+from elmix.core.messages import MESSAGES
+
 # None, bool, int, float, str, bytes, Tensor or ndarray; lists, tuples, dicts and messages of those.
 Tree: TypeAlias = Any
-T = TypeVar("T")
 
-MESSAGES: dict[str, type] = {}  # by name: the only classes that `unpack` will make
 _OUTLINE = "outline"
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(field,))
-def message(cls: type[T]) -> type[T]:
-    """Make a frozen dataclass that can travel between ranks. Files use plain keys instead."""
-    assert cls.__name__ not in MESSAGES
-    MESSAGES[cls.__name__] = dataclass(frozen=True)(cls)
-    return cls
 
 
 def pack(tree: Tree) -> bytes:

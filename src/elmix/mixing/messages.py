@@ -5,7 +5,7 @@ A tensor's first axis runs over the sending rank's agents, unless its comment sa
 
 from torch import Tensor
 
-from elmix.core.serialization import message
+from elmix.core.messages import message
 
 
 @message
@@ -36,3 +36,12 @@ class MixPlan:
     settled: bool
     pause: bool
     review: bool  # the principal wants to see the aggregates' predictions
+
+
+@message
+class SiteOutcome:
+    """From each site to rank 0, at the end."""
+
+    train_rows: int
+    test_rows: int
+    finetune_steps: int

@@ -87,3 +87,19 @@ class OutputAdapter:
             return score(output, y.to(output.dtype) if y.is_floating_point() else y)
 
         return adapted
+
+    def residual(self, custom: Score | None) -> Score:
+        """One number a row: from the user's function, or else the task's own."""
+        if custom is None:
+            return self.task.residuals
+
+        def checked(predictions: Tensor, targets: Tensor) -> Tensor:
+            values = torch.as_tensor(self.adapt(custom)(predictions, targets))
+            if values.numel() != len(predictions):
+                raise InputError(
+                    f"residual: the function must give one number a row, but gave shape"
+                    f" {tuple(values.shape)} for {len(predictions)} rows"
+                )
+            return values.reshape(-1).double()
+
+        return checked

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from math import isfinite
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,6 +32,7 @@ class Evaluator:
                 ((sites == site) | (sites < 0)).nonzero().flatten()
                 for site in range(len(federation.names))
             ]
+        self.heldout_rows = np.array([len(own) for own in self._own_rows])  # of each site
 
     def evaluate(self, most_rows: int) -> Evaluation | None:
         """Score each site on at most `most_rows` test rows and as many held-out rows."""
@@ -45,7 +47,7 @@ class Evaluator:
     def heldout_losses(self, most_rows: int) -> list[float | None]:
         """Each model's loss on its own site's held-out rows, and on those that name no site."""
         rows = [own[spread_indices(len(own), most_rows)] for own in self._own_rows]
-        predictions = self._mixing.own_predictions(rows)
+        predictions = self._mixing.validation.own_predictions(rows)
         if self._heldout is None:
             return []
         given = [outputs for outputs in predictions if outputs is not None]

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from elmix.config.schema import CorruptConfig
+from elmix.agents.hosted import Agents
+from elmix.config.schema import Config, CorruptConfig
 from elmix.core.seeds import derive_seed
 from elmix.data.federation import Federation, HeldoutRows
 from elmix.errors import InputError, did_you_mean
-from elmix.exchange.flat import FlatModels
 from elmix.tasks.rows import Rows, TensorRows
 from elmix.tasks.task import Task
 
@@ -39,15 +39,14 @@ def corrupt_labels(federation: Federation, config: CorruptConfig) -> Federation:
 
 
 @contextmanager
-def corrupting_updates(
-    flat: FlatModels, names: list[str], config: CorruptConfig, seed: int, round: int
-) -> Iterator[None]:
+def corrupting_updates(agents: Agents, settings: Config, round: int) -> Iterator[None]:
     """Spoil the change that the chosen ones of the hosted agents make inside this block."""
+    config, seed = settings.corrupt, settings.seed
     active = config.updates is not None and round >= config.from_round
     chosen = [
-        (name, [(p.data, p.data.clone()) for p in model.parameters() if p.requires_grad])
-        for name, model in zip(names, flat.models, strict=True)
-        if active and name in config.sites
+        (agent.site.name, [(p.data, p.data.clone()) for p in agent.parameters])
+        for agent in agents.members
+        if active and agent.site.name in config.sites
     ]
     yield
     for name, tensors in chosen:

@@ -1,67 +1,78 @@
 """Local steps after the last mix: a fixed number, or as many as help on the held-out rows."""
 
+import logging
 from collections.abc import Sequence
-from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from elmix.agents.hosted import Agents
-from elmix.config.schema import Config
-from elmix.data.federation import Federation
+from elmix.config.schema import AgentConfig
 from elmix.exchange.flat import FlatModels
 from elmix.mixing.round import Mixing
-from elmix.principals.heldout import Heldout
 from elmix.training.checkpoint_weights import Ladder, rungs
 from elmix.training.evaluation import Evaluator
 
+log = logging.getLogger(__name__)
+
 JUDGED_ROWS = 256  # of each site
-# A rung is the mean of this many models from its last steps, which evens out minibatch noise.
+# A checkpoint is the mean of this many models from its last steps, which evens out minibatch noise.
 AVERAGED = 8
 
 
-class Finished(Protocol):
-    """A `Training` whose rounds are over."""
+def finetune(
+    agents: Agents,
+    mixing: Mixing,
+    evaluator: Evaluator,
+    config: AgentConfig,
+    rounds: int,
+    trust: Tensor | None,
+) -> list[int]:
+    """Collective. Returns how many steps each hosted agent kept: none where they broke it."""
+    most = int(mixing.principal.closing_share * rounds * config.local_steps)
+    if not (config.finetune_steps or most):
+        return [0] * len(agents)
+    aggregates = agents.snapshot()
+    if config.finetune_steps:
+        agents.train(config.finetune_steps)
+        steps = [config.finetune_steps] * len(agents)
+    else:
+        steps = _average_checkpoints(agents, mixing, evaluator, most, trust)
 
-    config: Config
-    federation: Federation
-    round: int
-    agents: Agents
-    mixing: Mixing
-    evaluator: Evaluator
+    group, sound = mixing.group, []
+    parts = group.gather((agents.flat.norms().cpu(), agents.trial_losses().cpu()))
+    if mixing.coordinator:
+        sound = mixing.coordinator.health.sound(*map(torch.cat, zip(*parts, strict=True))).tolist()
+    hosted = mixing.participant.layout.hosted(group.rank)
+    sound = group.broadcast(sound)[hosted.start : hosted.stop]
+    agents.restore([None if ok else old for ok, old in zip(sound, aggregates, strict=True)])
+    for agent, ok, count in zip(agents.members, sound, steps, strict=True):
+        if count and not ok:
+            name = agent.site.name
+            log.warning('site "%s" diverged in its closing steps and keeps its aggregate', name)
+    return [count if ok else 0 for count, ok in zip(steps, sound, strict=True)]
 
 
-def close(training: Finished) -> list[int]:
-    """Collective. Returns how many steps each hosted agent kept."""
-    settings, principal = training.config.agent, training.mixing.principal
-    if settings.finetune_steps:
-        training.agents.train(settings.finetune_steps)
-    elif isinstance(principal, Heldout):
-        most = int(principal.options.closing * training.round * settings.local_steps)
-        if most:
-            return _climb(training, principal, most)
-    return [settings.finetune_steps] * len(training.agents)
-
-
-def _climb(training: Finished, principal: Heldout, most: int) -> list[int]:
+def _average_checkpoints(
+    agents: Agents, mixing: Mixing, evaluator: Evaluator, most: int, trust: Tensor | None
+) -> list[int]:
     """Train on, and give each site a mean of its models along the way, weighted by rank 0."""
-    agents, group, layout = training.agents, training.mixing.group, training.federation.layout
+    group, layout = mixing.group, mixing.participant.layout
     models = _Models(agents.flat)
-    losses = training.evaluator.heldout_losses(JUDGED_ROWS)
+    losses = evaluator.heldout_losses(JUDGED_ROWS)
     if group.is_principal:
-        assert principal.setting.sites is not None
-        sites = principal.setting.sites.numpy()
-        rows = np.bincount(sites[sites >= 0], minlength=layout.agents) + (sites < 0).sum()
-        in_nats = principal.setting.task.kind == "classification" and not agents.objective.custom
-        ladder = Ladder(losses, rows.clip(max=JUDGED_ROWS), principal.trust, in_nats)
+        rows = evaluator.heldout_rows.clip(max=JUDGED_ROWS)
+        in_nats = mixing.validation.task.kind == "classification" and not agents.objective.custom
+        votes = np.ones(layout.agents) if trust is None else trust.numpy()
+        ladder = Ladder(losses, rows, votes, in_nats)
     hosted = layout.hosted(group.rank)
     kept, kept_steps, taken = models.read(), torch.zeros(len(agents), dtype=torch.float64), 0
     for rung in rungs(most):
         mean = _train_and_average(agents, models, rung - taken)
         taken, latest = rung, models.read()
         models.write(mean)
-        losses = training.evaluator.heldout_losses(JUDGED_ROWS)
+        losses = evaluator.heldout_losses(JUDGED_ROWS)
         models.write(latest)
         del latest
         shares, go_on = group.broadcast(ladder.add(losses) if group.is_principal else None)

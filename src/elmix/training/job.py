@@ -91,7 +91,7 @@ class _Run:
             summary = training.finish()
             group.all_gather(None)
             watchdog.limit = startup_limit(config)  # drawing the report gives no signs of life
-            collect = not training.agents_evaluate
+            collect = training.mixing.participant.sends_whole_models
             save_models(run_dir, config, training.federation, training.models(), group, collect)
             if not (recorder and summary):
                 return None

@@ -1,0 +1,112 @@
+"""What rank 0 keeps of the rounds, and the records that it makes of them."""
+
+import logging
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from elmix.core.serialization import Tree
+from elmix.data.federation import Federation
+from elmix.mixing.coordinator import RoundResult
+from elmix.mixing.messages import SiteOutcome
+from elmix.runs.records import Evaluation, RoundRecord, SiteSummary, Summary
+from elmix.training.evaluation import finite, mean
+
+log = logging.getLogger(__name__)
+
+
+class History:
+    def __init__(self, federation: Federation) -> None:
+        self._names, self._side = federation.names, federation.side
+        self._metric = federation.task.metric
+        self.rounds_left_out = [0] * len(self._names)
+        self.log_likelihood: float | None = None
+        self.trust: Tensor | None = None
+        self.p: Tensor | None = None
+
+    def add(
+        self,
+        round: int,
+        result: RoundResult,
+        evaluation: Evaluation | None,
+        seconds: dict[str, float],
+    ) -> RoundRecord | None:
+        """None on every rank but 0."""
+        if (decision := result.decision) is None or result.losses is None:
+            return None
+        self.log_likelihood, self.trust, self.p = (
+            decision.log_likelihood,
+            decision.trust,
+            decision.p,
+        )
+        for agent in result.left_out:
+            self.rounds_left_out[agent] += 1
+            if self.rounds_left_out[agent] == 1:
+                log.warning(
+                    'site "%s" is left out of round %d: its parameters, loss or predictions are'
+                    " NaN, infinite or absurdly large. It goes on from a healthy aggregate, and"
+                    " the summary counts any further rounds",
+                    self._names[agent],
+                    round,
+                )
+        return RoundRecord(
+            round=round,
+            train_loss=finite(result.losses.tolist()),
+            log_likelihood=decision.log_likelihood,
+            statistics=decision.statistics,
+            trust=None if decision.trust is None else decision.trust.tolist(),
+            left_out=[self._names[agent] for agent in result.left_out],
+            disagreement=result.disagreement,
+            seconds=dict(seconds),
+            evaluation=evaluation,
+            mixing=decision.p.tolist() if evaluation and decision.p is not None else None,
+        )
+
+    def summary(
+        self,
+        principal: str,
+        rounds: int,
+        stop_reason: str,
+        evaluation: Evaluation,
+        outcomes: Sequence[SiteOutcome],
+        warnings: list[str],
+    ) -> Summary:
+        sites = {
+            name: SiteSummary(
+                test=evaluation.test[i],
+                trust=None if self.trust is None else self.trust[i].item(),
+                train_rows=outcome.train_rows,
+                test_rows=outcome.test_rows,
+                rounds_left_out=self.rounds_left_out[i],
+                finetune_steps=outcome.finetune_steps,
+                side=self._side.of_site(i) if self._side else None,
+            )
+            for i, (name, outcome) in enumerate(zip(self._names, outcomes, strict=True))
+        }
+        return Summary(
+            principal=principal,
+            rounds=rounds,
+            stop_reason=stop_reason,
+            log_likelihood=self.log_likelihood,
+            metric=self._metric,
+            test=mean(evaluation.test),
+            heldout_loss=evaluation.heldout_loss,
+            sites=sites,
+            mixing=None if self.p is None else self.p.tolist(),
+            warnings=warnings,
+        )
+
+    def state(self) -> Tree:
+        return {
+            "rounds_left_out": list(self.rounds_left_out),
+            "log_likelihood": self.log_likelihood,
+            "trust": self.trust,
+            "p": self.p,
+        }
+
+    def restore(self, state: Tree) -> None:
+        self.rounds_left_out, self.log_likelihood = (
+            state["rounds_left_out"],
+            state["log_likelihood"],
+        )
+        self.trust, self.p = state["trust"], state["p"]
