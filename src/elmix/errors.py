@@ -32,3 +32,10 @@ def at_site(name: str) -> Iterator[None]:
     except Exception as error:
         error.add_note(f'at site "{name}"')
         raise
+
+
+def require_format(version: object, newest: int, source: object) -> None:
+    if version not in range(1, newest + 1):
+        raise InputError(
+            f"{source} has format {version!r}, and this elmix reads up to {newest}: upgrade elmix"
+        )

@@ -13,7 +13,7 @@ from elmix.data.datasets import as_rows, read_all, side_matrix
 from elmix.data.federation import HeldoutRows
 from elmix.distributed.group import Group
 from elmix.distributed.layout import Layout
-from elmix.errors import InputError
+from elmix.errors import InputError, require_format
 from elmix.exchange.flat import FlatModels
 from elmix.mixing.coordinator import RoundResult
 from elmix.mixing.messages import AgentStart
@@ -162,11 +162,7 @@ class Mixer:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if not {"format", "steps", "rounds", "mixing"} <= state.keys():
             raise InputError("Mixer: this state did not come from Mixer.state_dict()")
-        if state["format"] != _FORMAT:
-            raise InputError(
-                f"Mixer: the state has format {state['format']!r}, and this elmix reads format"
-                f" {_FORMAT}: upgrade elmix"
-            )
+        require_format(state["format"], _FORMAT, "Mixer: the state")
         if coordinator := self._mixing.coordinator:
             if state["mixing"] is None:
                 raise InputError("Mixer: rank 0 must load the state that rank 0 saved")

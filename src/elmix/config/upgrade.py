@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from elmix.errors import InputError
+from elmix.errors import require_format
 
 FORMAT = 2  # a file that states none is format 1
 
@@ -16,10 +16,7 @@ def upgrade(saved: dict[str, Any], source: object) -> dict[str, Any]:
     """The settings that were read from `source`, with every key of today and no "format"."""
     settings = dict(saved)
     version = settings.pop("format", 1)
-    if version not in range(1, FORMAT + 1):
-        raise InputError(
-            f"{source} has format {version!r}, and this elmix reads up to {FORMAT}: upgrade elmix"
-        )
+    require_format(version, FORMAT, source)
     for later in range(version + 1, FORMAT + 1):
         settings = _filled(settings, ADDED[later])
         for key, part in settings.items():

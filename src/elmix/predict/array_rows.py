@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from elmix.errors import InputError
+from elmix.tasks.decoding import class_table, number_table
 from elmix.tasks.rows import Inputs
 from elmix.tasks.task import Task
 
@@ -58,15 +59,10 @@ def _not_arrays(task: Task, problem: str) -> InputError:
 
 def decode_arrays(outputs: Tensor, task: Task) -> pd.DataFrame:
     if task.kind == "regression":
-        values = outputs.double().numpy()
-        names = [f"prediction_{output}" for output in range(values.shape[1])]
-        return pd.DataFrame(values, columns=names if len(names) > 1 else ["prediction"])
+        return number_table(outputs.double().numpy(), range(outputs.shape[1]))
     if outputs.ndim > 2:
         raise InputError(
             "the model predicts several classes for each row, which a table cannot hold: call"
             " elmix.load(run_dir).model(site) on the rows instead"
         )
-    names = [f"probability_{label}" for label in range(outputs.shape[1])]
-    table = pd.DataFrame(outputs.double().softmax(1).numpy(), columns=names)
-    table.insert(0, "prediction", outputs.argmax(1).numpy())
-    return table
+    return class_table(outputs.double().softmax(1).numpy(), range(outputs.shape[1]))

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from functools import cached_property, partial
+from operator import itemgetter
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -212,7 +213,7 @@ class TrainedRun:
             return torch.empty(0, self._task.outputs)
         module = self._make()
         parts = [
-            predict(self._fill(module, place), map_inputs(partial(_take, rows), inputs)).cpu()
+            predict(self._fill(module, place), map_inputs(itemgetter(rows), inputs)).cpu()
             for place, rows in rows_at.items()
         ]
         order = torch.tensor([row for rows in rows_at.values() for row in rows]).argsort()
@@ -250,7 +251,3 @@ def _find_columns(frame: pd.DataFrame, names: Sequence[str]) -> list[str]:
             raise no_such_column("keep", name, "the rows", frame.columns)
         found.append(name if name in frame.columns else columns[fold(name)])
     return list(dict.fromkeys(found))
-
-
-def _take(rows: list[int], values: Tensor) -> Tensor:
-    return values[rows]

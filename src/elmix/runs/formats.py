@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from elmix.errors import InputError
+from elmix.errors import InputError, require_format
 
 FORMAT = 1
 
@@ -34,10 +34,7 @@ def parse_versioned(text: str | bytes, path: Path) -> dict[str, Any]:
         raise damaged(path, error) from None
     if not isinstance(content, dict) or "format" not in content:
         raise InputError(f"{path} was not written by elmix")
-    if (version := content.pop("format")) != FORMAT:
-        raise InputError(
-            f"{path} has format {version!r}, and this elmix reads format {FORMAT}: upgrade elmix"
-        )
+    require_format(content.pop("format"), FORMAT, path)
     return content
 
 

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO, TypeVar
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -15,8 +15,6 @@ METRICS = "metrics.jsonl"
 MOST_SITES_WITH_MIXING = 128  # P grows with their square
 
 _START = re.compile(rb'\{"format": \d+, "round": (\d+),')
-
-T = TypeVar("T")
 
 
 class MetricsLog:
@@ -79,10 +77,10 @@ def sample_metrics(run_dir: Path, points: int) -> list[dict[str, Any]]:
     return sample
 
 
-def _spread(items: list[T], most: int) -> list[T]:
-    if len(items) <= most:
-        return items
-    return [items[index * (len(items) - 1) // (most - 1)] for index in range(most)]
+def _spread(items: list[int], most: int) -> list[int]:
+    return [
+        items[index] for index in np.linspace(0, len(items) - 1, min(most, len(items)), dtype=int)
+    ]
 
 
 def _whole_lines(file: BinaryIO) -> Iterator[tuple[int, bytes]]:

@@ -6,7 +6,7 @@ from hashlib import sha256
 from pathlib import Path
 
 from elmix.core.serialization import Tree, pack, unpack
-from elmix.errors import InputError
+from elmix.errors import InputError, require_format
 from elmix.runs.folder import write_atomically
 
 FORMAT = 1
@@ -53,8 +53,5 @@ def _read(path: Path) -> tuple[Header, bytes]:
     if checksum.hexdigest().encode() != expected.strip():
         raise DamagedPart(f"{path} is torn or corrupt")
     fields = json.loads(line)
-    if (version := fields.pop("format")) != FORMAT:
-        raise InputError(
-            f"{path} has format {version!r}, and this elmix reads format {FORMAT}: upgrade elmix"
-        )
+    require_format(fields.pop("format"), FORMAT, path)
     return Header(**fields), packed

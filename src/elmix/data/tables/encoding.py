@@ -16,7 +16,8 @@ from elmix.data.tables.features import Feature, Target, label_indices
 from elmix.data.tables.names import SiteFinder, fold
 from elmix.data.tables.reader import read_table, table_from_frame
 from elmix.data.tables.table import Column, Habits, Table, no_such_column
-from elmix.errors import InputError
+from elmix.errors import InputError, require_format
+from elmix.tasks.decoding import class_table, number_table
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -38,11 +39,7 @@ class RowEncoder:
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> Self:
-        if saved.get("format") != FORMAT:
-            raise InputError(
-                f"this model's encoding has format {saved.get('format')}, and this version of"
-                f" elmix reads format {FORMAT}"
-            )
+        require_format(saved.get("format"), FORMAT, "this model's encoding")
         return cls(
             [Feature(**feature) for feature in saved["features"]],
             Target(**saved["target"]),
@@ -146,14 +143,8 @@ class RowEncoder:
         target = self.target
         if not target.classes:
             values = outputs.numpy().reshape(-1, len(target.names)) * target.scales + target.centres
-            several = [f"prediction_{name}" for name in target.names]
-            return pd.DataFrame(values, columns=several if len(several) > 1 else ["prediction"])
-        probabilities = outputs.softmax(1).numpy()
-        frame = pd.DataFrame(probabilities, columns=[f"probability_{c}" for c in target.classes])
-        frame.insert(
-            0, "prediction", np.array(_as_written(target.classes))[probabilities.argmax(1)]
-        )
-        return frame
+            return number_table(values, target.names)
+        return class_table(outputs.softmax(1).numpy(), _as_written(target.classes))
 
     def inputs(self, table: Table, rows: np.ndarray, setting: str) -> np.ndarray:
         inputs = np.zeros((len(rows), self.width), np.float32)
