@@ -7,7 +7,7 @@ from support.ranks import join, run_ranks
 from support.training import make, own, run, thetas
 
 from elmix.config.components import choose
-from elmix.training.checkpoint_weights import Ladder, rungs
+from elmix.training.checkpoint_weights import CheckpointWeights, checkpoint_steps
 
 
 def closed(group=None, **settings):
@@ -22,26 +22,28 @@ def steps_of(summary):
     return [site.finetune_steps for site in summary.sites.values()]
 
 
-def test_rungs_double_up_to_the_most():
-    assert [rungs(most) for most in (1, 3, 20)] == [[1], [3], [2, 5, 10, 20]]
+def test_checkpoints_double_up_to_the_most():
+    assert [checkpoint_steps(most) for most in (1, 3, 20)] == [[1], [3], [2, 5, 10, 20]]
 
 
-def test_equal_losses_give_every_rung_the_same_weight():
-    ladder = Ladder([1.0], np.array([10]), np.ones(1), in_nats=False)
-    assert [ladder.add([1.0])[0].item() for _ in range(3)] == pytest.approx([1 / 2, 1 / 3, 1 / 4])
+def test_equal_losses_give_every_checkpoint_the_same_weight():
+    weights = CheckpointWeights([1.0], np.array([10]), np.ones(1), in_nats=False)
+    assert [weights.add([1.0])[0].item() for _ in range(3)] == pytest.approx([1 / 2, 1 / 3, 1 / 4])
 
 
 def test_each_site_chooses_and_those_without_rows_follow():
-    ladder = Ladder([1.0] * 4 + [None], np.array([200] * 4 + [0]), np.ones(5), in_nats=True)
-    shares, go_on = ladder.add([0.9, 0.9, 1.3, float("nan"), None])
+    weights = CheckpointWeights(
+        [1.0] * 4 + [None], np.array([200] * 4 + [0]), np.ones(5), in_nats=True
+    )
+    shares, go_on = weights.add([0.9, 0.9, 1.3, float("nan"), None])
     assert shares.tolist() == pytest.approx([1, 1, 0, 0, 0], abs=0.01) and go_on
-    ladder = Ladder([1.0, None], np.array([200, 0]), np.ones(2), in_nats=False)
-    assert ladder.add([0.5, None])[0].tolist() == pytest.approx([1, 1])
+    weights = CheckpointWeights([1.0, None], np.array([200, 0]), np.ones(2), in_nats=False)
+    assert weights.add([0.5, None])[0].tolist() == pytest.approx([1, 1])
 
 
-def test_the_climb_ends_when_steps_only_harm():
-    ladder = Ladder([1.0], np.array([50]), np.ones(1), in_nats=False)
-    assert [ladder.add([loss])[1] for loss in (2.0, 3.0)] == [True, False]
+def test_fine_tuning_ends_when_steps_only_harm():
+    weights = CheckpointWeights([1.0], np.array([50]), np.ones(1), in_nats=False)
+    assert [weights.add([loss])[1] for loss in (2.0, 3.0)] == [True, False]
 
 
 def test_closing_steps_are_kept_where_they_help():

@@ -7,36 +7,36 @@ import numpy as np
 from elmix.el.arrays import Array
 from elmix.principals.heldout.sample import TINY, Indices
 
-# The climb ends when, twice in a row, no site gives the new rung more weight than this.
+# Fine-tuning ends when, twice in a row, no site gives the new checkpoint more weight than this.
 NEGLIGIBLE = 0.02
 # The weight of all sites' rows, each over the square root of their number, against a site's own.
 POOL = 1.5
-# Cross-entropy also falls as a model merely grows surer, so each rung must gain this many nats.
+# Cross-entropy also falls as a model merely grows surer, so a checkpoint must gain this many nats.
 HURDLE = 0.4
 
 
-def rungs(most: int) -> list[int]:
+def checkpoint_steps(most: int) -> list[int]:
     """Step counts that double up to `most`."""
     return [most >> halvings for halvings in reversed(range(max(most.bit_length() - 1, 1)))]
 
 
-class Ladder:
-    """Weights are found one rung at a time, so that a site keeps one running mean of models."""
+class CheckpointWeights:
+    """Weights are found one at a time, so that a site keeps only a running mean of models."""
 
     def __init__(
         self, losses: Sequence[float | None], rows: Indices, trust: Array, in_nats: bool
     ) -> None:
         """`losses` are each site's mean before any step, on its number of `rows`."""
         self._rows, self._in_nats = rows, in_nats
-        self._say = trust * (rows > 0)
+        self._votes = trust * (rows > 0)
         self._last = np.array(losses, dtype=np.float64)
-        self._own = np.zeros(len(rows))  # nats lost since the first rung
+        self._own = np.zeros(len(rows))  # nats lost since the aggregate
         self._all = 0.0  # the same, for the sites together
         self._log_total = np.zeros(len(rows))
         self._idle = 0
 
     def add(self, losses: Sequence[float | None]) -> tuple[Array, bool]:
-        """Each site's weight on this rung against all before it, and whether to go on."""
+        """Each site's weight on this checkpoint against all before it, and whether to go on."""
         now = np.array(losses, dtype=np.float64)
         known = np.isfinite(now) & np.isfinite(self._last)
         change = np.zeros(len(now))
@@ -46,8 +46,8 @@ class Ladder:
         self._own += change + HURDLE * self._in_nats
         # A site has too few rows to choose alone, and none may choose for all.
         bound = np.maximum(self._rows / 2, 1)
-        voices = self._say * bound * np.arcsinh(change / bound)
-        self._all += POOL * voices.sum() / np.sqrt(max(self._say.sum(), 1))
+        changes = self._votes * bound * np.arcsinh(change / bound)
+        self._all += POOL * changes.sum() / np.sqrt(max(self._votes.sum(), 1))
         log_weight = np.where(known | (self._rows == 0), -self._own - self._all, -np.inf)
         self._log_total = np.logaddexp(self._log_total, log_weight)
         shares = np.exp(log_weight - self._log_total)

@@ -11,7 +11,7 @@ from elmix.agents.hosted import Agents
 from elmix.config.schema import AgentConfig
 from elmix.exchange.flat import FlatModels
 from elmix.mixing.round import Mixing
-from elmix.training.checkpoint_weights import Ladder, rungs
+from elmix.training.checkpoint_weights import CheckpointWeights, checkpoint_steps
 from elmix.training.evaluation import Evaluator
 
 log = logging.getLogger(__name__)
@@ -65,20 +65,20 @@ def _average_checkpoints(
         rows = evaluator.heldout_rows.clip(max=JUDGED_ROWS)
         in_nats = mixing.validation.task.kind == "classification" and not agents.objective.custom
         votes = np.ones(layout.agents) if trust is None else trust.numpy()
-        ladder = Ladder(losses, rows, votes, in_nats)
+        weights = CheckpointWeights(losses, rows, votes, in_nats)
     hosted = layout.hosted(group.rank)
     kept, kept_steps, taken = models.read(), torch.zeros(len(agents), dtype=torch.float64), 0
-    for rung in rungs(most):
-        mean = _train_and_average(agents, models, rung - taken)
-        taken, latest = rung, models.read()
+    for steps in checkpoint_steps(most):
+        mean = _train_and_average(agents, models, steps - taken)
+        taken, latest = steps, models.read()
         models.write(mean)
         losses = evaluator.heldout_losses(JUDGED_ROWS)
         models.write(latest)
         del latest
-        shares, go_on = group.broadcast(ladder.add(losses) if group.is_principal else None)
+        shares, go_on = group.broadcast(weights.add(losses) if group.is_principal else None)
         shares = torch.from_numpy(shares[hosted.start : hosted.stop])
         models.blend(kept, mean, shares)
-        kept_steps += shares * (rung - kept_steps)
+        kept_steps += shares * (steps - kept_steps)
         if not go_on:
             break
     models.write(kept)

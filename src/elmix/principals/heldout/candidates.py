@@ -15,10 +15,10 @@ LIKENESS_WIDTHS = (0.25, 0.5, 1.0, 3.0)
 SHARES = (0.0, 0.03, 0.1, 0.3, 0.6, 1.0)
 # Sharing pays later than one round can show, most of all at the start. So training alone
 # is charged this many nats a row, and a mixture of n equal agents 1/n of it.
-HANDICAP, EARLY_HANDICAP, EARLY_ROUNDS = 0.04, 0.3, 5
+PENALTY, EARLY_PENALTY, EARLY_ROUNDS = 0.04, 0.3, 5
 # A score is a mean over rounds, and so stands for several rounds' evidence. A site's own rows
-# have a further say in its own choice.
-POOLED_SAY, OWN_SAY = 4.0, 2.0
+# count again in its own choice.
+POOLED_WEIGHT, OWN_WEIGHT = 4.0, 2.0
 # Beyond this many nats a row, a site's dislike of a candidate grows only as its logarithm.
 ROBUST = 0.5
 
@@ -58,8 +58,8 @@ class Candidates:
 
         w = shares[..., None] * kernels[:, sites]
         w[..., np.arange(len(sites)), sites] += 1 - shares
-        handicap = HANDICAP + EARLY_HANDICAP * np.exp((1 - round) / EARLY_ROUNDS)
-        losses += handicap * (w**2 @ (1 / self._sizes))
+        penalty = PENALTY + EARLY_PENALTY * np.exp((1 - round) / EARLY_ROUNDS)
+        losses += penalty * (w**2 @ (1 / self._sizes))
         losses += toll * (1 - w[..., np.arange(len(sites)), sites])
         regrets = counts * ROBUST * np.log1p((losses - losses.min((0, 1))) / ROBUST)
         self.regrets.add(regrets, sample.healthy[sites], sites)
@@ -67,7 +67,7 @@ class Candidates:
     def choose(self, kernels: Array, trust: Array) -> Array:
         """(k, k) weights w: for each site, the candidates weighted by their likelihood."""
         regrets = self.regrets.value
-        scores = POOLED_SAY * (regrets @ trust)[..., None] + OWN_SAY * regrets
+        scores = POOLED_WEIGHT * (regrets @ trust)[..., None] + OWN_WEIGHT * regrets
         odds = np.exp(scores.min((0, 1)) - scores)
         shares = np.tensordot(SHARES, odds, 1) / odds.sum((0, 1))  # (kernels, k)
         own = np.maximum(1 - shares.sum(0), 0)

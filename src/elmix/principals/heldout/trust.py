@@ -106,7 +106,7 @@ class Trust:
 
 
 def _nearness(setting: Setting) -> Array:
-    """The narrowest kernel under which most sites have a say about each other."""
+    """The narrowest kernel under which most sites count as near each other."""
     k = len(setting.sizes)
     if setting.side is not None:
         for width in (1, 2, 4, 8):
