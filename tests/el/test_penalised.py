@@ -46,7 +46,7 @@ def test_agrees_with_cvxpy(classes, alpha, zeros):
         w = w.triu() / w.triu().sum(1, keepdim=True)
     solution = solve_penalised(w, f, y, a, alpha)
     early = solve_penalised(w, f, y, a, alpha, max_iterations=1)
-    assert solution.converged and not early.converged
+    assert solution.gap <= 1e-8 < early.gap
     for row in (0, 2, 4):
         p, best, objective = with_cvxpy(w[row], f, y, a[row], alpha)
         np.testing.assert_allclose(solution.p[row], p, atol=2e-4)
@@ -77,7 +77,7 @@ def test_converges_with_narrow_kernels_and_outlying_agents(seed):
     w, f, y, a = problem(seed, seed % 2, k, m, spread=spread, narrow=narrow)
     f[0] *= generator.choice([1, 100])
     solution = solve_penalised(w, f, y, a, generator.choice([0.5, 8, 100]), tolerance=1e-6)
-    assert solution.converged
+    assert solution.gap <= 1e-6
     assert (solution.p > 0).all()
     torch.testing.assert_close(solution.p.sum(1), torch.ones(k, dtype=torch.float64))
 

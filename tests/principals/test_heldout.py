@@ -1,7 +1,5 @@
 """The held-out principal on made-up predictions, and in the real loop."""
 
-from dataclasses import replace
-
 import pytest
 import torch
 from support.principals import started
@@ -180,28 +178,12 @@ def test_classes_at_many_positions_and_many_classes(classes, positions):
     assert decision.p[:, 0].max() < 0.05 and decision.trust[0] < 0.1
 
 
-def test_it_shares_less_when_mixed_parameters_predict_worse_than_promised():
-    own_weights = []
-    for damage in (1.0, 0.0):
-        world = Linear(alike())
-        principal = world.start()
-        for _ in range(30):
-            evidence = world.evidence(principal)
-            p = principal.decide(evidence).p
-            if principal.rows_to_review(world.round) is not None:
-                formed = torch.einsum("ij,jmc->imc", p.float(), evidence.predictions)
-                principal.review(replace(evidence, predictions=damage * formed))
-        own_weights.append(p.diag().mean())
-    assert own_weights[0] < 0.3 and own_weights[1] > 0.9
-
-
 def test_a_saved_state_continues_bit_for_bit():
     world = Linear(alike(), side=torch.arange(K)[:, None])
     world.models[0] *= -1
     first, second = world.start(), world.start()
     for _ in range(10):
-        first.decide(evidence := world.evidence(first))
-    first.review(evidence)
+        first.decide(world.evidence(first))
     state, evidence = first.state(), world.evidence(first)
     expected = first.decide(evidence)
     second.restore(unpack(pack(state)))

@@ -25,7 +25,6 @@ class PenalisedSolution:
     p: Tensor  # (n, k) float64, positive, with rows summing to 1
     gap: float  # no row's objective is further than this from its optimum
     iterations: int
-    converged: bool
 
 
 class _Fit:
@@ -86,7 +85,7 @@ def solve_penalised(
     tolerance: float = 1e-8,
     max_iterations: int = 100,
 ) -> PenalisedSolution:
-    """Solve every row to a duality gap of `tolerance`. The solution says if that was not reached.
+    """Solve every row to a duality gap of `tolerance`. The solution's gap says if that failed.
 
     Args:
         w: (n, k) prior weights, with rows summing to 1. Zeros are allowed.
@@ -121,8 +120,7 @@ def solve_penalised(
         excess = np.maximum(point.p * point.z - c[live], 0).sum(1)
         tau = 0.05 / k * np.maximum(np.minimum(gaps[live], excess + 1e-3 * gaps[live]), tolerance)
         p[live], z[live] = _step(fit, fit.a[live], c[live] + tau[:, None], point)
-    gap = float(gaps.max())
-    return PenalisedSolution(torch.from_numpy(p), gap, iteration, gap <= tolerance)
+    return PenalisedSolution(torch.from_numpy(p), float(gaps.max()), iteration)
 
 
 @dataclass(frozen=True)

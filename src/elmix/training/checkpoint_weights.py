@@ -58,7 +58,4 @@ class CheckpointWeights:
         """The change in a row's negative log-likelihood. Other losses count as variances."""
         if self._in_nats:
             return after - before
-        scale = (np.abs(before) + np.abs(after)) / 2
-        rows = np.median(self._rows[self._rows > 0])
-        scale += 5 / (rows + 5) * (np.median(scale) - scale)
-        return (after - before) / (2 * scale + TINY)
+        return (after - before) / (np.abs(before) + np.abs(after) + TINY)

@@ -43,15 +43,13 @@ class Candidates:
         kernels *= allowed * self._sizes
         return kernels / kernels.sum(2, keepdims=True)
 
-    def score(self, sample: Sample, kernels: Array, round: int, toll: float) -> None:
-        """Judge each candidate by each site's own mixture. `toll` is in nats a row and share."""
+    def score(self, sample: Sample, kernels: Array, round: int) -> None:
+        """Judge each candidate by each site's own mixture."""
         shares = np.array(SHARES)[:, None, None]
         own = sample.at_home(sample.levelled)
         weights = kernels[:, sample.homes].transpose(1, 0, 2)  # (m, kernels, k)
         others = (weights @ sample.levelled.transpose(2, 0, 1)).transpose(1, 2, 0)
         mixtures = own + shares[..., None] * np.ascontiguousarray(others - own)
-        if sample.classes:
-            mixtures = _as_confident_as(own, mixtures, sample)
         sites, site_of, counts = np.unique(sample.homes, return_inverse=True, return_counts=True)
         losses = sample.losses(mixtures) @ (site_of[:, None] == np.arange(len(sites)))
         losses = sample.in_nats(losses, losses.min((0, 1)), counts) / counts
@@ -60,7 +58,6 @@ class Candidates:
         w[..., np.arange(len(sites)), sites] += 1 - shares
         penalty = PENALTY + EARLY_PENALTY * np.exp((1 - round) / EARLY_ROUNDS)
         losses += penalty * (w**2 @ (1 / self._sizes))
-        losses += toll * (1 - w[..., np.arange(len(sites)), sites])
         regrets = counts * ROBUST * np.log1p((losses - losses.min((0, 1))) / ROBUST)
         self.regrets.add(regrets, sample.healthy[sites], sites)
 
@@ -72,13 +69,3 @@ class Candidates:
         shares = np.tensordot(SHARES, odds, 1) / odds.sum((0, 1))  # (kernels, k)
         own = np.maximum(1 - shares.sum(0), 0)
         return np.einsum("bi,bij->ij", shares, kernels) + np.diag(own)
-
-
-def _as_confident_as(own: Array, mixtures: Array, sample: Sample) -> Array:
-    """Logits with the spread of the site's own, which local steps restore as they do its level."""
-    level = sample.means(own)
-    varying = mixtures - level
-    spread = sample.totals(np.einsum("...cm,...cm->...m", varying, varying)) + TINY
-    factors = np.sqrt((sample.totals(((own - level) ** 2).sum(0)) + TINY) / spread)
-    factors[..., ~sample.restorable] = 1
-    return level + varying * factors[..., None, sample.group_of]

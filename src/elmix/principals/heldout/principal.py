@@ -17,7 +17,6 @@ from elmix.principals.heldout.candidates import Candidates
 from elmix.principals.heldout.sample import SITES_A_ROUND, TINY, Average, RowSampler, Sample
 from elmix.principals.heldout.trust import Trust
 
-REVIEW_EVERY = 10
 # A weight may grow to this many times its prior, so a few rows cannot let in a shut-out agent.
 MOST_GAIN = 3.0
 GAP = 1e-3
@@ -47,9 +46,6 @@ class Heldout(Principal):
         self._sampler = RowSampler(setting, self.options.rows_per_site)
         self._candidates = Candidates(setting)
         self._trust = Trust(setting)
-        # How much worse mixed parameters were than mixed predictions, in nats a row and share.
-        self._toll = Average.empty(1)
-        self._promised: tuple[Sample, Array] | None = None
 
     @property
     def trust(self) -> Array:
@@ -59,42 +55,26 @@ class Heldout(Principal):
         return torch.from_numpy(self._sampler.rows(round))
 
     def decide(self, evidence: Evidence) -> Decision:
-        sample, trust = self._sample(evidence), self._trust
+        sample, trust = Sample.of(evidence, self.setting, self.options.closing > 0), self._trust
         healthy = sample.healthy
         trust.update(sample)
         # Sites whose labels contradict the rest may still learn from one another.
         allowed = np.minimum(trust.credible / trust.credible[:, None], 1) * trust.sound
         kernels = self._candidates.kernels(trust.distances.value, allowed**2 * healthy)
-        toll = max(self._toll.value.item(), 0.0)
-        self._candidates.score(sample, kernels, evidence.round, toll)
+        self._candidates.score(sample, kernels, evidence.round)
         w = self._candidates.choose(kernels, self.trust * healthy)
         # An agent that cannot rely on its own model starts again from the others'.
         whole = (trust.sound * healthy)[:, None]
         w = whole * w + (1 - whole) * kernels[-1]
 
         p, statistics = self._tilt(w, sample)
-        self._promised = sample, p
         log_likelihood = float((w * np.log(np.where(p > 0, p, 1))).sum())
         statistics |= {
             "log_ratio": log_likelihood - float((w * np.log(np.where(p > 0, w, 1))).sum()),
             "own_weight": float(np.diag(p).mean()),
-            "mixing_toll": toll,
         }
         trusted = torch.from_numpy(self.trust * healthy)
         return Decision(torch.from_numpy(p), log_likelihood, trusted, statistics)
-
-    def rows_to_review(self, round: int) -> Tensor | None:
-        return self.rows(round) if round % REVIEW_EVERY == 0 else None
-
-    def review(self, evidence: Evidence) -> None:
-        """P is chosen by mixing predictions, but agents mix parameters. Measure the difference."""
-        assert self._promised is not None
-        (before, p), after = self._promised, self._sample(evidence)
-        promised = before.totals(before.losses(np.einsum("mj,jcm->cm", p[before.homes], before.f)))
-        formed = after.totals(after.losses(after.at_home(after.f)))
-        excess = before.in_nats(formed - promised, promised, before.counts)
-        shared = before.totals(1 - np.diag(p)[before.homes])
-        self._toll.add(np.median(excess / np.maximum(shared, 0.1 * before.counts)).clip(-1, 1))
 
     def state(self) -> Tree:
         averages = {
@@ -109,9 +89,6 @@ class Heldout(Principal):
         for name, average in self._averages().items():
             average.value, average.seen = state[name]["value"], state[name]["seen"]
 
-    def _sample(self, evidence: Evidence) -> Sample:
-        return Sample.of(evidence, self.setting, self.options.closing > 0)
-
     def _averages(self) -> dict[str, Average]:
         """By their keys in a checkpoint, which must stay whatever the attributes are called."""
         return {
@@ -121,7 +98,6 @@ class Heldout(Principal):
             "labels": self._trust.labels,
             "excess": self._trust.excess,
             "regrets": self._candidates.regrets,
-            "toll": self._toll,
         }
 
     def _tilt(self, w: Array, sample: Sample) -> tuple[Array, dict[str, float]]:

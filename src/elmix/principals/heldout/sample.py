@@ -122,11 +122,6 @@ class Sample:
         """(k, outputs, m) -> (outputs, m): at each row, what its own agent says."""
         return outputs[self.homes, :, np.arange(len(self.homes))].T
 
-    @property
-    def restorable(self) -> Mask:
-        """(g,) the groups at which an agent's level and confidence are forgiven."""
-        return (self.groups >= 0) & (self.counts > 1) & self.closing
-
     @cached_property
     def levelled(self) -> Array:
         """The predictions, shifted at each site to the mean output of that site's own agent.
@@ -137,7 +132,7 @@ class Sample:
         levels -= median(levels[self.healthy])
         sizes = np.sqrt((levels**2).sum(1, keepdims=True))
         levels *= np.minimum(USUAL_OFFSETS * median(sizes[self.healthy]) / (sizes + TINY), 1)
-        levels *= self.restorable
+        levels *= (self.groups >= 0) & (self.counts > 1) & self.closing
         shifts = levels[..., self.group_of]
         return self.f - shifts + self.at_home(shifts)
 
