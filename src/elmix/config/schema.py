@@ -1,7 +1,7 @@
 """The settings of a run. `configs/config.yaml` describes each key."""
 
 from math import isnan
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -83,6 +83,7 @@ class MixerOptions(Section):
     seed: Whole
     exchange: Literal["all_gather", "sharded"]
     buffers: Literal["mix", "local"]
+    heldout_at: Literal["principal", "sites"]
     task: Literal["regression", "classification"] | None
 
 
@@ -94,6 +95,11 @@ class Config(Section):
     agents: Count | None = None
     device: Literal["auto", "cpu", "cuda"] = "auto"
     exchange: Literal["all_gather", "sharded"] = "all_gather"
+    heldout_at: Literal["principal", "sites"] = "principal"
+    dedicated_principal: bool = False
+    participation: Annotated[Positive, Field(le=1)] = 1.0
+    min_sites: Count | None = None
+    init_from: str | None = None
     data: dict[str, Any] = Field(default_factory=lambda: choose("data", "digits"))
     model: dict[str, Any] = Field(default_factory=lambda: choose("model", "mlp"))
     principal: dict[str, Any] = Field(default_factory=lambda: choose("principal", "moments"))

@@ -8,7 +8,15 @@ FORMAT = 2  # a file that states none is format 1
 
 # For each format, the keys that it added, with the values under which older runs behave as they
 # did. Today's defaults must never stand in for these. A built-in part's keys go by its `_target_`.
-ADDED: dict[int, dict[str, Any]] = {2: {}}
+ADDED: dict[int, dict[str, Any]] = {
+    2: {
+        "heldout_at": "principal",
+        "dedicated_principal": False,
+        "participation": 1.0,
+        "min_sites": None,
+        "init_from": None,
+    }
+}
 ADDED_TO_PARTS: dict[int, dict[str, dict[str, Any]]] = {2: {}}
 
 
