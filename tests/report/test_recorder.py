@@ -1,8 +1,10 @@
+import html
 import io
 import json
 import subprocess
 import sys
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -14,6 +16,7 @@ from tensorboard.plugins.hparams import metadata
 
 from elmix.config.schema import Config
 from elmix.errors import ElmixError, InputError
+from elmix.report.page import write_report
 from elmix.report.recorder import Recorder
 from elmix.runs.metrics import sample_metrics
 from elmix.runs.summary import read_summary
@@ -101,6 +104,27 @@ def test_a_resumed_run_shows_each_round_once(tmp_path, start, torn):
     assert raw_steps(broken) == raw_steps(whole)
     board = EventAccumulator(str(broken / "tensorboard")).Reload()
     assert [point.step for point in board.Scalars("train_loss/north")] == list(range(1, 10))
+
+
+def test_absent_resting_and_skipped_sites_are_shown_everywhere(tmp_path, capsys):
+    ending = summary(NAMES, 2, skipped=["empty"], stop_reason="no_gain", best_round=1)
+    ending.sites["007"] = replace(ending.sites["007"], rounds_absent=1)
+    with Recorder(tmp_path, Config(), NAMES, 0) as recorder:
+        recorder.add(round_record(1, 3, train_loss=[None, 2.0, None]))
+        recorder.add(round_record(2, 3, train_loss=[4.0, None, None], absent=["007"]))
+        assert "Absent in the latest round: &#34;007" in write_report(tmp_path).read_text("utf-8")
+        recorder.finish(ending)
+    assert read_summary(tmp_path).sites == ending.sites
+    assert [line["absent"] for line in metrics(tmp_path)] == [[], ["007"]]
+    board = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
+    assert [point.value for point in board.Scalars("mixing/absent")] == [0, 1]
+    assert [point.value for point in board.Scalars("mean/train_loss")] == [2, 4]
+    page = html.unescape(write_report(tmp_path).read_text("utf-8"))
+    for text in (capsys.readouterr().out, page):
+        assert 'went on without 1 lost site for 1 round: "007"' in text
+        assert '1 site had no usable rows, and got no model: "empty"' in text
+        assert "the held-out loss no longer fell" in text
+        assert "those of round 1" in text
 
 
 def test_a_flush_leaves_no_round_in_memory_only(tmp_path):

@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.table import Table
 
 from elmix.core.text import figure, labels, printable
+from elmix.report.findings import remarks
 from elmix.runs.records import RoundRecord, Summary
 from elmix.runs.scores import METRIC_NAMES, STOP_REASONS, mean_of, worst_first
 
@@ -132,6 +133,8 @@ def print_results(summary: Summary, run_dir: Path) -> None:
         columns["closing steps"] = [str(site.finetune_steps) for site in sites]
     if any(site.rounds_left_out for site in sites):
         columns["rounds left out"] = [str(site.rounds_left_out) for site in sites]
+    if any(site.rounds_absent for site in sites):
+        columns["rounds absent"] = [str(site.rounds_absent) for site in sites]
     print_table(
         [list(columns), *zip(*columns.values(), strict=True)], ["mean", figure(summary.test)]
     )
@@ -139,6 +142,8 @@ def print_results(summary: Summary, run_dir: Path) -> None:
         print_line(f"These are the {len(names)} worst of {len(summary.sites):,} sites.")
     reason = STOP_REASONS.get(summary.stop_reason, summary.stop_reason)
     print_line(f"principal={summary.principal} stopped after round {summary.rounds}: {reason}.")
+    for remark in remarks(summary):
+        print_line(remark)
     for warning in summary.warnings:
         print_line(f"Warning: {printable(warning)}")
     print_line(f"Run folder: {printable(str(run_dir))}")

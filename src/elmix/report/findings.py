@@ -4,6 +4,7 @@ from statistics import fmean, median
 
 from elmix.core.text import counted, figure, listing
 from elmix.report.outcome import Outcome
+from elmix.runs.records import Summary
 from elmix.runs.scores import DISTRUSTED_BELOW, STOP_REASONS, worst_first
 
 _MOST_NAMED = 12
@@ -13,7 +14,35 @@ _NOTABLE_CHANGE = 0.1  # in the held-out loss, as a share of it
 
 def findings(outcome: Outcome) -> list[str]:
     parts = (_run, _errors, _trust, _left_out, _mixing, _trend)
-    return [sentence for part in parts if (sentence := part(outcome))]
+    sentences = [sentence for part in parts if (sentence := part(outcome))]
+    if outcome.summary is not None:
+        return sentences + remarks(outcome.summary)
+    absent = outcome.history[-1].get("absent")
+    return sentences + (
+        [f"Absent in the latest round: {listing(absent, _MOST_NAMED)}."] if absent else []
+    )
+
+
+def remarks(summary: Summary) -> list[str]:
+    """What the terminal says too, since the scores alone would hide it."""
+    sentences = []
+    if summary.best_round is not None:
+        sentences.append(
+            f"The models are those of round {summary.best_round:,}, the best on held-out rows."
+        )
+    if absent := [name for name, site in summary.sites.items() if site.rounds_absent]:
+        longest = max(site.rounds_absent for site in summary.sites.values())
+        sentences.append(
+            f"The run went on without {counted(len(absent), 'lost site')} for"
+            f" {'up to ' * (len(absent) > 1)}{counted(longest, 'round')}:"
+            f" {listing(absent, _MOST_NAMED)}."
+        )
+    if skipped := summary.skipped:
+        sentences.append(
+            f"{counted(len(skipped), 'site')} had no usable rows, and got no model:"
+            f" {listing(skipped, _MOST_NAMED)}."
+        )
+    return sentences
 
 
 def _run(outcome: Outcome) -> str:
@@ -98,7 +127,7 @@ def _percent(share: float) -> str:
 
 def _trend(outcome: Outcome) -> str:
     losses = {line["round"]: line["heldout_loss"] for line in outcome.lines_with("heldout_loss")}
-    if len(losses) < 4:
+    if len(losses) < 4 or (outcome.summary and outcome.summary.best_round is not None):
         return ""
     rounds = list(losses)
     last, best = rounds[-1], min(rounds, key=losses.__getitem__)

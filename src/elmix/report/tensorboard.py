@@ -65,6 +65,7 @@ class Board:
             "mean/train_loss": mean_of(record.train_loss),
             "mixing/disagreement": record.disagreement,
             "mixing/left_out": len(record.left_out),
+            "mixing/absent": len(record.absent),
             "principal/log_likelihood": record.log_likelihood,
             **{f"principal/{name}": value for name, value in record.statistics.items()},
             **{f"seconds/{phase}": value for phase, value in record.seconds.items()},

@@ -35,6 +35,7 @@ class MetricsLog:
             "statistics": record.statistics,
             "disagreement": record.disagreement,
             "left_out": record.left_out,
+            "absent": record.absent,
             "seconds": record.seconds,
             "train_loss": self._by_site(record.train_loss),
             "trust": self._by_site(record.trust),

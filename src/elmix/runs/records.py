@@ -15,7 +15,7 @@ class Evaluation:
 @dataclass(frozen=True)
 class RoundRecord:
     round: int  # from 1
-    train_loss: list[float | None]
+    train_loss: list[float | None]  # None too for a site that took no part
     log_likelihood: float | None
     statistics: dict[str, float]  # the principal's: mu, sigma2, log_ratio, iterations, gap, ...
     trust: list[float] | None
@@ -24,6 +24,7 @@ class RoundRecord:
     seconds: dict[str, float]  # by phase
     evaluation: Evaluation | None  # every `log.every` rounds
     mixing: list[list[float]] | None  # P, in the rounds that have an evaluation
+    absent: list[str] = field(default_factory=list)  # sites whose process was lost
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,10 @@ class SiteSummary:
     rounds_left_out: int
     finetune_steps: int
     side: dict[str, float] | None
+    rounds_absent: int = 0
+    alone: float | None = None  # as `test`, had the site trained by itself
+    naive: float | None = None  # as `test`, for the site's own mean or commonest class
+    gain_error: float | None = None  # standard error of test − alone, paired by test row
 
 
 @dataclass(frozen=True)
@@ -51,3 +56,7 @@ class Summary:
     sites: dict[str, SiteSummary]
     mixing: list[list[float]] | None
     warnings: list[str] = field(default_factory=list)  # plain sentences for the user
+    skipped: list[str] = field(default_factory=list)  # sites with no usable rows; not in `sites`
+    alone: float | None = None  # means over the sites, as `test` is
+    naive: float | None = None
+    best_round: int | None = None  # whose models were kept, if the run chose one

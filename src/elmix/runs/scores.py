@@ -4,7 +4,11 @@ from collections.abc import Iterable, Mapping
 
 DISTRUSTED_BELOW = 0.5
 METRIC_NAMES = {"mse": "mean squared error", "error_rate": "error rate"}
-STOP_REASONS = {"rounds": "the limit on rounds was reached", "settled": "the models had settled"}
+STOP_REASONS = {
+    "rounds": "the limit on rounds was reached",
+    "settled": "the models had settled",
+    "no_gain": "the held-out loss no longer fell",
+}
 
 
 def mean_of(values: Iterable[float | None]) -> float | None:
