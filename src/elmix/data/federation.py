@@ -18,6 +18,22 @@ class DataContext:
     group: Group
     seed: int
     agents: int  # sites to make, for data that does not name its own
+    heldout_at_sites: bool = False  # rows split off a site stay there
+    dedicated_principal: bool = False  # rank 0 hosts no site, if there are other ranks
+    encoding: dict[str, Any] | None = None  # an earlier run's, which a table keeps
+    folds: int = 0  # to deal the training rows into, in place of splitting off held-out rows
+
+    @property
+    def hosts(self) -> range:
+        """The ranks that may host sites."""
+        return range(int(self.dedicated_principal and self.group.size > 1), self.group.size)
+
+    @property
+    def is_host(self) -> bool:
+        return self.group.rank in self.hosts
+
+    def layout(self, sites: int) -> Layout:
+        return Layout.even(sites, self.group.size, first=self.hosts.start)
 
 
 @dataclass(frozen=True)
@@ -25,6 +41,8 @@ class Site:
     name: str
     train: Rows
     test: Rows  # may be empty
+    heldout: TensorRows | None = None  # held-out rows that stay at the site; never empty
+    folds: Tensor | None = None  # (training rows,) int64, when the context asks for folds
 
 
 @dataclass(frozen=True)
@@ -50,7 +68,8 @@ class Federation:
     layout: Layout
     sites: list[Site]  # those this rank hosts
     task: Task
-    heldout: HeldoutRows | None = None  # on rank 0 only
+    heldout: HeldoutRows | None = None  # only what rank 0 holds
     side: Side | None = None  # on rank 0 only
     encoding: dict[str, Any] | None = None  # JSON that turns raw rows into inputs, on every rank
     notes: list[str] = field(default_factory=list)  # what was understood; rank 0's are logged
+    skipped: list[str] = field(default_factory=list)  # sites with no usable rows; not in `names`

@@ -1,6 +1,7 @@
 """From the `data` settings to a `Federation`."""
 
 import logging
+from typing import Any
 
 from elmix.config.components import build, is_built_in
 from elmix.config.schema import DEFAULT_AGENTS, Config
@@ -11,9 +12,11 @@ from elmix.distributed.group import Group
 log = logging.getLogger(__name__)
 
 
-def load_federation(config: Config, group: Group) -> Federation:
-    """Collective. Logs what was understood."""
-    context = DataContext(group, config.seed, config.agents or DEFAULT_AGENTS)
+def load_federation(
+    config: Config, group: Group, encoding: dict[str, Any] | None = None
+) -> Federation:
+    """Collective. Logs what was understood. `encoding` is an earlier run's, for a table to keep."""
+    context = DataContext(group, config.seed, config.agents or DEFAULT_AGENTS, encoding=encoding)
     if is_built_in(config.data):
         federation = build("data", config.data, context=context)
     else:

@@ -7,19 +7,20 @@ from elmix.errors import InputError
 
 @dataclass(frozen=True)
 class Layout:
-    """How many agents each rank hosts. Rank 0 has the first ones, rank 1 the next, and so on."""
+    """How many agents each rank hosts, which may be none. Lower ranks have the earlier ones."""
 
     counts: tuple[int, ...]
 
     @classmethod
-    def even(cls, agents: int, ranks: int) -> "Layout":
-        if ranks > agents:
+    def even(cls, agents: int, ranks: int, first: int = 0) -> "Layout":
+        """The ranks before `first` host none."""
+        if (hosts := ranks - first) > agents:
             raise InputError(
-                f"there are more ranks ({ranks}) than agents ({agents}): start at most {agents}"
-                " with --nproc-per-node or launch.nproc"
+                f"there are more ranks ({hosts}{' besides the principal' * first}) than agents"
+                f" ({agents}): start at most {agents + first} with --nproc-per-node or launch.nproc"
             )
-        share, extra = divmod(agents, ranks)
-        return cls(tuple(share + (rank < extra) for rank in range(ranks)))
+        share, extra = divmod(agents, hosts)
+        return cls((0,) * first + tuple(share + (host < extra) for host in range(hosts)))
 
     @property
     def agents(self) -> int:
