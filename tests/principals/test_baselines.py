@@ -69,3 +69,10 @@ def test_krum_picks_the_least_sum_over_nearest_neighbours():
 def test_krum_refuses_more_faulty_agents_than_it_can_withstand():
     with pytest.raises(InputError, match=r"principal\.faulty: Krum needs 7 agents"):
         started("krum", [1] * 6, faulty=2)
+
+
+def test_krum_chooses_among_the_agents_that_trained():
+    points = torch.tensor([0.0, 0, 0, 5, 6, 8])
+    healthy, distances = torch.ones(6, dtype=torch.bool), (points[:, None] - points) ** 2
+    evidence = Evidence(1, healthy, distances=distances, trained=points > 0)
+    assert_rows(started("krum", [1] * 6).decide(evidence).p, [0, 0, 0, 1, 0, 0])

@@ -22,6 +22,26 @@ class Setting:
     targets: Tensor | None  # of the m held-out rows
     sites: Tensor | None  # (m,) the site of each held-out row, or −1 for none
     seed: int
+    site_rows: Tensor | None = None  # (k,) numbers of held-out rows that stay at the sites
+
+
+@dataclass(frozen=True)
+class Holder:
+    """What a site knows when it judges the agents on held-out rows that stay with it."""
+
+    site: int
+    counts: tuple[int, ...]  # every site's number of held-out rows, as in `Setting.site_rows`
+    task: Task
+    residual: Score
+    seed: int
+
+    @property
+    def agents(self) -> int:
+        return len(self.counts)
+
+    @property
+    def rows(self) -> int:
+        return self.counts[self.site]
 
 
 @dataclass(frozen=True)
@@ -33,6 +53,16 @@ class Evidence:
     rows: Tensor | None = None  # (r,) the held-out rows that the principal asked for
     predictions: Tensor | None = None  # (k, r, outputs)
     distances: Tensor | None = None  # (k, k) squared distances between parameters
+    # What `summarise` gave, by site. Sites may be missing, and nothing here has been checked.
+    summaries: dict[int, dict[str, Tensor]] = field(default_factory=dict)
+    trained: Tensor | None = None  # (k,) bool, if only some agents trained in this round
+
+    @property
+    def active(self) -> Tensor:
+        """(k,) bool: the healthy agents that trained, or all healthy ones if none of them did."""
+        if self.trained is None or not (self.healthy & self.trained).any():
+            return self.healthy
+        return self.healthy & self.trained
 
 
 @dataclass(frozen=True)
@@ -54,6 +84,7 @@ class Principal(ABC):
     needs_heldout = False
     needs_distances = False
     uses_side = False
+    judges_at_sites = False  # whether it has `site_rows` and `summarise`, for heldout_at=sites
     # Logged if it uses side information, and there is none.
     without_side = (
         "the kernel weights w are uniform: every agent gets the plain average of all models."
@@ -71,6 +102,23 @@ class Principal(ABC):
     def rows(self, round: int) -> Tensor | None:
         """The held-out rows that every agent's model must predict in this round."""
         return None
+
+    def site_rows(self, round: int, holder: Holder) -> Tensor | None:
+        """The site's own held-out rows on which it runs every agent's model in this round.
+
+        This and `summarise` run on the site's rank, where the principal is not started, so they
+        may depend only on its options and on their arguments.
+        """
+        return None
+
+    def summarise(
+        self, round: int, holder: Holder, predictions: Tensor, targets: Tensor
+    ) -> dict[str, Tensor]:
+        """All that the site sends about its `site_rows`.
+
+        `predictions` are (k, rows, outputs), and those of a broken agent may be NaN or huge.
+        """
+        return {}
 
     @abstractmethod
     def decide(self, evidence: Evidence) -> Decision: ...

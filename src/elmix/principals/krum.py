@@ -26,15 +26,15 @@ class Krum(Principal):
     def decide(self, evidence: Evidence) -> Decision:
         assert evidence.distances is not None
         agents = len(evidence.healthy)
-        healthy = evidence.healthy.nonzero().squeeze(1)
-        faulty = _most_faulty(len(healthy))
+        active = evidence.active.nonzero().squeeze(1)
+        faulty = _most_faulty(len(active))
         if self.faulty is not None:
             faulty = min(faulty, self.faulty)
-        neighbours = max(len(healthy) - faulty - 2, 0)
+        neighbours = max(len(active) - faulty - 2, 0)
         # Each row's smallest distance is the agent's own zero.
-        nearest = evidence.distances[healthy][:, healthy].sort(1).values[:, 1 : neighbours + 1]
+        nearest = evidence.distances[active][:, active].sort(1).values[:, 1 : neighbours + 1]
         p = torch.zeros(agents, agents, dtype=torch.float64)
-        p[:, healthy[_first_least(nearest.sum(1))]] = 1
+        p[:, active[_first_least(nearest.sum(1))]] = 1
         return Decision(p)
 
 
