@@ -59,7 +59,7 @@ def test_rows_sent_to_the_principal_are_counted():
     [
         (own("sites", form="text"), "numeric target"),
         (own("sites", task="ranking"), "data.task"),
-        (own("unequal", sizes=[5, 0]), "no rows to train on"),
+        (own("unequal", sizes=[0, 0]), "no rows to train on"),
         (own("Items", form="pair", rows=4), "4 rows cannot be dealt among 6"),
         ({"_target_": "os.getpid"}, "expected a Dataset"),
     ],

@@ -91,7 +91,7 @@ class Invocation:
         settings = [literal("run_dir", str(folder.absolute())), "resume=true"]
         if self.placement is not None and not self.placement.one_machine:
             return (
-                "to continue, start torchrun on every machine as before; on this one, add:"
+                "to continue, start every machine as before; on this one, add:"
                 f"\n  {shlex.join(settings)}"
             )
         command = ["elmix", "train"]

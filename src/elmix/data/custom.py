@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
+from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -11,6 +12,7 @@ from elmix.config.built_in import CustomDataOptions, Shares
 from elmix.config.components import Spec, build, locate
 from elmix.core.randomness import seed_everything
 from elmix.core.seeds import derive_seed
+from elmix.core.text import WARNING, listing
 from elmix.data.datasets import (
     READ_AT_ONCE,
     DatasetRows,
@@ -21,8 +23,9 @@ from elmix.data.datasets import (
     subset,
 )
 from elmix.data.federation import DataContext, Federation, HeldoutRows, Side, Site
+from elmix.data.heldout import describe_heldout, join_heldout, send_heldout
+from elmix.data.messages import RowCounts, RowShape, SiteNames
 from elmix.data.shares import split_indices
-from elmix.data.splitting import join_heldout
 from elmix.distributed.layout import Layout
 from elmix.errors import InputError, at_site, did_you_mean
 from elmix.tasks.rows import Rows, TensorRows, input_tensors, spread_sample
@@ -42,45 +45,67 @@ def custom(spec: Spec, context: DataContext) -> Federation:
     seed_everything(derive_seed(context.seed, "data"), group.device)
     made = build("data", theirs, context=context, seed=context.seed, agents=context.agents)
     if isinstance(made, Federation):
-        return made
-    parts = _parts(made)
+        return _checked(made, context)
+    parts = _parts(made, context.is_host)
+    train = (_by_site(parts["train"]) or _deal(parts["train"], context)) if context.is_host else {}
+    views = group.all_gather(SiteNames(list(train), "heldout" in parts))
+    listed = views[-1].names
+    if any(views[rank].names != listed for rank in context.hosts):
+        raise InputError(f"data: {spec['_target_']} must name the same sites on every rank")
     shares = Shares(
         test_share=0 if "test" in parts else options.test_share,
-        heldout_share=0 if "heldout" in parts else options.heldout_share,
+        heldout_share=0 if "heldout" in parts or views[0].has_heldout else options.heldout_share,
     )
-    train = _by_site(parts["train"]) or _deal(parts["train"], context)
-    names = list(train)
-    if any(other != names for other in group.all_gather(names)):
-        raise InputError(f"data: {spec['_target_']} must name the same sites on every rank")
-    layout = Layout.even(len(names), group.size)
 
-    sites, split_off = [], []
-    for index in layout.hosted(group.rank):
-        with at_site(names[index]):
-            site, held = _open_site(names[index], train, parts.get("test"), shares, context.seed)
-            sites.append(site)
-            if len(held):
-                split_off.append((index, vars(read_all(held))))
-    sent = [(i, TensorRows(**rows)) for part in group.gather(split_off) for i, rows in part]
-    heldout, side, notes = None, None, []
-    if group.is_principal:
-        heldout = _heldout(parts["heldout"], names) if "heldout" in parts else join_heldout(sent)
-        side = _side(_called(parts["side"]), names) if "side" in parts else None
-    task, counts = _task(sites, options, context)
-    notes.append(
-        f"{spec['_target_']}: {len(names)} sites, {task.kind}, {counts[0]} training and"
-        f" {counts[1]} test rows"
+    sites = []
+    for name in context.layout(len(listed)).share_out(listed)[group.rank]:
+        with at_site(name):
+            if site := _open_site(name, train, parts.get("test"), shares, context.seed):
+                sites.append(site)
+    by_rank = group.all_gather(
+        {s.name: RowCounts(len(s.train), len(s.test), len(s.heldout or ())) for s in sites}
     )
-    if sent:
-        notes.append(
-            f"{sum(len(rows) for _, rows in sent)} held-out rows were split off the sites' data and"
-            ' sent to the principal; return a "heldout" part to prevent that'
+    names = [name for part in by_rank for name in part]
+    if not names:
+        raise InputError("data: there are no rows to train on, at any site")
+    sizes = [counts for part in by_rank for counts in part.values()]
+
+    layout, total = Layout(tuple(map(len, by_rank))), sum(size.heldout for size in sizes)
+    heldout = side = None
+    if not context.heldout_at_sites:
+        hosted = zip(layout.hosted(group.rank), sites, strict=True)
+        heldout = send_heldout([(i, s.heldout) for i, s in hosted if s.heldout], total, context)
+        sites = [replace(site, heldout=None) for site in sites]
+    if group.is_principal and "heldout" in parts:
+        heldout = _heldout(parts["heldout"], listed, names)
+    if group.is_principal and "side" in parts:
+        side = _side(_called(parts["side"]), listed, names)
+    task = _task(sites, options, context)
+    notes = [
+        f"{spec['_target_']}: {len(names)} sites, {task.kind}, {sum(s.train for s in sizes)}"
+        f" training and {sum(s.test for s in sizes)} test rows"
+    ]
+    if skipped := [name for name in listed if name not in names]:
+        notes.append(f"{WARNING}sites with no rows are left out: {listing(skipped, 100)}")
+    notes += describe_heldout(total, context, 'a "heldout" part')
+    return Federation(names, layout, sites, task, heldout, side, notes=notes, skipped=skipped)
+
+
+def _checked(federation: Federation, context: DataContext) -> Federation:
+    """A source that makes its own `Federation` has to follow the context itself."""
+    if any(federation.layout.counts[: context.hosts.start]):
+        raise InputError(
+            "dedicated_principal: the data's Federation puts sites on rank 0; make its layout with"
+            " context.layout(number_of_sites)"
         )
-    return Federation(names, layout, sites, task, heldout, side, notes=notes)
+    return federation
 
 
-def _parts(made: Any) -> dict[str, Any]:
-    if not (isinstance(made, Mapping) and "train" in made):
+def _parts(made: Any, needs_train: bool) -> dict[str, Any]:
+    is_parts = isinstance(made, Mapping) and (
+        "train" in made or (not needs_train and made.keys() <= set(PARTS))
+    )
+    if not is_parts:
         return {"train": made}
     for key in made:
         if key not in PARTS:
@@ -120,38 +145,40 @@ def _open(data: Any, what: str) -> Rows:
 
 def _open_site(
     name: str, train: dict[str, Any], test: Any, shares: Shares, seed: int
-) -> tuple[Site, Rows]:
+) -> Site | None:
+    """None for a site with no rows."""
     seed_everything(derive_seed(seed, "data", name), torch.device("cpu"))
     rows = _open(train[name], "data")
     if not len(rows):
-        raise InputError("data: there are no rows to train on")
+        return None
     indices = split_indices(len(rows), shares, derive_seed(seed, "split", name))
     kept, held, tested = (subset(rows, torch.from_numpy(part).sort().values) for part in indices)
     if (by_site := _by_site(test)) is not None:
         _check_sites(by_site, list(train), "test")
         test = by_site.get(name)
-    return Site(name, kept, tested if test is None else _open(test, "data: test")), held
+    tested = tested if test is None else _open(test, "data: test")
+    return Site(name, kept, tested, read_all(held) if len(held) else None)
 
 
-def _heldout(part: Any, names: list[str]) -> HeldoutRows | None:
+def _heldout(part: Any, listed: list[str], names: list[str]) -> HeldoutRows | None:
+    """Rows of a site that is `listed` but left out count for every site."""
     part = _called(part)
     by_site = _by_site(part)
-    _check_sites(by_site or {}, names, "heldout")
-    pairs = (
-        [(names.index(name), data) for name, data in by_site.items()] if by_site else [(-1, part)]
-    )
+    _check_sites(by_site or {}, listed, "heldout")
+    index = {name: position for position, name in enumerate(names)}
+    pairs = [(index.get(n, -1), data) for n, data in by_site.items()] if by_site else [(-1, part)]
     opened = [(site, _open(data, "data: heldout")) for site, data in pairs]
     return join_heldout([(site, read_all(rows)) for site, rows in opened if len(rows)])
 
 
-def _side(part: Any, names: list[str]) -> Side:
+def _side(part: Any, listed: list[str], names: list[str]) -> Side:
     if isinstance(part, Mapping):
         part = {str(name): values for name, values in part.items()}
         for name in names:
             if name not in part:
                 raise InputError(f'data: "side" has nothing for site "{name}"')
-        part = [part[name] for name in names]
-    values = side_matrix(part, len(names), 'data: "side"')
+        part, listed = [part[name] for name in names], names
+    values = side_matrix(part, len(listed), 'data: "side"')[[name in names for name in listed]]
     return Side([f"s{column + 1}" for column in range(values.shape[1])], values)
 
 
@@ -162,21 +189,19 @@ def _check_sites(by_site: dict[str, Any], names: list[str], part: str) -> None:
         )
 
 
-def _task(
-    sites: list[Site], options: CustomDataOptions, context: DataContext
-) -> tuple[Task, list[int]]:
-    """Collective: the task, and the numbers of training and test rows."""
-    with at_site(sites[0].name):
-        first = spread_sample(sites[0].train, 1)
-    kind = options.task or ("regression" if first.y.is_floating_point() else "classification")
-    outputs = prod(first.y.shape[1:])
-    if kind == "classification":
-        outputs = options.classes or max(map(_classes, sites))
-    counts = [sum(len(site.train) for site in sites), sum(len(site.test) for site in sites)]
-    gathered = context.group.all_gather((outputs, counts))
-    shape = tuple(input_tensors(first.x)[0].shape[1:])
-    task = Task(kind, shape, max(outputs for outputs, _ in gathered))
-    return task, [sum(column) for column in zip(*(counts for _, counts in gathered), strict=True)]
+def _task(sites: list[Site], options: CustomDataOptions, context: DataContext) -> Task:
+    """Collective, so that a rank with no site learns it too."""
+    own = []
+    if sites:
+        with at_site(sites[0].name):
+            first = spread_sample(sites[0].train, 1)
+        kind = options.task or ("regression" if first.y.is_floating_point() else "classification")
+        outputs = prod(first.y.shape[1:])
+        if kind == "classification":
+            outputs = options.classes or max(map(_classes, sites))
+        own.append(RowShape(kind, tuple(input_tensors(first.x)[0].shape[1:]), outputs))
+    shapes = [shape for part in context.group.all_gather(own) for shape in part]
+    return Task(shapes[0].kind, shapes[0].input_shape, max(shape.outputs for shape in shapes))
 
 
 def _classes(site: Site) -> int:

@@ -5,6 +5,7 @@ from typing import Any
 
 from elmix.config.components import build, is_built_in
 from elmix.config.schema import DEFAULT_AGENTS, Config
+from elmix.core.text import WARNING
 from elmix.data.custom import custom
 from elmix.data.federation import DataContext, Federation
 from elmix.distributed.group import Group
@@ -16,12 +17,21 @@ def load_federation(
     config: Config, group: Group, encoding: dict[str, Any] | None = None
 ) -> Federation:
     """Collective. Logs what was understood. `encoding` is an earlier run's, for a table to keep."""
-    context = DataContext(group, config.seed, config.agents or DEFAULT_AGENTS, encoding=encoding)
+    context = DataContext(
+        group,
+        config.seed,
+        config.agents or DEFAULT_AGENTS,
+        heldout_at_sites=config.heldout_at == "sites",
+        dedicated_principal=config.dedicated_principal,
+        encoding=encoding,
+    )
     if is_built_in(config.data):
         federation = build("data", config.data, context=context)
     else:
         federation = custom(config.data, context)
     for note in federation.notes if group.is_principal else []:
-        warning = note.removeprefix("warning: ")
+        warning = note.removeprefix(WARNING)
         log.log(logging.INFO if warning == note else logging.WARNING, "%s", warning)
+    if not (group.is_principal or federation.sites):
+        log.warning("rank %d hosts no site: its sites have no usable rows", group.rank)
     return federation

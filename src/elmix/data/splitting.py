@@ -1,26 +1,17 @@
-"""Setting aside test and held-out rows of sites that are already in memory or indexable."""
+"""The sites of the built-in sets, which any rank can make."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import torch
 
 from elmix.config.built_in import Shares
 from elmix.core.seeds import derive_seed
-from elmix.data.federation import DataContext, Federation, HeldoutRows, Side, Site
+from elmix.data.federation import DataContext, Federation, Side, Site
+from elmix.data.heldout import describe_heldout, join_heldout
 from elmix.data.shares import split_indices
-from elmix.distributed.layout import Layout
-from elmix.tasks.rows import TensorRows, concatenate
+from elmix.tasks.rows import TensorRows
 from elmix.tasks.task import Task
-
-
-def join_heldout(parts: Sequence[tuple[int, TensorRows]]) -> HeldoutRows | None:
-    """Held-out rows from (site index, rows) pairs."""
-    parts = [(site, rows) for site, rows in parts if len(rows)]
-    if not parts:
-        return None
-    sites = torch.cat([torch.full((len(rows),), site) for site, rows in parts])
-    return HeldoutRows(concatenate([rows for _, rows in parts]), sites)
 
 
 def generated_federation(
@@ -31,8 +22,8 @@ def generated_federation(
     side: Side | None,
     description: str,
 ) -> Federation:
-    """For built-in sets, which any rank can make: rank 0 makes the held-out rows itself."""
-    layout = Layout.even(context.agents, context.group.size)
+    """Nothing is sent: if the principal is to have the held-out rows, rank 0 makes them itself."""
+    layout = context.layout(context.agents)
     hosted, is_principal = layout.hosted(context.group.rank), context.group.is_principal
     names = [str(site) for site in range(context.agents)]
     sites, heldout, counts = [], [], np.zeros(3, dtype=int)
@@ -42,12 +33,14 @@ def generated_federation(
         counts += [len(part) for part in parts]
         train, held, test = (rows.take(torch.from_numpy(part)) for part in parts)
         if site in hosted:
-            sites.append(Site(names[site], train, test))
-        if is_principal:
+            stays = held if context.heldout_at_sites and len(held) else None
+            sites.append(Site(names[site], train, test, stays))
+        if is_principal and not context.heldout_at_sites:
             heldout.append((site, held))
     note = (
         f"{description}: {len(names)} sites, {task.kind}, seeded shares of {counts[0]} training,"
         f" {counts[1]} held-out and {counts[2]} test rows"
     )
+    notes = [note, *describe_heldout(int(counts[1]), context, "")]
     side = side if is_principal else None
-    return Federation(names, layout, sites, task, join_heldout(heldout), side, notes=[note])
+    return Federation(names, layout, sites, task, join_heldout(heldout), side, notes=notes)

@@ -125,13 +125,18 @@ def test_the_task(having, price, task, classes):
     assert federation.sites[0].train.y.dtype == (torch.int64 if classes else torch.float32)
 
 
+def test_a_site_with_no_target_is_left_out(having):
+    federation = having({"price": lambda i: i / 3 if i % 3 else None})
+    assert (federation.names, federation.skipped) == (["NA", "Zürich"], ["007"])
+    assert 'left out: "007"' in warned(federation)
+
+
 @pytest.mark.parametrize(
     ("columns", "options", "message"),
     [
         ({"price": lambda i: f"word{i}"}, {}, "not classes"),
         ({"price": lambda i: "yes"}, {}, "the one class"),
         ({"price": lambda i: None}, {}, '"price" is empty'),
-        ({"price": lambda i: i / 3 if i % 3 else None}, {}, 'site "007" has no row'),
         ({}, {"target": "drink", "task": "regression"}, "regression needs numbers"),
         ({}, {"site": "PRICE"}, "already named in data.target"),
         ({"g": lambda i: ""}, {"split_by": "g"}, '"g" is empty'),

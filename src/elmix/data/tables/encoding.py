@@ -92,7 +92,7 @@ class RowEncoder:
         for feature in self.side_features:
             if side_column := table.find(feature.name):
                 values[side_column] = feature.name, _typed(side_column, feature.kind)
-        _log_remarks(table)
+        log_remarks(table)
         return pd.DataFrame(
             {name: v.astype(object) if v.dtype.kind == "T" else v for name, v in values.values()}
         )
@@ -114,7 +114,7 @@ class RowEncoder:
         table = self._as_table(frame)
         inputs = self.inputs(table, np.arange(len(table)), "rows")
         self.remark_on_new_categories(table)
-        _log_remarks(table)
+        log_remarks(table)
         return torch.from_numpy(inputs)
 
     def side(self, rows: Any) -> "Tensor":
@@ -155,18 +155,20 @@ class RowEncoder:
             heartbeat.beat()
         return inputs
 
-    def remark_on_new_categories(self, table: Table) -> None:
+    def remark_on_new_categories(self, table: Table, is_sent: bool = False) -> None:
+        """A remark that `is_sent` to rank 0 keeps the values out of its text."""
         for feature in self.features:
             if feature.kind == "category":
                 column = table.require(feature.name, "rows")
                 codes, labels = column.labels
                 unknown = label_indices(column, feature.categories, feature.match_case) < 0
                 if new := [labels[code] for code in np.unique(codes[unknown & (codes >= 0)])]:
-                    table.remark(
-                        f"new {feature.name}",
+                    text = (
                         f"{WARNING}{table.label}: in column {quoted(feature.name)}, values that"
-                        f" the model has no category for counted as missing: {listing(new, 5)}",
+                        " the model has no category for counted as missing"
                     )
+                    said = (text, new[0]) if is_sent else (f"{text}: {listing(new, 5)}", "")
+                    table.remark(f"new {feature.name}", *said)
 
     def _columns(self, table: Table, setting: str) -> list[Column]:
         absent = [feature.name for feature in self.features if table.find(feature.name) is None]
@@ -210,7 +212,7 @@ def _as_written(classes: list[str]) -> list[str] | list[int]:
     return classes
 
 
-def _log_remarks(table: Table) -> None:
+def log_remarks(table: Table) -> None:
     for remark in table.remarks.values():
         if remark.text.startswith(WARNING):
             logger.warning("%s", remark.with_cell.removeprefix(WARNING))

@@ -64,16 +64,16 @@ def refuse_site_count(sites: int, setting: str) -> None:
         raise InputError(f"{setting}: found {sites:,} sites, and the limit is {MAX_SITES:,}")
 
 
-def assign_files(seen: list[dict[str, int]]) -> list[list[str]]:
-    """The files of each rank, given the size of each file that each rank sees."""
+def assign_files(seen: list[dict[str, int]], first: int = 0) -> list[list[str]]:
+    """The files of each rank from `first` on, given the size of each file that each sees."""
     viewers: dict[str, list[int]] = defaultdict(list)
     for rank, sizes in enumerate(seen):
         for file, size in sizes.items():
             viewers[file].append(rank)
             if size != seen[viewers[file][0]][file]:
                 raise InputError(
-                    f"data.path: ranks {viewers[file][0]} and {rank} have different files called"
-                    f' "{file}"; a file\'s name is its site, so give each its own'
+                    f"data.path: ranks {first + viewers[file][0]} and {first + rank} have different"
+                    f' files called "{file}"; a file\'s name is its site, so give each its own'
                 )
     names = name_sites(list(viewers))
     by_site = {names[file]: file for file in viewers}

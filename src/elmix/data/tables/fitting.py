@@ -8,6 +8,7 @@ import numpy as np
 
 from elmix.core.heartbeat import heartbeat
 from elmix.core.text import WARNING, counted, joined, listing, quoted
+from elmix.data.messages import FeatureSummary
 from elmix.data.tables.features import Feature, Target
 from elmix.data.tables.limits import MAX_INPUTS
 from elmix.data.tables.names import in_order
@@ -22,17 +23,18 @@ FEWEST_ROWS_OF_CATEGORY = 2  # for it to be learnt, and for its name to leave a 
 _FLAGGED_SHARE = 0.05  # of missing values, from which the model is told where they are
 
 
-def summarise_site(split: Split, plan: dict[str, Any], private: bool) -> dict[str, Any]:
+def summarise_site(split: Split, plan: dict[str, Any], private: bool) -> FeatureSummary:
     heartbeat.beat()
     rows, find = split.train, split.table.require
     fewest, fewest_rows = (FEWEST_VALUES, FEWEST_ROWS_OF_CATEGORY) if private else (1, 1)
-    moments, categories, has_times = [], {}, []
+    moments, categories, missing, has_times = [], {}, {}, []
     for feature in plan["features"]:
         column = find(feature["name"], "data.path")
         if feature["kind"] == "category":
             counts = count_labels(column, rows)
             common = {label: n for label, n in counts.items() if n >= fewest_rows}
-            categories[feature["name"]] = common, len(rows) - sum(counts.values())
+            categories[feature["name"]] = common
+            missing[feature["name"]] = len(rows) - sum(counts.values())
             continue
         values = (column.dates if feature["kind"] == "date" else column.numbers)[rows]
         moments.append(summarise(values, fewest))
@@ -42,12 +44,8 @@ def summarise_site(split: Split, plan: dict[str, Any], private: bool) -> dict[st
         moments += [
             summarise(find(n, "data.target").numbers[rows], fewest) for n in plan["targets"]
         ]
-    return {
-        "rows": len(rows),
-        "moments": np.array(moments, np.float64).reshape(-1, 5),
-        "categories": categories,
-        "has_times": has_times,
-    }
+    stacked = np.array(moments, np.float64).reshape(-1, 5)
+    return FeatureSummary(len(rows), stacked, categories, missing, has_times)
 
 
 def count_labels(column: Column, rows: np.ndarray) -> dict[str, int]:
@@ -70,7 +68,9 @@ def merge_labels(name: str, counts: Counter[str], match_case: bool, notes: list[
     return in_order(labels[0] for labels in spellings.values())
 
 
-def fit(summaries: dict[str, Any], plan: dict[str, Any], notes: list[str]) -> dict[str, Any]:
+def fit(
+    summaries: dict[str, FeatureSummary], plan: dict[str, Any], notes: list[str]
+) -> dict[str, Any]:
     """The features and the target, as JSON."""
     fitter = _Fitter(summaries, notes)
     fitted = [
@@ -94,11 +94,11 @@ def fit(summaries: dict[str, Any], plan: dict[str, Any], notes: list[str]) -> di
 
 
 class _Fitter:
-    def __init__(self, summaries: dict[str, Any], notes: list[str]) -> None:
+    def __init__(self, summaries: dict[str, FeatureSummary], notes: list[str]) -> None:
         self.names, self.sites, self.notes = list(summaries), list(summaries.values()), notes
-        self.rows = sum(site["rows"] for site in self.sites)
+        self.rows = sum(site.rows for site in self.sites)
         # One (sites, 5) array for each measured column, in the order that they were summarised.
-        self.moments = iter(np.stack([site["moments"] for site in self.sites], 1))
+        self.moments = iter(np.stack([site.moments for site in self.sites], 1))
         self.missing: dict[str, int] = {}
         self.rare: dict[str, int] = {}
         self.wild: dict[str, int] = {}
@@ -115,7 +115,7 @@ class _Fitter:
             return None
         cycles = []
         if planned["kind"] == "date":
-            has_times = any(name in site["has_times"] for site in self.sites)
+            has_times = any(name in site.has_times for site in self.sites)
             cycles = (
                 ["year"] * (scale.scale > 14) + ["week"] * (scale.scale > 1) + ["day"] * has_times
             )
@@ -126,9 +126,9 @@ class _Fitter:
         name = planned["name"]
         counts: Counter[str] = Counter()
         for site in self.sites:
-            counts.update(site["categories"][name][0])
+            counts.update(site.categories[name])
         counts = Counter({label: n for label, n in counts.items() if n >= FEWEST_ROWS_OF_CATEGORY})
-        missing = sum(site["categories"][name][1] for site in self.sites)
+        missing = sum(site.missing[name] for site in self.sites)
         labels = merge_labels(name, counts, planned["forced"], self.notes)
         if not labels or (len(labels) == 1 and counts.total() == self.rows):
             (self.constant if labels else self.scarce).append(name)

@@ -23,12 +23,16 @@ _BLOCK_ROWS = 500
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
 
 
+class NoRows(InputError):
+    """An empty file, or a header alone."""
+
+
 def fill_table(table: Table, rows: Iterator[Row], expected: Sequence[str]) -> None:
     """`expected` are names that the header should have."""
     rows = (row for row in rows if any(map(str.strip, row[1])))
     head = list(islice(rows, HEAD_ROWS))
     if not head:
-        raise InputError(f"{table.label} is empty")
+        raise NoRows(f"{table.label} is empty")
     refuse_too_wide(max(_width(cells) for _, cells in head), table.label)
     names, start = _find_header(table, head, expected)
     lines, columns = _collect(table, chain(head[start:], rows), names)

@@ -6,7 +6,8 @@ import numpy as np
 
 from elmix.config.tables import TableOptions
 from elmix.core.text import WARNING, counted, listing, quoted
-from elmix.data.tables.sites import DEFAULT_SITE_COLUMN, Sites
+from elmix.data.messages import Remarks, RowCounts
+from elmix.data.tables.sites import Sites
 from elmix.data.tables.table import Table
 
 if TYPE_CHECKING:
@@ -14,8 +15,6 @@ if TYPE_CHECKING:
 
 _MOST_REMARKS = 12
 _TINY = 10  # training rows
-
-Sizes = dict[str, tuple[int, int]]  # each site's training and test rows
 
 
 def gather_remarks(group: "Group", sites: Sites, principals_tables: list[Table]) -> list[str]:
@@ -26,8 +25,8 @@ def gather_remarks(group: "Group", sites: Sites, principals_tables: list[Table])
         for topic, remark in table.remarks.items()
     ]
     by_topic: dict[str, list[str]] = {}
-    for part in group.gather(own):
-        for topic, text in part:
+    for part in group.gather(Remarks(own)):
+        for topic, text in part.texts:
             by_topic.setdefault(topic, []).append(text)
     lines = [
         texts[0] + f" (likewise in {counted(len(texts) - 1, 'more file')})"
@@ -42,44 +41,40 @@ def gather_remarks(group: "Group", sites: Sites, principals_tables: list[Table])
     return [*lines[:_MOST_REMARKS], f"{WARNING}and {len(lines) - _MOST_REMARKS} more such remarks"]
 
 
-def describe_sites(options: TableOptions, sites: Sites, sizes: Sizes) -> list[str]:
-    if not sites.pooled:
-        source = f"column {quoted(sites.column or '')} of" if sites.one_table else "the files of"
+def describe_sites(options: TableOptions, sites: Sites) -> list[str]:
+    count = len(sites.names)
+    if sites.pooled:
         return [
-            f"{counted(len(sizes), 'site')}, from {source} {options.path}: {listing(sites.names)}"
+            f"data.site is not set, so {options.path} is dealt among {counted(count, 'agent')} by"
+            f" bootstrap {'with' if options.replacement else 'without'} replacement, after the"
+            " test and held-out rows are set aside"
         ]
-    how = "with" if options.replacement else "without"
-    lines = [
-        f"data.site is not set, so {options.path} is dealt among {counted(len(sizes), 'agent')}"
-        f" by bootstrap {how} replacement, after the test and held-out rows are set aside"
-    ]
-    if column := sites.tables[0].find(DEFAULT_SITE_COLUMN):
-        lines.append(f"{WARNING}if column {quoted(column.name)} names the sites, set data.site")
+    source = f"column {quoted(sites.column or '')} of" if sites.one_table else "the files of"
+    lines = [f"{counted(count, 'site')}, from {source} {options.path}: {listing(sites.names)}"]
+    if sites.skipped:
+        lines.append(
+            f"{WARNING}these sites have no row with a value of {listing(options.target)}, and are"
+            f" left out: {listing(sites.skipped, 100)}"
+        )
     return lines
 
 
 def describe_rows(
     options: TableOptions,
     sites: Sites,
-    sizes: Sizes,
+    counts: dict[str, RowCounts],
     heldout: tuple[np.ndarray, ...] | None,
     side_columns: list[str],
 ) -> list[str]:
+    sizes = {name: (counts[name].train, counts[name].test) for name in sites.names}
     train, test = zip(*sizes.values(), strict=True)
     spread = f"{min(train):,}" + (f" to {max(train):,}" if max(train) > min(train) else "")
     tested = f"{test[0]:,} test, the same for all" if sites.pooled else f"{sum(test):,} test"
     origin = f"from {options.test}" if options.test else "split off"
     lines = [f"rows: {sum(train):,} training ({spread} a site); {tested} ({origin})"]
-    held = counted(0 if heldout is None else len(heldout[0]), "held-out row")
-    if options.heldout:
+    if heldout is not None:
+        held = counted(len(heldout[0]), "held-out row")
         lines.append(f"{held} from {options.heldout}; no site sends any")
-    elif heldout is not None and sites.one_table:
-        lines.append(f"{held} were split off for the principal; data.heldout gives your own")
-    elif heldout is not None:
-        lines.append(
-            f"{held} were split off the sites' files and sent to the principal; giving"
-            " data.heldout prevents that"
-        )
     if options.heldout and options.heldout == options.test:
         lines.append(f"{WARNING}the held-out rows are the test rows, so test errors will flatter")
     if tiny := [name for name, size in sizes.items() if size[0] < _TINY]:

@@ -1,12 +1,16 @@
 """The part that each column plays, decided on rank 0 from counts alone."""
 
 import re
-from typing import Any, Literal, TypeAlias
+from dataclasses import asdict
+from typing import Any, Literal, TypeAlias, cast
 
 import numpy as np
 
 from elmix.config.tables import TableOptions
 from elmix.core.text import WARNING, counted, listing, quoted
+from elmix.data.messages import ColumnSurvey
+from elmix.data.tables.earlier import describe_kept, refuse_other_columns
+from elmix.data.tables.encoding import RowEncoder
 from elmix.data.tables.limits import MAX_CATEGORIES
 from elmix.data.tables.names import words_of
 from elmix.data.tables.survey import Counts, Survey
@@ -29,9 +33,13 @@ _BIRTH = frozenset({"birth", "dob", "born", "birthday", "birthdate"})
 
 
 def plan_columns(
-    sites: dict[str, Any], options: TableOptions, site_column: str | None, notes: list[str]
+    sites: dict[str, ColumnSurvey],
+    options: TableOptions,
+    site_column: str | None,
+    earlier: RowEncoder | None,
+    notes: list[str],
 ) -> dict[str, Any]:
-    """The part that each column plays."""
+    """The part that each column plays. With an `earlier` encoding, no features are planned."""
     survey = Survey(sites, options)
     targets = [survey.require(name, "data.target") for name in options.target]
     if options.site is not None and survey.key(options.site) in targets:
@@ -48,21 +56,35 @@ def plan_columns(
         for name in options.side_columns
         if options.side is None or survey.key(name) in survey.names
     ]
+    if earlier is not None:
+        refuse_other_columns(survey, earlier)
+        forced |= {survey.key(each.name): cast(Kind, each.kind) for each in earlier.features}
     taken = {*targets, *side, survey.key(site_column or "")}
     split = _plan_split(survey, forced, taken, dropped, notes)
     aside = taken | dropped
     if options.split_by and not split["is_date"] and split["how"] == "groups":
         aside.add(survey.key(options.split_by))
-    features = _plan_features(survey, sorted(set(survey.names) - aside), forced, notes)
+    free = sorted(set(survey.names) - aside)
+    target_counts = [survey.counts(key, "data.target") for key in targets]
+    habits = {"decimal": survey.habit("marks"), "date_order": survey.habit("orders")}
+    if earlier is None:
+        features = _plan_features(survey, free, forced, notes)
+        task = _plan_task(target_counts, survey, forced)
+    else:
+        features, task = [], "classification" if earlier.target.classes else "regression"
+        if earlier.target.classes:  # before their names are sent
+            refuse_many_categories(target_counts[0].name, int(target_counts[0].distinct.max()))
+        habits |= {name: habit for name, habit in asdict(earlier.habits).items() if habit}
+        notes += describe_kept(survey, free, earlier)
     if dropped:
         notes.append(f"left out by data.drop: {listing(survey.names[k] for k in sorted(dropped))}")
     return {
         "features": features,
         "targets": [survey.names[key] for key in targets],
-        "task": _plan_task([survey.counts(k, "data.target") for k in targets], survey, forced),
+        "task": task,
         "side": [survey.counts(key, "data.side_columns").name for key in side],
         "split": split,
-        "habits": {"decimal": survey.habit("marks"), "date_order": survey.habit("orders")},
+        "habits": habits,
     }
 
 

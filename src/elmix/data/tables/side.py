@@ -6,6 +6,7 @@ import numpy as np
 
 from elmix.config.tables import TableOptions
 from elmix.core.text import WARNING, listing, quoted
+from elmix.data.messages import SideValues
 from elmix.data.tables.features import Feature
 from elmix.data.tables.names import fold, in_order
 from elmix.data.tables.planning import is_named_like_identifier
@@ -46,12 +47,13 @@ def constant_of(
     return kind, column.labels[1][values[0]] if kind == "category" else float(values[0])
 
 
-def side_of_site(site: SiteRows, names: list[str], options: TableOptions) -> dict[str, Value]:
+def side_of_site(site: SiteRows, names: list[str], options: TableOptions) -> SideValues:
     setting = "data.side_columns"
-    return {
+    values = {
         name: constant_of(site.table.require(name, setting), site.rows, site.name, options, setting)
         for name in names
     }
+    return SideValues(values)
 
 
 def read_side(options: TableOptions, sites: Sites, habits: Habits) -> Table:

@@ -1,26 +1,29 @@
 """Opens this rank's files, and says which rows belong to which site."""
 
 from collections import Counter
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from elmix.config.tables import TableOptions
 from elmix.core.text import WARNING, counted, listing, quoted
+from elmix.data.messages import FileListing, SiteFile, TableCopy
 from elmix.data.tables.files import assign_files, list_files, name_sites, refuse_site_count
+from elmix.data.tables.grid import NoRows
 from elmix.data.tables.names import SiteFinder, fold, in_order
 from elmix.data.tables.reader import read_table
 from elmix.data.tables.reduce import reduce_and_broadcast
 from elmix.data.tables.table import Column, Table
-from elmix.distributed.layout import Layout
 from elmix.errors import InputError, did_you_mean
 
 if TYPE_CHECKING:
-    from elmix.distributed.group import Group
+    from elmix.data.federation import DataContext
 
 DEFAULT_SITE_COLUMN = "site"
+_DEDICATE = "; with dedicated_principal=true, rank 0 needs no data"
 # Missing markers that could be a name: North America, the province of Nan.
 _POSSIBLE_NAMES = frozenset({"NA", "Na", "na", "Nan", "NAN", "Nat", "NAT", "Null"})
 
@@ -39,6 +42,7 @@ class Sites:
     column: str | None  # names the site in other tables
     one_table: bool = False  # which every rank reads
     pooled: bool = False  # it names no sites, and is dealt among the agents
+    skipped: list[str] = field(default_factory=list)  # for having no usable rows
 
     @property
     def names(self) -> list[str]:
@@ -48,27 +52,44 @@ class Sites:
     def tables(self) -> list[Table]:
         return list({id(site.table): site.table for site in self.here}.values())
 
-
-def open_sites(options: TableOptions, group: "Group", agents: int, notes: list[str]) -> Sites:
-    path = Path(options.path).expanduser()
-    is_file = path.exists() and not path.is_dir()
-    files, passed = ({}, []) if is_file else list_files(options)
-    own = {"file": is_file, "sizes": {name: f.stat().st_size for name, f in files.items()}}
-    if passed:
-        notes.append(f"not taken for tables, by their suffix: {listing(passed)}")
-    by_rank = reduce_and_broadcast(group, {str(group.rank): own}, lambda seen: _plan(options, seen))
-    if by_rank is None:
-        return _from_one_table(
-            _read(next(iter(files.values()), path), options), options, group, agents
+    def without(self, names: list[str]) -> "Sites":
+        return replace(
+            self,
+            by_rank=[[name for name in part if name not in names] for part in self.by_rank],
+            here=[site for site in self.here if site.name not in names],
+            skipped=in_order([*self.skipped, *names]),
         )
+
+
+def open_sites(options: TableOptions, context: "DataContext", notes: list[str]) -> Sites:
+    group, path = context.group, Path(options.path).expanduser()
+    files: dict[str, Path] = {}
+    own = {}
+    if context.is_host:
+        is_file = path.exists() and not path.is_dir()
+        files, passed = ({}, []) if is_file else list_files(options)
+        sizes = {name: file.stat().st_size for name, file in files.items()}
+        own[str(group.rank)] = FileListing(is_file, sizes)
+        if passed:
+            notes.append(f"not taken for tables, by their suffix: {listing(passed)}")
+    by_rank = reduce_and_broadcast(group, own, lambda seen: _plan(options, seen, context))
+    if by_rank is None:
+        return _from_one_table(next(iter(files.values()), path), options, context)
     names = name_sites([file for part in by_rank for file in part])
-    tables = {names[file]: _read(files[file], options) for file in by_rank[group.rank]}
-    inside = {name: _site_named_inside(table, options) for name, table in tables.items()}
+    tables = {}
+    for file in by_rank[group.rank]:
+        with suppress(NoRows):
+            tables[names[file]] = _read(files[file], options)
+    inside = {
+        names[file]: _site_named_inside(tables.get(names[file]), options)
+        for file in by_rank[group.rank]
+    }
     renamed, column = reduce_and_broadcast(group, inside, lambda found: _rename(found, options))
     return Sites(
-        [[renamed[names[file]] for file in part] for part in by_rank],
+        [[renamed[names[file]] for file in part if names[file] in renamed] for part in by_rank],
         [SiteRows(renamed[name], table, np.arange(len(table))) for name, table in tables.items()],
         column,
+        skipped=in_order(name for name in names.values() if name not in renamed),
     )
 
 
@@ -85,21 +106,25 @@ def _read(path: Path, options: TableOptions) -> Table:
     expected = [*options.target, *options.side_columns, *options.drop, options.site]
     table = read_table(path, options, [name for name in expected if name], "data.path")
     if not len(table):
-        raise InputError(f"{table.label} has a header and no rows")
+        raise NoRows(f"{table.label} has a header and no rows")
     return table
 
 
-def _plan(options: TableOptions, listings: dict[str, Any]) -> list[list[str]] | None:
-    """The files of each rank, or None for one table that all of them read."""
-    is_file = [each["file"] for each in listings.values()]
+def _plan(
+    options: TableOptions, listings: dict[str, FileListing], context: "DataContext"
+) -> list[list[str]] | None:
+    """The files of each rank, or None for one table that every host reads."""
+    first = context.hosts.start
+    is_file = [each.is_file for each in listings.values()]
     if any(is_file):
         if not all(is_file):
             raise InputError(
-                f"data.path: rank {is_file.index(False)} cannot see {options.path}; every rank"
-                " reads a single table, so copy it there, or use one file per site"
+                f"data.path: rank {first + is_file.index(False)} cannot see {options.path};"
+                " every rank reads a single table, so copy it there, or use one file per site"
+                + ("" if first or is_file[0] else _DEDICATE)
             )
         return None
-    seen = [each["sizes"] for each in listings.values()]
+    seen = [each.sizes for each in listings.values()]
     files = {file for sizes in seen for file in sizes}
     if not files:
         path = Path(options.path).expanduser()
@@ -113,20 +138,23 @@ def _plan(options: TableOptions, listings: dict[str, Any]) -> list[list[str]] | 
     if len(files) == 1 and options.site is not None and all(seen):
         return None
     refuse_site_count(len(files), "data.path")
-    Layout.even(len(files), len(seen))  # refuses more ranks than sites
-    if [] in (by_rank := assign_files(seen)):
+    context.layout(len(files))  # refuses more ranks than sites
+    if [] in (by_rank := assign_files(seen, first)):
+        idle = first + by_rank.index([])
         raise InputError(
-            f"rank {by_rank.index([])} has no site: its machine runs more ranks than it has"
-            " site files. Start fewer ranks there, or check data.path on that machine"
+            f"rank {idle} has no site: its machine runs more ranks than it has site files. Start"
+            f" fewer ranks there, or check data.path on that machine{'' if idle else _DEDICATE}"
         )
-    return by_rank
+    return [[]] * first + by_rank
 
 
-def _site_named_inside(table: Table, options: TableOptions) -> dict[str, Any]:
+def _site_named_inside(table: Table | None, options: TableOptions) -> SiteFile:
     """What a site's file says of its own name. Without data.site, no cell is shared."""
+    if table is None:
+        return SiteFile(has_rows=False, name=None, varies=False)
     column = table.find(options.site or DEFAULT_SITE_COLUMN)
     if column is None:
-        return {"varies": False, "name": None}
+        return SiteFile(has_rows=True, name=None, varies=False)
     texts = [text for text in dict.fromkeys(column.distinct[1]) if text]
     names = [text for text in texts if fold(text) not in table.markers]
     names = names or [text for text in texts if text in _POSSIBLE_NAMES][:1]
@@ -135,43 +163,54 @@ def _site_named_inside(table: Table, options: TableOptions) -> dict[str, Any]:
             f"data.site: {table.label} holds several sites, but a folder has one file per"
             " site; give data.path one table, or unset data.site to make each file a site"
         )
-    return {"varies": len(names) > 1, "name": names[0] if names and options.site else None}
+    name = names[0] if names and options.site else None
+    return SiteFile(has_rows=True, name=name, varies=len(names) > 1)
 
 
-def _rename(found: dict[str, Any], options: TableOptions) -> tuple[dict[str, str], str | None]:
-    names = {file: inside["name"] or file for file, inside in found.items()}
+def _rename(found: dict[str, SiteFile], options: TableOptions) -> tuple[dict[str, str], str | None]:
+    """The site of each file that has rows, and the column that names sites in other tables."""
+    names = {file: inside.name or file for file, inside in found.items() if inside.has_rows}
+    if not names:
+        raise InputError(f"data.path: every file of {options.path} is empty, or has only a header")
     name, count = Counter(names.values()).most_common(1)[0]
     if count > 1:
         twins = listing(file for file in names if names[file] == name)
         raise InputError(f"data.site: the files {twins} are all site {quoted(name)}; join them")
-    is_feature = any(inside["varies"] for inside in found.values())
+    is_feature = any(inside.varies for inside in found.values())
     return names, None if is_feature else options.site or DEFAULT_SITE_COLUMN
 
 
-def _from_one_table(table: Table, options: TableOptions, group: "Group", agents: int) -> Sites:
-    if options.site is None:
-        refuse_site_count(agents, "agents")
-        rows_by_site = {"": np.arange(len(table))}
-        names = [str(agent) for agent in range(agents)]
-    else:
-        rows_by_site = _rows_by_site(table.require(options.site, "data.site"), options)
-        names = in_order(rows_by_site)
-    sizes = {name: len(rows) for name, rows in rows_by_site.items()}
-    reduce_and_broadcast(
-        group, {str(group.rank): sizes}, lambda copies: _refuse_other_copies(copies, table)
-    )
-    by_rank = Layout.even(len(names), group.size).share_out(names)
-    pooled = options.site is None
-    here = [SiteRows(n, table, rows_by_site[n]) for n in ([""] if pooled else by_rank[group.rank])]
-    return Sites(by_rank, here, options.site, one_table=True, pooled=pooled)
+def _from_one_table(path: Path, options: TableOptions, context: "DataContext") -> Sites:
+    group, pooled = context.group, options.site is None
+    here, own = {}, {}
+    if context.is_host:
+        table = _read(path, options)
+        if options.site is not None:
+            rows_by_site = _rows_by_site(table.require(options.site, "data.site"), options)
+        else:
+            rows_by_site = {"": np.arange(len(table))}
+            if column := table.find(DEFAULT_SITE_COLUMN):
+                hint = f"if column {quoted(column.name)} names the sites, set data.site"
+                table.remark("site", WARNING + hint)
+        here = {name: SiteRows(name, table, rows) for name, rows in rows_by_site.items()}
+        own[str(group.rank)] = TableCopy({name: len(rows) for name, rows in rows_by_site.items()})
+    names = reduce_and_broadcast(group, own, lambda copies: _sites_of_copies(copies, options))
+    if pooled:
+        refuse_site_count(context.agents, "agents")
+        names = [str(agent) for agent in range(context.agents)]
+    by_rank = context.layout(len(names)).share_out(names)
+    mine = [here[name] for name in (here if pooled else by_rank[group.rank])]
+    return Sites(by_rank, mine, options.site, one_table=True, pooled=pooled)
 
 
-def _refuse_other_copies(copies: dict[str, Any], table: Table) -> None:
-    for rank, sizes in copies.items():
-        if sizes != copies["0"]:
+def _sites_of_copies(copies: dict[str, TableCopy], options: TableOptions) -> list[str]:
+    first = next(iter(copies))
+    for rank, copy in copies.items():
+        if copy != copies[first]:
             raise InputError(
-                f"data.path: ranks 0 and {rank} have different copies of {table.label}"
+                f"data.path: ranks {first} and {rank} have different copies of {options.path}"
             )
+    return in_order(copies[first].rows)
 
 
 def _rows_by_site(column: Column, options: TableOptions) -> dict[str, np.ndarray]:
@@ -197,7 +236,7 @@ def _rows_by_site(column: Column, options: TableOptions) -> dict[str, np.ndarray
     sites = {name: rows for name, rows in zip(sizes, parts, strict=True) if name not in gaps}
     if gaps:
         text = f"dropped {counted(sum(sizes[name] for name in gaps), 'row')} with no site"
-        if doubtful := gaps & _POSSIBLE_NAMES - set(options.missing):
+        if doubtful := sorted(gaps & _POSSIBLE_NAMES - set(options.missing)):
             text = f"{WARNING}{text}; if {listing(doubtful)} is a site, add it to data.not_missing"
         table.remark("no site", text)
     if kept := [name for name in sites if fold(name) in table.markers]:

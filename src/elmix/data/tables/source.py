@@ -4,37 +4,48 @@ import torch
 
 from elmix.config.tables import TableOptions
 from elmix.data.federation import DataContext, Federation, HeldoutRows, Side, Site
-from elmix.data.tables.prepare import Pair, prepare
+from elmix.data.heldout import describe_heldout, send_heldout
+from elmix.data.tables.given import Pair
+from elmix.data.tables.prepare import prepare
 from elmix.distributed.layout import Layout
 from elmix.tasks.rows import TensorRows
 from elmix.tasks.task import Task
 
 
 def table(options: TableOptions, context: DataContext) -> Federation:
-    prepared = prepare(options, context.group, context.seed, context.agents)
+    prepared = prepare(options, context)
     encoder, target = prepared.encoder, prepared.encoder.target
     if target.classes:
         task = Task("classification", (encoder.width,), len(target.classes))
     else:
         task = Task("regression", (encoder.width,), len(target.names), tuple(target.scales))
+    names, layout = encoder.site_names, Layout(tuple(map(len, prepared.sites.by_rank)))
+    held = {name: _rows(pair) for name, pair in prepared.held.items() if len(pair[1])}
+    total = sum(counts.heldout for counts in prepared.counts.values())
     heldout = side = None
+    if not context.heldout_at_sites:
+        index = {name: position for position, name in enumerate(names)} | {"": -1}
+        heldout = send_heldout([(index[name], rows) for name, rows in held.items()], total, context)
+        held = {}
     if prepared.heldout is not None:
         inputs, targets, owners = prepared.heldout
         heldout = HeldoutRows(_rows((inputs, targets)), torch.from_numpy(owners))
     if prepared.side is not None:
         side = Side(encoder.side_columns, torch.from_numpy(prepared.side))
+    sites = [
+        Site(name, _rows(prepared.train[name]), _rows(prepared.test[name]), held.get(name))
+        for name in prepared.sites.by_rank[context.group.rank]
+    ]
     return Federation(
-        names=encoder.site_names,
-        layout=Layout(tuple(map(len, prepared.by_rank))),
-        sites=[
-            Site(name, _rows(prepared.train[name]), _rows(prepared.test[name]))
-            for name in prepared.by_rank[context.group.rank]
-        ],
+        names=names,
+        layout=layout,
+        sites=sites,
         task=task,
         heldout=heldout,
         side=side,
         encoding=encoder.to_json(),
-        notes=prepared.notes,
+        notes=prepared.notes + describe_heldout(total, context, "data.heldout"),
+        skipped=prepared.sites.skipped,
     )
 
 

@@ -9,6 +9,7 @@ from elmix.config.built_in import Shares
 from elmix.config.tables import TableOptions
 from elmix.core.seeds import derive_seed
 from elmix.core.text import quoted
+from elmix.data.messages import RowsBelow
 from elmix.data.shares import split_indices
 from elmix.data.tables.dates import date_text
 from elmix.data.tables.reduce import reduce_and_broadcast
@@ -17,6 +18,7 @@ from elmix.data.tables.table import Table
 from elmix.errors import InputError
 
 if TYPE_CHECKING:
+    from elmix.data.federation import DataContext
     from elmix.distributed.group import Group
 
 _NO_KEY = np.iinfo(np.int64).min  # sorts first, so such rows train
@@ -37,10 +39,10 @@ def split_sites(
     sites: list[SiteRows],
     plan: dict[str, Any],
     options: TableOptions,
-    group: "Group",
-    seed: int,
+    context: "DataContext",
     notes: list[str],
 ) -> list[Split]:
+    group, seed = context.group, context.seed
     test = 0.0 if options.test else options.test_share
     heldout = 0.0 if options.heldout else options.heldout_share
     if plan["how"] == "rows" or not test + heldout:
@@ -100,6 +102,12 @@ def deal(rows: int, names: list[str], options: TableOptions, seed: int) -> dict[
     return dict(zip(names, np.array_split(dealt, len(names)), strict=True))
 
 
+def deal_heldout(rows: int, names: list[str], seed: int) -> dict[str, np.ndarray]:
+    """Each agent's part of the held-out rows of a table with no sites."""
+    order = _random(seed, "deal held-out").permutation(rows)
+    return dict(zip(names, np.array_split(order, len(names)), strict=True))
+
+
 def _title(name: str) -> str:
     return f"site {quoted(name)}" if name else "the table"
 
@@ -148,9 +156,9 @@ def _find_cut(group: "Group", holder: dict[str, np.ndarray], share: float, end: 
     """
 
     def rows_below(probes: list[int]) -> list[int]:
-        counts = {name: np.searchsorted(keys, probes) for name, keys in holder.items()}
+        counts = {name: RowsBelow(np.searchsorted(keys, probes)) for name, keys in holder.items()}
         return reduce_and_broadcast(
-            group, counts, lambda all_counts: np.sum([*all_counts.values()], 0).tolist()
+            group, counts, lambda sent: np.sum([each.counts for each in sent.values()], 0).tolist()
         )
 
     if not share:

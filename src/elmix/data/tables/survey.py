@@ -1,13 +1,13 @@
 """Counts of what each column holds at each site. No value is shared at this stage."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from elmix.config.tables import TableOptions
 from elmix.core.heartbeat import heartbeat
 from elmix.core.text import listing, quoted
+from elmix.data.messages import ColumnSurvey
 from elmix.data.tables.names import fold, tidy
 from elmix.data.tables.sites import SiteRows
 from elmix.data.tables.table import Cell, Column, no_such_column
@@ -39,16 +39,16 @@ class Counts:
         return self.numbers + int(self.dates.sum() + self.words.sum())
 
 
-def survey_site(site: SiteRows) -> dict[str, Any]:
+def survey_site(site: SiteRows) -> ColumnSurvey:
     heartbeat.beat()
     columns = site.table.columns
-    return {
-        "file": site.table.label,
-        "names": {key: column.name for key, column in columns.items()},
-        "counts": np.array([_count(column, site.rows) for column in columns.values()], np.int64),
-        "orders": sorted({order for column in columns.values() for order in column.date_orders}),
-        "marks": sorted(site.table.decimal_marks),
-    }
+    return ColumnSurvey(
+        file=site.table.label,
+        names={key: column.name for key, column in columns.items()},
+        counts=np.array([_count(column, site.rows) for column in columns.values()], np.int64),
+        orders=sorted({order for column in columns.values() for order in column.date_orders}),
+        marks=sorted(site.table.decimal_marks),
+    )
 
 
 def _count(column: Column, rows: np.ndarray) -> list[int]:
@@ -74,14 +74,14 @@ def _are_long_codes(values: np.ndarray) -> bool:
 class Survey:
     """All sites' counts, on rank 0."""
 
-    def __init__(self, sites: dict[str, Any], options: TableOptions) -> None:
+    def __init__(self, sites: dict[str, ColumnSurvey], options: TableOptions) -> None:
         self.options = options
         self.sites = list(sites.values())
         self.names: dict[str, str] = {}
         for site in self.sites:
-            self.names = site["names"] | self.names
-        self._positions = [{key: i for i, key in enumerate(s["names"])} for s in self.sites]
-        files = {site["file"] for site in self.sites}
+            self.names = site.names | self.names
+        self._positions = [{key: i for i, key in enumerate(s.names)} for s in self.sites]
+        files = {site.file for site in self.sites}
         self.place = files.pop() if len(files) == 1 else options.path
 
     def key(self, name: str) -> str:
@@ -92,23 +92,23 @@ class Survey:
             raise no_such_column(setting, name, self.place, self.names.values())
         return key
 
-    def files_without(self, key: str) -> list[dict[str, Any]]:
-        return [site for site in self.sites if key not in site["names"]]
+    def files_without(self, key: str) -> list[ColumnSurvey]:
+        return [site for site in self.sites if key not in site.names]
 
     def counts(self, key: str, setting: str | None = None) -> Counts:
         name = self.names[key]
         if lacking := self.files_without(key):
-            file, names = lacking[0]["file"], lacking[0]["names"].values()
+            file, names = lacking[0].file, lacking[0].names.values()
             if setting:
                 raise no_such_column(setting, name, file, names)
-            has = next(site["file"] for site in self.sites if key in site["names"])
+            has = next(site.file for site in self.sites if key in site.names)
             raise InputError(
                 f"column {quoted(name)} is in {has} but not in {file}, which has"
                 f" {listing(names, 20)}; rename it, or leave it out with data.drop"
             )
-        rows = [s["counts"][at[key]] for s, at in zip(self.sites, self._positions, strict=True)]
+        rows = [s.counts[at[key]] for s, at in zip(self.sites, self._positions, strict=True)]
         return Counts(name, **dict(zip(_FIELDS, np.array(rows).T, strict=True)))
 
     def habit(self, field: str) -> str | None:
-        shown = {value for site in self.sites for value in site[field]}
+        shown = {value for site in self.sites for value in getattr(site, field)}
         return shown.pop() if len(shown) == 1 else None

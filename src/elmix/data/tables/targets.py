@@ -8,6 +8,9 @@ import numpy as np
 
 from elmix.config.tables import TableOptions
 from elmix.core.text import WARNING, counted, joined, listing, quoted
+from elmix.data.messages import TargetSummary
+from elmix.data.tables.earlier import refuse_new_classes
+from elmix.data.tables.encoding import RowEncoder
 from elmix.data.tables.fitting import count_labels, merge_labels
 from elmix.data.tables.names import fold
 from elmix.data.tables.planning import MOST_INFERRED_CLASSES
@@ -30,33 +33,41 @@ def drop_unlabelled(sites: list[SiteRows], plan: dict[str, Any]) -> list[SiteRow
     return [replace(site, rows=site.rows[masks[site.table][site.rows]]) for site in sites]
 
 
-def summarise_target(site: SiteRows, dropped: int, plan: dict[str, Any]) -> dict[str, Any]:
+def summarise_target(site: SiteRows, dropped: int, plan: dict[str, Any]) -> TargetSummary:
     labels: dict[str, int] = {}
     if plan["task"] != "regression":
         column = site.table.require(plan["targets"][0], "data.target")
         labels = count_labels(column, site.rows)
-    return {"rows": len(site.rows), "dropped": dropped, "labels": labels}
+    return TargetSummary(len(site.rows), dropped, labels)
 
 
 def settle_task(
-    sites: dict[str, Any], plan: dict[str, Any], options: TableOptions, notes: list[str]
+    sites: dict[str, TargetSummary],
+    plan: dict[str, Any],
+    options: TableOptions,
+    earlier: RowEncoder | None,
+    notes: list[str],
 ) -> dict[str, Any]:
-    """The classes, or none for regression."""
+    """The classes, which are none for regression; or else the sites that have no target."""
     targets = listing(plan["targets"])
-    if empty := [name for name, site in sites.items() if not site["rows"]]:
-        place = f"site {listing(empty)}" if empty != [""] else "the table"
-        raise InputError(f"data.target: {place} has no row with a value of {targets}; remove it")
-    if dropped := sum(site["dropped"] for site in sites.values()):
-        share = dropped / (dropped + sum(site["rows"] for site in sites.values()))
+    if unlabelled := [name for name, site in sites.items() if not site.rows]:
+        if len(unlabelled) == len(sites):
+            raise InputError(f"data.target: {options.path} has no row with a value of {targets}")
+        return {"unlabelled": unlabelled}
+    if dropped := sum(site.dropped for site in sites.values()):
+        share = dropped / (dropped + sum(site.rows for site in sites.values()))
         hint = " (if NA is a class, add it to data.not_missing)" * (
             plan["task"] == "classification"
         )
         notes.append(
             f"{WARNING * (share > 0.1)}dropped {counted(dropped, 'row')} with no target{hint}"
         )
+    if earlier is not None:
+        refuse_new_classes(sites, earlier)
+        return {}
     counts: Counter[str] = Counter()
     for site in sites.values():
-        counts.update(site["labels"])
+        counts.update(site.labels)
     is_inferred = options.task in (None, "auto")
     if plan["task"] == "regression" or (
         plan["task"] == "few" and not 2 <= len(counts) <= MOST_INFERRED_CLASSES

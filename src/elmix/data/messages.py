@@ -1,0 +1,134 @@
+"""Everything that a site sends while its data is read. docs/privacy.md lists these records.
+
+Only `SplitOffRows` and `RowsToTest` grow with the rows, and `heldout_at=sites` sends neither.
+"""
+
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from elmix.core.messages import message
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from elmix.tasks.rows import Inputs
+
+
+@message
+class FileListing:
+    """What a rank finds at `data.path`, before it opens anything."""
+
+    is_file: bool  # the path is one table
+    sizes: dict[str, int]  # otherwise, the bytes in each site file, by its relative path
+
+
+@message
+class SiteFile:
+    """What a site's file says about its own name."""
+
+    has_rows: bool  # false for an empty file, or a header alone
+    name: str | None  # its one value of `data.site`, if that key is set
+    varies: bool  # a column called "site" has several values, and so is a feature
+
+
+@message
+class TableCopy:
+    """A rank's copy of a single table, by which different copies are noticed."""
+
+    rows: dict[str, int]  # how many each site has
+
+
+@message
+class ColumnSurvey:
+    """What kinds of cell each column holds at a site. It has no value of any cell."""
+
+    file: str  # the path, for messages
+    names: dict[str, str]  # each column's name as written, by its key
+    counts: np.ndarray  # (columns, fields of `survey.Counts`)
+    orders: list[str]  # those orders of day and month that some date shows
+    marks: list[str]  # those decimal marks that some number shows
+
+
+@message
+class TargetSummary:
+    """How many of a site's rows have a target, and their classes."""
+
+    rows: int  # with a target
+    dropped: int  # without one
+    labels: dict[str, int]  # the rows of each class, if the target may be classes
+
+
+@message
+class RowsBelow:
+    """One step of the search for the place where dates or groups are cut into parts."""
+
+    counts: np.ndarray  # the rank's rows below each of at most 17 trial cuts
+
+
+@message
+class FeatureSummary:
+    """What the encoding is fitted to, from a site's training rows."""
+
+    rows: int  # how many
+    moments: np.ndarray  # (numbers and dates, 5): present, missing, wild, mean and variance
+    categories: dict[str, dict[str, int]]  # by column, the rows of each value that repeats
+    missing: dict[str, int]  # by column of categories, the rows with no value
+    has_times: list[str]  # the columns of dates that have times of day
+
+
+@message
+class SideValues:
+    """A site's side information, from its own rows."""
+
+    values: dict[str, tuple[str, float | str]]  # by column, the kind and the one value
+
+
+@message
+class Remarks:
+    """What a rank noticed in its files."""
+
+    texts: list[tuple[str, str]]  # a topic, and a text that names the place but not the cell
+
+
+@message
+class SiteNames:
+    """What a custom source returned on a rank, before any site's data is opened."""
+
+    names: list[str]  # of all sites; none on a dedicated principal
+    has_heldout: bool  # it has a "heldout" part
+
+
+@message
+class RowShape:
+    """The form of a rank's rows, from a custom source."""
+
+    kind: Literal["regression", "classification"]  # as the targets' type suggests
+    input_shape: tuple[int, ...]  # of one row
+    outputs: int  # targets, or the highest class plus one
+
+
+@message
+class RowCounts:
+    """How many rows a site has in each part."""
+
+    train: int  # none at a site that is left out
+    test: int  # split off, or given
+    heldout: int  # split off
+
+
+@message
+class SplitOffRows:
+    """A site's held-out rows themselves. They are sent only with `heldout_at=principal`."""
+
+    site: int  # its index, or −1 for a table with no sites
+    x: "Inputs"  # the encoded inputs
+    y: "Tensor"  # the labels
+
+
+@message
+class RowsToTest:
+    """Rows of `data.test`, from rank 0 to their site. Sent only with `heldout_at=principal`."""
+
+    x: np.ndarray  # the encoded inputs
+    y: np.ndarray  # the labels
