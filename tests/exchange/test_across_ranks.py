@@ -8,10 +8,11 @@ import torch
 from support.ranks import join, run_ranks
 from support.training import PRINCIPALS, make, own, run, thetas
 
-import elmix.distributed.group
 from elmix import ElmixError
 from elmix.core.serialization import pack, unpack
-from elmix.distributed.group import PACKET, Group
+from elmix.distributed import transport
+from elmix.distributed.group import Group
+from elmix.distributed.transport import PACKET
 from elmix.exchange import flat, sharded
 
 NAN = {"sites": ["4"], "updates": "nan", "from_round": 2}
@@ -54,7 +55,7 @@ def on_each_rank(folder, device):
     group = join(device)
     # Small chunks, so that these small models take several, the last one ragged.
     sharded.INBOX, flat.CHUNK = 64, 64
-    elmix.distributed.group.GATHER_IN_PLACE_FROM = 1000  # the larger cases
+    transport.GATHER_IN_PLACE_FROM = 1000  # the larger cases
     found = {(case, way): outcome(group, case, way) for case in CASES for way in EXCHANGES}
     make(group, data=own("lazy_parts", log=str(folder / "opened")))
     found["errors"] = group.gather(

@@ -1,8 +1,7 @@
 """The ranks of a run and the collectives between them. In one process each is a no-op."""
 
-import weakref
-from collections.abc import Callable, Sequence
-from itertools import accumulate
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TypeVar
 
 import torch
@@ -10,32 +9,36 @@ import torch.distributed as dist
 from torch import Tensor
 
 from elmix.core.heartbeat import heartbeat
-from elmix.core.serialization import Tree, as_tensor, pack, unpack
+from elmix.core.serialization import Tree, pack, unpack
+from elmix.distributed.relay import choose_transport
+from elmix.distributed.transport import Transport
 from elmix.errors import Diverged, ElmixError, InputError
 
 T = TypeVar("T")
 
-# `gather` and `scatter` need equal sizes, so a message travels as one fixed packet that starts
-# with its length. The rare remainder follows point to point.
-PACKET = 8192
-_LENGTH = 8
-# gloo's all_gather goes through a temporary copy of its whole output. From this many values a
-# rank, a broadcast from each rank straight into the output is quicker.
-GATHER_IN_PLACE_FROM = 1 << 18
+
+class Disconnected(RuntimeError):
+    """A collective broke off, as when a rank dies. It may have completed on other ranks."""
 
 
 class Group:
-    """`Group()` is a lone process. Messages are trees (`core.serialization`), never pickles."""
+    """`Group()` is a lone process. Messages are trees (`core.serialization`), never pickles.
+
+    Ranks keep their numbers when some are `absent`. What those would have sent arrives as None, or
+    as zeros in a tensor, and what is addressed to them is dropped.
+    """
 
     def __init__(
         self, handle: dist.ProcessGroup | None = None, device: torch.device | str = "cpu"
     ) -> None:
-        # Weak, so that `destroy_process_group` really stops its threads. Ones that outlive it can
-        # abort the process as it exits.
-        self._handle = None if handle is None else weakref.ref(handle)
         self.device = torch.device(device)
+        self._transport = None if handle is None else choose_transport(handle, self.device)
         self.rank = 0 if handle is None else handle.rank()
         self.size = 1 if handle is None else handle.size()
+        self.present = list(range(self.size))
+        self.absent: frozenset[int] = frozenset()
+        self._record: list[Tree] | None = None
+        self._replay: Iterator[Tree] | None = None
 
     @classmethod
     def existing(cls, handle: dist.ProcessGroup | None, model_device: torch.device) -> "Group":
@@ -49,33 +52,52 @@ class Group:
         on_gpu = model_device.type == "cuda"
         return cls(handle, model_device if on_gpu else f"cuda:{torch.cuda.current_device()}")
 
+    @classmethod
+    def unconnected(cls, rank: int, size: int) -> "Group":
+        """For a rank that returns to a run: it can only replay until it is connected."""
+        group = cls()
+        group.rank, group.size, group.present = rank, size, list(range(size))
+        return group
+
     @property
     def handle(self) -> dist.ProcessGroup | None:
-        if self._handle is None:
-            return None
-        if (handle := self._handle()) is None:
-            raise ElmixError("the process group has been destroyed")
-        return handle
+        return None if self._transport is None else self._transport.handle
 
     @property
     def is_principal(self) -> bool:
         return self.rank == 0
 
+    def connect(self, transport: Transport, present: Sequence[int]) -> None:
+        """Go on with these ranks, which are the members of `transport` in their order."""
+        self._transport, self.present = transport, list(present)
+        self.absent = frozenset(range(self.size)).difference(present)
+
+    @contextmanager
+    def recording(self) -> Iterator[list[Tree]]:
+        """Yields a list of all that this rank receives inside the block."""
+        self._record = []
+        try:
+            yield self._record
+        finally:
+            self._record = None
+
+    @contextmanager
+    def replaying(self, record: list[Tree]) -> Iterator[None]:
+        """Inside, collectives send nothing and receive what `recording` once noted."""
+        self._replay = iter(record)
+        try:
+            yield
+        finally:
+            self._replay = None
+
     def scatter(self, messages: Sequence[Tree] | None) -> Tree:
         """Rank 0 gives one message for each rank."""
         if not self.is_principal:
-            packet = self._blank(PACKET)
-            with heartbeat.wait():
-                dist.scatter(packet, None, group=self.handle, group_src=0)
-            return self._open(packet, sender=0)
+            return unpack(self._run("scatter", lambda line: line.scatter(None)))
         assert messages is not None
         if self.size > 1:
-            wrapped = [self._wrap(message) for message in (None, *messages[1:])]
-            packets = [data[:PACKET] for data in wrapped]
-            with heartbeat.wait():
-                dist.scatter(self._blank(PACKET), packets, group=self.handle, group_src=0)
-            for rank, data in enumerate(wrapped):
-                self._send_remainder(data, rank)
+            parts = [pack(messages[rank]) if rank else b"" for rank in self.present]
+            self._run("scatter", lambda line: line.scatter(parts))
         return messages[0]
 
     def broadcast(self, message: Tree) -> Tree:
@@ -86,19 +108,15 @@ class Group:
         """Every rank's message on rank 0, and an empty list elsewhere."""
         if self.size == 1:
             return [message]
-        if not self.is_principal:
-            data = self._wrap(message)
-            with heartbeat.wait():
-                dist.gather(data[:PACKET], None, group=self.handle, group_dst=0)
-            self._send_remainder(data, 0)
-            return []
-        packets = [self._blank(PACKET) for _ in range(self.size)]
-        with heartbeat.wait():
-            dist.gather(self._blank(PACKET), packets, group=self.handle, group_dst=0)
-        return [message, *(self._open(packets[rank], rank) for rank in range(1, self.size))]
+        part = b"" if self.is_principal else pack(message)
+        parts = self._run("gather", lambda line: line.gather(part))
+        return self._by_rank(parts, message) if self.is_principal else []
 
     def all_gather(self, message: Tree) -> list[Tree]:
-        return list(self.route(dict.fromkeys(range(self.size), message)).values())
+        if self.size == 1:
+            return [message]
+        part = pack(message)
+        return self._by_rank(self._run("all_gather", lambda line: line.all_gather(part)), message)
 
     def route(self, outgoing: dict[int, Tree]) -> dict[int, Tree]:
         """Send each message to its rank. Returns the messages that arrived, by sender."""
@@ -106,20 +124,10 @@ class Group:
             return outgoing
         parts = [
             pack(outgoing[rank]) if rank in outgoing and rank != self.rank else b""
-            for rank in range(self.size)
+            for rank in self.present
         ]
-        sent = [len(part) for part in parts]
-        lengths = torch.empty(self.size, dtype=torch.int64, device=self.device)
-        self.all_to_all(lengths, torch.tensor(sent, device=self.device))
-        received = lengths.tolist()
-        inbox = self._blank(sum(received))
-        self.all_to_all(inbox, as_tensor(b"".join(parts)).to(self.device), received, sent)
-        data = inbox.cpu().numpy()
-        arrived = {
-            rank: unpack(data[end - length : end].tobytes())
-            for rank, (length, end) in enumerate(zip(received, accumulate(received), strict=True))
-            if length
-        }
+        parts = self._run("route", lambda line: line.route(parts))
+        arrived = self._unpack(parts)
         if self.rank in outgoing:
             arrived[self.rank] = outgoing[self.rank]
         return dict(sorted(arrived.items()))
@@ -141,62 +149,76 @@ class Group:
         return self.scatter([(None, message) for message in messages])[1]
 
     def all_to_all(
-        self,
-        output: Tensor,
-        source: Tensor,
-        received: list[int] | None = None,
-        sent: list[int] | None = None,
+        self, output: Tensor, source: Tensor, received: list[int], sent: list[int]
     ) -> None:
+        """The lists count the rows of `output` and of `source` that belong to each rank."""
         self._check(output, source)
-        with heartbeat.wait():
-            dist.all_to_all_single(output, source, received, sent, group=self.handle)
+        inbox, counts = output, [received[rank] for rank in self.present]
+        if self.absent:
+            parts = source.split(sent)
+            source = torch.cat([parts[rank] for rank in self.present])
+            sent = [sent[rank] for rank in self.present]
+            inbox = output.new_empty((sum(counts), *output.shape[1:]))
+        self._run("all_to_all", lambda line: line.all_to_all(inbox, source, counts, sent), inbox)
+        if self.absent:
+            self._spread(inbox.split(counts), output.split(received))
 
     def all_gather_into(self, output: Tensor, source: Tensor) -> None:
         self._check(output, source)
-        with heartbeat.wait():
-            if self.device.type != "cpu" or source.numel() < GATHER_IN_PLACE_FROM:
-                dist.all_gather_single(output.view(-1), source.view(-1), group=self.handle)
-                return
-            parts = output.view(self.size, -1)
-            parts[self.rank] = source.view(-1)
-            sending = [
-                dist.broadcast(part, group=self.handle, group_src=rank, async_op=True)
-                for rank, part in enumerate(parts)
-            ]
-            for work in sending:
-                work.wait()
+        inbox = output.new_empty((len(self.present), source.numel())) if self.absent else output
+        self._run("all_gather_into", lambda line: line.all_gather_into(inbox, source), inbox)
+        if self.absent:
+            self._spread(inbox.unbind(), output.view(self.size, -1).unbind())
 
-    def broadcast_into(self, values: Tensor) -> None:
-        """Overwrite `values`, on whichever device, with rank 0's."""
-        if self.size > 1:
-            staged = values.to(self.device).contiguous()
-            with heartbeat.wait():
-                dist.broadcast(staged, group=self.handle, group_src=0)
+    def broadcast_into(self, values: Tensor, sender: int = 0) -> None:
+        """Overwrite `values`, on whichever device, with the sender's."""
+        if sender in self.absent:
+            values.zero_()
+        elif self.size > 1:
+            staged, member = values.to(self.device).contiguous(), self.present.index(sender)
+            self._run("broadcast_into", lambda line: line.broadcast_into(staged, member), staged)
             values.copy_(staged)
+
+    def _run(self, name: str, collective: Callable[[Transport], T], *filled: Tensor) -> T:
+        """Every collective passes through here. `filled` are the tensors that it writes to."""
+        if self._replay is not None:
+            return _replayed(self._replay, name, filled)
+        assert self._transport is not None
+        try:
+            with heartbeat.wait():
+                result = collective(self._transport)
+        except RuntimeError as error:  # gloo has no type of its own for a lost peer
+            raise Disconnected(str(error)) from error
+        if self._record is not None:
+            self._record.append((name, result, [tensor.clone() for tensor in filled]))
+        return result
+
+    def _unpack(self, parts: list[bytes]) -> dict[int, Tree]:
+        senders = zip(self.present, parts, strict=True)
+        return {rank: unpack(part) for rank, part in senders if part and rank != self.rank}
+
+    def _by_rank(self, parts: list[bytes], own: Tree) -> list[Tree]:
+        arrived = self._unpack(parts) | {self.rank: own}
+        return [arrived.get(rank) for rank in range(self.size)]
+
+    def _spread(self, arrived: Sequence[Tensor], places: Sequence[Tensor]) -> None:
+        for rank, part in zip(self.present, arrived, strict=True):
+            places[rank].copy_(part)
+        for rank in self.absent:
+            places[rank].zero_()
 
     def _check(self, *tensors: Tensor) -> None:
         # Collectives send wrong numbers, without a word, from tensors that are not contiguous.
         assert all(t.is_contiguous() and t.device.type == self.device.type for t in tensors)
 
-    def _blank(self, length: int) -> Tensor:
-        return torch.zeros(length, dtype=torch.uint8, device=self.device)
 
-    def _wrap(self, message: Tree) -> Tensor:
-        body = pack(message)
-        data = len(body).to_bytes(_LENGTH, "little") + body
-        return as_tensor(data.ljust(PACKET, b"\0")).to(self.device)
-
-    def _send_remainder(self, data: Tensor, rank: int) -> None:
-        if len(data) > PACKET:
-            with heartbeat.wait():
-                dist.send(data[PACKET:], group=self.handle, group_dst=rank)
-
-    def _open(self, packet: Tensor, sender: int) -> Tree:
-        data = packet.cpu().numpy().tobytes()
-        end = _LENGTH + int.from_bytes(data[:_LENGTH], "little")
-        if end > PACKET:
-            remainder = self._blank(end - PACKET)
-            with heartbeat.wait():
-                dist.recv(remainder, group=self.handle, group_src=sender)
-            data += remainder.cpu().numpy().tobytes()
-        return unpack(data[_LENGTH:end])
+def _replayed(record: Iterator[Tree], name: str, filled: Sequence[Tensor]) -> Tree:
+    recorded_name, result, values = next(record, (None, None, []))
+    if name != recorded_name or [each.shape for each in values] != [each.shape for each in filled]:
+        raise InputError(
+            "cannot rejoin the run: this rank does not start as it did before. Give it the data,"
+            " the model and the version of elmix that it had"
+        )
+    for tensor, value in zip(filled, values, strict=True):
+        tensor.copy_(value)
+    return result

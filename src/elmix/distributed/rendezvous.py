@@ -6,6 +6,7 @@ a roster that holds its own nonce. Everything later is keyed by rank 0's nonce.
 """
 
 import json
+import os
 import secrets
 import socket
 import time
@@ -44,7 +45,9 @@ def host_store(host: str, port: int, timeout: float) -> dist.TCPStore:
 
 def open_store(placement: Placement, timeout: float) -> dist.TCPStore:
     address = (placement.host, placement.port)
-    if placement.hosts_store and placement.on_loopback:
+    # MASTER_ADDR may be a name or a translated address, which rank 0 cannot listen on.
+    confined = placement.on_loopback or os.environ.get("ELMIX_BIND_MASTER_ADDR") == "1"
+    if placement.hosts_store and confined:
         return host_store(*address, timeout)
 
     def is_listening() -> bool | None:

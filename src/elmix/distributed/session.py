@@ -5,7 +5,6 @@ import logging
 import os
 import signal
 import time
-import traceback
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import astuple, dataclass
@@ -19,7 +18,7 @@ from elmix.config.schema import Config
 from elmix.core.failures import Failure, Stopped
 from elmix.core.heartbeat import heartbeat
 from elmix.distributed.devices import Offer, choose_device
-from elmix.distributed.group import Group
+from elmix.distributed.group import Disconnected, Group
 from elmix.distributed.placement import Launch, Placement, loopback_interface
 from elmix.distributed.rendezvous import open_store, rendezvous
 from elmix.distributed.watchdog import Limit, Watchdog
@@ -110,7 +109,7 @@ def _end_all_ranks(error: Exception, placement: Placement, watchdog: Watchdog) -
         with heartbeat.wait():
             time.sleep(_HEAD_START)
     place = "" if is_ours and placement.rank == 0 else f"on {watchdog.describe(placement.rank)}"
-    if _came_from_a_collective(error):
+    if isinstance(error, Disconnected | dist.DistError):
         watchdog.explain_broken_collective(Failure.of(error, place))
     watchdog.fail(Failure.of(error, place))
 
@@ -123,21 +122,15 @@ def _make_group(store: dist.Store, placement: Placement, device: torch.device) -
         os.environ.setdefault("TORCH_NCCL_BLOCKING_WAIT", "1")
     if placement.size == 1:
         return Group(None, device)
-    dist.init_process_group(
-        "nccl" if on_gpu else "gloo",
-        store=store,
-        rank=placement.rank,
-        world_size=placement.size,
-        timeout=_NEVER,
-        device_id=device if on_gpu else None,
-    )
+    try:
+        dist.init_process_group(
+            "nccl" if on_gpu else "gloo",
+            store=store,
+            rank=placement.rank,
+            world_size=placement.size,
+            timeout=_NEVER,
+            device_id=device if on_gpu else None,
+        )
+    except RuntimeError as error:
+        raise Disconnected(str(error)) from error
     return Group(dist.group.WORLD, device)
-
-
-def _came_from_a_collective(error: Exception) -> bool:
-    """gloo reports a lost peer as a plain RuntimeError, so go by where it was raised."""
-    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-    module = frame.f_globals.get("__name__", "")
-    return isinstance(error, RuntimeError) and module.startswith(
-        ("torch.distributed", "elmix.distributed")
-    )

@@ -1,5 +1,7 @@
 """`exchange=all_gather`: every rank receives all k models and forms its own aggregates."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -36,6 +38,9 @@ class AllGather(Exchange):
         ]
         return self.flat.views(self._published)
 
+    def visit(self) -> Iterator[tuple[range, dict[str, Tensor]]]:
+        yield range(self.layout.agents), self.publish()
+
     def distances(self) -> Tensor | None:
         if not self.group.is_principal:
             return None
@@ -45,11 +50,12 @@ class AllGather(Exchange):
 
     def mix(self, rule: Rule, left_out: list[int]) -> None:
         for block, values in zip(self.flat.blocks, self._published, strict=True):
-            apply_rule(rule, values, block.values, left_out)
+            if len(block.values):
+                apply_rule(rule, values, block.values, left_out)
 
     def _gather(self, values: Tensor, inbox: Tensor) -> None:
-        if len(values) < self._rows:
-            values = torch.nn.functional.pad(values, (0, 0, 0, self._rows - len(values)))
+        if missing := self._rows - len(values):
+            values = torch.cat([values, values.new_zeros((missing, values.shape[1]))])
         self.group.all_gather_into(inbox, values)
         for rank, count in enumerate(self.layout.counts):
             start, padded = self.layout.hosted(rank).start, rank * self._rows

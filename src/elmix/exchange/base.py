@@ -1,7 +1,7 @@
 """How the agents' parameters meet."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import torch
@@ -30,6 +30,13 @@ class Exchange(ABC):
     @abstractmethod
     def publish(self) -> dict[str, Tensor] | None:
         """Begin an exchange. Returns all k agents' tensors, if every rank gets to see them."""
+
+    @abstractmethod
+    def visit(self) -> Iterator[tuple[range, dict[str, Tensor]]]:
+        """All agents' present tensors, a few agents at a time: (which, {name: (agents, ...)}).
+
+        Every rank must run it to the end. The tensors are for reading, and only until the next.
+        """
 
     @abstractmethod
     def distances(self) -> Tensor | None:

@@ -26,13 +26,25 @@ class Sharded(Exchange):
     def publish(self) -> None:
         """Nothing travels before P is known."""
 
+    def visit(self) -> Iterator[tuple[range, dict[str, Tensor]]]:
+        blocks = [block.values for block in self.flat.blocks]
+        for rank in range(self.group.size):
+            if agents := self.layout.hosted(rank):
+                values = blocks
+                if rank != self.group.rank:
+                    values = [own.new_empty((len(agents), own.shape[1])) for own in blocks]
+                for rows in values:
+                    self.group.broadcast_into(rows, rank)
+                yield agents, self.flat.views(values)
+
     def distances(self) -> Tensor | None:
         pairs = sum(
             pair_distances(self._receive_slices(chunk))
             for block in self.flat.trained
             for chunk in self._chunks(block)
         )
-        parts = self.group.gather(torch.as_tensor(pairs).cpu())
+        gathered = self.group.gather(torch.as_tensor(pairs).cpu())
+        parts = [part for part in gathered if part is not None]
         return square_form(torch.stack(parts).sum(0), self.layout.agents) if parts else None
 
     def mix(self, rule: Rule, left_out: list[int]) -> None:
@@ -47,37 +59,43 @@ class Sharded(Exchange):
                 self._return_slices(mixed, chunk)
 
     def _chunks(self, block: Block) -> Iterator[Tensor]:
-        width = max(INBOX // self.layout.agents, 64) * self.group.size
+        width = max(INBOX // self.layout.agents, 64) * len(self.group.present)
         return iter(block.values.split(width, dim=1))
 
     def _receive_slices(self, chunk: Tensor) -> Tensor:
         """(hosted, columns) of the own agents -> (k, columns / ranks) of all agents."""
-        ranks, (hosted, columns) = self.group.size, chunk.shape
-        width = -(-columns // ranks)
-        if ranks == 1:
+        if self.group.size == 1:
             return chunk
+        ranks, (hosted, columns) = len(self.group.present), chunk.shape
+        width = -(-columns // ranks)
         if self._travels_as_it_is(chunk):
             outbox = chunk.view(ranks, width)
         else:
             outbox = self._buffer("out", chunk, ranks * hosted, width).zero_()
-            for staged, part in zip(outbox.split(hosted), chunk.split(width, 1), strict=False):
+            shares = outbox.view(ranks, hosted, width)
+            for staged, part in zip(shares, chunk.split(width, 1), strict=False):
                 staged[:, : part.shape[1]] = part
         slices = self._buffer("in", chunk, self.layout.agents, width)
-        self.group.all_to_all(slices, outbox, list(self.layout.counts), [hosted] * ranks)
+        self.group.all_to_all(slices, outbox, list(self.layout.counts), self._each(hosted))
         return slices
 
     def _return_slices(self, mixed: Tensor, chunk: Tensor) -> None:
-        ranks, hosted, width = self.group.size, len(chunk), mixed.shape[1]
+        ranks, hosted, width = len(self.group.present), len(chunk), mixed.shape[1]
         direct = self._travels_as_it_is(chunk)
         shape = (ranks * hosted, width)
         inbox = chunk.view(shape) if direct else self._buffer("in", chunk, *shape)
-        self.group.all_to_all(inbox, mixed, [hosted] * ranks, list(self.layout.counts))
+        self.group.all_to_all(inbox, mixed, self._each(hosted), list(self.layout.counts))
         if not direct:
-            for staged, part in zip(inbox.split(hosted), chunk.split(width, 1), strict=False):
+            shares = inbox.view(ranks, hosted, width)
+            for staged, part in zip(shares, chunk.split(width, 1), strict=False):
                 part.copy_(staged[:, : part.shape[1]])
 
+    def _each(self, rows: int) -> list[int]:
+        """Only the ranks that are present get a slice to mix."""
+        return [0 if rank in self.group.absent else rows for rank in range(self.group.size)]
+
     def _travels_as_it_is(self, chunk: Tensor) -> bool:
-        divides = chunk.shape[1] % self.group.size == 0
+        divides = chunk.shape[1] % len(self.group.present) == 0
         return len(chunk) == 1 and divides and chunk.device.type == self.group.device.type
 
     def _buffer(self, direction: str, like: Tensor, rows: int, columns: int) -> Tensor:

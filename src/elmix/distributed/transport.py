@@ -1,0 +1,137 @@
+"""Bytes and tensors between the members of one process group, numbered as that group has them.
+
+The group's own methods are called, because the functions of `torch.distributed` refuse one that
+`init_process_group` did not make, such as the one that survivors build.
+"""
+
+import weakref
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import timedelta
+from itertools import accumulate
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from elmix.core.serialization import as_tensor
+from elmix.errors import ElmixError
+
+# `gather` and `scatter` need equal sizes, so a message travels as one fixed packet that starts
+# with its length. The rare remainder follows point to point.
+PACKET = 8192
+_LENGTH = 8
+# gloo's all_gather goes through a temporary copy of its whole output. From this many values a
+# rank, a broadcast from each rank straight into the output is quicker.
+GATHER_IN_PLACE_FROM = 1 << 18
+_UNUSED_TAG = 1 << 20
+
+
+class Transport:
+    """Every method but `abort` is collective. What a member addresses to itself is not sent."""
+
+    def __init__(self, handle: Any, device: torch.device, timeout: timedelta | None = None) -> None:
+        """`timeout` replaces the one that gloo's `send` and `recv` keep from making the group."""
+        # Weak, so that `destroy_process_group` really stops its threads. Ones that outlive it can
+        # abort the process as it exits.
+        self._handle = weakref.ref(handle)
+        self._timeout = timeout
+        self.device = device
+        self.rank: int = handle.rank()
+        self.size: int = handle.size()
+
+    @property
+    def handle(self) -> Any:
+        if (handle := self._handle()) is None:
+            raise ElmixError("the process group has been destroyed")
+        return handle
+
+    def scatter(self, parts: Sequence[bytes] | None) -> bytes:
+        """Member 0 gives one part for each member."""
+        packet = self._blank(PACKET)
+        if parts is None:
+            self._wait(self.handle.scatter(packet, [], 0))
+            return self._open(packet, sender=0)
+        wrapped = [self._wrap(part) for part in parts]
+        self._wait(self.handle.scatter(packet, [data[:PACKET] for data in wrapped], 0))
+        for member in range(1, self.size):
+            self._send_remainder(wrapped[member], member)
+        return parts[0]
+
+    def gather(self, part: bytes) -> list[bytes]:
+        """Every member's part on member 0, and an empty list elsewhere."""
+        data = self._wrap(part)
+        packets = [self._blank(PACKET) for _ in range(self.size)] if self.rank == 0 else []
+        self._wait(self.handle.gather(packets, data[:PACKET], 0))
+        if self.rank > 0:
+            self._send_remainder(data, 0)
+            return []
+        return [part, *(self._open(packets[member], member) for member in range(1, self.size))]
+
+    def all_gather(self, part: bytes) -> list[bytes]:
+        return self.route([b"" if member == self.rank else part for member in range(self.size)])
+
+    def route(self, parts: Sequence[bytes]) -> list[bytes]:
+        """One part for each member, and one from each. Any may be empty."""
+        sent = [len(part) for part in parts]
+        lengths = torch.empty(self.size, dtype=torch.int64, device=self.device)
+        self.all_to_all(lengths, torch.tensor(sent, device=self.device), [], [])
+        received = lengths.tolist()
+        inbox = self._blank(sum(received))
+        self.all_to_all(inbox, as_tensor(b"".join(parts)).to(self.device), received, sent)
+        data = inbox.cpu().numpy()
+        spans = zip(received, accumulate(received), strict=True)
+        return [data[end - length : end].tobytes() for length, end in spans]
+
+    def all_to_all(
+        self, output: Tensor, source: Tensor, received: list[int], sent: list[int]
+    ) -> None:
+        """The lists count rows by member. Empty ones stand for equal shares."""
+        self._wait(self.handle.alltoall_base(output, source, received, sent))
+
+    def all_gather_into(self, output: Tensor, source: Tensor) -> None:
+        if self.device.type != "cpu" or source.numel() < GATHER_IN_PLACE_FROM:
+            self._wait(self.handle._allgather_base(output.view(-1), source.view(-1)))
+            return
+        parts = output.view(self.size, -1)
+        parts[self.rank] = source.view(-1)
+        self._wait(*(self.handle.broadcast(part, member) for member, part in enumerate(parts)))
+
+    def broadcast_into(self, values: Tensor, sender: int) -> None:
+        self._wait(self.handle.broadcast(values, sender))
+
+    def abort(self) -> None:
+        """From any thread: close gloo's connections, so that whatever waits on them raises."""
+        # gloo's own `abort` does nothing, but it closes them all when one receive times out.
+        for member in set(range(self.size)) - {self.rank}:
+            with suppress(RuntimeError, ElmixError):
+                never = self.handle.recv([self._blank(1)], member, _UNUSED_TAG)
+                never.wait(timedelta(milliseconds=1))
+
+    def _wait(self, *works: dist.Work) -> None:
+        for work in works:
+            if self._timeout is None:
+                work.wait()
+            else:
+                work.wait(self._timeout)
+
+    def _blank(self, length: int) -> Tensor:
+        return torch.zeros(length, dtype=torch.uint8, device=self.device)
+
+    def _wrap(self, body: bytes) -> Tensor:
+        data = len(body).to_bytes(_LENGTH, "little") + body
+        return as_tensor(data.ljust(PACKET, b"\0")).to(self.device)
+
+    def _send_remainder(self, data: Tensor, member: int) -> None:
+        if len(data) > PACKET:
+            self._wait(self.handle.send([data[PACKET:]], member, 0))
+
+    def _open(self, packet: Tensor, sender: int) -> bytes:
+        data = packet.cpu().numpy().tobytes()
+        end = _LENGTH + int.from_bytes(data[:_LENGTH], "little")
+        if end > PACKET:
+            remainder = self._blank(end - PACKET)
+            self._wait(self.handle.recv([remainder], sender, 0))
+            data += remainder.cpu().numpy().tobytes()
+        return data[_LENGTH:end]
