@@ -16,10 +16,8 @@ from elmix.distributed.layout import Layout
 from elmix.errors import InputError, require_format
 from elmix.exchange.flat import FlatModels
 from elmix.mixing.coordinator import RoundResult
-from elmix.mixing.messages import AgentStart
 from elmix.mixing.participant import Participant
 from elmix.mixing.round import Mixing
-from elmix.mixing.validation import Validation
 from elmix.principals.base import Principal
 from elmix.tasks.task import Score, Task
 
@@ -31,14 +29,15 @@ _FORMAT = 1  # of `state_dict`
 class Mixer:
     """Mixes each rank's model with the others'. Make it, and call it, on every rank.
 
-    Making it gives every rank the parameters of rank 0. Only rank 0 uses `heldout`,
-    `heldout_sites` and `side`; the others may pass None.
+    Making it gives every rank the parameters of rank 0. Only rank 0 uses `heldout_sites` and
+    `side`, and by default `heldout`; the others may pass None.
 
     Args:
         model: This rank's model, already on its device and not wrapped in DDP.
         principal: The name of a built-in principal, or your own `Principal` class, with its
             options as further keywords; or an instance of that class.
         heldout: A Dataset, or a pair (inputs, targets), that no rank trains on.
+        heldout_at: With "sites", each rank's `heldout` is its own, and never leaves it.
         heldout_sites: For each held-out row, the rank it comes from, or −1 for none.
         side: A number or a vector for each rank.
         every: `step` mixes on each call with a multiple of this number.
@@ -55,6 +54,7 @@ class Mixer:
         principal: str | Principal | type[Principal] = "moments",
         *,
         heldout: Any = None,
+        heldout_at: Literal["principal", "sites"] = "principal",
         heldout_sites: Any = None,
         side: Any = None,
         every: int = 1,
@@ -73,6 +73,7 @@ class Mixer:
         if isinstance(model, nn.parallel.DistributedDataParallel):
             raise InputError("Mixer: give it the model without DDP, which keeps all ranks equal")
         shared = {"every": every, "exchange": exchange, "buffers": buffers, "task": task}
+        shared["heldout_at"] = heldout_at
         checked = MixerOptions.parse({**shared, "samples": samples, "seed": seed}, "Mixer")
         smoothing = KernelConfig.parse({"name": kernel, "bandwidth": bandwidth}, "kernel")
         rule, spec = _make_principal(principal, options)
@@ -89,7 +90,11 @@ class Mixer:
             for key in (key for key in first if first[key] != other[key]):
                 raise InputError(f"Mixer: {key} differs between rank 0 and rank {rank}")
 
-        rows = values = None
+        own = rows = values = None
+        if heldout_at == "sites":
+            if heldout_sites is not None:
+                raise InputError('Mixer: with heldout_at="sites", leave out heldout_sites')
+            own, heldout = _read_heldout(heldout, None, ranks.size), None
 
         def read_on_rank_zero() -> list[None]:
             nonlocal rows, values
@@ -98,16 +103,18 @@ class Mixer:
             return [None] * ranks.size
 
         ranks.scatter_from(read_on_rank_zero)
-        classes = rows is not None and not rows.rows.y.is_floating_point()
-        # The shapes are read off the model's outputs.
-        kind = Task(task or ("classification" if classes else "regression"), (), 1)
+        held = own or rows
+        classes = held is not None and not held.rows.y.is_floating_point()
         layout = Layout.even(ranks.size, ranks.size)
-        participant = Participant(self._flat, ranks, layout, exchange, buffers == "local")
         self._mixing = Mixing(
             rule,
-            participant,
-            Validation(participant, kind, rows),
-            AgentStart([checked.samples], None),
+            Participant(self._flat, ranks, layout, exchange, buffers == "local"),
+            # The shapes are read off the model's outputs.
+            Task(task or ("classification" if classes else "regression"), (), 1),
+            sizes=[checked.samples],
+            start_losses=None,
+            heldout=rows,
+            site_rows=[own.rows if own else None],
             side=values,
             kernel=smoothing,
             residual=residual,

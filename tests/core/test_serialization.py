@@ -24,7 +24,7 @@ def test_objects_are_refused_and_not_pickled():
 
 
 def test_a_message_comes_back_as_its_own_type():
-    plan = MixPlan(torch.eye(2), left_out=[1], settled=False, pause=True, review=False)
+    plan = MixPlan(torch.eye(2), left_out=[1], resting=[], settled=False, pause=True, review=False)
     (back,) = unpack(pack([plan]))
     assert (type(back), back.left_out, back.pause) == (MixPlan, [1], True)
     assert torch.equal(back.p, plan.p)

@@ -20,12 +20,14 @@ from elmix.models.building import build_model
 from elmix.tasks.inference import call, evaluating, first_parameter, prepare
 from elmix.tasks.loss import Objective
 from elmix.tasks.outputs import OutputAdapter
-from elmix.tasks.rows import TensorRows, spread_sample
+from elmix.tasks.rows import Inputs, spread_sample
 
 TRIAL_ROWS = 32
 
 
 class Agents:
+    """There may be none, as on a dedicated principal. Then there is no `objective` either."""
+
     def __init__(self, config: Config, federation: Federation, device: torch.device) -> None:
         sites = federation.sites
         seed_everything(derive_seed(config.seed, "model"), device)
@@ -33,18 +35,22 @@ class Agents:
         loss = config.agent.loss and build_function("agent.loss", config.agent.loss)
         if isinstance(loss, nn.Module):
             loss.to(device)
-        with at_site(sites[0].name):
-            trial = spread_sample(sites[0].train, TRIAL_ROWS)
-            _materialise(model, trial)
-            adapter = OutputAdapter.of(model, trial, federation.task)
-        if not loss:
-            adapter.require_fit(federation.task.outputs)
-        self.objective = Objective(adapter, loss or None)
+        self.custom_loss = loss or None
+        if sites:
+            with at_site(sites[0].name):
+                trial = spread_sample(sites[0].train, TRIAL_ROWS)
+                _materialise(model, trial.x)
+                adapter = OutputAdapter.of(model, trial, federation.task)
+            if not loss:
+                adapter.require_fit(federation.task.outputs)
+            self.objective = Objective(adapter, self.custom_loss)
+        else:
+            _materialise(model, torch.zeros(2, *federation.task.input_shape))
 
         # Frozen parameters are the same for all agents, so they are held once.
         frozen = {id(p): p for p in model.parameters() if not p.requires_grad}
-        models = [model, *(deepcopy(model, dict(frozen)) for _ in sites[1:])]
-        self.flat = FlatModels(models, mix_buffers=config.agent.buffers == "mix")
+        models = [model, *(deepcopy(model, dict(frozen)) for _ in sites[1:])][: len(sites)]
+        self.flat = FlatModels(models, config.agent.buffers == "mix", template=model)
         self.members = [
             Agent(site, model, self.objective, config.agent, config.seed)
             for site, model in zip(sites, models, strict=True)
@@ -52,31 +58,33 @@ class Agents:
         self._frozen = {
             name for name, p in model.named_parameters(remove_duplicate=False) if id(p) in frozen
         }
-        vectorize = config.agent.vectorize
+        vectorize = config.agent.vectorize and bool(sites)
         self.stacked = Stacked.if_possible(self.members, self.flat) if vectorize else None
 
     def __len__(self) -> int:
         return len(self.members)
 
-    def train(self, steps: int, proximal: float = 0.0) -> Tensor:
-        """Take local steps. Returns each agent's mean loss."""
-        if self.stacked is not None:
-            return self.stacked.train(steps, proximal)
-        losses = []
-        for agent in self.members:
-            with at_site(agent.site.name):
-                losses.append(agent.train(steps, proximal))
+    def train(self, steps: int, proximal: float = 0.0, chosen: Tensor | None = None) -> Tensor:
+        """Local steps of all agents, or of a mask of them. Returns mean losses, NaN for the rest."""
+        numbers = list(range(len(self))) if chosen is None else chosen.nonzero().flatten().tolist()
+        losses = torch.full((len(self),), torch.nan, dtype=torch.float64, device=self.flat.device)
+        if self.stacked is not None and numbers:
+            losses[numbers] = self.stacked.train(numbers, steps, proximal)
+            return losses
+        for number in numbers:
+            with at_site(self.members[number].site.name):
+                losses[number] = self.members[number].train(steps, proximal)
         self.flat.bind()
-        return torch.stack(losses)
+        return losses
 
     def trial_losses(self) -> Tensor:
-        """Each agent's loss on a few of its training rows."""
+        """Each agent's loss on a few of its training rows, on the CPU."""
         losses = []
         for agent in self.members:
             with at_site(agent.site.name), evaluating(agent.model) as buffers:
                 rows = agent.placed(spread_sample(agent.site.train, TRIAL_ROWS))
-                losses.append(self.objective(call(agent.model, rows.x, buffers), rows.y))
-        return torch.stack(losses).double()
+                losses.append(self.objective(call(agent.model, rows.x, buffers), rows.y).item())
+        return torch.tensor(losses, dtype=torch.float64)
 
     def recover(self, numbers: Iterable[int]) -> None:
         """Clear what mixing does not replace in agents that broke: momentum and local buffers."""
@@ -108,9 +116,9 @@ class Agents:
                 agent.optimizer.load_state_dict(deepcopy(state["optimizer"]))
 
 
-def _materialise(model: nn.Module, rows: TensorRows) -> None:
+def _materialise(model: nn.Module, inputs: Inputs) -> None:
     """Lazy layers take their size from the first rows they see."""
     if any(nn.parameter.is_lazy(tensor) for tensor in (*model.parameters(), *model.buffers())):
         with torch.no_grad():
-            call(model.eval(), prepare(rows.x, first_parameter(model)))
+            call(model.eval(), prepare(inputs, first_parameter(model)))
         model.train()

@@ -65,47 +65,48 @@ class Stacked:
             return None
         return stacked
 
-    def train(self, steps: int, proximal: float) -> Tensor:
-        """Take the steps. Returns each agent's mean loss."""
+    def train(self, numbers: list[int], steps: int, proximal: float) -> Tensor:
+        """Take steps with the agents of these numbers. Returns each one's mean loss."""
         first, parameters = self._agents[0], list(self._parameters.values())
-        totals = torch.zeros(len(self._agents), dtype=torch.float64, device=self._device)
+        totals = torch.zeros(len(numbers), dtype=torch.float64, device=self._device)
         first.model.train()
         seed_everything(derive_seed(first.seed, first.steps_taken), self._device)
         optimizer = (
-            _EachAgent(self._agents, parameters)
+            _EachAgent({number: self._agents[number] for number in numbers}, parameters)
             if self._config.optimizer
             else GradientDescent(parameters, self._config.lr)
         )
-        update = Update(parameters, optimizer, self._config.clip_norm, proximal, len(totals))
-        for indices in self._indices(steps):
-            totals += update.step(partial(self._losses, indices))
+        update = Update(parameters, optimizer, self._config.clip_norm, proximal, len(self._agents))
+        for indices in self._indices(numbers, steps):
+            totals += update.step(partial(self._losses, numbers, indices))
             heartbeat.beat()
-        for agent in self._agents:
-            agent.steps_taken += steps
+        for number in numbers:
+            self._agents[number].steps_taken += steps
         return totals / steps
 
-    def _indices(self, steps: int) -> Tensor:
+    def _indices(self, numbers: list[int], steps: int) -> Tensor:
         """(steps, agents, width). Padding repeats an agent's own first row, with weight zero."""
-        indices = np.zeros((steps, len(self._agents), self._width), dtype=np.int64)
-        for number, agent in enumerate(self._agents):
-            indices[:, number, : agent.order.size] = agent.order.take(agent.steps_taken, steps)
-        return torch.from_numpy(indices + self._offsets[:-1, None]).to(self._device)
+        indices = np.zeros((steps, len(numbers), self._width), dtype=np.int64)
+        for place, agent in enumerate(self._agents[number] for number in numbers):
+            indices[:, place, : agent.order.size] = agent.order.take(agent.steps_taken, steps)
+        return torch.from_numpy(indices + self._offsets[numbers, None]).to(self._device)
 
-    def _losses(self, indices: Tensor) -> Tensor:
+    def _losses(self, numbers: list[int], indices: Tensor) -> Tensor:
         batch = self._rows.map(
             lambda values: values.index_select(0, indices.flatten()).unflatten(0, indices.shape)
         )
+        parameters, weights = self._parameters, self._row_weights
+        if len(numbers) < len(self._agents):
+            parameters = {name: values[numbers] for name, values in parameters.items()}
+            weights = weights[numbers]
         if self._objective.custom is None:
-            outputs = vmap(self._output)(self._parameters, batch.x)
+            outputs = vmap(self._output)(parameters, batch.x)
             by_row = self._objective.by_row(outputs.flatten(0, 1), batch.y.flatten(0, 1))
-            return self._weigh(by_row.view(indices.shape))
-        if self._padded:
-            each_row = vmap(self._row_loss, in_dims=(None, 0, 0))
-            return self._weigh(vmap(each_row)(self._parameters, batch.x, batch.y))
-        return vmap(self._loss)(self._parameters, batch.x, batch.y)
-
-    def _weigh(self, by_row: Tensor) -> Tensor:
-        return (by_row * self._row_weights.to(by_row.dtype)).sum(1)
+        elif self._padded:
+            by_row = vmap(vmap(self._row_loss, in_dims=(None, 0, 0)))(parameters, batch.x, batch.y)
+        else:
+            return vmap(self._loss)(parameters, batch.x, batch.y)
+        return (by_row.view(indices.shape) * weights.to(by_row.dtype)).sum(1)
 
     def _output(self, parameters: dict[str, Tensor], x: Inputs) -> Tensor:
         return main_output(call(self._agents[0].model, x, parameters))
@@ -123,7 +124,8 @@ class Stacked:
         agent.model.train()
         rows = torch.from_numpy(agent.order.take(agent.steps_taken, 1)[0])
         with torch.enable_grad():
-            losses = self._losses(self._indices(1)[0])
+            everyone = list(range(len(self._agents)))
+            losses = self._losses(everyone, self._indices(everyone, 1)[0])
             together = torch.autograd.grad(losses.sum(), list(self._parameters.values()))
             alone = torch.autograd.grad(agent.loss(agent.rows.take(rows)), agent.parameters)
         for stacked, plain in zip(together, map(Tensor.to_dense, alone), strict=True):
@@ -135,11 +137,11 @@ class Stacked:
 class _EachAgent:
     """Steps each agent's own optimiser on its share of the stacked gradients."""
 
-    def __init__(self, agents: Sequence[Agent], parameters: Sequence[Tensor]) -> None:
+    def __init__(self, agents: dict[int, Agent], parameters: Sequence[Tensor]) -> None:
         self._agents, self._parameters = agents, parameters
 
     def step(self) -> None:
-        for number, agent in enumerate(self._agents):
+        for number, agent in self._agents.items():
             for own, stacked in zip(agent.parameters, self._parameters, strict=True):
                 own.grad = None if stacked.grad is None else stacked.grad[number]
             agent.optimizer.step()

@@ -5,9 +5,19 @@ from itertools import chain
 import torch
 
 from elmix.core.fingerprint import fingerprint
+from elmix.core.messages import message
 from elmix.distributed.group import Group
 from elmix.errors import InputError
 from elmix.exchange.flat import FlatModels
+
+
+@message
+class ModelOutline:
+    """From each rank to every rank, once."""
+
+    shapes: dict[str, str]  # of the model's tensors, by name
+    mixed: list[str]  # the names of those that are mixed
+    frozen: dict[str, str]  # a hash of each frozen parameter
 
 
 def describe(model: torch.nn.Module) -> dict[str, str]:
@@ -21,19 +31,18 @@ def describe(model: torch.nn.Module) -> dict[str, str]:
     }
 
 
-def start_alike(flat: FlatModels, group: Group) -> list[str]:
-    """Give every agent rank 0's θ0. Returns the frozen parameters that differ between ranks."""
-    model = flat.models[0]
+def start_alike(flat: FlatModels, group: Group, sender: int) -> list[str]:
+    """Give every agent the sender's θ0. Returns the frozen parameters that differ between ranks."""
+    model = flat.template
     frozen = {
         name: fingerprint(parameter)
         for name, parameter in model.named_parameters()
         if not parameter.requires_grad and group.size > 1
     }
     order = [slot.name for block in flat.blocks for slot in block.slots]
-    (shapes, first_order, first_frozen), *others = group.all_gather(
-        (describe(model), order, frozen)
-    )
-    for rank, (other, other_order, _) in enumerate(others, start=1):
+    first, *others = group.all_gather(ModelOutline(describe(model), order, frozen))
+    for rank, outline in enumerate(others, start=1):
+        shapes, other = first.shapes, outline.shapes
         for name in shapes | other:
             if shapes.get(name) != other.get(name):
                 raise InputError(
@@ -41,7 +50,7 @@ def start_alike(flat: FlatModels, group: Group) -> list[str]:
                     f" {other.get(name, 'missing')} on rank {rank}"
                 )
         for name, other_name in zip(
-            [*first_order, "no more"], [*other_order, "no more"], strict=True
+            [*first.mixed, "no more"], [*outline.mixed, "no more"], strict=True
         ):
             if name != other_name:
                 raise InputError(
@@ -49,8 +58,7 @@ def start_alike(flat: FlatModels, group: Group) -> list[str]:
                     f' "{other_name}"'
                 )
     for block in flat.blocks:
-        group.broadcast_into(block.values[0])
-        block.values[1:] = block.values[0]
-    return [
-        name for name in frozen if any(first_frozen[name] != other[2][name] for other in others)
-    ]
+        start = block.values[0] if flat.models else block.values.new_empty(block.values.shape[1])
+        group.broadcast_into(start, sender)
+        block.values[1:] = start
+    return [name for name in frozen if any(first.frozen[name] != o.frozen[name] for o in others)]

@@ -44,17 +44,21 @@ class Block:
 
 
 def column_chunks(values: Tensor) -> Iterator[slice]:
-    width = max(CHUNK // len(values), 256)
+    width = max(CHUNK // max(len(values), 1), 256)
     return (slice(start, start + width) for start in range(0, values.shape[1], width))
 
 
 class FlatModels:
     """Holds what is mixed: trained parameters (tied ones once) and, if asked, float buffers."""
 
-    def __init__(self, models: Sequence[nn.Module], mix_buffers: bool) -> None:
+    def __init__(
+        self, models: Sequence[nn.Module], mix_buffers: bool, template: nn.Module | None = None
+    ) -> None:
+        """A rank that hosts no agent gives a `template`, which has the others' shapes."""
         self.models = list(models)
+        self.template = models[0] if template is None else template
         kinds: dict[tuple[bool, torch.dtype], dict[str, Tensor]] = {}
-        for name, tensor in _mixed_tensors(models[0], mix_buffers):
+        for name, tensor in _mixed_tensors(self.template, mix_buffers):
             kinds.setdefault((tensor.requires_grad, tensor.dtype), {})[name] = tensor
         self.blocks = [
             _allocate(tensors, len(models), trained) for (trained, _), tensors in kinds.items()
@@ -65,7 +69,7 @@ class FlatModels:
         self.device = self.trained[0].values.device
         mixed = {slot.name for block in self.blocks for slot in block.slots}
         self._local_buffers_at_start = {
-            name: buffer.clone() for name, buffer in _statistics(models[0]) if name not in mixed
+            name: buffer.clone() for name, buffer in _statistics(self.template) if name not in mixed
         }
         self._homes = [
             (model.get_submodule(path), attribute, slot.view(row))

@@ -1,17 +1,19 @@
 """Rank 0's half of a round. It works from the agents' reports, and needs no site, model or rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from elmix.config.schema import StopConfig
 from elmix.core.serialization import Tree
+from elmix.distributed.layout import Layout
 from elmix.errors import Diverged
 from elmix.mixing.convergence import Convergence
 from elmix.mixing.health import HealthCheck
 from elmix.mixing.messages import AgentReport
+from elmix.mixing.participation import favour_trained
 from elmix.mixing.rules import mixing_rule
 from elmix.principals.base import Decision, Evidence, Principal
 
@@ -25,12 +27,15 @@ class RoundResult:
     decision: Decision | None = None
     losses: Tensor | None = None  # (k,) training losses, if the agents gave any
     disagreement: float = 0.0  # root mean square distance of the agents from their mean
+    absent: Sequence[int] = ()  # the agents of lost ranks, which `left_out` does not list
+    resting: Sequence[int] = ()  # healthy agents whose models held nothing new
 
 
 class Coordinator:
     def __init__(
         self,
         principal: Principal,
+        layout: Layout,
         health: HealthCheck,
         sample_weights: Tensor,
         stop: StopConfig | None,
@@ -38,7 +43,8 @@ class Coordinator:
         """`sample_weights` say how many parameters each one in a report's sample stands for."""
         self.principal, self.health = principal, health
         self._sample_weights, self._stop = sample_weights, stop
-        self._convergence = Convergence()
+        self._layout, self._convergence = layout, Convergence()
+        self._absent: list[int] = []
 
     @property
     def settled(self) -> bool:
@@ -48,35 +54,59 @@ class Coordinator:
     def decide(
         self,
         round: int,
-        reports: Sequence[AgentReport],
+        reports: Sequence[AgentReport | None],
+        trained: Tensor | None,
         rows: Tensor | None,
         predictions: Tensor | None,
         distances: Tensor | None,
     ) -> RoundResult:
-        """Leave out the broken agents, and ask the principal for P."""
-        norms = torch.cat([report.norms for report in reports])
-        sample = torch.cat([report.sample for report in reports])
-        losses = join([report.losses for report in reports])
-        healthy = self.health.healthy(norms, losses, predictions)
+        """Leave out the broken agents, and ask the principal for P. A lost rank has no report."""
+        layout = self._layout
+        norms = by_agent([r and r.norms for r in reports], layout)
+        sample = by_agent([r and r.sample for r in reports], layout)
+        losses = by_agent([r and r.losses for r in reports], layout)
+        assert norms is not None and sample is not None
+        known = losses if losses is None or trained is None else losses.where(trained, 0)
+        healthy = self.health.healthy(norms, known, predictions)
         if not healthy.any():
             raise Diverged(
                 f"all agents diverged in round {round}: their parameters, losses or predictions"
                 " are NaN, infinite or absurdly large. Lower the learning rate (agent.lr)"
             )
-        left_out = (~healthy).nonzero().flatten().tolist()
+        unusable = (~healthy).nonzero().flatten().tolist()
         for values in (sample, predictions, distances, None if distances is None else distances.T):
-            if left_out and values is not None:
-                values[left_out] = 0
-        decision = self.principal.decide(Evidence(round, healthy, rows, predictions, distances))
+            if unusable and values is not None:
+                values[unusable] = 0
+        absent = [a for rank, r in enumerate(reports) if r is None for a in layout.hosted(rank)]
+        if returned := sorted(set(self._absent) - set(absent)):  # with models that are out of date
+            trained = torch.ones_like(healthy) if trained is None else trained.clone()
+            trained[returned] = False
+        self._absent = absent
+        # No rank speaks for another's sites.
+        summaries = {
+            site: report.summaries[site]
+            for rank, report in enumerate(reports)
+            if report and report.summaries
+            for site in layout.hosted(rank)
+            if site in report.summaries
+        }
+        evidence = Evidence(round, healthy, rows, predictions, distances, summaries, trained)
+        decision = self.principal.decide(evidence)
+        resting = (healthy & ~evidence.active).nonzero().flatten().tolist()
+        if resting and decision.p is not None:
+            decision = replace(decision, p=favour_trained(decision.p, evidence.active))
 
         spread = sample[healthy] - sample[healthy].mean(0)
         disagreement = (spread.square().mean(0) * self._sample_weights).sum().sqrt().item()
         if self._stop is not None:
             aggregates = torch.empty_like(sample)
-            mixing_rule(self.principal, decision.p, left_out)(sample, aggregates)
+            mixing_rule(self.principal, decision.p, unusable + resting)(sample, aggregates)
             self._convergence.update(decision.log_likelihood, aggregates, self._stop.tolerance)
-        pause = any(report.pause for report in reports)
-        return RoundResult(left_out, self.settled, pause, decision, losses, disagreement)
+        pause = any(report.pause for report in reports if report)
+        broken = sorted(set(unusable) - set(absent))
+        return RoundResult(
+            broken, self.settled, pause, decision, losses, disagreement, absent, resting
+        )
 
     def review(self, round: int, rows: Tensor, predictions: Tensor) -> None:
         """Show the principal what the aggregates predict."""
@@ -103,6 +133,15 @@ class Coordinator:
         self.health.usual_norm = state["usual_norm"]
 
 
-def join(parts: Sequence[Tensor | None]) -> Tensor | None:
-    given = [part for part in parts if part is not None]
-    return torch.cat(given) if given else None
+def by_agent(parts: Sequence[Tensor | None], layout: Layout) -> Tensor | None:
+    """Each rank's values for its agents, joined. They are NaN for a rank that gave none."""
+    given = [part for part in parts if part is not None and len(part)]
+    if not given:
+        return None
+    if len(given) < len(parts):
+        blank = torch.full_like(given[0][:1], torch.nan)
+        given = [
+            part if part is not None and count else blank.expand(count, *blank.shape[1:])
+            for part, count in zip(parts, layout.counts, strict=True)
+        ]
+    return torch.cat(given)

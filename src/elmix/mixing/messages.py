@@ -3,9 +3,29 @@
 A tensor's first axis runs over the sending rank's agents, unless its comment says otherwise.
 """
 
+from typing import Any, Literal
+
 from torch import Tensor
 
 from elmix.core.messages import message
+
+
+@message
+class HeldoutOutline:
+    """From each rank to every rank, once."""
+
+    rows: list[int]  # held-out rows that stay at each site
+    kind: Literal["regression", "classification"]
+    outputs: int  # of the model
+
+
+@message
+class EarlierModels:
+    """From each rank to every rank, once: what it found under `init_from`."""
+
+    model: dict[str, Any] | None  # the settings that built them
+    encoding: dict[str, Any] | None  # of a table; every site of that run has the same
+    problem: str | None  # why it found none
 
 
 @message
@@ -13,7 +33,15 @@ class AgentStart:
     """From each rank to rank 0, once."""
 
     sizes: list[int]  # training rows
+    norms: Tensor  # of θ0
     losses: Tensor | None  # at θ0, on a few training rows
+
+
+@message
+class Fingerprints:
+    """From each rank to every rank, once, so that a resumed run can tell if its data changed."""
+
+    known: dict[str, str]  # what each thing is -> its count of rows or its shape, and a hash
 
 
 @message
@@ -24,6 +52,7 @@ class AgentReport:
     sample: Tensor  # about a thousand of the parameters
     losses: Tensor | None  # the mean training loss of the round
     outputs: Tensor | None  # on the held-out inputs that rank 0 has sent, if it has sent any
+    summaries: dict[int, dict[str, Tensor]]  # of held-out rows that stay at a site, by site
     pause: bool  # this rank was asked to stop
 
 
@@ -32,16 +61,40 @@ class MixPlan:
     """From rank 0 to each rank, in every round."""
 
     p: Tensor | None  # the rows of P that the rank needs
-    left_out: list[int]  # agents whose models are unusable
+    left_out: list[int]  # agents whose models are unusable, or absent
+    resting: list[int]  # agents whose models hold nothing new
     settled: bool
     pause: bool
     review: bool  # the principal wants to see the aggregates' predictions
 
 
 @message
+class SiteScores:
+    """From each site to rank 0, at each evaluation. NaN where it has no such rows."""
+
+    test_loss: float  # means over its rows
+    test_error: float
+    heldout_loss: float
+
+
+@message
+class ClosingCheck:
+    """From each site to rank 0, after its closing steps."""
+
+    norms: list[float]  # of the parameters, and of the mixed buffers
+    loss: float  # on a few training rows
+
+
+@message
+class Predictions:
+    """From each rank to rank 0, on held-out inputs that rank 0 has sent it."""
+
+    outputs: list[Tensor]
+
+
+@message
 class SiteOutcome:
     """From each site to rank 0, at the end."""
 
-    train_rows: int
     test_rows: int
     finetune_steps: int

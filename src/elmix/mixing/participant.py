@@ -1,6 +1,8 @@
 """A site's half of a round: it reports on its agents, and forms their aggregates."""
 
 import logging
+from collections.abc import Sequence
+from typing import TypeVar
 
 from torch import Tensor
 
@@ -16,6 +18,7 @@ from elmix.principals.base import Principal
 
 log = logging.getLogger(__name__)
 
+T = TypeVar("T")
 EXCHANGES = {"all_gather": AllGather, "sharded": Sharded}
 
 
@@ -23,28 +26,45 @@ class Participant:
     def __init__(
         self, flat: FlatModels, group: Group, layout: Layout, exchange: str, local_buffers: bool
     ) -> None:
-        """Collective: gives every agent rank 0's parameters."""
+        """Collective: gives every agent the parameters of the first."""
         self.flat, self.group, self.layout = flat, group, layout
         self.exchange = EXCHANGES[exchange](flat, group, layout)
-        unlike = start_alike(flat, group)
+        unlike = start_alike(flat, group, next(r for r, n in enumerate(layout.counts) if n))
         if unlike and group.is_principal:
             log.warning(
                 'the frozen parameter "%s" differs between ranks and is not sent, so each agent'
                 " evaluates its own model on the held-out inputs",
                 unlike[0],
             )
-        has_buffers = any(buffer.is_floating_point() for buffer in flat.models[0].buffers())
+        has_buffers = any(buffer.is_floating_point() for buffer in flat.template.buffers())
+        self.keeps_tensors = local_buffers and has_buffers
         # Rank 0 can only run another agent's model if it receives all that makes it differ.
-        self.sends_whole_models = not (
-            exchange == "sharded" or unlike or (local_buffers and has_buffers)
-        )
+        self.sends_whole_models = not (exchange == "sharded" or unlike or self.keeps_tensors)
 
-    def report(self, losses: Tensor | None, outputs: Tensor | None, pause: bool) -> AgentReport:
+    @property
+    def absent(self) -> list[int]:
+        """The agents of lost ranks."""
+        return [agent for rank in sorted(self.group.absent) for agent in self.layout.hosted(rank)]
+
+    def report(
+        self,
+        losses: Tensor | None,
+        outputs: Tensor | None,
+        summaries: dict[int, dict[str, Tensor]],
+        pause: bool,
+    ) -> AgentReport:
+        norms, sample = self.flat.norms().cpu(), self.flat.sample().cpu()
         losses = None if losses is None else losses.cpu()
-        return AgentReport(
-            self.flat.norms().cpu(), self.flat.sample().cpu(), losses, outputs, pause
-        )
+        return AgentReport(norms, sample, losses, outputs, summaries, pause)
+
+    def gather(self, items: Sequence[T], blank: T) -> list[T]:
+        """Collective: from an item for each hosted agent to, on rank 0, one for each of all k."""
+        parts = zip(self.group.gather(list(items)), self.layout.counts, strict=False)
+        return [
+            item for part, count in parts for item in ([blank] * count if part is None else part)
+        ]
 
     def form_aggregates(self, plan: MixPlan, principal: Principal) -> None:
         """Collective: θ̄(i) = Σ_j p_ij θ(j), from what the exchange has published."""
-        self.exchange.mix(mixing_rule(principal, plan.p, plan.left_out), plan.left_out)
+        rule = mixing_rule(principal, plan.p, plan.left_out + plan.resting)
+        self.exchange.mix(rule, plan.left_out)

@@ -1,20 +1,25 @@
 """Steps 2 to 4 of a round, which join the two halves: agents report, rank 0 decides, agents mix."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from elmix.config.schema import KernelConfig, StopConfig
 from elmix.core.stopwatch import Stopwatch
+from elmix.data.federation import HeldoutRows
 from elmix.errors import InputError
-from elmix.mixing.coordinator import Coordinator, RoundResult, join
+from elmix.mixing.coordinator import Coordinator, RoundResult, by_agent
 from elmix.mixing.health import HealthCheck
 from elmix.mixing.messages import AgentStart, MixPlan
 from elmix.mixing.participant import Participant
+from elmix.mixing.site_validation import SiteValidation
 from elmix.mixing.validation import Validation
 from elmix.principals.base import Principal, Setting
-from elmix.tasks.task import Score
+from elmix.principals.weights import among_healthy
+from elmix.tasks.rows import TensorRows
+from elmix.tasks.task import Score, Task
 
 
 class Mixing:
@@ -24,26 +29,37 @@ class Mixing:
         self,
         principal: Principal,
         participant: Participant,
-        validation: Validation,
-        start: AgentStart,
+        task: Task,
         *,
+        sizes: list[int],
+        start_losses: Tensor | None,
+        heldout: HeldoutRows | None,
+        site_rows: Sequence[TensorRows | None],
         side: Tensor | None,
         kernel: KernelConfig,
         residual: Score | None,
         seed: int,
         stop: StopConfig | None = None,
     ) -> None:
-        self.principal, self.participant, self.validation = principal, participant, validation
+        """`sizes`, `start_losses` and the held-out `site_rows` are those of the hosted agents."""
+        self.principal, self.participant = principal, participant
         self.group = group = participant.group
+        self._residual, self._seed = residual, seed
+        self.at_sites = SiteValidation(participant, task, site_rows)
+        self.validation = Validation(participant, self.at_sites.task, heldout)
+        self._judged_at_sites = principal.judges_at_sites and any(self.at_sites.counts)
+        if self._judged_at_sites and residual is None:
+            self.at_sites.require_fit()
         self.coordinator: Coordinator | None = None
-        starts: list[AgentStart] = group.gather(start)
+        starts = group.gather(AgentStart(sizes, participant.flat.norms().cpu(), start_losses))
 
         def start_coordinator() -> list[None]:
-            sizes = torch.tensor([size for each in starts for size in each.sizes])
-            principal.start(self._setting(sizes, side, kernel, residual, seed))
-            norm = participant.flat.norms()[0, 0].item()
-            health = HealthCheck(norm, join([each.losses for each in starts]), norm)
-            self.coordinator = Coordinator(principal, health, participant.flat.sample_weights, stop)
+            layout, weights = participant.layout, participant.flat.sample_weights
+            all_sizes = torch.tensor([size for start in starts for size in start.sizes])
+            principal.start(self._setting(all_sizes, side, kernel))
+            norm = torch.cat([start.norms for start in starts])[0, 0].item()
+            health = HealthCheck(norm, by_agent([start.losses for start in starts], layout), norm)
+            self.coordinator = Coordinator(principal, layout, health, weights, stop)
             return [None] * group.size
 
         group.scatter_from(start_coordinator)
@@ -52,6 +68,7 @@ class Mixing:
         self,
         round: int,
         losses: Tensor | None = None,
+        trained: Tensor | None = None,
         pause: bool = False,
         watch: Stopwatch | None = None,
     ) -> RoundResult:
@@ -64,16 +81,18 @@ class Mixing:
         watch = watch or Stopwatch()
         principal, participant, coordinator = self.principal, self.participant, self.coordinator
         result = rows = to_review = outputs = None
+        summaries: dict[int, dict[str, Tensor]] = {}
 
         def decide() -> list[MixPlan]:
             nonlocal result, to_review
             assert coordinator is not None
-            predictions = self.validation.read([report.outputs for report in reports])
-            result = coordinator.decide(round, reports, rows, predictions, distances)
-            to_review = principal.rows_to_review(round)
+            predictions = self.validation.read([report and report.outputs for report in reports])
+            result = coordinator.decide(round, reports, trained, rows, predictions, distances)
             assert result.decision is not None
+            to_review = principal.rows_to_review(round) if self.validation.has_rows else None
+            left_out, review = [*result.left_out, *result.absent], to_review is not None
             return [
-                MixPlan(p, result.left_out, result.settled, result.pause, to_review is not None)
+                MixPlan(p, left_out, [*result.resting], result.settled, result.pause, review)
                 for p in self._rows_by_rank(result.decision.p)
             ]
 
@@ -82,10 +101,14 @@ class Mixing:
                 published = participant.exchange.publish()
                 distances = participant.exchange.distances() if principal.needs_distances else None
             with watch("probe"):
-                rows = principal.rows(round) if coordinator else None
-                if principal.needs_heldout or participant.sends_whole_models:
-                    outputs = self.validation.outputs(rows, published)
-                report = participant.report(losses, outputs, pause)
+                if self.validation.has_rows:
+                    rows = principal.rows(round) if coordinator else None
+                    if principal.needs_heldout or participant.sends_whole_models:
+                        outputs = self.validation.outputs(rows, published)
+                if self._judged_at_sites:
+                    asking = (round, principal, self._residual, self._seed)
+                    summaries = self.at_sites.summaries(*asking, published)
+                report = participant.report(losses, outputs, summaries, pause)
             with watch("exchange"):
                 reports = self.group.gather(report)
             with watch("principal"):
@@ -97,41 +120,42 @@ class Mixing:
                     after = self.validation.predictions(to_review)
                     if coordinator and to_review is not None and after is not None:
                         coordinator.review(round, to_review, after)
-        return result or RoundResult(plan.left_out, plan.settled, plan.pause)
+        broken = sorted(set(plan.left_out) - set(participant.absent))
+        return result or RoundResult(broken, plan.settled, plan.pause)
 
     def mix_with(self, p: Tensor | None) -> None:
         """Mix by the weights that rank 0 gives, without asking the principal."""
         self.participant.exchange.publish()
-        plan = MixPlan(self.group.scatter(self._rows_by_rank(p)), [], False, False, False)
+        absent = self.participant.absent
+        if p is not None and absent:
+            p = among_healthy(p, ~torch.isin(torch.arange(len(p)), torch.tensor(absent)))
+        plan = MixPlan(self.group.scatter(self._rows_by_rank(p)), absent, [], False, False, False)
         self.participant.form_aggregates(plan, self.principal)
 
     def _rows_by_rank(self, p: Tensor | None) -> Sequence[Tensor | None]:
         spans = map(self.participant.exchange.aggregates_formed_by, range(self.group.size))
         return [None if p is None else p[span.start : span.stop] for span in spans]
 
-    def _setting(
-        self,
-        sizes: Tensor,
-        side: Tensor | None,
-        kernel: KernelConfig,
-        residual: Score | None,
-        seed: int,
-    ) -> Setting:
-        task, heldout, adapter = (
-            self.validation.task,
-            self.validation.heldout,
-            self.validation.adapter,
-        )
-        if heldout is None or adapter is None:
-            if self.principal.needs_heldout:
-                raise InputError(
-                    f"the {type(self.principal).__name__.lower()} principal needs held-out rows,"
-                    " and there are none: set data.heldout_share or data.heldout, or give Mixer"
-                    " `heldout`"
-                )
-            return Setting(sizes, side, kernel, task, task.residuals, None, None, seed)
-        targets = adapter.targets(heldout.rows.y)
-        if residual is None and self.principal.needs_heldout:
-            adapter.require_fit(int(targets.max()) + 1)
-        residual = adapter.residual(residual)
-        return Setting(sizes, side, kernel, task, residual, targets, heldout.sites, seed)
+    def _setting(self, sizes: Tensor, side: Tensor | None, kernel: KernelConfig) -> Setting:
+        principal, validation = self.principal, self.validation
+        task, heldout, adapter = validation.task, validation.heldout, validation.adapter
+        counts = torch.tensor(self.at_sites.counts) if any(self.at_sites.counts) else None
+        setting = Setting(sizes, side, kernel, task, task.residuals, None, None, self._seed, counts)
+        if heldout is not None and adapter is not None:
+            targets = adapter.targets(heldout.rows.y)
+            if self._residual is None and principal.needs_heldout:
+                adapter.require_fit(int(targets.max()) + 1)
+            residual = adapter.residual(self._residual)
+            return replace(setting, residual=residual, targets=targets, sites=heldout.sites)
+        name = type(principal).__name__.lower()
+        if principal.needs_heldout and counts is None:
+            raise InputError(
+                f"the {name} principal needs held-out rows, and there are none: set"
+                " data.heldout_share or data.heldout, or give Mixer `heldout`"
+            )
+        if principal.needs_heldout and not principal.judges_at_sites:
+            raise InputError(
+                f"heldout_at=sites: the {name} principal needs predictions on single rows; give it"
+                " `site_rows`, `summarise` and `judges_at_sites`, or rows of its own"
+            )
+        return setting

@@ -10,14 +10,15 @@ from elmix.principals.base import CoordinateRule, Principal
 
 
 def mixing_rule(principal: Principal, p: Tensor | None, left_out: list[int]) -> Rule:
-    if isinstance(principal, CoordinateRule):
+    """By `p`, or else by the principal's own rule on the agents that are not left out."""
+    if p is None:
+        assert isinstance(principal, CoordinateRule)
 
         def combine(values: Tensor, out: Tensor) -> None:
             kept = sorted(set(range(len(values))) - set(left_out))
             out.copy_(principal.combine(values[kept] if left_out else values))
 
         return combine
-    assert p is not None
     # Weights this small change no sum, and as float32 denormals they slow it tenfold.
     weights = cache(p.where(p > 1e-30, 0.0).to)
     return lambda values, out: torch.mm(weights(values.device, values.dtype), values, out=out)

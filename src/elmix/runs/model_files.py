@@ -90,7 +90,7 @@ def _collect(paths: dict[str, Path], offered: list[str], group: Group) -> None:
         [
             name
             for offer in offers
-            for name, digest in offer.items()
+            for name, digest in (offer or {}).items()
             if _digest(paths[name]) != digest
         ]
     )

@@ -23,6 +23,7 @@ class OutputAdapter:
     @classmethod
     def of(cls, model: nn.Module, rows: TensorRows, task: Task) -> "OutputAdapter":
         """Learn the shapes by running the model on a few rows."""
+        rows = rows.take(torch.arange(min(len(rows), 2)))
         with evaluating(model) as buffers:
             output = call(model, prepare(rows.x, first_parameter(model)), buffers)
         shape = main_output(output).shape

@@ -7,6 +7,8 @@ from typing import Protocol, TypeAlias
 import torch
 from torch import Tensor
 
+from elmix.errors import InputError
+
 # A model's one argument, its positional arguments, or its keyword arguments.
 Inputs: TypeAlias = Tensor | tuple[Tensor, ...] | dict[str, Tensor]
 
@@ -43,6 +45,10 @@ class TensorRows:
 
     def take(self, indices: Tensor) -> "TensorRows":
         return self.map(lambda values: values[indices])
+
+    def require_finite(self, what: str) -> None:
+        if not all(values.isfinite().all() for values in (*input_tensors(self.x), self.y)):
+            raise InputError(f"{what} contain NaN or infinite values")
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "TensorRows":
         return TensorRows(map_inputs(function, self.x), function(self.y))

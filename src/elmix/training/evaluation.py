@@ -1,7 +1,7 @@
-"""Scores of the present models: on test rows at their own sites, on held-out rows at rank 0."""
+"""Scores of the present models, worked out wherever the rows are."""
 
-from collections.abc import Iterable, Iterator
-from math import isfinite
+from collections.abc import Iterable, Iterator, Sequence
+from math import isfinite, nan
 
 import numpy as np
 import torch
@@ -12,61 +12,81 @@ from elmix.core.randomness import seed_everything
 from elmix.data.federation import Federation
 from elmix.errors import at_site
 from elmix.exchange.predictor import Predictor
+from elmix.mixing.messages import SiteScores
 from elmix.mixing.round import Mixing
 from elmix.runs.records import Evaluation
 from elmix.runs.scores import mean_of
 from elmix.tasks.inference import BATCH_ROWS, predict
-from elmix.tasks.rows import TensorRows, concatenate, spread_indices
+from elmix.tasks.loss import Objective
+from elmix.tasks.rows import Rows, TensorRows, concatenate, spread_indices
 
 
 class Evaluator:
-    """Every method is collective, and answers on rank 0."""
+    """Every method but `scores` is collective, and answers on rank 0."""
 
     def __init__(self, federation: Federation, agents: Agents, mixing: Mixing) -> None:
         self._agents, self._mixing, self._heldout = agents, mixing, federation.heldout
-        self._predictor = Predictor(agents.flat)
+        self._sites, self._predictor = federation.sites, Predictor(agents.flat)
         self._own_rows: list[Tensor] = []
+        self.heldout_rows = np.array(mixing.at_sites.counts)  # of each site
         if self._heldout is not None:
             sites = self._heldout.sites
             self._own_rows = [
                 ((sites == site) | (sites < 0)).nonzero().flatten()
                 for site in range(len(federation.names))
             ]
-        self.heldout_rows = np.array([len(own) for own in self._own_rows])  # of each site
+            self.heldout_rows = np.array([len(own) for own in self._own_rows])
 
     def evaluate(self, most_rows: int) -> Evaluation | None:
         """Score each site on at most `most_rows` test rows and as many held-out rows."""
-        with torch.no_grad():
-            parts = self._mixing.group.gather(self._test(most_rows))
-        heldout = self.heldout_losses(most_rows)
-        if not parts:
+        scores, heldout = self._gather([site.test for site in self._sites], most_rows)
+        if not scores:
             return None
-        losses, errors = torch.cat(parts).T.tolist()
-        return Evaluation(finite(losses), finite(errors), mean(heldout))
+        losses = finite(score.test_loss for score in scores)
+        return Evaluation(losses, finite(score.test_error for score in scores), mean(heldout))
 
     def heldout_losses(self, most_rows: int) -> list[float | None]:
         """Each model's loss on its own site's held-out rows, and on those that name no site."""
+        if self._mixing.validation.has_rows:
+            return self._at_principal(most_rows)
+        return self._gather([None] * len(self._sites), most_rows)[1]
+
+    def _gather(
+        self, tests: Sequence[Rows | None], most_rows: int
+    ) -> tuple[list[SiteScores], list[float | None]]:
+        tested = self.scores(tests, most_rows).tolist()
+        held = self.scores([site.heldout for site in self._sites], most_rows)[:, 0].tolist()
+        own = [SiteScores(*test, loss) for test, loss in zip(tested, held, strict=True)]
+        scores = self._mixing.participant.gather(own, SiteScores(nan, nan, nan))
+        if self._mixing.validation.has_rows:
+            return scores, self._at_principal(most_rows)
+        return scores, finite(score.heldout_loss for score in scores)
+
+    def _at_principal(self, most_rows: int) -> list[float | None]:
         rows = [own[spread_indices(len(own), most_rows)] for own in self._own_rows]
+        for agent in self._mixing.participant.absent if rows else []:
+            rows[agent] = rows[agent][:0]
         predictions = self._mixing.validation.own_predictions(rows)
-        if self._heldout is None:
-            return []
+        adapter = self._mixing.validation.adapter
         given = [outputs for outputs in predictions if outputs is not None]
-        if not given:
+        if self._heldout is None or adapter is None or not given:
             return [None] * len(rows)
-        device = self._agents.flat.device
+        device, objective = self._agents.flat.device, Objective(adapter, self._agents.custom_loss)
         y = self._heldout.rows.y[torch.cat(rows)].to(device)
         counts = [len(own) for own in rows]
-        return finite(self._agents.objective.means(torch.cat(given).to(device), y, counts).tolist())
+        return finite(objective.means(torch.cat(given).to(device), y, counts).tolist())
 
-    def _test(self, most_rows: int) -> Tensor:
-        """(hosted agents, 2): the mean test loss and error, NaN without rows."""
-        members, objective = self._agents.members, self._agents.objective
+    @torch.no_grad()
+    def scores(self, rows: Sequence[Rows | None], most_rows: int) -> Tensor:
+        """(hosted agents, 2): each one's mean loss and error on its rows, NaN without any."""
         device = self._agents.flat.device
-        indices = [spread_indices(len(agent.site.test), most_rows) for agent in members]
-        sums = torch.zeros(len(members), 2, dtype=torch.float64, device=device)
-        for start in range(0, max(map(len, indices)), BATCH_ROWS):
+        indices = [spread_indices(len(own or ()), most_rows) for own in rows]
+        sums = torch.zeros(len(rows), 2, dtype=torch.float64, device=device)
+        for start in range(0, max(map(len, indices), default=0), BATCH_ROWS):
+            objective = self._agents.objective
             parts = [own[start : start + BATCH_ROWS] for own in indices]
-            for agents, outputs, y in self._test_outputs(parts):
+            present = {n: own for n, own in enumerate(rows) if own is not None and len(parts[n])}
+            for agents, outputs, y in self._outputs(present, parts):
                 counts = [len(parts[agent]) for agent in agents]
                 predictions, y = objective.adapter.predictions(outputs), y.to(device)
                 means = [
@@ -76,23 +96,22 @@ class Evaluator:
                 sums[agents] += torch.stack(means, 1) * weights
         return sums.cpu() / torch.tensor([len(own) for own in indices])[:, None]
 
-    def _test_outputs(self, indices: list[Tensor]) -> Iterator[tuple[list[int], Tensor, Tensor]]:
+    def _outputs(
+        self, rows: dict[int, Rows], indices: list[Tensor]
+    ) -> Iterator[tuple[list[int], Tensor, Tensor]]:
         """Some hosted agents at a time, with their outputs and targets laid end to end."""
-        members, counts = self._agents.members, [len(own) for own in indices]
-        present = [number for number, count in enumerate(counts) if count]
-        if self._agents.stacked and all(isinstance(a.site.test, TensorRows) for a in members):
-            rows = concatenate([members[n].site.test.take(indices[n]) for n in present])
-            outputs = self._predictor.on_own_rows(
-                rows.x, torch.arange(len(rows)).split(counts), None
-            )
-            yield present, torch.cat([outputs[number] for number in present]), rows.y
+        if self._agents.stacked and all(isinstance(own, TensorRows) for own in rows.values()):
+            joined = concatenate([own.take(indices[number]) for number, own in rows.items()])
+            places = torch.arange(len(joined)).split([len(own) for own in indices])
+            outputs = self._predictor.on_own_rows(joined.x, places, None)
+            yield list(rows), torch.cat([outputs[number] for number in rows]), joined.y
             return
-        for number in present:
-            agent = members[number]
+        for number, own in rows.items():
+            agent = self._agents.members[number]
             with at_site(agent.site.name):
                 seed_everything(agent.seed, self._agents.flat.device)
-                rows = agent.site.test.take(indices[number])
-                yield [number], predict(agent.model, rows.x), rows.y
+                batch = own.take(indices[number])
+                yield [number], predict(agent.model, batch.x), batch.y
 
 
 def finite(values: Iterable[float | None]) -> list[float | None]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from elmix.agents.hosted import Agents
 from elmix.config.schema import Config, CorruptConfig
 from elmix.core.seeds import derive_seed
-from elmix.data.federation import Federation, HeldoutRows
+from elmix.data.federation import Federation, HeldoutRows, Site
 from elmix.errors import InputError, did_you_mean
 from elmix.tasks.rows import Rows, TensorRows
 from elmix.tasks.task import Task
@@ -27,7 +27,7 @@ def corrupt_labels(federation: Federation, config: CorruptConfig) -> Federation:
         return federation
     task, heldout = federation.task, federation.heldout
     sites = [
-        replace(site, train=_mislabel(site.train, task)) if site.name in config.sites else site
+        _mislabel_site(site, task) if site.name in config.sites else site
         for site in federation.sites
     ]
     if heldout is not None:
@@ -64,6 +64,11 @@ def corrupting_updates(agents: Agents, settings: Config, round: int) -> Iterator
 
 def _wrong(y: Tensor, task: Task) -> Tensor:
     return -y if task.kind == "regression" else (y + 1) % task.outputs
+
+
+def _mislabel_site(site: Site, task: Task) -> Site:
+    heldout = site.heldout and TensorRows(site.heldout.x, _wrong(site.heldout.y, task))
+    return replace(site, train=_mislabel(site.train, task), heldout=heldout)
 
 
 def _mislabel(rows: Rows, task: Task) -> Rows:

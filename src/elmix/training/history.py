@@ -18,7 +18,8 @@ log = logging.getLogger(__name__)
 class History:
     def __init__(self, federation: Federation) -> None:
         self._names, self._side = federation.names, federation.side
-        self._metric = federation.task.metric
+        self._metric, self._skipped = federation.task.metric, federation.skipped
+        self.rounds_absent = [0] * len(self._names)
         self.rounds_left_out = [0] * len(self._names)
         self.log_likelihood: float | None = None
         self.trust: Tensor | None = None
@@ -39,6 +40,8 @@ class History:
             decision.trust,
             decision.p,
         )
+        for agent in result.absent:
+            self.rounds_absent[agent] += 1
         for agent in result.left_out:
             self.rounds_left_out[agent] += 1
             if self.rounds_left_out[agent] == 1:
@@ -56,6 +59,7 @@ class History:
             statistics=decision.statistics,
             trust=None if decision.trust is None else decision.trust.tolist(),
             left_out=[self._names[agent] for agent in result.left_out],
+            absent=[self._names[agent] for agent in result.absent],
             disagreement=result.disagreement,
             seconds=dict(seconds),
             evaluation=evaluation,
@@ -68,6 +72,7 @@ class History:
         rounds: int,
         stop_reason: str,
         evaluation: Evaluation,
+        sizes: Sequence[int],
         outcomes: Sequence[SiteOutcome],
         warnings: list[str],
     ) -> Summary:
@@ -75,9 +80,10 @@ class History:
             name: SiteSummary(
                 test=evaluation.test[i],
                 trust=None if self.trust is None else self.trust[i].item(),
-                train_rows=outcome.train_rows,
+                train_rows=sizes[i],
                 test_rows=outcome.test_rows,
                 rounds_left_out=self.rounds_left_out[i],
+                rounds_absent=self.rounds_absent[i],
                 finetune_steps=outcome.finetune_steps,
                 side=self._side.of_site(i) if self._side else None,
             )
@@ -94,11 +100,13 @@ class History:
             sites=sites,
             mixing=None if self.p is None else self.p.tolist(),
             warnings=warnings,
+            skipped=self._skipped,
         )
 
     def state(self) -> Tree:
         return {
             "rounds_left_out": list(self.rounds_left_out),
+            "rounds_absent": list(self.rounds_absent),
             "log_likelihood": self.log_likelihood,
             "trust": self.trust,
             "p": self.p,
@@ -110,3 +118,4 @@ class History:
             state["log_likelihood"],
         )
         self.trust, self.p = state["trust"], state["p"]
+        self.rounds_absent = state.get("rounds_absent", [0] * len(self._names))  # not in format 1

@@ -7,6 +7,7 @@ from elmix.core.randomness import seed_everything
 from elmix.data.federation import Federation
 from elmix.distributed.group import Group
 from elmix.exchange.alike import describe
+from elmix.mixing.messages import Fingerprints
 from elmix.tasks.rows import Rows, TensorRows, input_tensors, spread_sample
 
 # A user's Dataset may be far too large to read through.
@@ -27,11 +28,14 @@ def identify(federation: Federation, model: torch.nn.Module, group: Group) -> di
     for site in federation.sites:
         known[f'the training rows of site "{site.name}"'] = _rows(site.train)
         known[f'the test rows of site "{site.name}"'] = _rows(site.test)
+        if site.heldout is not None:
+            known[f'the held-out rows of site "{site.name}"'] = _rows(site.heldout)
     if (heldout := federation.heldout) is not None:
         known["the held-out rows"] = f"{_rows(heldout.rows)} {fingerprint(heldout.sites)}"
     if federation.side is not None:
         known["the side information"] = fingerprint(federation.side.values)
-    return {what: value for part in group.all_gather(known) for what, value in part.items()}
+    parts = group.all_gather(Fingerprints(known))
+    return {what: value for part in parts for what, value in part.known.items()}
 
 
 def _rows(rows: Rows) -> str:

@@ -14,10 +14,10 @@ from elmix.core.stopwatch import Stopwatch
 from elmix.data.sources import load_federation
 from elmix.distributed.group import Group
 from elmix.errors import InputError
-from elmix.mixing.messages import AgentStart, SiteOutcome
+from elmix.mixing.messages import SiteOutcome
 from elmix.mixing.participant import Participant
+from elmix.mixing.participation import sample_agents
 from elmix.mixing.round import Mixing
-from elmix.mixing.validation import Validation
 from elmix.principals.base import Principal
 from elmix.runs.records import RoundRecord, Summary
 from elmix.training.advice import harm_of_mixing
@@ -26,6 +26,7 @@ from elmix.training.faults import corrupt_labels, corrupting_updates
 from elmix.training.finetune import finetune
 from elmix.training.history import History
 from elmix.training.identity import identify
+from elmix.training.warm_start import EarlierRun
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +35,7 @@ CURVE_ROWS = 512
 
 
 class Training:
-    """All but `agent_states`, `principal_state` and `models` must be called on every rank."""
+    """All but `models`, `restore_agents` and the getters of state are collective."""
 
     def __init__(self, config: Config, group: Group) -> None:
         """Step 0: all agents start from one θ0, and the principal works out w."""
@@ -44,32 +45,39 @@ class Training:
         principal = build("principal", config.principal)
         if not isinstance(principal, Principal):
             raise InputError(f"principal: {name_of(config.principal)} is not a Principal")
-        self.federation = corrupt_labels(load_federation(config, group), config.corrupt)
+        earlier = None if config.init_from is None else EarlierRun(config.init_from, group)
+        federation = load_federation(config, group, earlier.encoding if earlier else None)
+        self.federation = corrupt_labels(federation, config.corrupt)
         self._hosted = self.federation.layout.hosted(group.rank)
         self.agents = Agents(config, self.federation, group.device)
         self.mixing = self._start_mixing(principal)
+        if earlier:
+            earlier.load_into(self.agents, self.mixing, federation.names)
         self.evaluator = Evaluator(self.federation, self.agents, self.mixing)
         self.history = History(self.federation)
+        self._aggregates: list[Tree] | None = None
 
     def step(self, pause: Callable[[], bool] = lambda: False) -> RoundRecord | None:
         """One round, and on rank 0 its record. `paused` turns true on all ranks if any asks."""
         config, round, watch = self.config, self.round + 1, Stopwatch()
+        sample = sample_agents(len(self.federation.names), config.participation, config.seed, round)
+        chosen = None if sample is None else sample[self._hosted.start : self._hosted.stop]
 
         # Step 1: θ(i) = θ̄(i) − γ ∇J(i)(θ̄(i)), for each local step.
         with watch("train"), corrupting_updates(self.agents, config, round):
-            losses = self.agents.train(config.agent.local_steps, config.agent.proximal)
+            losses = self.agents.train(config.agent.local_steps, config.agent.proximal, chosen)
 
         # Steps 2 and 3: the principal solves for P, and θ̄(i) = Σ_j p_ij θ(j).
-        result = self.mixing.mix(round, losses, pause(), watch)
+        result = self.mixing.mix(round, losses, sample, pause(), watch)
         self.agents.recover(self._hosted.index(i) for i in result.left_out if i in self._hosted)
+
+        evaluation = None
+        if round % config.log.every == 0 or round >= config.rounds or result.settled:
+            with watch("evaluate"):
+                evaluation = self.evaluator.evaluate(CURVE_ROWS)
 
         # Step 4: stop when ℓ and the aggregates have settled, or after N rounds.
         self.round, self.settled, self.paused = round, result.settled, result.pause
-
-        evaluation = None
-        if round % config.log.every == 0 or self.done:
-            with watch("evaluate"):
-                evaluation = self.evaluator.evaluate(CURVE_ROWS)
         return self.history.add(round, result, evaluation, watch.seconds)
 
     @property
@@ -78,16 +86,17 @@ class Training:
 
     def finish(self) -> Summary | None:
         """Take the closing local steps, which change the models, and score the result."""
+        if self._aggregates is not None:  # a site was lost, and the survivors close again
+            self.agents.restore(self._aggregates)
+        elif self.config.min_sites:
+            self._aggregates = self.agents.snapshot()
         parts, history = (self.agents, self.mixing, self.evaluator), self.history
         harm = harm_of_mixing(*parts, history.p) if self.mixing.principal.checks_harm else None
         steps = finetune(*parts, self.config.agent, self.round, history.trust)
         evaluation = self.evaluator.evaluate(sys.maxsize)
-        outcomes = self.group.gather(
-            [
-                SiteOutcome(len(site.train), len(site.test), count)
-                for site, count in zip(self.federation.sites, steps, strict=True)
-            ]
-        )
+        pairs = zip(self.federation.sites, steps, strict=True)
+        own = [SiteOutcome(len(site.test), count) for site, count in pairs]
+        outcomes = self.mixing.participant.gather(own, SiteOutcome(0, 0))
         if evaluation is None:
             return None
         return history.summary(
@@ -95,7 +104,8 @@ class Training:
             self.round,
             "settled" if self.settled else "rounds",
             evaluation,
-            [outcome for part in outcomes for outcome in part],
+            self.mixing.principal.setting.sizes.tolist(),
+            outcomes,
             [harm] if harm else [],
         )
 
@@ -103,7 +113,7 @@ class Training:
         return {agent.site.name: agent.model for agent in self.agents.members}
 
     def identity(self) -> dict[str, str]:
-        return identify(self.federation, self.agents.members[0].model, self.group)
+        return identify(self.federation, self.agents.flat.template, self.group)
 
     def agent_states(self) -> dict[int, Tree]:
         return dict(zip(self._hosted, self.agents.snapshot(), strict=True))
@@ -113,11 +123,19 @@ class Training:
         return {"mixing": self.mixing.coordinator.state(), "history": self.history.state()}
 
     def restore(self, round: int, agents: dict[int, Tree], principal: Tree) -> None:
-        self.agents.restore([agents[agent] for agent in self._hosted])
+        self.restore_agents(agents)
         if coordinator := self.mixing.coordinator:
             coordinator.restore(principal["mixing"])
             self.history.restore(principal["history"])
-        self.round, self.settled = round, self.group.broadcast(coordinator and coordinator.settled)
+            self.round, self.settled = round, coordinator.settled
+        self.regroup()
+
+    def restore_agents(self, agents: dict[int, Tree]) -> None:
+        self.agents.restore([agents[agent] for agent in self._hosted])
+
+    def regroup(self) -> None:
+        """After ranks have left or returned: all go on from where rank 0 stands."""
+        self.round, self.settled = self.group.broadcast((self.round, self.settled))
 
     def _start_mixing(self, principal: Principal) -> Mixing:
         config, federation, agent = self.config, self.federation, self.config.agent
@@ -127,12 +145,14 @@ class Training:
         participant = Participant(
             flat, self.group, federation.layout, config.exchange, local_buffers
         )
-        sizes = [len(site.train) for site in federation.sites]
         return Mixing(
             principal,
             participant,
-            Validation(participant, federation.task, federation.heldout),
-            AgentStart(sizes, self.agents.trial_losses().cpu()),
+            federation.task,
+            sizes=[len(site.train) for site in federation.sites],
+            start_losses=self.agents.trial_losses(),
+            heldout=federation.heldout,
+            site_rows=[site.heldout for site in federation.sites],
             side=federation.side.values if federation.side else None,
             kernel=config.kernel,
             residual=build_function("agent.residual", agent.residual) if agent.residual else None,

@@ -1,0 +1,78 @@
+"""`heldout_at=sites`: the models go to the rows, and only the principal's summaries come back."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from elmix.exchange.predictor import Predictor, States
+from elmix.mixing.messages import HeldoutOutline
+from elmix.mixing.participant import Participant
+from elmix.principals.base import Holder, Principal
+from elmix.tasks.outputs import OutputAdapter
+from elmix.tasks.rows import TensorRows, concatenate
+from elmix.tasks.task import Score, Task
+
+
+class SiteValidation:
+    def __init__(
+        self, participant: Participant, task: Task, rows: Sequence[TensorRows | None]
+    ) -> None:
+        """Collective. `rows` are each hosted agent's own held-out rows, if it has any."""
+        self._participant, self._predictor = participant, Predictor(participant.flat)
+        hosted = participant.layout.hosted(participant.group.rank)
+        self._rows = {site: own for site, own in zip(hosted, rows, strict=True) if own}
+        self._first = hosted.start
+        self.adapter: OutputAdapter | None = None
+        for own in self._rows.values():
+            own.require_finite("the held-out rows")
+            self.adapter = self.adapter or OutputAdapter.of(participant.flat.template, own, task)
+        task = self.adapter.task if self.adapter else task
+        outlines: list[HeldoutOutline] = participant.group.all_gather(
+            HeldoutOutline([len(own or ()) for own in rows], task.kind, task.outputs)
+        )
+        self.counts = tuple(count for outline in outlines for count in outline.rows)
+        holders = [outline for outline in outlines if any(outline.rows)]
+        self.task = (
+            replace(task, kind=holders[0].kind, outputs=holders[0].outputs) if holders else task
+        )
+
+    def require_fit(self) -> None:
+        for own in self._rows.values():
+            assert self.adapter is not None
+            self.adapter.require_fit(int(own.y.max()) + 1)
+
+    def summaries(
+        self, round: int, principal: Principal, residual: Score | None, seed: int, published: States
+    ) -> dict[int, dict[str, Tensor]]:
+        """Collective: what the principal makes of all k models on each hosted site's rows."""
+        adapter, asked = self.adapter, {}
+        for site, own in self._rows.items():
+            assert adapter is not None
+            holder = Holder(site, self.counts, self.task, adapter.residual(residual), seed)
+            if (rows := principal.site_rows(round, holder)) is not None and len(rows):
+                asked[site] = holder, own.take(rows)
+        batches = {site: rows for site, (_, rows) in asked.items()}
+        visitors = [published] if published else (s for _, s in self._participant.exchange.visit())
+        outputs = [self._outputs(batches, states) for states in visitors]
+        summaries = {}
+        for number, (site, (holder, rows)) in enumerate(asked.items()):
+            assert adapter is not None
+            predictions = adapter.predictions(torch.cat([part[number] for part in outputs]))
+            summaries[site] = principal.summarise(
+                round, holder, predictions, adapter.targets(rows.y)
+            )
+        return summaries
+
+    def _outputs(self, batches: dict[int, TensorRows], states: States) -> Sequence[Tensor]:
+        """For each site, (agents, rows, ...). What is not mixed comes from the site's own model."""
+        if not batches:
+            return []
+        if self._participant.keeps_tensors:
+            return [
+                self._predictor.on_same_rows(rows.x, states, site - self._first).cpu()
+                for site, rows in batches.items()
+            ]
+        together = self._predictor.on_same_rows(concatenate([*batches.values()]).x, states).cpu()
+        return together.split([len(rows) for rows in batches.values()], dim=1)

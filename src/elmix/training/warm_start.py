@@ -1,0 +1,66 @@
+"""`init_from`: each site starts from its model in an earlier run."""
+
+import logging
+from pathlib import Path
+
+import torch
+
+from elmix.agents.hosted import Agents
+from elmix.config.components import name_of
+from elmix.core.text import listing
+from elmix.distributed.group import Group
+from elmix.errors import InputError
+from elmix.mixing.messages import EarlierModels
+from elmix.mixing.round import Mixing
+from elmix.runs.model_files import find_models, read_state
+
+log = logging.getLogger(__name__)
+
+
+class EarlierRun:
+    """Each rank looks in its own folder, which need hold only its own sites' models."""
+
+    def __init__(self, folder: str, group: Group) -> None:
+        """Collective."""
+        self._folder, self._group = folder, group
+        self._files: dict[str, Path] = {}
+        try:
+            _, self._files, header = find_models(Path(folder).expanduser())
+            found = EarlierModels(header.model, header.encoding, problem=None)
+        except InputError as error:
+            # A new site has no such folder, but a damaged model must not pass for none.
+            if any(Path(folder).expanduser().rglob("*.safetensors")):
+                raise InputError(f"init_from: {error}") from None
+            found = EarlierModels(None, None, problem=str(error))
+        everyone: list[EarlierModels] = group.all_gather(found)
+        holders = [each for each in everyone if each.model]
+        if not holders:
+            raise InputError(f"init_from: {everyone[0].problem}")
+        if any(each != holders[0] for each in holders):
+            raise InputError("init_from: the ranks' folders hold models of different runs")
+        self._model, self.encoding = holders[0].model or {}, holders[0].encoding
+
+    def load_into(self, agents: Agents, mixing: Mixing, names: list[str]) -> None:
+        """Collective. A site with no earlier model starts from the mean of the others'."""
+        for agent in agents.members:
+            if path := self._files.get(agent.site.name):
+                try:
+                    agent.model.load_state_dict(read_state(path))
+                except RuntimeError as error:
+                    options = {key: value for key, value in self._model.items() if key[0] != "_"}
+                    raise InputError(
+                        f"init_from: {path} does not fit this model; that run had"
+                        f" model={name_of(self._model)} {options}: {' '.join(str(error).split())}"
+                    ) from None
+        loaded = self._group.all_gather(
+            [agent.site.name in self._files for agent in agents.members]
+        )
+        old = torch.tensor([flag for part in loaded for flag in part])
+        if not old.any():
+            raise InputError(
+                f"init_from: {self._folder} has no model for any of the sites {listing(names)}"
+            )
+        log.info("Sites start from their models in %s.", self._folder)
+        if new := [name for name, flag in zip(names, old, strict=True) if not flag]:
+            log.info("These have none there, and start from the others' mean: %s.", listing(new))
+            mixing.mix_with(torch.eye(len(old)).where(old[:, None], old / old.sum()).double())
