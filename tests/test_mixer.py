@@ -59,6 +59,22 @@ def filled(value, principal="fedavg", dtype=torch.float32, **options):
     return model.weight[0, 0].item(), mixer.left_out
 
 
+def judged_at_sites(rank, exchange):
+    """Rank 2 has reversed labels, in its training rows and in its own held-out rows."""
+    torch.manual_seed(0)
+    model, (x, y) = nn.Linear(3, 1), draw(80, rank)
+    y = -y if rank == 2 else y
+    rows = {"heldout": (x[:40], y[:40]), "heldout_at": "sites"}
+    mixer = elmix.Mixer(model, "heldout", exchange=exchange, every=5, **rows)
+    for _ in range(50):
+        model.zero_grad()
+        nn.functional.mse_loss(model(x[40:]), y[40:]).backward()
+        for parameter in model.parameters():
+            parameter.data -= 0.1 * parameter.grad
+        mixer.step()
+    return mixer.p, nn.functional.mse_loss(model(x), y).item()
+
+
 class Follow(Principal):
     def __init__(self, leader):
         self.leader = leader
@@ -88,6 +104,9 @@ def on_each_rank(folder):
         found["fp16", way] = filled(40.0 + rank, "trimmed_mean", torch.float16, exchange=way)
     found["nan"] = filled([1.0, torch.nan, 3.0][rank])
     found["own"] = [filled(float(rank), Follow(2)), filled(float(rank), Follow, leader=1)]
+    found["no rows"] = filled([1.0, 50.0, 3.0][rank], samples=int(rank != 1))
+    for way in ("all_gather", "sharded"):
+        found["own rows", way] = judged_at_sites(rank, way)
     pair = dist.new_group([1, 2])
     found["pair"] = filled(float(rank), group=pair) if rank else None
     torch.manual_seed(rank)
@@ -98,6 +117,7 @@ def on_each_rank(folder):
         failure(nn.Linear(3, 1 + rank // 2), "fedavg"),
         failure(nn.Linear(3, 1), "fedavg", every=1 + rank),
         failure(nn.Linear(3, 1), "kernel", side=[1, 2]),
+        failure(nn.Linear(3, 1), heldout_at="sites", heldout=(draw(4, 0)[0] / rank, torch.ones(4))),
     ]
     (folder / str(rank)).write_bytes(pack(found))
     runpy.run_path(str(EXAMPLE), run_name="__main__")
@@ -170,6 +190,17 @@ def test_a_users_own_principal_decides(ranks):
     assert [rank["own"] for rank in ranks] == [[(2.0, []), (1.0, [])]] * RANKS
 
 
+def test_a_rank_with_no_rows_gets_the_others_aggregate(ranks):
+    assert [rank["no rows"] for rank in ranks] == [(2.0, [1])] * RANKS
+
+
+@pytest.mark.parametrize("exchange", ["all_gather", "sharded"])
+def test_each_rank_can_judge_on_rows_of_its_own(ranks, exchange):
+    p = ranks[0]["own rows", exchange][0]
+    assert p[:2, 2].max() < 0.01 and p[2, 2] > 0.9
+    assert all(rank["own rows", exchange][1] < 0.02 for rank in ranks)
+
+
 def test_it_mixes_over_the_given_group_only(ranks):
     assert [rank["pair"] for rank in ranks] == [None, (1.5, []), (1.5, [])]
 
@@ -181,10 +212,11 @@ def test_all_start_from_rank_zero_but_frozen_parameters_are_not_sent(ranks):
 
 
 def test_disagreement_between_ranks_is_named_on_all(ranks):
-    for shape, setting, side in (rank["errors"] for rank in ranks):
+    for shape, setting, side, rows in (rank["errors"] for rank in ranks):
         assert '"weight" is (1, 3) float32 on rank 0 and (2, 3) float32 on rank 2' in shape
         assert "every differs" in setting
         assert "2 rows, but there are 3 sites" in side
+        assert "infinite values (on rank 0)" in rows
 
 
 def test_the_example_learns_and_shuts_out_its_bad_site(example_output):

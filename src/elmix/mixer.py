@@ -41,7 +41,8 @@ class Mixer:
         heldout_sites: For each held-out row, the rank it comes from, or −1 for none.
         side: A number or a vector for each rank.
         every: `step` mixes on each call with a multiple of this number.
-        samples: This rank's number of training rows, by which `fedavg` weighs it.
+        samples: This rank's number of training rows, by which `fedavg` weighs it. With 0, it
+            is left out of every mix.
         optimizer: If given, its state is cleared when this rank's model breaks.
         residual: (outputs, targets) -> one number a row, for `moments`.
         task: By default, integer targets are classes.
@@ -90,6 +91,9 @@ class Mixer:
             for key in (key for key in first if first[key] != other[key]):
                 raise InputError(f"Mixer: {key} differs between rank 0 and rank {rank}")
 
+        self._has_rows = checked.samples > 0
+        if not self._has_rows:
+            log.warning("rank %d has no rows: it gets an aggregate, and adds to none", ranks.rank)
         own = rows = values = None
         if heldout_at == "sites":
             if heldout_sites is not None:
@@ -134,7 +138,7 @@ class Mixer:
         self._flat.bind()
         result = self._mixing.mix(self._rounds + 1)
         self._rounds += 1
-        if self._group.rank in result.left_out:
+        if self._group.rank in result.left_out and self._has_rows:
             self._flat.reset_local_buffers(0)
             if self._optimizer is not None:
                 self._optimizer.state.clear()

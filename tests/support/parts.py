@@ -5,6 +5,8 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import Dataset, TensorDataset
 
+from elmix.principals.fedavg import FedAvg
+
 
 def draw(rows, seed, outputs=1, dtype=torch.float32):
     x = torch.randn(rows, 3, generator=torch.Generator().manual_seed(seed), dtype=dtype)
@@ -77,6 +79,10 @@ class Squeezed(nn.Linear):
 
     def forward(self, x):
         return super().forward(x).squeeze(-1)
+
+
+class ReadsRows(FedAvg):
+    needs_heldout = True
 
 
 class Items(Dataset):

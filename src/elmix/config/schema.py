@@ -79,7 +79,7 @@ class LaunchConfig(Section):
 
 class MixerOptions(Section):
     every: Count
-    samples: Count
+    samples: Whole
     seed: Whole
     exchange: Literal["all_gather", "sharded"]
     buffers: Literal["mix", "local"]

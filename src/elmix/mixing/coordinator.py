@@ -36,6 +36,7 @@ class Coordinator:
         self,
         principal: Principal,
         layout: Layout,
+        has_rows: Tensor,
         health: HealthCheck,
         sample_weights: Tensor,
         stop: StopConfig | None,
@@ -44,7 +45,7 @@ class Coordinator:
         self.principal, self.health = principal, health
         self._sample_weights, self._stop = sample_weights, stop
         self._layout, self._convergence = layout, Convergence()
-        self._absent: list[int] = []
+        self._has_rows, self._absent = has_rows, list[int]()
 
     @property
     def settled(self) -> bool:
@@ -67,7 +68,7 @@ class Coordinator:
         losses = by_agent([r and r.losses for r in reports], layout)
         assert norms is not None and sample is not None
         known = losses if losses is None or trained is None else losses.where(trained, 0)
-        healthy = self.health.healthy(norms, known, predictions)
+        healthy = self.health.healthy(norms, known, predictions) & self._has_rows
         if not healthy.any():
             raise Diverged(
                 f"all agents diverged in round {round}: their parameters, losses or predictions"

@@ -17,6 +17,7 @@ class HeldoutOutline:
     rows: list[int]  # held-out rows that stay at each site
     kind: Literal["regression", "classification"]
     outputs: int  # of the model
+    problem: str | None  # why those rows cannot be used
 
 
 @message

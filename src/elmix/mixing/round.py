@@ -56,10 +56,12 @@ class Mixing:
         def start_coordinator() -> list[None]:
             layout, weights = participant.layout, participant.flat.sample_weights
             all_sizes = torch.tensor([size for start in starts for size in start.sizes])
-            principal.start(self._setting(all_sizes, side, kernel))
+            if not all_sizes.any():
+                raise InputError("Mixer: samples is 0 on every rank")
+            principal.start(self._setting(all_sizes.clamp(min=1), side, kernel))
             norm = torch.cat([start.norms for start in starts])[0, 0].item()
             health = HealthCheck(norm, by_agent([start.losses for start in starts], layout), norm)
-            self.coordinator = Coordinator(principal, layout, health, weights, stop)
+            self.coordinator = Coordinator(principal, layout, all_sizes > 0, health, weights, stop)
             return [None] * group.size
 
         group.scatter_from(start_coordinator)

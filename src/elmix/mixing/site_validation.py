@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from elmix.errors import InputError
 from elmix.exchange.predictor import Predictor, States
 from elmix.mixing.messages import HeldoutOutline
 from elmix.mixing.participant import Participant
@@ -25,13 +26,21 @@ class SiteValidation:
         self._rows = {site: own for site, own in zip(hosted, rows, strict=True) if own}
         self._first = hosted.start
         self.adapter: OutputAdapter | None = None
-        for own in self._rows.values():
-            own.require_finite("the held-out rows")
-            self.adapter = self.adapter or OutputAdapter.of(participant.flat.template, own, task)
+        problem = None
+        try:
+            for own in self._rows.values():
+                own.require_finite("the held-out rows")
+                self.adapter = self.adapter or OutputAdapter.of(
+                    participant.flat.template, own, task
+                )
+        except InputError as error:  # the others would wait for this rank
+            problem = f"{error} (on rank {participant.group.rank})"
         task = self.adapter.task if self.adapter else task
         outlines: list[HeldoutOutline] = participant.group.all_gather(
-            HeldoutOutline([len(own or ()) for own in rows], task.kind, task.outputs)
+            HeldoutOutline([len(own or ()) for own in rows], task.kind, task.outputs, problem)
         )
+        for outline in filter(lambda outline: outline.problem, outlines):
+            raise InputError(outline.problem)
         self.counts = tuple(count for outline in outlines for count in outline.rows)
         holders = [outline for outline in outlines if any(outline.rows)]
         self.task = (
