@@ -10,6 +10,7 @@ from torch import Tensor
 from elmix.agents.hosted import Agents
 from elmix.config.schema import AgentConfig
 from elmix.exchange.flat import FlatModels
+from elmix.mixing.messages import ClosingCheck
 from elmix.mixing.round import Mixing
 from elmix.training.checkpoint_weights import CheckpointWeights, checkpoint_steps
 from elmix.training.evaluation import Evaluator
@@ -19,6 +20,7 @@ log = logging.getLogger(__name__)
 JUDGED_ROWS = 256  # of each site
 # A checkpoint is the mean of this many models from its last steps, which evens out minibatch noise.
 AVERAGED = 8
+_ABSENT = ClosingCheck([0.0, 0.0], 0.0)
 
 
 def finetune(
@@ -41,9 +43,12 @@ def finetune(
         steps = _average_checkpoints(agents, mixing, evaluator, most, trust)
 
     group, sound = mixing.group, []
-    parts = group.gather((agents.flat.norms().cpu(), agents.trial_losses().cpu()))
+    own = zip(agents.flat.norms().tolist(), agents.trial_losses().tolist(), strict=True)
+    checks = mixing.participant.gather([ClosingCheck(*each) for each in own], _ABSENT)
     if mixing.coordinator:
-        sound = mixing.coordinator.health.sound(*map(torch.cat, zip(*parts, strict=True))).tolist()
+        norms = torch.tensor([check.norms for check in checks], dtype=torch.float64)
+        losses = torch.tensor([check.loss for check in checks], dtype=torch.float64)
+        sound = mixing.coordinator.health.sound(norms, losses).tolist()
     hosted = mixing.participant.layout.hosted(group.rank)
     sound = group.broadcast(sound)[hosted.start : hosted.stop]
     agents.restore([None if ok else old for ok, old in zip(sound, aggregates, strict=True)])
@@ -63,7 +68,7 @@ def _average_checkpoints(
     losses = evaluator.heldout_losses(JUDGED_ROWS)
     if group.is_principal:
         rows = evaluator.heldout_rows.clip(max=JUDGED_ROWS)
-        in_nats = mixing.validation.task.kind == "classification" and not agents.objective.custom
+        in_nats = mixing.validation.task.kind == "classification" and not agents.custom_loss
         votes = np.ones(layout.agents) if trust is None else trust.numpy()
         weights = CheckpointWeights(losses, rows, votes, in_nats)
     hosted = layout.hosted(group.rank)
