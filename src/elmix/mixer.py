@@ -73,9 +73,15 @@ class Mixer:
     ) -> None:
         if isinstance(model, nn.parallel.DistributedDataParallel):
             raise InputError("Mixer: give it the model without DDP, which keeps all ranks equal")
-        shared = {"every": every, "exchange": exchange, "buffers": buffers, "task": task}
-        shared["heldout_at"] = heldout_at
-        checked = MixerOptions.parse({**shared, "samples": samples, "seed": seed}, "Mixer")
+        shared = {
+            "every": every,
+            "exchange": exchange,
+            "buffers": buffers,
+            "heldout_at": heldout_at,
+        }
+        checked = MixerOptions.parse(
+            {**shared, "task": task, "samples": samples, "seed": seed}, "Mixer"
+        )
         smoothing = KernelConfig.parse({"name": kernel, "bandwidth": bandwidth}, "kernel")
         rule, spec = _make_principal(principal, options)
         self._every, self._optimizer = checked.every, optimizer
@@ -85,7 +91,6 @@ class Mixer:
         self._group = ranks = Group.existing(group, self._flat.device)
         if ranks.handle is None and int(os.environ.get("WORLD_SIZE", "1")) > 1:
             raise InputError("Mixer: call torch.distributed.init_process_group first")
-        del shared["task"]
         first, *others = ranks.all_gather({"principal": spec, **shared})
         for rank, other in enumerate(others, start=1):
             for key in (key for key in first if first[key] != other[key]):

@@ -65,7 +65,7 @@ class Agents:
         return len(self.members)
 
     def train(self, steps: int, proximal: float = 0.0, chosen: Tensor | None = None) -> Tensor:
-        """Local steps of all agents, or of a mask of them. Returns mean losses, NaN for the rest."""
+        """Local steps of all agents, or of a mask of them. Returns mean losses, or else NaN."""
         numbers = list(range(len(self))) if chosen is None else chosen.nonzero().flatten().tolist()
         losses = torch.full((len(self),), torch.nan, dtype=torch.float64, device=self.flat.device)
         if self.stacked is not None and numbers:

@@ -63,9 +63,9 @@ class Coordinator:
     ) -> RoundResult:
         """Leave out the broken agents, and ask the principal for P. A lost rank has no report."""
         layout = self._layout
-        norms = by_agent([r and r.norms for r in reports], layout)
-        sample = by_agent([r and r.sample for r in reports], layout)
-        losses = by_agent([r and r.losses for r in reports], layout)
+        norms = by_agent([r.norms if r else None for r in reports], layout)
+        sample = by_agent([r.sample if r else None for r in reports], layout)
+        losses = by_agent([r.losses if r else None for r in reports], layout)
         assert norms is not None and sample is not None
         known = losses if losses is None or trained is None else losses.where(trained, 0)
         healthy = self.health.healthy(norms, known, predictions) & self._has_rows

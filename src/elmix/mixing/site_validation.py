@@ -60,8 +60,8 @@ class SiteValidation:
         for site, own in self._rows.items():
             assert adapter is not None
             holder = Holder(site, self.counts, self.task, adapter.residual(residual), seed)
-            if (rows := principal.site_rows(round, holder)) is not None and len(rows):
-                asked[site] = holder, own.take(rows)
+            if (chosen := principal.site_rows(round, holder)) is not None and len(chosen):
+                asked[site] = holder, own.take(chosen)
         batches = {site: rows for site, (_, rows) in asked.items()}
         visitors = [published] if published else (s for _, s in self._participant.exchange.visit())
         outputs = [self._outputs(batches, states) for states in visitors]

@@ -56,7 +56,7 @@ class Evaluator:
     ) -> tuple[list[SiteScores], list[float | None]]:
         tested = self.scores(tests, most_rows).tolist()
         held = self.scores([site.heldout for site in self._sites], most_rows)[:, 0].tolist()
-        own = [SiteScores(*test, loss) for test, loss in zip(tested, held, strict=True)]
+        own = [SiteScores(test[0], test[1], loss) for test, loss in zip(tested, held, strict=True)]
         scores = self._mixing.participant.gather(own, SiteScores(nan, nan, nan))
         if self._mixing.validation.has_rows:
             return scores, self._at_principal(most_rows)
