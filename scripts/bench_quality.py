@@ -26,6 +26,7 @@ from elmix.config.schema import Config
 from elmix.data.federation import Federation
 from elmix.distributed.group import Group
 from elmix.errors import Diverged, ElmixError
+from elmix.runs.records import RoundRecord
 from elmix.training.loop import Training
 
 REPORT_SEEDS, TUNING_SEEDS = range(5), [100]
@@ -93,12 +94,12 @@ def test_errors(
     parameters, recent = training.agents.flat.blocks[0].values, deque(maxlen=TAIL)
     try:
         while not training.done:
-            training.step()
+            record = training.step()
             recent.append(parameters.clone())
     except Diverged:
         return {}
     if method.principal == "heldout":
-        errors = {"0.0 unclosed": _honest_error(training)}
+        errors = {"0.0 unclosed": _honest_error(training), **_shut_out(training, record)}
         training.finish()
         return {**errors, "0.0": _honest_error(training)}
 
@@ -114,6 +115,15 @@ def test_errors(
         errors[f"{share} averaged"] = _honest_error(training)
         parameters.copy_(recent[-1])
     return errors
+
+
+def _shut_out(training: Training, record: RoundRecord) -> dict[str, float]:
+    """In the last round, an honest site's weight on faulty agents, and the least honest trust."""
+    faulty = np.isin(training.federation.names, training.config.corrupt.sites)
+    return {
+        "0.0 faulty weight": np.array(record.mixing)[~faulty][:, faulty].sum(1).mean(),
+        "0.0 honest trust": np.array(record.trust)[~faulty].min(),
+    }
 
 
 def _honest_error(training: Training) -> float:

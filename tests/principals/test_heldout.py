@@ -9,7 +9,7 @@ from elmix.config.components import choose
 from elmix.core.serialization import pack, unpack
 from elmix.errors import InputError
 from elmix.principals.base import Evidence
-from elmix.principals.heldout.sample import SITES_A_ROUND
+from elmix.principals.heldout.sampling import SITES_A_ROUND
 from elmix.tasks.task import Task
 
 K = 8

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from elmix.el.arrays import Array
-from elmix.principals.heldout.sample import TINY, Indices
+from elmix.principals.heldout.statistics import TINY, Indices
 
 # Fine-tuning ends when, twice in a row, no site gives the new checkpoint more weight than this.
 NEGLIGIBLE = 0.02

@@ -5,7 +5,8 @@ import numpy as np
 from elmix.el.arrays import Array
 from elmix.el.kernels import kernel_matrix
 from elmix.principals.base import Setting
-from elmix.principals.heldout.sample import TINY, Average, Sample
+from elmix.principals.heldout.reports import Reports
+from elmix.principals.heldout.statistics import TINY, Average, Mask, winsorised
 
 # Multiples of the configured bandwidth, for kernels on side information.
 SIDE_WIDTHS = (0.5, 1.0, 2.0)
@@ -43,28 +44,28 @@ class Candidates:
         kernels *= allowed * self._sizes
         return kernels / kernels.sum(2, keepdims=True)
 
-    def score(self, sample: Sample, kernels: Array, round: int) -> None:
+    def score(self, reports: Reports, kernels: Array, active: Mask, round: int) -> None:
         """Judge each candidate by each site's own mixture."""
+        sites, errors, counts = reports.by_site(round, divide=True)
         shares = np.array(SHARES)[:, None, None]
-        own = sample.at_home(sample.levelled)
-        weights = kernels[:, sample.homes].transpose(1, 0, 2)  # (m, kernels, k)
-        others = (weights @ sample.levelled.transpose(2, 0, 1)).transpose(1, 2, 0)
-        mixtures = own + shares[..., None] * np.ascontiguousarray(others - own)
-        sites, site_of, counts = np.unique(sample.homes, return_inverse=True, return_counts=True)
-        losses = sample.losses(mixtures) @ (site_of[:, None] == np.arange(len(sites)))
-        losses = sample.in_nats(losses, losses.min((0, 1)), counts) / counts
+        own = errors[np.arange(len(sites)), sites]
+        others = (kernels[:, sites].transpose(1, 0, 2) @ errors).transpose(1, 0, 2)
+        mixtures = own + shares[..., None] * (others - own)  # (shares, kernels, sites, axes)
+        losses = (mixtures**2).sum(3) / (2 * counts)
 
         w = shares[..., None] * kernels[:, sites]
         w[..., np.arange(len(sites)), sites] += 1 - shares
         penalty = PENALTY + EARLY_PENALTY * np.exp((1 - round) / EARLY_ROUNDS)
         losses += penalty * (w**2 @ (1 / self._sizes))
         regrets = counts * ROBUST * np.log1p((losses - losses.min((0, 1))) / ROBUST)
-        self.regrets.add(regrets, sample.healthy[sites], sites)
+        self.regrets.add(regrets, active[sites], sites)
 
     def choose(self, kernels: Array, trust: Array) -> Array:
         """(k, k) weights w: for each site, the candidates weighted by their likelihood."""
         regrets = self.regrets.value
-        scores = POOLED_WEIGHT * (regrets @ trust)[..., None] + OWN_WEIGHT * regrets
+        scores = (
+            POOLED_WEIGHT * winsorised(regrets * trust).sum(2, keepdims=True) + OWN_WEIGHT * regrets
+        )
         odds = np.exp(scores.min((0, 1)) - scores)
         shares = np.tensordot(SHARES, odds, 1) / odds.sum((0, 1))  # (kernels, k)
         own = np.maximum(1 - shares.sum(0), 0)

@@ -8,24 +8,34 @@ import torch
 from torch import Tensor
 
 from elmix.config.principals import HeldoutOptions
+from elmix.core.seeds import derive_seed
 from elmix.core.serialization import Tree
 from elmix.el.arrays import Array
 from elmix.el.penalised import solve_penalised
 from elmix.errors import InputError
-from elmix.principals.base import Decision, Evidence, Principal, Setting
+from elmix.principals.base import Decision, Evidence, Holder, Principal, Setting
+from elmix.principals.evidence import HeldoutSummary, IgnoredSites
 from elmix.principals.heldout.candidates import Candidates
-from elmix.principals.heldout.sample import SITES_A_ROUND, TINY, Average, RowSampler, Sample
+from elmix.principals.heldout.reports import Reports, checked
+from elmix.principals.heldout.sampling import FEWEST_SENT, RowSampler, next_rows, turns
+from elmix.principals.heldout.statistics import TINY, Average, Mask, median
+from elmix.principals.heldout.summary import summarise, width
 from elmix.principals.heldout.trust import Trust
 
 # A weight may grow to this many times its prior, so a few rows cannot let in a shut-out agent.
 MOST_GAIN = 3.0
+# One site's rows may scale a weight in another site's row by at most this factor.
+MOST_SWAY = 1.25
 GAP = 1e-3
 MOST_ITERATIONS = 30
 
 
 class Heldout(Principal):
+    """Whoever holds rows summarises them, be it a site or the principal itself."""
+
     needs_heldout = True
     uses_side = True
+    judges_at_sites = True
     without_side = (
         "the kernel weights w start uniform, and the held-out rows decide how far each site leans"
         " on the others."
@@ -37,37 +47,59 @@ class Heldout(Principal):
 
     def start(self, setting: Setting) -> None:
         super().start(setting)
-        assert setting.targets is not None
-        if setting.task.kind == "regression" and setting.targets.shape[1] != setting.task.outputs:
+        k, targets, task = len(setting.sizes), setting.targets, setting.task
+        if targets is not None and task.kind == "regression" and targets.shape[1] != task.outputs:
             raise InputError(
                 f"principal=heldout needs a target for each output, but the model has"
-                f" {setting.task.outputs} outputs and the data {setting.targets.shape[1]} targets"
+                f" {task.outputs} outputs and the data {targets.shape[1]} targets"
             )
-        self._sampler = RowSampler(setting, self.options.rows_per_site)
+        sites = np.zeros(0, np.int64) if setting.sites is None else setting.sites.numpy()
+        self._sampler = RowSampler(sites, k, self.options.rows_per_site, setting.seed)
+        self._counts = (0,) * k if setting.site_rows is None else tuple(setting.site_rows.tolist())
+        rows = np.bincount(sites % (k + 1), minlength=k + 1)
+        rows[:k] += [count if count >= FEWEST_SENT else 0 for count in self._counts]
         self._candidates = Candidates(setting)
-        self._trust = Trust(setting)
+        self._trust = Trust(setting, rows)
+        self._ignored = IgnoredSites()
 
     @property
     def trust(self) -> Array:
         return self._trust.sound * self._trust.credible
 
-    def rows(self, round: int) -> Tensor:
-        return torch.from_numpy(self._sampler.rows(round))
+    def rows(self, round: int) -> Tensor | None:
+        rows = self._sampler.rows(round)
+        return torch.from_numpy(rows) if len(rows) else None
+
+    def site_rows(self, round: int, holder: Holder) -> Tensor | None:
+        turn = turns(round, holder.counts, FEWEST_SENT, holder.seed).get(holder.site)
+        if turn is None:
+            return None
+        return torch.from_numpy(next_rows(holder.site, holder.rows, turn, self._most, holder.seed))
+
+    def summarise(
+        self, round: int, holder: Holder, predictions: Tensor, targets: Tensor
+    ) -> dict[str, Tensor]:
+        return vars(self._summarise(round, holder.site, holder.seed, predictions, targets))
 
     def decide(self, evidence: Evidence) -> Decision:
-        sample, trust = Sample.of(evidence, self.setting, self.options.closing > 0), self._trust
-        healthy = sample.healthy
-        trust.update(sample)
+        healthy, active, trust = evidence.healthy.numpy(), evidence.active.numpy(), self._trust
+        summaries = self._own_summaries(evidence) | self._sent_summaries(evidence)
+        summaries = {site: summary for site, summary in summaries.items() if summary.rows >= 1}
+        classes = self.setting.task.kind == "classification"
+        reports = Reports.of(summaries, healthy, classes) if summaries else None
+        if reports:
+            trust.update(reports, active)
         # Sites whose labels contradict the rest may still learn from one another.
         allowed = np.minimum(trust.credible / trust.credible[:, None], 1) * trust.sound
-        kernels = self._candidates.kernels(trust.distances.value, allowed**2 * healthy)
-        self._candidates.score(sample, kernels, evidence.round)
+        kernels = self._candidates.kernels(trust.distances.value, allowed**2 * active)
+        if reports:
+            self._candidates.score(reports, kernels, active, evidence.round)
         w = self._candidates.choose(kernels, self.trust * healthy)
         # An agent that cannot rely on its own model starts again from the others'.
         whole = (trust.sound * healthy)[:, None]
         w = whole * w + (1 - whole) * kernels[-1]
 
-        p, statistics = self._tilt(w, sample)
+        p, statistics = self._solve(w, reports, healthy, evidence.round) if reports else (w, {})
         log_likelihood = float((w * np.log(np.where(p > 0, p, 1))).sum())
         statistics |= {
             "log_ratio": log_likelihood - float((w * np.log(np.where(p > 0, w, 1))).sum()),
@@ -100,36 +132,70 @@ class Heldout(Principal):
             "regrets": self._candidates.regrets,
         }
 
-    def _tilt(self, w: Array, sample: Sample) -> tuple[Array, dict[str, float]]:
-        """Solve the penalised likelihood, whose prior is w."""
-        healthy = sample.healthy
-        rows = np.arange(len(w)) if len(w) <= SITES_A_ROUND else np.unique(sample.homes)
-        # A site's rows count for another as far as its agent does.
-        nearness = w[rows] / self.setting.sizes.numpy()
-        nearness /= nearness.max(1, keepdims=True)
-        a = np.where(sample.sites < 0, 1, nearness[:, sample.sites])
-        f = sample.f[healthy]
-        if sample.classes:
-            targets = sample.y.argmax(0)
-        else:
-            targets = sample.y.T
-            best = (a @ sample.losses(f).T).min(1, keepdims=True)
-            a = a * a.sum(1, keepdims=True) / (2 * best + TINY)
-        prior = w[rows][:, healthy]
+    @property
+    def _most(self) -> int:
+        """The rows that a site summarises in a round, if it has so many."""
+        return max(self.options.rows_per_site, FEWEST_SENT)
+
+    def _summarise(
+        self, round: int, site: int, seed: int, predictions: Tensor, targets: Tensor
+    ) -> HeldoutSummary:
+        agents, rows, outputs = predictions.shape[:3]
+        own = site if site >= 0 and self.options.closing else None
+        axes = width(agents, max(rows, self._most), outputs)
+        return summarise(predictions, targets, own, axes, derive_seed(seed, "summary", round))
+
+    def _own_summaries(self, evidence: Evidence) -> dict[int, HeldoutSummary]:
+        setting = self.setting
+        if evidence.predictions is None or setting.targets is None or setting.sites is None:
+            return {}
+        predictions = evidence.predictions.clone()
+        predictions[~evidence.healthy] = torch.nan
+        targets, sites = setting.targets[evidence.rows], setting.sites[evidence.rows]
+        members = {site: (sites == site).nonzero()[:, 0] for site in sites.unique().tolist()}
+        return {
+            site: self._summarise(
+                evidence.round, site, setting.seed, predictions[:, rows], targets[rows]
+            )
+            for site, rows in members.items()
+        }
+
+    def _sent_summaries(self, evidence: Evidence) -> dict[int, HeldoutSummary]:
+        """Only those that were due in this round, and that an honest site could have sent."""
+        k, task = len(self._counts), self.setting.task
+        due = turns(evidence.round, self._counts, FEWEST_SENT, self.setting.seed)
+        axes, summaries = width(k, self._most, task.outputs), {}
+        for site in due.keys() & evidence.summaries.keys():
+            rows = min(self._counts[site], self._most)
+            summary = checked(
+                evidence.summaries[site], k, axes, rows, task.kind == "classification"
+            )
+            if summary is None:
+                self._ignored.add(site, evidence.round)
+            else:
+                summaries[site] = summary
+        return summaries
+
+    def _solve(
+        self, w: Array, reports: Reports, healthy: Mask, round: int
+    ) -> tuple[Array, dict[str, float]]:
+        """The penalised likelihood, whose prior is w. No site's rows enter another's problem."""
+        sites, errors, _ = reports.by_site(round, divide=False)
+        prior = w[sites][:, healthy]
         solution = solve_penalised(
-            torch.from_numpy(prior),
-            torch.from_numpy(f).mT,
-            torch.from_numpy(targets),
-            torch.from_numpy(a),
-            self.options.alpha,
-            GAP,
-            MOST_ITERATIONS,
+            prior, errors[:, healthy], self.options.alpha, GAP, MOST_ITERATIONS
         )
-        solved = np.minimum(solution.p.numpy(), MOST_GAIN * prior)
-        # Sites that were not heard in this round follow those that were.
+        gains = np.log((solution.p + TINY) / (prior + TINY))
+        # Sites that gave no evidence in this round follow the median of those that did.
+        total = np.tile(median(gains), (len(w), 1))
+        # A site's rows count for another as far as its agent does, and within a bound.
+        nearness = w[sites] / self.setting.sizes.numpy()
+        nearness = nearness[:, sites] / nearness.max(1, keepdims=True)
+        np.fill_diagonal(nearness, 0)
+        bound = np.log(MOST_SWAY)
+        total[sites] = gains + nearness @ gains.clip(-bound, bound)
         p = w.copy()
-        p[:, healthy] *= (solved.sum(0) + TINY) / (prior.sum(0) + TINY)
-        p[np.ix_(rows, healthy)] = solved
+        p[:, healthy] *= np.minimum(np.exp(total), MOST_GAIN)
         p /= p.sum(1, keepdims=True)
         return p, {"iterations": solution.iterations, "gap": solution.gap}
 

@@ -5,7 +5,17 @@ import numpy as np
 from elmix.el.arrays import Array
 from elmix.el.kernels import kernel_matrix
 from elmix.principals.base import Setting
-from elmix.principals.heldout.sample import RATE, TINY, Average, Mask, Sample, median
+from elmix.principals.heldout.reports import Reports
+from elmix.principals.heldout.statistics import (
+    RATE,
+    TINY,
+    Average,
+    Indices,
+    Mask,
+    median,
+    weighted_median,
+    winsorised,
+)
 
 LEAST = 1e-4
 # The part of the way to a round's verdict that trust moves.
@@ -15,11 +25,11 @@ FALL, RISE = 0.5, 0.2
 class Trust:
     """Tables have a column for each site's rows, and a last one for rows with no site."""
 
-    def __init__(self, setting: Setting) -> None:
-        assert setting.sites is not None
+    def __init__(self, setting: Setting, rows: Indices) -> None:
         k = len(setting.sizes)
         self._classes = setting.task.kind == "classification"
-        self._rows = np.bincount(setting.sites.numpy() % (k + 1), minlength=k + 1)
+        self._rows = rows
+        self._outputs = setting.task.outputs
         self._nearness = np.c_[_nearness(setting) * (1 - np.eye(k)), np.ones(k)]
         self._home = np.where(self._rows[:k] > 0, np.arange(k), k)
         self.distances = Average.empty(k, k)
@@ -39,50 +49,44 @@ class Trust:
         """Near 0 for a site whose labels are wrong."""
         return self.verdicts[1]
 
-    def update(self, sample: Sample) -> None:
-        healthy = sample.healthy
+    def update(self, reports: Reports, healthy: Mask) -> None:
         if healthy.sum() > 1:
-            self.distances.add(_distances(sample), healthy[:, None] & healthy)
-        self._observe(sample)
+            self.distances.add(_distances(reports, healthy), healthy[:, None] & healthy)
+        self._observe(reports, healthy[:, None])
         if healthy.sum() > 2:  # of two that disagree, neither is the odd one
             change = self._judge(healthy) - self.verdicts
             change *= healthy * np.where(change < 0, FALL, RISE)
             self.verdicts = np.maximum(self.verdicts + change, LEAST)
 
-    def _observe(self, sample: Sample) -> None:
-        known, groups, counts = sample.healthy[:, None], sample.groups, sample.counts
-        said = sample.f
-        if sample.classes:
-            said = np.exp(said - said.max(1, keepdims=True))
-            said /= said.sum(1, keepdims=True)
-        said, y = said - sample.means(said), sample.y - sample.means(sample.y)
-        self.covariance.add(sample.totals((said * y).sum(1)), known, groups)
-        self.variance.add(sample.totals((said**2).sum(1)), known, groups)
-        spread = sample.totals((y**2).sum(0))
-        # A row says as much as there are classes in play at its site, less one.
-        freedom = spread / (counts - spread) if sample.classes else 1.0 * (spread > TINY)
-        self.labels.add(np.stack([spread, freedom, counts]), columns=groups)
-        losses = sample.totals(sample.losses(sample.f))
-        usual = median(losses[sample.healthy])
-        self.excess.add(sample.in_nats(losses - usual, usual, counts).clip(-10, 10), known, groups)
+    def _observe(self, reports: Reports, known: Mask) -> None:
+        sites, rows, spread = reports.sites, reports.rows, reports.label_variance
+        self.covariance.add(reports.covariance, known, sites)
+        self.variance.add(reports.variance, known, sites)
+        self.excess.add(reports.excess.clip(-10, 10), known, sites)
+        freedom = 1.0 * (spread > TINY)
+        if self._classes:  # a row says as much as there are classes in play at its site, less one
+            freedom = rows / np.maximum(rows - spread, rows / self._outputs) - 1
+        self.labels.add(np.stack([spread, freedom, rows]), columns=sites)
 
     def _judge(self, healthy: Mask) -> Array:
         """This round's verdicts. Each test needs an agent, or its labels, to stand out clearly."""
         k = len(healthy)
         apart = _to_others(self.distances.value, healthy)
-        # Broken: far from the others, and worse than they are even on its own site's rows.
-        far = _ramp(apart, 2.5, 4.5)
-        if self._classes:  # distances between logits are mostly those of unlikely classes
-            everywhere = _weighted_median(self.excess.value, np.tile(self._rows > 0, (k, 1)))
-            far = np.maximum(far, _ramp(everywhere, 1, 3))
-        broken = far * _ramp(self.excess.value[np.arange(k), self._home], 1, 3)
+        # Broken: far from the others or worse at most sites, and worse even at its own.
+        at_home = self.excess.value[np.arange(k), self._home]
+        everywhere = weighted_median(self.excess.value, np.tile(self._rows > 0, (k, 1)))
+        worse = _ramp(everywhere, 1, 3)
+        if not self._classes:  # noisy targets also make an agent a little worse everywhere
+            worse *= _ramp(at_home, 4, 7)
+        broken = np.maximum(_ramp(apart, 2.5, 4.5), worse) * _ramp(at_home, 1, 3)
 
         spread, freedom, counts = self.labels.value
         correlation = self.covariance.value / np.sqrt(self.variance.value * spread + TINY**2)
         rows = np.minimum(self._rows, counts * np.minimum(self.labels.seen[0], 1 / RATE))
         evidence = freedom * np.maximum(rows - 2, 0)  # 1 / variance of a correlation near 0
         votes = self._nearness * evidence * np.append(self.credible, 1)
-        abroad = _weighted_median(correlation, votes)
+        votes[:, :k] = winsorised(votes[:, :k])  # so that no site has a majority
+        abroad = weighted_median(correlation, votes)
         usual = float(median(abroad[healthy]))
         if usual <= 0:
             return np.stack([1 - broken, np.ones(k)])
@@ -99,7 +103,7 @@ class Trust:
         contrary *= _ramp(usual / (scatter + TINY), 1.3, 2)
 
         # Noise: neither the site's own agent nor those nearby can predict its labels.
-        visitors = _weighted_median(correlation[:, :k].T, self._nearness[:, :k] * healthy)
+        visitors = weighted_median(correlation[:, :k].T, self._nearness[:, :k] * healthy)
         best = np.maximum(visitors, np.diag(correlation))
         shortfall = (usual / 2 - best) * np.sqrt(evidence[:k])
         return 1 - np.stack([broken, np.maximum(contrary, _ramp(shortfall, 1.5, 2.5))])
@@ -116,30 +120,32 @@ def _nearness(setting: Setting) -> Array:
     return np.ones((k, k))
 
 
-def _distances(sample: Sample) -> Array:
-    """Squared distances between the agents' predictions, in units of the usual one."""
-    apart = sample.levelled - median(sample.levelled[sample.healthy])
-    # Models differ most on outlying rows, which would otherwise decide alone.
-    spread = median((apart[sample.healthy] ** 2).sum(1))
-    apart = (apart / np.sqrt(spread + median(spread) + TINY)).reshape(len(apart), -1)
-    products = apart @ apart.T
-    squares = np.maximum(np.diag(products)[:, None] + np.diag(products) - 2 * products, 0)
-    usual = median(_to_others(squares, sample.healthy)[sample.healthy])
-    return np.minimum(squares / (usual + TINY), 100)
+def _distances(reports: Reports, healthy: Mask) -> Array:
+    """Squared distances between the agents' predictions, in units of the usual one.
+
+    The sites are dealt into three panels, and the middle of the three results is taken. So one
+    site cannot move a distance beyond what the other two panels found.
+    """
+    apart = reports.errors.transpose(1, 0, 2)  # (k, holders, axes)
+    apart = apart - median(apart[healthy])
+    # Each holder counts alike, however much the agents differ on its rows.
+    apart /= np.sqrt(median((apart[healthy] ** 2).sum(2, keepdims=True)) + TINY)
+    named = np.flatnonzero(reports.sites >= 0)
+    count = 3 if len(named) >= 3 else 1
+    results = []
+    for panel in range(count):
+        holders = np.union1d(named[panel::count], np.flatnonzero(reports.sites < 0))
+        points = apart[:, holders].reshape(len(apart), -1)
+        products = points @ points.T
+        squares = np.maximum(np.diag(products)[:, None] + np.diag(products) - 2 * products, 0)
+        usual = median(_to_others(squares, healthy)[healthy])
+        results.append(np.minimum(squares / (usual + TINY), 100))
+    return median(np.stack(results))
 
 
 def _to_others(distances: Array, healthy: Mask) -> Array:
     """The distance within which each agent finds half of the healthy ones."""
     return np.sort(distances[:, healthy], axis=1)[:, healthy.sum() // 2]
-
-
-def _weighted_median(values: Array, weights: Array) -> Array:
-    """Of each row."""
-    rows, order = np.arange(len(values)), values.argsort(1, kind="stable")
-    below = weights[rows[:, None], order].cumsum(1)
-    return values[
-        rows, order[rows, (below <= below[:, -1:] / 2).sum(1).clip(max=order.shape[1] - 1)]
-    ]
 
 
 def _ramp(values: Array, low: float, high: float) -> Array:

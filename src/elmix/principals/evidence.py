@@ -1,0 +1,76 @@
+"""What a site sends the principal about held-out rows that stay with it.
+
+A record travels as a dict of its fields. Its size depends on the number of agents k and on the
+principal's options, and never on the site's number of rows.
+"""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+log = logging.getLogger(__name__)
+
+# No honest figure comes near this, and sums of squares of smaller ones cannot overflow.
+LARGEST = 1e30
+
+
+@dataclass(frozen=True)
+class HeldoutSummary:
+    """For `principal=heldout`: sums over the few rows on which the site ran every agent's model."""
+
+    # () the number of rows, or of labelled positions in them, that the sums run over
+    rows: Tensor
+    # (k, width) a factor of the Gram matrix of the agents' errors, so that |pᵀ errors|² is the
+    # squared error of the mixture p. Its columns are principal axes, and not rows.
+    errors: Tensor
+    # (k,) each agent's cross-entropy, or half its squared error
+    losses: Tensor
+    # (k,) the products of each agent's centred predictions with the centred labels
+    covariance: Tensor
+    # (k,) the squares of each agent's centred predictions
+    variance: Tensor
+    # () the squares of the centred labels, which are one-hot for classes
+    label_variance: Tensor
+
+
+@dataclass(frozen=True)
+class ProbeResiduals:
+    """For `principal=moments`: sent by the one site that owns the round's probe."""
+
+    # (k,) each agent's residual on that single row
+    residuals: Tensor
+
+
+def has_shapes(sent: object, shapes: Mapping[str, tuple[int, ...]]) -> bool:
+    """Whether a site sent exactly these fields, as plain floating-point tensors."""
+    return (
+        isinstance(sent, dict)
+        and sent.keys() == shapes.keys()
+        and all(
+            isinstance(value, Tensor)
+            and value.layout == torch.strided
+            and value.dtype in (torch.float32, torch.float64)
+            and value.shape == shapes[name]
+            for name, value in sent.items()
+        )
+    )
+
+
+class IgnoredSites:
+    """Warns about each site once, however often its summary is unusable."""
+
+    def __init__(self) -> None:
+        self._named: set[int] = set()
+
+    def add(self, site: int, round: int) -> None:
+        if site not in self._named:
+            self._named.add(site)
+            log.warning(
+                "round %d: site number %d sent a held-out summary with wrong shapes or impossible"
+                " values; such summaries are ignored",
+                round,
+                site,
+            )

@@ -1,0 +1,55 @@
+"""Running means, and pooled figures that no single site can pull far."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from elmix.el.arrays import Array
+
+Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+# The weight of the newest round in a running mean.
+RATE = 0.2
+TINY = 1e-12
+
+
+@dataclass
+class Average:
+    """Running means, each over the rounds in which its entry was seen."""
+
+    value: Array
+    seen: Array
+
+    @classmethod
+    def empty(cls, *shape: int) -> "Average":
+        return cls(np.zeros(shape), np.zeros(shape))
+
+    def add(self, new: Array, known: Mask | bool = True, columns: Indices | None = None) -> None:
+        where = (..., slice(None) if columns is None else columns)
+        self.seen[where] += known
+        rate = known * np.maximum(1 / np.maximum(self.seen[where], 1), RATE)
+        self.value[where] += rate * (new - self.value[where])
+
+
+def median(values: Array) -> Array:
+    """Along the first axis. On small arrays `np.median` takes several times as long."""
+    ordered = np.sort(values, axis=0)
+    return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
+
+
+def weighted_median(values: Array, weights: Array) -> Array:
+    """Of each row. A tie goes to the larger value."""
+    rows, order = np.arange(len(values)), values.argsort(1, kind="stable")
+    below = weights[rows[:, None], order].cumsum(1)
+    return values[
+        rows, order[rows, (below <= below[:, -1:] / 2).sum(1).clip(max=order.shape[1] - 1)]
+    ]
+
+
+def winsorised(values: Array) -> Array:
+    """The largest value along the last axis is cut down to the second largest."""
+    if values.shape[-1] < 2:
+        return values
+    return np.minimum(values, np.partition(values, -2)[..., -2:-1])
