@@ -18,6 +18,7 @@ from quality_scenarios import (
     Scenario,
     load,
     with_heldout_as_training,
+    with_heldout_at_sites,
     with_site_as_features,
 )
 
@@ -44,7 +45,8 @@ class Method:
     lr: float
     finetune: float = 0.0  # steps after the last round, as a share of those before
     site_features: bool = False
-    variant: str = ""  # "averaged" over its last models, or heldout "unclosed"
+    heldout_at: str = "principal"
+    variant: str = ""  # "averaged" over its last models, or another of heldout's figures
 
     def __str__(self) -> str:
         return f"lr {self.lr}" + (f", fine-tune {self.finetune:.1%}" if self.finetune else "")
@@ -62,6 +64,7 @@ METHODS = {
     "heldout": Method("heldout", 0.4),
 }
 BASELINES = list(METHODS)[:4]
+JUDGING = ("heldout", "moments")  # the principals that use held-out rows
 # Up to as many further steps as heldout's closing may take.
 FINETUNES = (0.0, 0.025, 0.1, 0.2, 0.4)
 TUNED_FINETUNES = {"local": FINETUNES, "fedavg + fine-tune": FINETUNES[1:]}
@@ -78,14 +81,17 @@ def test_errors(
     scenario: Scenario, federation: Federation, method: Method, seed: int, rounds: int
 ) -> dict[str, float]:
     """One run's error for each ending that the method may be given."""
-    if method.principal not in ("heldout", "moments"):
+    if method.principal not in JUDGING:
         federation = with_heldout_as_training(federation)
+    elif method.heldout_at == "sites":
+        federation = with_heldout_at_sites(federation)
     _offered.append(with_site_as_features(federation) if method.site_features else federation)
     settings = {
         "seed": seed,
         "rounds": rounds,
         "data": {"_target_": f"{__name__}.offered"},
         "principal": choose("principal", method.principal),
+        "heldout_at": method.heldout_at,
         "agent": {"lr": method.lr},
         "corrupt": scenario.corrupt(federation.names, seed),
         "log": {"every": rounds},
@@ -147,6 +153,8 @@ def measure(
     for row, scenario in enumerate(scenarios):
         for (number, seed), (column, method) in product(enumerate(seeds), enumerate(methods)):
             run = f"{method.principal}{' + site features' * method.site_features}"
+            if args.heldout_at == "sites" and method.principal in JUDGING:
+                method, run = replace(method, heldout_at="sites"), f"{run} at sites"
             key = f"{scenario} | {run} | lr {method.lr} | seed {seed} | {rounds} rounds"
             if key not in known:
                 print(key, file=sys.stderr)
@@ -215,6 +223,16 @@ def report(args: argparse.Namespace, scenarios: list[Scenario]) -> None:
     show("Against baselines that average their last models", errors[:, -1], averaged)
     show("Against each scenario's best ending, chosen by test error", errors[:, -1], endings)
 
+    weights, trust = (
+        measure(args, scenarios, [replace(methods[-1], variant=figure)], seeds)[:, 0]
+        for figure in ("faulty weight", "honest trust")
+    )
+    print()
+    _print_row("heldout's last round", "Weight on faulty agents", "Least trust in an honest site")
+    _print_row("---", "---", "---")
+    for scenario, weight, least in zip(scenarios, weights.mean(1), trust.min(1), strict=True):
+        _print_row(str(scenario), f"{weight:.4f}" if scenario.fault else "", f"{least:.2f}")
+
 
 def tune(args: argparse.Namespace, scenarios: list[Scenario]) -> None:
     for name in [*BASELINES, "heldout"] if args.brief else METHODS:
@@ -254,6 +272,7 @@ def main() -> None:
     add("--full", action="store_true", help="all sites and rows, and the default 100 rounds")
     add("--brief", action="store_true", help="only heldout and the four baselines of its regret")
     add("--lr", type=float, help="give every method this learning rate")
+    add("--heldout-at", choices=["principal", "sites"], default="principal")
     add("--seeds", type=int, nargs="+")
     add("--only", default="", help="the scenarios whose name contains this")
     add("--keep", type=Path, help="save each run's error in this file, and skip runs found there")

@@ -104,6 +104,15 @@ def with_heldout_as_training(federation: Federation) -> Federation:
     return replace(federation, sites=sites, heldout=None)
 
 
+def with_heldout_at_sites(federation: Federation) -> Federation:
+    held = [_heldout_of(federation, number) for number in range(len(federation.sites))]
+    sites = [
+        replace(site, heldout=rows if len(rows) else None)
+        for site, rows in zip(federation.sites, held, strict=True)
+    ]
+    return replace(federation, sites=sites, heldout=None)
+
+
 def with_site_as_features(federation: Federation) -> Federation:
     """Every row also holds its site, one-hot, and that site's standardised side information."""
     extra = torch.eye(len(federation.names))

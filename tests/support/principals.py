@@ -11,7 +11,16 @@ REGRESSION = Task("regression", (1,), 1)
 
 
 def started(
-    name, sizes, *, side=None, kernel=None, task=REGRESSION, targets=None, sites=None, **options
+    name,
+    sizes,
+    *,
+    side=None,
+    kernel=None,
+    task=REGRESSION,
+    targets=None,
+    sites=None,
+    counts=None,
+    **options,
 ):
     principal = components.build("principal", components.choose("principal", name, **options))
     principal.start(
@@ -24,6 +33,7 @@ def started(
             targets=targets,
             sites=sites,
             seed=0,
+            site_rows=None if counts is None else torch.tensor(counts),
         )
     )
     return principal

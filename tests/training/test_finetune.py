@@ -41,6 +41,13 @@ def test_each_site_chooses_and_those_without_rows_follow():
     assert weights.add([0.5, None])[0].tolist() == pytest.approx([1, 1])
 
 
+@pytest.mark.parametrize("lie", [1e25, -1e25, 1e308, float("nan")])
+def test_no_site_chooses_for_all_whatever_it_reports(lie):
+    weights = CheckpointWeights([1.0] * 5, np.array([256] + [20] * 4), np.ones(5), in_nats=True)
+    assert weights.add([lie] + [0.5] * 4)[0][1:].min() > 0.99
+    assert weights.add([lie] + [1.5] * 4)[0][1:].max() < 0.01
+
+
 def test_fine_tuning_ends_when_steps_only_harm():
     weights = CheckpointWeights([1.0], np.array([50]), np.ones(1), in_nats=False)
     assert [weights.add([loss])[1] for loss in (2.0, 3.0)] == [True, False]

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from elmix.el.arrays import Array
-from elmix.principals.heldout.statistics import TINY, Indices
+from elmix.principals.evidence import LARGEST
+from elmix.principals.heldout.statistics import TINY, Indices, winsorised
 
 # Fine-tuning ends when, twice in a row, no site gives the new checkpoint more weight than this.
 NEGLIGIBLE = 0.02
@@ -29,7 +30,7 @@ class CheckpointWeights:
         """`losses` are each site's mean before any step, on its number of `rows`."""
         self._rows, self._in_nats = rows, in_nats
         self._votes = trust * (rows > 0)
-        self._last = np.array(losses, dtype=np.float64)
+        self._last = _as_array(losses)
         self._own = np.zeros(len(rows))  # nats lost since the aggregate
         self._all = 0.0  # the same, for the sites together
         self._log_total = np.zeros(len(rows))
@@ -37,7 +38,7 @@ class CheckpointWeights:
 
     def add(self, losses: Sequence[float | None]) -> tuple[Array, bool]:
         """Each site's weight on this checkpoint against all before it, and whether to go on."""
-        now = np.array(losses, dtype=np.float64)
+        now = _as_array(losses)
         known = np.isfinite(now) & np.isfinite(self._last)
         change = np.zeros(len(now))
         if known.any():
@@ -45,8 +46,9 @@ class CheckpointWeights:
         self._last = np.where(known, now, self._last)
         self._own += change + HURDLE * self._in_nats
         # A site has too few rows to choose alone, and none may choose for all.
-        bound = np.maximum(self._rows / 2, 1)
-        changes = self._votes * bound * np.arcsinh(change / bound)
+        most = winsorised(self._rows[self._rows > 0]).max(initial=0)
+        bound = np.maximum(self._rows.clip(max=most) / 2, 1)
+        changes = self._votes * bound * np.tanh(change / bound)
         self._all += POOL * changes.sum() / np.sqrt(max(self._votes.sum(), 1))
         log_weight = np.where(known | (self._rows == 0), -self._own - self._all, -np.inf)
         self._log_total = np.logaddexp(self._log_total, log_weight)
@@ -59,3 +61,9 @@ class CheckpointWeights:
         if self._in_nats:
             return after - before
         return (after - before) / (np.abs(before) + np.abs(after) + TINY)
+
+
+def _as_array(losses: Sequence[float | None]) -> Array:
+    """NaN stands for a loss that is missing or absurd."""
+    values = np.array(losses, dtype=np.float64)
+    return np.where(np.abs(values) < LARGEST, values, np.nan)

@@ -63,9 +63,8 @@ class Candidates:
     def choose(self, kernels: Array, trust: Array) -> Array:
         """(k, k) weights w: for each site, the candidates weighted by their likelihood."""
         regrets = self.regrets.value
-        scores = (
-            POOLED_WEIGHT * winsorised(regrets * trust).sum(2, keepdims=True) + OWN_WEIGHT * regrets
-        )
+        votes = winsorised((regrets * trust)[..., self.regrets.seen[0, 0] > 0])
+        scores = POOLED_WEIGHT * votes.sum(2, keepdims=True) + OWN_WEIGHT * regrets
         odds = np.exp(scores.min((0, 1)) - scores)
         shares = np.tensordot(SHARES, odds, 1) / odds.sum((0, 1))  # (kernels, k)
         own = np.maximum(1 - shares.sum(0), 0)

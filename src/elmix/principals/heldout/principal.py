@@ -149,15 +149,15 @@ class Heldout(Principal):
         setting = self.setting
         if evidence.predictions is None or setting.targets is None or setting.sites is None:
             return {}
-        predictions = evidence.predictions.clone()
+        sites, order = setting.sites[evidence.rows].sort(stable=True)
+        holders, counts = (values.tolist() for values in sites.unique(return_counts=True))
+        predictions = evidence.predictions[:, order]
         predictions[~evidence.healthy] = torch.nan
-        targets, sites = setting.targets[evidence.rows], setting.sites[evidence.rows]
-        members = {site: (sites == site).nonzero()[:, 0] for site in sites.unique().tolist()}
+        targets = setting.targets[evidence.rows][order]
+        parts = zip(holders, predictions.split(counts, 1), targets.split(counts), strict=True)
         return {
-            site: self._summarise(
-                evidence.round, site, setting.seed, predictions[:, rows], targets[rows]
-            )
-            for site, rows in members.items()
+            site: self._summarise(evidence.round, site, setting.seed, *rows)
+            for site, *rows in parts
         }
 
     def _sent_summaries(self, evidence: Evidence) -> dict[int, HeldoutSummary]:

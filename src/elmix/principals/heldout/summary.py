@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from elmix.core.seeds import derive_seed
@@ -38,75 +39,82 @@ def summarise(
     """
     classes = not targets.is_floating_point()
     f, y = _as_arrays(predictions, targets, seed)
+    k, rows = f.shape[2], max(f.shape[1], 1)
     absurd = ABSURD * (1 + np.abs(y).max(initial=0))
-    usable = (np.abs(f) < absurd).all((1, 2))
-    f[~usable] = 0
-    rows = max(len(y), 1)
+    usable = np.abs(f).max((0, 1), initial=0) < absurd
+    f[..., ~usable] = 0
     if classes:
-        f -= f.mean(2, keepdims=True)
-    levelled = _levelled(f, own, usable) if own is not None and rows > 1 and usable[own] else f
+        f -= f.sum(0) / len(f)
+    levelled = f + _shifts(f, own, usable) if own is not None and rows > 1 and usable[own] else f
     if classes:
-        logs = _log_softmax(f)
-        losses = -np.einsum("jmc,mc->j", logs, y)
-        f, levelled = np.exp(logs), np.exp(_log_softmax(levelled))
+        (levelled, _), logits = _softmax(levelled), f
+        f, log_total = _softmax(logits)
+        losses = (log_total.sum(0) - y.ravel() @ logits.reshape(-1, k)).clip(min=0)
     else:
-        losses = ((f - y) ** 2).sum((1, 2)) / 2
-    errors = (levelled - y).reshape(len(f), -1)
-    errors[~usable], losses[~usable] = absurd, absurd**2
-    f, y = f - f.sum(1, keepdims=True) / rows, y - y.sum(0) / rows
+        losses = _squares(f - y) / 2
+    errors = (levelled - y).reshape(-1, k)
+    errors[:, ~usable], losses[~usable] = absurd, absurd**2
+    f, y = f - f.sum(1, keepdims=True) / rows, y - y.sum(1, keepdims=True) / rows
     return HeldoutSummary(
-        rows=torch.tensor(float(len(y))),
-        errors=torch.from_numpy(_factor(errors, axes)).float(),
+        rows=torch.from_numpy(np.array(float(f.shape[1]))),
+        errors=torch.from_numpy(_factor(errors, axes)),
         losses=torch.from_numpy(losses),
-        covariance=torch.from_numpy(np.einsum("jmc,mc->j", f, y)),
-        variance=torch.from_numpy(np.einsum("jmc,jmc->j", f, f)),
-        label_variance=torch.tensor((y**2).sum()),
+        covariance=torch.from_numpy(y.ravel() @ f.reshape(-1, k)),
+        variance=torch.from_numpy(_squares(f)),
+        label_variance=torch.from_numpy(_squares(y).reshape(())),
     )
 
 
 def _as_arrays(f: Tensor, y: Tensor, seed: int) -> tuple[Array, Array]:
-    """(k, m, outputs) predictions and (m, outputs) targets, one-hot for classes."""
-    if y.is_floating_point():
-        return f.to(torch.float64, copy=True).numpy(), y.double().numpy()
+    """Predictions as (outputs, m, k), where sums are quickest, and targets as (outputs, m, 1)."""
     if f.ndim > 3:
         f, y = f.flatten(3), y.flatten(1)
         generator = np.random.default_rng(derive_seed(seed, "positions"))
         chosen = generator.permutation(y.shape[1])[:POSITIONS_A_ROW].tolist()
         f, y = f[..., chosen].transpose(2, 3).flatten(1, 2), y[:, chosen].flatten()
+    outputs = f.double().numpy().T
+    if y.is_floating_point():
+        return outputs.copy(), y.double().numpy().T[..., None]
     labelled = y.numpy() >= 0  # a negative class is cross-entropy's mark for "no label"
-    one_hot = y.numpy()[labelled, None] == np.arange(f.shape[2])
-    return f.double().numpy()[:, labelled], one_hot.astype(np.float64)
+    one_hot = np.arange(len(outputs))[:, None] == y.numpy()[labelled]
+    return outputs.compress(labelled, 1), one_hot[..., None].astype(np.float64)
 
 
-def _levelled(f: Array, own: int, usable: Mask) -> Array:
+def _shifts(f: Array, own: int, usable: Mask) -> Array:
     """A few local steps restore a site's own level, so it is no reason to refuse a mix."""
-    levels = f.mean(1)
+    levels = f.sum(1).T / f.shape[1]  # (k, outputs)
     levels -= median(levels[usable])
     sizes = np.sqrt((levels**2).sum(1, keepdims=True))
     levels *= np.minimum(USUAL_OFFSETS * median(sizes[usable]) / (sizes + TINY), 1)
-    return f + (levels[own] - levels)[:, None]
+    return (levels[own] - levels).T[:, None]
 
 
-def _log_softmax(logits: Array) -> Array:
-    logits = logits - logits.max(2, keepdims=True)
-    return logits - np.log(np.exp(logits).sum(2, keepdims=True))
+def _softmax(logits: Array) -> tuple[Array, Array]:
+    """The probabilities, and the logarithm of their normaliser."""
+    largest = logits.max(0)
+    odds = np.exp(logits - largest)
+    total = odds.sum(0)
+    return odds / total, np.log(total) + largest
 
 
-def _factor(errors: Array, axes: int) -> Array:
-    """(k, axes) F with F Fᵀ = errors errorsᵀ, exactly if that has a rank of at most `axes`.
+def _squares(values: Array) -> Array:
+    return np.einsum("cmk,cmk->k", values, values)
 
-    F depends on the Gram matrix alone, so it does not tell which row gave which error.
+
+def _factor(errors: Array, axes: int) -> NDArray[np.float32]:
+    """(k, axes) F with F Fᵀ = errorsᵀ errors, exactly if that has a rank of at most `axes`.
+
+    F depends on that Gram matrix alone, so it does not tell which row gave which error.
     """
     # Each agent counts alike in the choice of axes, or a huge one would round the others away.
-    lengths = np.sqrt((errors**2).sum(1, keepdims=True))
+    lengths = np.sqrt(_squares(errors[None]))
     unit = errors / (lengths + TINY)
-    if len(unit) <= unit.shape[1]:
-        values, vectors = np.linalg.eigh(unit @ unit.T)
-        factor = vectors * np.sqrt(values.clip(min=0))
+    if len(unit) < len(lengths):
+        factor = np.linalg.eigh(unit @ unit.T)[1][:, -axes:].T @ unit
     else:
-        factor = unit @ np.linalg.eigh(unit.T @ unit)[1]
-    factor = factor[:, ::-1][:, :axes]
-    factor = factor * np.sign(factor[np.abs(factor).argmax(0), np.arange(factor.shape[1])])
-    padded = np.zeros((len(errors), axes))
-    padded[:, : factor.shape[1]] = lengths * factor
+        values, vectors = np.linalg.eigh(unit.T @ unit)
+        factor = (vectors * np.sqrt(values.clip(min=0))).T[-axes:]
+    padded = np.zeros((len(lengths), axes), np.float32)
+    signs = np.copysign(1, factor.sum(1, keepdims=True))
+    padded[:, : len(factor)] = (factor * signs * lengths).T[:, ::-1]
     return padded

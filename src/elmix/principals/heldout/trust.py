@@ -126,21 +126,27 @@ def _distances(reports: Reports, healthy: Mask) -> Array:
     The sites are dealt into three panels, and the middle of the three results is taken. So one
     site cannot move a distance beyond what the other two panels found.
     """
-    apart = reports.errors.transpose(1, 0, 2)  # (k, holders, axes)
-    apart = apart - median(apart[healthy])
-    # Each holder counts alike, however much the agents differ on its rows.
-    apart /= np.sqrt(median((apart[healthy] ** 2).sum(2, keepdims=True)) + TINY)
+    # Each holder counts alike, however much the agents differ on its rows. That is measured from
+    # the mean of the better half, which a broken agent cannot move.
+    sizes = np.einsum("gjd,gjd->jg", reports.errors, reports.errors)
+    better = ((sizes <= median(sizes[healthy])) & healthy[:, None]).T[:, None]  # (holders, 1, k)
+    apart = reports.errors - better / better.sum(2, keepdims=True) @ reports.errors
+    apart /= np.sqrt(median(np.einsum("gjd,gjd->jg", apart, apart)[healthy]) + TINY)[:, None, None]
     named = np.flatnonzero(reports.sites >= 0)
     count = 3 if len(named) >= 3 else 1
     results = []
     for panel in range(count):
         holders = np.union1d(named[panel::count], np.flatnonzero(reports.sites < 0))
-        points = apart[:, holders].reshape(len(apart), -1)
+        points = np.concatenate(apart[holders], 1)
         products = points @ points.T
         squares = np.maximum(np.diag(products)[:, None] + np.diag(products) - 2 * products, 0)
         usual = median(_to_others(squares, healthy)[healthy])
         results.append(np.minimum(squares / (usual + TINY), 100))
-    return median(np.stack(results))
+    return results[0] if count == 1 else _middle(*results)
+
+
+def _middle(first: Array, second: Array, third: Array) -> Array:
+    return third.clip(np.minimum(first, second), np.maximum(first, second))
 
 
 def _to_others(distances: Array, healthy: Mask) -> Array:
