@@ -24,7 +24,7 @@ def test_an_attempt_ignores_what_earlier_ones_left_in_the_store():
     store = dist.HashStore()
     (before,) = {each.result()[0] for each in attempt(store, [0, 1, 2], "old", 60)}
     for each in attempt(store, [2, 1, 0], "new", 60):
-        prefix, greetings = each.result()
+        prefix, greetings, *_ = each.result()
         assert prefix != before
         assert greetings == ["new0", "new1", "new2"]
     # A rank that comes back tells whoever still works with its predecessor.

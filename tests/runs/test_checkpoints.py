@@ -26,12 +26,12 @@ def assert_holds(loaded, round, hosted):
 
 
 def test_a_later_format_is_refused_rather_than_skipped(tmp_path, monkeypatch):
-    checkpoints = Checkpoints(tmp_path, Group(), keeper=0, keep=2)
     with monkeypatch.context() as patch:
-        patch.setattr(parts, "FORMAT", 2)
-        checkpoints.save(checkpoint(1, [0]))
-    with pytest.raises(InputError, match="format 2"):
-        checkpoints.newest()
+        patch.setattr(parts, "FORMAT", 3)
+        header = parts.Header(1, "attempt", 0, 2, [0], absent=[1])
+        parts.write_part(tmp_path / "checkpoints" / "round-000001" / "rank-0.part", header, {})
+    with pytest.raises(InputError, match="format 3"):
+        Checkpoints(tmp_path, Group(), keeper=0, keep=2).newest()
 
 
 def test_ranks_with_folders_of_their_own(tmp_path):

@@ -65,10 +65,11 @@ def _heed(stop: StopRequest, plan: Plan) -> None:
 def _start_ranks(plan: Plan, launch: Launch, stop: StopRequest) -> float | None:
     ranks, agents = plan.config.launch.nproc, plan.config.agents
     # How many sites other data has is known only once the ranks have read it.
-    if name_of(plan.config.data) in built_in.DATA and ranks > (agents or ranks):
+    hosts = ranks - plan.config.dedicated_principal
+    if name_of(plan.config.data) in built_in.DATA and hosts > (agents or hosts):
         raise InputError(
             f"launch.nproc: there are more ranks ({ranks}) than agents ({agents}), and each rank"
-            " must host at least one"
+            " but a dedicated principal must host at least one"
         )
     _quieten_torch()
     from elmix.distributed.launcher import launch_ranks
@@ -132,7 +133,10 @@ def _work_with_others(
             return
         from elmix.commands.shared_sweep import require_same_sweep, run_shared_sweep
 
-        require_same_sweep(work, session.group)
+        if not session.returning:
+            require_same_sweep(work, session.group)
+        elif work.sweeps:
+            raise InputError("cannot rejoin the run with --multirun: start this rank as before")
         if work.sweeps:
             with stop.listening():
                 run_shared_sweep(work, session, stop)

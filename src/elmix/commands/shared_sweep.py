@@ -9,8 +9,9 @@ from elmix.distributed.group import Group
 from elmix.distributed.session import Session
 from elmix.distributed.signals import StopRequest
 from elmix.errors import Diverged, InputError
-from elmix.training.job import require_same_settings, run_job
+from elmix.training.job import run_job
 from elmix.training.plan import Plan
+from elmix.training.startup import require_same_settings
 
 
 def require_same_sweep(invocation: Invocation, group: Group) -> None:
@@ -24,6 +25,11 @@ def run_shared_sweep(invocation: Invocation, session: Session, stop: StopRequest
     group, launch = session.group, session.launch
 
     def lead(plan: Plan, choice: Choice) -> float | None:
+        if plan.config.min_sites is not None:
+            raise InputError(
+                "min_sites: a sweep under torchrun needs all its ranks for every job; use"
+                " `elmix train -m launch.nproc=N`, or leave the key out"
+            )
         group.broadcast(astuple(choice))
         return run_job(plan, session, stop)
 

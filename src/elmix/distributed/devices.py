@@ -20,16 +20,24 @@ class Offer:
     gpus: int
     ranks: int  # on its machine
     nccl: bool
+    needs_gloo: bool = False
 
     @classmethod
-    def here(cls, wish: str, ranks: int) -> "Offer":
+    def here(cls, wish: str, ranks: int, needs_gloo: bool = False) -> "Offer":
         gpus = torch.cuda.device_count() if wish != "cpu" and torch.cuda.is_available() else 0
-        return cls(wish, gpus, ranks, dist.is_nccl_available())
+        return cls(wish, gpus, ranks, dist.is_nccl_available(), needs_gloo)
 
 
 def choose_device(offers: Sequence[Offer], local_rank: int) -> torch.device:
     """Takes each rank's offer. One backend serves them all, so one without a GPU decides."""
     obstacle = _obstacle_to_cuda(offers)
+    if len(offers) > 1 and any(offer.needs_gloo for offer in offers):
+        if any(offer.wish == "cuda" for offer in offers):
+            raise InputError(
+                "min_sites needs gloo on the CPU, because NCCL cannot go on without a lost rank:"
+                " leave out device=cuda, or use launch.max_restarts in place of min_sites"
+            )
+        obstacle = obstacle or "min_sites needs gloo"
     if obstacle and any(offer.wish == "cuda" for offer in offers):
         raise InputError(f"device=cuda, but {obstacle}: use device=auto, or fewer ranks")
     if len(offers) == 1:

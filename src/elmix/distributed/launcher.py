@@ -17,17 +17,17 @@ from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
 from torch.distributed.launcher.api import LaunchConfig, elastic_launch
 
 from elmix.config.schema import Config
-from elmix.core.failures import BAD_INPUT, DIVERGED, FAILED, STOPPED, Failure, Reported, Stopped
-from elmix.distributed.placement import SHOWN, Launch, loopback_interface, threads_for_each
+from elmix.core.failures import Failure
+from elmix.distributed.placement import Launch, loopback_interface, threads_for_each
 from elmix.distributed.rendezvous import host_store
 from elmix.distributed.session import LAUNCH_KEY
 from elmix.distributed.signals import stop_signals
+from elmix.distributed.supervisor import BEYOND_A_RESTART, failed, patience, stopped, supervise
 from elmix.errors import ElmixError
 
 log = logging.getLogger(__name__)
 
 _LOOPBACK = "127.0.0.1"
-_BEYOND_A_RESTART = (BAD_INPUT, DIVERGED, *STOPPED)
 
 
 def launch_ranks(arguments: list[str], config: Config, launch: Launch) -> None:
@@ -38,7 +38,7 @@ def launch_ranks(arguments: list[str], config: Config, launch: Launch) -> None:
             return _attempt(arguments, config, launch)
         except ElmixError as error:
             failure = Failure.of(error)
-            if failure.code in _BEYOND_A_RESTART:
+            if failure.code in BEYOND_A_RESTART:
                 raise
             failure.show()
         log.warning("restarting the ranks (%d of %d)", restart, config.launch.max_restarts)
@@ -50,6 +50,8 @@ def _attempt(arguments: list[str], config: Config, launch: Launch) -> None:
     store = host_store(_LOOPBACK, 0, config.timeout.startup)
     store.set(LAUNCH_KEY, json.dumps(astuple(launch)))
     with tempfile.TemporaryDirectory(prefix="elmix-") as scratch, _engine(config.launch.nproc):
+        if config.min_sites is not None and config.launch.nproc > 1:
+            return supervise(arguments, config, (_LOOPBACK, store.port), Path(scratch))
         engine = LaunchConfig(
             min_nodes=1,
             max_nodes=1,
@@ -62,27 +64,15 @@ def _attempt(arguments: list[str], config: Config, launch: Launch) -> None:
             max_restarts=0,
             logs_specs=DefaultLogsSpecs(log_dir=scratch),
             signals_to_handle=",".join(number.name for number in stop_signals()),
-            shutdown_timeout=max(30, round(config.timeout.stall)),
+            shutdown_timeout=patience(config),
         )
         try:
             elastic_launch(engine, sys.executable)(*arguments)
         except SignalException as error:
-            if any(Path(scratch).rglob(SHOWN)):
-                raise Reported(128 + error.sigval) from None
-            raise Stopped("stopped", error.sigval) from None
+            raise stopped(error.sigval, Path(scratch)) from None
         except ChildFailedError as error:
             codes = {rank: failure.exitcode for rank, failure in error.failures.items()}
-            if any(Path(scratch).rglob(SHOWN)):
-                raise Reported(max(FAILED, *codes.values())) from None
-            raise _silent_death(codes) from None
-
-
-def _silent_death(codes: dict[int, int]) -> ElmixError:
-    # The engine ends the survivors with SIGTERM, so any other end is the cause.
-    rank = min(codes, key=lambda rank: codes[rank] == -signal.SIGTERM)
-    code = codes[rank]
-    how = f"was ended by {signal.Signals(-code).name}" if code < 0 else f"exited with code {code}"
-    return ElmixError(f"rank {rank} {how}")
+            raise failed(codes, Path(scratch)) from None
 
 
 @contextmanager

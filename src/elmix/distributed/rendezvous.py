@@ -2,7 +2,10 @@
 
 torchrun keeps its store across restarts, and the restart counts of two machines need not agree.
 So rank 0 calls with a fresh nonce, each rank answers with one of its own, and a rank accepts only
-a roster that holds its own nonce. Everything later is keyed by rank 0's nonce.
+a list of answers that holds its own nonce. Everything later is keyed by rank 0's nonce.
+
+A rank whose predecessor has answered the call either returns to a run that has gone on without
+it, or ends that attempt and waits for the next call.
 """
 
 import json
@@ -13,19 +16,27 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import timedelta
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch.distributed as dist
 
 from elmix.core.failures import Failure
 from elmix.distributed.placement import Placement
-from elmix.distributed.watchdog import report
-from elmix.errors import ElmixError
+from elmix.distributed.roster import ROSTER, Roster
+from elmix.distributed.watchdog import FAILURE, report, sign_key
+from elmix.errors import ElmixError, InputError
 
 T = TypeVar("T")
 
 _CALL = "elmix/call"
 _POLL = 0.02  # seconds
+
+
+class Meeting(NamedTuple):
+    prefix: str  # of this attempt's keys
+    greetings: list[Any]  # by rank
+    processes: list[str]  # by rank: the nonces of those that met
+    process: str  # this one's, which is not among them if it returns later
 
 
 def host_store(host: str, port: int, timeout: float) -> dist.TCPStore:
@@ -66,41 +77,57 @@ def open_store(placement: Placement, timeout: float) -> dist.TCPStore:
     )
 
 
-def rendezvous(
-    store: dist.Store, placement: Placement, greeting: Any, timeout: float
-) -> tuple[str, list[Any]]:
-    """The key prefix of this attempt, and every rank's greeting (any JSON)."""
+def rendezvous(store: dist.Store, placement: Placement, greeting: Any, timeout: float) -> Meeting:
+    """A greeting is any JSON."""
     nonce = secrets.token_hex(8)
     if placement.rank == 0:
         store.set(_CALL, f"elmix/{nonce}")
     call = ""
+    sign: bytes | None = None  # rank 0's at first sight, in a run that takes ranks back
 
     def answers() -> list[str]:
         return [f"{call}/answer/{rank}" for rank in range(placement.size)]
 
-    def roster() -> list[Any] | None:
+    def answer() -> None:
+        nonlocal sign
+        attempt, text, sign = dist.PrefixStore(call, store), json.dumps([nonce, greeting]), None
+        if store.compare_set(answers()[placement.rank], "", text).decode() == text:
+            return
+        if attempt.check([ROSTER]):
+            sign = attempt.get(sign_key(0))
+        else:  # end whoever may still be waiting for our predecessor
+            gone = Failure(f"rank {placement.rank} was lost and has been started again")
+            report(attempt, gone, absent=(placement.rank,))
+
+    def may_return() -> bool:
+        attempt = dist.PrefixStore(call, store)
+        is_alive = sign is not None and attempt.get(sign_key(0)) != sign
+        return is_alive and not attempt.check([FAILURE]) and not Roster.read(attempt).over
+
+    def all_answers() -> list[Any] | None:
         nonlocal call
         if not store.check([_CALL]):
             return None
         if (latest := store.get(_CALL).decode()) != call:
             call = latest
-            answer = json.dumps([nonce, greeting])
-            if store.compare_set(answers()[placement.rank], "", answer).decode() != answer:
-                # Our predecessor answered this call. End whoever may still be waiting for it.
-                gone = Failure(f"rank {placement.rank} was lost and has been started again")
-                report(dist.PrefixStore(call, store), gone, absent=(placement.rank,))
+            answer()
         if placement.rank == 0 and store.check(answers()):
-            store.set(f"{call}/roster", f"[{b','.join(store.multi_get(answers())).decode()}]")
-        if not store.check([f"{call}/roster"]):
+            store.set(f"{call}/answers", f"[{b','.join(store.multi_get(answers())).decode()}]")
+        if not store.check([f"{call}/answers"]):
             return None
-        entries = json.loads(store.get(f"{call}/roster"))
-        return entries if entries[placement.rank][0] == nonce else None
+        entries = json.loads(store.get(f"{call}/answers"))
+        if len(entries) != placement.size and may_return():
+            raise InputError(
+                f"the run has {len(entries)} ranks, not {placement.size}: start this one as before"
+            )
+        is_listed = any(process == nonce for process, _ in entries)
+        return entries if is_listed or may_return() else None
 
-    entries = _poll(roster, timeout)
+    entries = _poll(all_answers, timeout)
     if entries is None:
         absent = [rank for rank, key in enumerate(answers()) if call and not store.check([key])]
         raise _never_arrived(absent or [0], timeout)
-    return call, [greeting for _, greeting in entries]
+    return Meeting(call, [each for _, each in entries], [process for process, _ in entries], nonce)
 
 
 def _poll(attempt: Callable[[], T | None], timeout: float) -> T | None:

@@ -8,7 +8,6 @@ import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import astuple, dataclass
-from datetime import timedelta
 from typing import Any, NoReturn
 
 import torch
@@ -18,16 +17,17 @@ from elmix.config.schema import Config
 from elmix.core.failures import Failure, Stopped
 from elmix.core.heartbeat import heartbeat
 from elmix.distributed.devices import Offer, choose_device
+from elmix.distributed.follower import Follower
 from elmix.distributed.group import Disconnected, Group
+from elmix.distributed.leader import Leader
 from elmix.distributed.placement import Launch, Placement, loopback_interface
 from elmix.distributed.rendezvous import open_store, rendezvous
-from elmix.distributed.watchdog import Limit, Watchdog
+from elmix.distributed.transport import NEVER
+from elmix.distributed.watchdog import GRACE, Limit, Watchdog
 from elmix.errors import ElmixError
 
 LAUNCH_KEY = "elmix/launch"
 
-# The watchdog ends a stuck run, and can say whose fault it is; the group's own timeout cannot.
-_NEVER = timedelta(days=20)
 # Seconds for rank 0 to speak first: of an error that all ranks raise, it has the fullest account.
 _HEAD_START = 1.0
 
@@ -38,6 +38,9 @@ class Session:
     launch: Launch
     watchdog: Watchdog
     placement: Placement | None = None  # None for a process that no launcher started
+    members: Leader | Follower | None = None  # of use once a job with min_sites opens it
+    attempt: str = ""  # names this meeting of the ranks
+    returning: bool = False  # to a run that has gone on without this rank
 
 
 def startup_limit(config: Config) -> Limit:
@@ -59,15 +62,17 @@ def rank_session(placement: Placement, config: Config) -> Iterator[Session]:
     try:
         store = open_store(placement, config.timeout.startup)
         greeting = _greeting(store, placement, config)
-        prefix, greetings = rendezvous(store, placement, greeting, config.timeout.startup)
+        meeting = rendezvous(store, placement, greeting, config.timeout.startup)
     except (dist.DistError, OSError) as error:
         raise ElmixError(
             f"the ranks cannot meet at {placement.host}:{placement.port}:"
             f" {str(error).splitlines()[0]}"
         ) from error
+    prefix, greetings, processes, process = meeting
+    returning, attempt = process not in processes, dist.PrefixStore(prefix, store)
     # With a connection of its own, because one that waits for a key is of no use to anyone else.
     own_line = dist.PrefixStore(prefix, store.clone())  # type: ignore[attr-defined]
-    watchdog = Watchdog(startup_limit(config), placement, own_line)
+    watchdog = Watchdog(startup_limit(config), placement, own_line, returning)
     try:
         launch = Launch(*min(greetings, key=lambda each: each["is_new"])["launch"])
         store.set(LAUNCH_KEY, json.dumps(astuple(launch)))
@@ -76,14 +81,36 @@ def rank_session(placement: Placement, config: Config) -> Iterator[Session]:
         if placement.one_machine or all(each["on_loopback"] for each in greetings):
             for name in ("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"):
                 os.environ.setdefault(name, loopback_interface())
-        group = _make_group(dist.PrefixStore(prefix, store), placement, device)
-        yield Session(group, launch, watchdog, placement)
-        group.all_gather(None)
+        if returning:
+            group = Group.unconnected(placement.rank, placement.size)
+        else:
+            group = _make_group(attempt, placement, device)
+        side = Follower if placement.rank else Leader
+        members = side(attempt, group, watchdog, processes, process)
+        yield Session(group, launch, watchdog, placement, members, prefix, returning)
+        if not members.is_open:
+            group.all_gather(None)
     except Exception as error:
         _end_all_ranks(error, placement, watchdog)
     watchdog.close()
-    if group.handle is not None:
+    if members.is_open:
+        members.close()
+        if placement.rank == 0:
+            _open_exit_barrier(store, {greetings[rank]["node"] for rank in group.present})
+    if dist.is_initialized():
         dist.destroy_process_group()
+
+
+def _open_exit_barrier(store: dist.Store, nodes: set[str | None]) -> None:
+    """Each machine's torchrun would wait five minutes at the end for those that are absent."""
+    if (run_id := os.environ.get("TORCHELASTIC_RUN_ID")) is None:
+        return
+    barrier = dist.PrefixStore(f"{run_id}/torchelastic/agent/terminal_state", store)
+    barrier.set("last_member", "")
+    # The store ends with this machine's torchrun, so let the others pass first.
+    deadline = time.monotonic() + 3 * GRACE
+    while barrier.add("num_members", 0) < len(nodes) - 1 and time.monotonic() < deadline:
+        time.sleep(0.05)
 
 
 def _greeting(store: dist.Store, placement: Placement, config: Config) -> dict[str, Any]:
@@ -93,16 +120,16 @@ def _greeting(store: dist.Store, placement: Placement, config: Config) -> dict[s
     return {
         "is_new": known is None,
         "launch": astuple(known or Launch.new()),
-        "offer": astuple(Offer.here(config.device, placement.local_size)),
+        "offer": astuple(Offer.here(config.device, placement.local_size, bool(config.min_sites))),
         "on_loopback": placement.on_loopback,
+        "node": os.environ.get("GROUP_RANK"),
     }
 
 
 def _end_all_ranks(error: Exception, placement: Placement, watchdog: Watchdog) -> NoReturn:
     # torchrun ends the survivors as soon as one rank is gone, which is before we can say why.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    if isinstance(error, Stopped):  # each machine has its own command for resuming
-        placement.show_once(Failure.of(error))
+    if isinstance(error, Stopped):
         watchdog.fail(Failure.of(error))
     is_ours = isinstance(error, ElmixError)
     if is_ours and placement.rank > 0:
@@ -128,7 +155,7 @@ def _make_group(store: dist.Store, placement: Placement, device: torch.device) -
             store=store,
             rank=placement.rank,
             world_size=placement.size,
-            timeout=_NEVER,
+            timeout=NEVER,
             device_id=device if on_gpu else None,
         )
     except RuntimeError as error:

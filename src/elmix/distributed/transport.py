@@ -26,6 +26,8 @@ _LENGTH = 8
 # rank, a broadcast from each rank straight into the output is quicker.
 GATHER_IN_PLACE_FROM = 1 << 18
 _UNUSED_TAG = 1 << 20
+# The watchdog ends a stuck run, and can say whose fault it is; the group's own timeout cannot.
+NEVER = timedelta(days=20)
 
 
 class Transport:

@@ -1,7 +1,8 @@
 """Ends every rank, with one message, when any of them fails, dies or stops making progress.
 
 A rank that waits in a collective cannot be interrupted, so this runs on threads of its own, and
-talks through the store instead of the process group.
+talks through the store instead of the process group. With `min_sites`, only rank 0's failure ends
+every rank, and `membership` watches the others.
 """
 
 import json
@@ -9,19 +10,20 @@ import os
 import sys
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import NamedTuple, NoReturn
 
 import torch.distributed as dist
 
-from elmix.core.failures import Failure
+from elmix.core.failures import STOPPED, Failure
 from elmix.core.heartbeat import heartbeat
 from elmix.distributed.placement import Placement
 
-_TICK = 0.2  # seconds between two looks
-_GRACE = 3.0  # seconds in which a living rank's watchdog is sure to have ticked
-_FAILURE = "failure"
+TICK = 0.2  # seconds between two looks
+GRACE = 3.0  # seconds in which a living rank's watchdog is sure to have ticked
+FAILURE = "failure"
 _CLEAR_PROGRESS_BAR = b"\r\x1b[2K\x1b[?25h"  # erases the line, and shows the cursor again
 
 
@@ -30,21 +32,25 @@ class Limit(NamedTuple):
     seconds: float
 
 
-class _Sign(NamedTuple):
+class Sign(NamedTuple):
     ticks: int  # of the watchdog: the process is alive
     beats: int  # of the main thread: the process is getting somewhere
     waiting: bool
 
+    @classmethod
+    def now(cls, ticks: int) -> "Sign":
+        return cls(ticks, heartbeat.beats, heartbeat.waiting)
+
 
 @dataclass
-class _Watched:
+class Watched:
     """For how many seconds a rank's sign has stayed the same."""
 
-    sign: _Sign
+    sign: Sign
     silent: float = 0.0
     idle: float = 0.0
 
-    def update(self, sign: _Sign, elapsed: float) -> None:
+    def update(self, sign: Sign, elapsed: float) -> None:
         self.silent = self.silent + elapsed if sign.ticks == self.sign.ticks else 0.0
         self.idle = self.idle + elapsed if sign.beats == self.sign.beats else 0.0
         self.sign = sign
@@ -56,20 +62,32 @@ class _Report(NamedTuple):
     stuck: bool  # those ranks have to be killed
 
 
+def sign_key(rank: int) -> str:
+    return f"sign/{rank}"
+
+
 def report(
     store: dist.Store, failure: Failure, absent: tuple[int, ...] = (), stuck: bool = False
 ) -> None:
     """Tell all ranks to end, unless another failure came first. The traceback stays here."""
-    store.compare_set(_FAILURE, "", json.dumps([failure.message, failure.code, absent, stuck]))
+    store.compare_set(FAILURE, "", json.dumps([failure.message, failure.code, absent, stuck]))
 
 
 class Watchdog:
     """Rank 0 watches every rank, and the others watch rank 0. A lone process has no store."""
 
     def __init__(
-        self, limit: Limit, placement: Placement | None = None, store: dist.Store | None = None
+        self,
+        limit: Limit,
+        placement: Placement | None = None,
+        store: dist.Store | None = None,
+        returning: bool = False,
     ) -> None:
         self.limit = limit
+        self.ends_alone = returning  # a failure here leaves the other ranks running
+        self._alone = returning  # watches only itself and rank 0
+        self._patience: Limit | None = None  # with a store that does not answer
+        self._on_silence: Callable[[], None] | None = None
         self.sites: dict[int, list[str]] = {}
         self._placement = placement
         self._store = store
@@ -82,7 +100,8 @@ class Watchdog:
         self._to_report: _Report | None = None
         self._told = 0  # ranks that have read the report
         self._suspicious = False  # a collective broke, so look at everyone
-        self._watched: dict[int, _Watched] = {}
+        self.own = Watched(self._own_sign())
+        self._watched = {self._rank: self.own}
         self._closed = threading.Event()
         self._ending = threading.Lock()
         # A store whose host is stopped blocks its caller, so another thread does the judging.
@@ -93,7 +112,26 @@ class Watchdog:
     def close(self) -> None:
         self._closed.set()
         for thread in self._threads:
-            thread.join(_GRACE)
+            thread.join(GRACE)
+
+    def stand_alone(
+        self, patience: Limit | None = None, on_silence: Callable[[], None] | None = None
+    ) -> None:
+        """Let the run outlive any rank but rank 0.
+
+        A silent store may mean that this rank is cut off. It then calls `on_silence`, and waits.
+        """
+        self._alone, self.ends_alone = True, self._rank > 0
+        self._patience, self._on_silence = patience, on_silence
+
+    @contextmanager
+    def suspecting(self) -> Iterator[None]:
+        """After a collective has broken, a rank that is silent for a moment counts as dead."""
+        self._suspicious = True
+        try:
+            yield
+        finally:
+            self._suspicious = False
 
     def describe(self, rank: int) -> str:
         names = self.sites.get(rank, [])
@@ -105,36 +143,42 @@ class Watchdog:
         """Show the first failure of the run, tell the other ranks, and end this process."""
         self._ending.acquire()  # never released: whoever comes second waits here for the exit
         first = self._reported or _Report(failure, absent, stuck)
-        failure, absent, stuck = first
+        is_own = self.ends_alone and self._reported is None
+        if not (failure.code in STOPPED and first.failure.code in STOPPED):
+            failure = first.failure  # else each machine has its own command for resuming
+        _, absent, stuck = first
         with suppress(OSError, ValueError):
             if os.isatty(2):
                 os.write(2, _CLEAR_PROGRESS_BAR)
             sys.stdout.flush()
         sys.stderr = sys.__stderr__  # a progress bar would draw itself again below the message
-        if self._placement is None:
+        if self._placement is None or (is_own and 0 not in absent):
             failure.show()
         else:
             self._placement.show_once(failure)
-            self._to_report = first
-            # The store may go down with this machine, so give the others time to read it.
-            deadline = time.monotonic() + _GRACE
-            while self._told < self._size - len(absent) and time.monotonic() < deadline:
-                if self._store_lost:
-                    break
-                time.sleep(_TICK / 4)
+            if not is_own:
+                self._tell_all(first)
             for rank in absent if stuck else ():
                 self._placement.kill_neighbour(rank)
         os._exit(failure.code)
 
+    def _tell_all(self, failure: _Report) -> None:
+        self._to_report = failure
+        # The store may go down with this machine, so give the others time to read it.
+        deadline = time.monotonic() + GRACE
+        while self._told < self._size - len(failure.absent) and time.monotonic() < deadline:
+            if self._store_lost:
+                break
+            time.sleep(TICK / 4)
+
     def explain_broken_collective(self, fallback: Failure) -> NoReturn:
         """A connection error is a symptom: wait for the watchdog to name the cause."""
-        self._suspicious = True
-        with heartbeat.wait():
-            time.sleep(2 * _GRACE)
+        with self.suspecting(), heartbeat.wait():
+            time.sleep(2 * GRACE)
         self.fail(fallback)
 
-    def _own_sign(self) -> _Sign:
-        return _Sign(self._ticks, heartbeat.beats, heartbeat.waiting)
+    def _own_sign(self) -> Sign:
+        return Sign.now(self._ticks)
 
     def _talk(self) -> None:
         acknowledged = False
@@ -153,48 +197,58 @@ class Watchdog:
                     return
             self._signs = signs
             self._heard += 1
-            self._closed.wait(_TICK if self._to_report is None else _TICK / 4)
+            self._closed.wait(TICK if self._to_report is None else TICK / 4)
 
-    def _swap_signs(self, store: dist.Store, own: _Sign) -> dict[int, _Sign]:
-        store.set(f"sign/{self._rank}", json.dumps(own))
-        ranks = range(self._size) if self._rank == 0 or self._suspicious else [0]
-        keys = [f"sign/{rank}" for rank in ranks]
+    def _swap_signs(self, store: dist.Store, own: Sign) -> dict[int, Sign]:
+        store.set(sign_key(self._rank), json.dumps(own))
+        sees_all = not self._alone and (self._rank == 0 or self._suspicious)
+        ranks = range(self._size if sees_all else 1)
+        keys = [sign_key(rank) for rank in ranks]
         if not store.check(keys):  # reading would wait for a rank that has yet to write
             for key in keys:
                 store.compare_set(key, "", json.dumps(own))
         texts = store.multi_get(keys)
-        return {rank: _Sign(*json.loads(text)) for rank, text in zip(ranks, texts, strict=True)}
+        return {rank: Sign(*json.loads(text)) for rank, text in zip(ranks, texts, strict=True)}
 
     def _swap_failures(self, store: dist.Store) -> None:
         if self._reported is not None:
             return
         if self._to_report is not None:
             report(store, *self._to_report)
-        if store.check([_FAILURE]):
-            message, code, absent, stuck = json.loads(store.get(_FAILURE))
+        if store.check([FAILURE]):
+            message, code, absent, stuck = json.loads(store.get(FAILURE))
             self._reported = _Report(Failure(message, code), tuple(map(int, absent)), stuck)
 
     def _judge(self) -> None:
-        before, heard, unheard = time.monotonic(), 0, 0.0
-        while not self._closed.wait(_TICK):
+        before, heard, unheard, is_silent = time.monotonic(), 0, 0.0, False
+        while not self._closed.wait(TICK):
             now = time.monotonic()
             # Time in which this process did not run, as after Ctrl-Z, counts against nobody.
-            elapsed, before = min(now - before, 3 * _TICK), now
+            elapsed, before = min(now - before, 3 * TICK), now
             if self._reported is not None:
                 self.fail(*self._reported)
             unheard += elapsed
             if self._heard != heard:
+                # An answer that was held up on its way says nothing about the time since.
+                elapsed = min(unheard, GRACE / 3) if self._alone else unheard
                 for rank, sign in self._signs.items():
-                    self._watched.setdefault(rank, _Watched(sign)).update(sign, unheard)
-                heard, unheard = self._heard, 0.0
+                    self._watched.setdefault(rank, Watched(sign)).update(sign, elapsed)
+                heard, unheard, is_silent = self._heard, 0.0, False
                 self._look_for_stuck_ranks()
-            elif unheard > (_TICK * 5 if self._store_lost else max(self.limit.seconds, _GRACE)):
-                self._blame_store()
+            elif unheard > (TICK * 5 if self._store_lost else max(self.limit.seconds, GRACE)):
+                limit = self._patience or self.limit
+                if self._store_lost or self._on_silence is None or unheard > limit.seconds:
+                    self._blame_store(limit)
+                if not is_silent:
+                    is_silent = True
+                    self._on_silence()
 
     def _look_for_stuck_ranks(self) -> None:
-        limit, advice = self.limit.seconds, self._for_too_long()
-        watched = sorted(self._watched.items())
-        silent = [rank for rank, each in watched if each.silent > _GRACE / 2]
+        limit, advice = self.limit.seconds, _for_too_long(self.limit)
+        ranks = {0, self._rank} if self._alone else range(self._size)
+        watched = [(rank, each) for rank, each in sorted(self._watched.items()) if rank in ranks]
+        moment = GRACE if self._alone else GRACE / 2
+        silent = [rank for rank, each in watched if each.silent > moment]
         if self._suspicious and silent:
             self._blame(silent, "died without a word, as when it is killed or out of memory")
         if stopped := [rank for rank, each in watched if each.silent > limit]:
@@ -205,13 +259,14 @@ class Watchdog:
         if self._rank == 0 and len(idle) == self._size and not silent:
             self.fail(Failure(f"every rank has waited for the network {advice}"))
 
-    def _for_too_long(self) -> str:
-        return f"for {self.limit.seconds:g} s; if it is only slow, raise {self.limit.key}"
-
-    def _blame_store(self) -> NoReturn:
-        how = "is gone" if self._store_lost else f"has not answered {self._for_too_long()}"
+    def _blame_store(self, limit: Limit) -> NoReturn:
+        how = "is gone" if self._store_lost else f"has not answered {_for_too_long(limit)}"
         self._blame([0], f"or the launcher on its machine {how}", stuck=not self._store_lost)
 
     def _blame(self, ranks: list[int], what: str, stuck: bool = False) -> NoReturn:
         who = " and ".join(map(self.describe, ranks))
         self.fail(Failure(f"{who} {what}"), tuple(ranks), stuck)
+
+
+def _for_too_long(limit: Limit) -> str:
+    return f"for {limit.seconds:g} s; if it is only slow, raise {limit.key}"

@@ -1,7 +1,7 @@
 """One rank's part of a checkpoint, as a file: a checksum, a line of JSON, and a packed tree."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field
 from hashlib import sha256
 from pathlib import Path
 
@@ -9,7 +9,7 @@ from elmix.core.serialization import Tree, pack, unpack
 from elmix.errors import InputError, require_format
 from elmix.runs.folder import write_atomically
 
-FORMAT = 1
+FORMAT = 2  # 1 had no `absent`, and is still written when no rank is
 
 
 class DamagedPart(InputError):
@@ -23,10 +23,21 @@ class Header:
     rank: int
     ranks: int
     agents: list[int]
+    absent: list[int] = field(default_factory=list)  # ranks that wrote no part
 
 
 def write_part(path: Path, header: Header, content: Tree) -> None:
-    line = json.dumps({"format": FORMAT, **asdict(header)}).encode() + b"\n"
+    fields = {
+        "format": 1,
+        "round": header.round,
+        "attempt": header.attempt,
+        "rank": header.rank,
+        "ranks": header.ranks,
+        "agents": header.agents,
+    }
+    if header.absent:
+        fields |= {"format": FORMAT, "absent": header.absent}
+    line = json.dumps(fields).encode() + b"\n"
     packed = pack(content)
     checksum = sha256(line)
     checksum.update(packed)

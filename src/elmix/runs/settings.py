@@ -9,8 +9,8 @@ from elmix.config.schema import Config
 
 _OF_ONE_MACHINE = ("run_dir", "resume", "device", "timeout", "launch")
 # `exchange` and `agent.vectorize` move the result by rounding only, as the number of ranks does.
-_FREE_ON_RESUME = ("rounds", "log", "checkpoint", "exchange", "agent.vectorize")
-_LOCATIONS = ("data.path", "data.side", "data.heldout", "data.test")
+_FREE_ON_RESUME = ("rounds", "log", "checkpoint", "exchange", "agent.vectorize", "min_sites")
+_LOCATIONS = ("data.path", "data.side", "data.heldout", "data.test", "init_from")
 
 
 def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -31,7 +31,8 @@ def shared_settings(config: Config) -> dict[str, str]:
     if not is_built_in(config.data):
         # Any text given to a user's own source may be a path.
         texts = [key for key, value in flat.items() if isinstance(value, str)]
-        locations = [key for key in texts if key.startswith("data.") and key != "data._target_"]
+        paths = [key for key in texts if key.startswith("data.") and key != "data._target_"]
+        locations = [*paths, "init_from"]
     shown = {key: json.dumps(value, ensure_ascii=False) for key, value in flat.items()}
     return _without(shown, (*_OF_ONE_MACHINE, *locations))
 

@@ -1,115 +1,112 @@
-"""One run from start to finish: the folder, resuming, the rounds, checkpoints and results."""
+"""One run from start to finish: the folder, resuming or rejoining, the rounds and the results."""
 
 import logging
-import re
-from contextlib import ExitStack
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 
-from elmix.core.failures import Stopped
-from elmix.distributed.group import Group
+from elmix.core.serialization import Tree
 from elmix.distributed.session import Session, startup_limit
 from elmix.distributed.signals import StopRequest
-from elmix.distributed.watchdog import Limit
 from elmix.errors import InputError
-from elmix.runs.checkpoints import Checkpoint, Checkpoints
-from elmix.runs.folder import Status, remove_partial_files, write_settings
+from elmix.runs.checkpoints import Checkpoints
+from elmix.runs.folder import Status, remove_partial_files, try_lock, write_settings
 from elmix.runs.lock import lock_folder
-from elmix.runs.model_files import save_models
-from elmix.runs.settings import differences, shared_settings
+from elmix.runs.start import Start, remove_starts
+from elmix.training.absences import RoundsWithAbsences
 from elmix.training.loop import Training
-from elmix.training.plan import Plan, nothing_to_resume
+from elmix.training.plan import Plan
+from elmix.training.rounds import Rounds
+from elmix.training.startup import agree, restore, restore_own
 
 log = logging.getLogger(__name__)
 
 
 def run_job(plan: Plan, session: Session, stop: StopRequest) -> float | None:
     """Collective. Returns the held-out loss on rank 0."""
-    group, watchdog, token = session.group, session.watchdog, session.launch.token
-    watchdog.limit, watchdog.sites = startup_limit(plan.config), {}
-    plan = _agree(plan, session)
-    config, run_dir = plan.config, plan.run_dir
-    plan.check_folder(token)
-    finished = plan.finished_earlier(token)
-    if group.broadcast(finished is not None):
-        log.info("%s has already finished", run_dir)
-        return finished.heldout_loss if finished else None
+    group, token = session.group, session.launch.token
+    session.watchdog.limit, session.watchdog.sites = startup_limit(plan.config), {}
+    # The others are long past their start-up, so a rank that returns replays its own.
+    start = Start.read(plan.run_dir, group, session.attempt) if session.returning else None
+    received: list[Tree] = []
+    with ExitStack() as start_up:
+        if start:
+            start_up.enter_context(group.replaying(start.received))
+        elif plan.config.min_sites is not None and not group.is_principal:
+            received = start_up.enter_context(group.recording())
+        plan = agree(plan, session)
+        plan.check_folder(token)
+        finished = plan.finished_earlier(token)
+        if group.broadcast(finished is not None):
+            log.info("%s has already finished", plan.run_dir)
+            return finished.heldout_loss if finished else None
+        training = _set_up(plan, session)
+        identity = training.identity()
 
-    training = Training(config, group)
+    folder = (
+        _reenter_folder(plan, training, identity, start)
+        if start
+        else _enter_folder(plan, session, training, identity, received)
+    )
+    with stop.listening(), folder as checkpoints:
+        may_lose_ranks = plan.config.min_sites is not None and group.size > 1
+        kind = RoundsWithAbsences if may_lose_ranks else Rounds
+        summary = kind(plan, session, training, checkpoints, identity, stop).to_the_end()
+        if summary:
+            _write_report(plan.run_dir)
+        if not may_lose_ranks:
+            group.all_gather(None)
+        loss = summary.heldout_loss if summary else None
+        if checkpoints.keeper == group.rank:
+            remove_starts(plan.run_dir)
+            Status(token, finished=True, heldout_loss=loss).write(plan.run_dir)
+    return loss
+
+
+def _set_up(plan: Plan, session: Session) -> Training:
+    training, least = Training(plan.config, session.group), plan.config.min_sites
     names, layout = training.federation.names, training.federation.layout
-    watchdog.sites = {rank: [names[i] for i in layout.hosted(rank)] for rank in range(group.size)}
-    identity = training.identity()
+    session.watchdog.sites = dict(enumerate(layout.share_out(names)))
+    if least is not None and least > len(names):
+        raise InputError(f"min_sites: the run has only {len(names)} sites, so give at most that")
+    return training
 
-    with lock_folder(run_dir, group) as keeper, stop.listening():
+
+@contextmanager
+def _enter_folder(
+    plan: Plan, session: Session, training: Training, identity: dict[str, str], received: list[Tree]
+) -> Iterator[Checkpoints]:
+    """Collective: lock the folder, and resume what it holds."""
+    config, run_dir, group, token = plan.config, plan.run_dir, session.group, session.launch.token
+    with lock_folder(run_dir, group) as keeper:
         plan.check_folder(token)  # another run may have come and gone while the data loaded
         checkpoints = Checkpoints(run_dir, group, keeper, config.checkpoint.keep)
-        _restore(training, checkpoints, identity, run_dir)
+        restore(training, checkpoints, identity, run_dir)
         if keeper == group.rank:
             remove_partial_files(run_dir)
             Status(token).write(run_dir)
             write_settings(run_dir, config.model_dump(mode="json") | {"resume": False})
         checkpoints.discard_after(training.round)
-        loss = _Run(plan, session, training, checkpoints, identity).to_the_end(stop)
-        group.all_gather(None)
-        if keeper == group.rank:
-            Status(token, finished=True, heldout_loss=loss).write(run_dir)
-    return loss
+        if received:
+            start = Start(received, identity, keeper, checkpoints.attempt)
+            start.write(run_dir, group, session.attempt)
+            received.clear()  # it holds a copy of the model
+        if config.min_sites is not None:
+            group.all_gather(None)  # only now could every rank return
+        yield checkpoints
 
 
-@dataclass(frozen=True)
-class _Run:
-    plan: Plan
-    session: Session
-    training: Training
-    checkpoints: Checkpoints
-    identity: dict[str, str]
-
-    def to_the_end(self, stop: StopRequest) -> float | None:
-        config, run_dir = self.plan.config, self.plan.run_dir
-        training, group, watchdog = self.training, self.session.group, self.session.watchdog
-        with ExitStack() as files:
-            recorder = None
-            if group.is_principal:
-                from elmix.report.recorder import Recorder  # TensorBoard is slow to import
-
-                names = training.federation.names
-                recorder = files.enter_context(Recorder(run_dir, config, names, training.round))
-            while not training.done:
-                record = training.step(pause=lambda: bool(stop.signal_number))
-                # The first round counts as start-up: it imports and allocates a great deal.
-                watchdog.limit = Limit("timeout.stall", config.timeout.stall)
-                if recorder and record:
-                    recorder.add(record)
-                is_due = training.round % config.checkpoint.every == 0
-                if is_due or training.done or training.paused:
-                    if recorder:
-                        recorder.flush()
-                    self._save()
-                if training.paused and not training.done:
-                    files.close()
-                    raise self._stopped(stop)
-            summary = training.finish()
-            group.all_gather(None)
-            watchdog.limit = startup_limit(config)  # drawing the report gives no signs of life
-            collect = training.mixing.participant.sends_whole_models
-            save_models(run_dir, config, training.federation, training.models(), group, collect)
-            if not (recorder and summary):
-                return None
-            recorder.finish(summary)
-        _write_report(run_dir)
-        return summary.heldout_loss
-
-    def _save(self) -> None:
-        training = self.training
-        principal = training.principal_state() if training.group.is_principal else None
-        states = training.agent_states()
-        self.checkpoints.save(Checkpoint(training.round, states, principal, self.identity))
-
-    def _stopped(self, stop: StopRequest) -> Stopped:
-        return Stopped(
-            f"stopped and saved after round {self.training.round}; {self.plan.how_to_resume}",
-            max(self.session.group.all_gather(stop.signal_number)),
-        )
+@contextmanager
+def _reenter_folder(
+    plan: Plan, training: Training, identity: dict[str, str], start: Start
+) -> Iterator[Checkpoints]:
+    group, keep = training.group, plan.config.checkpoint.keep
+    start.received.clear()
+    # If the lock is taken, it is by a predecessor, and only one of the two will stay.
+    with try_lock(plan.run_dir) if start.keeper == group.rank else nullcontext():
+        checkpoints = Checkpoints(plan.run_dir, group, start.keeper, keep, start.attempt)
+        restore_own(training, checkpoints, start.identity, identity)
+        yield checkpoints
 
 
 def _write_report(run_dir: Path) -> None:
@@ -119,65 +116,3 @@ def _write_report(run_dir: Path) -> None:
         write_report(run_dir)
     except Exception as error:  # the results are saved, so this is no reason to fail the run
         log.warning("no report was written (%s); `elmix report` tries again", error)
-
-
-def _agree(plan: Plan, session: Session) -> Plan:
-    """The plan with what the ranks decide together, once they are known to want the same run."""
-    group, placement = session.group, session.placement
-    saved = plan.saved_config()
-    resumes = any(group.all_gather(plan.config.resume))
-    saved_agents = group.all_gather(saved.agents if saved else None)
-    if resumes and not plan.in_sweep and not any(saved_agents):
-        raise nothing_to_resume(plan.run_dir)
-    usual = group.size if placement else None
-    agents = plan.config.agents or next(filter(None, saved_agents), usual)
-    plan = plan.with_settings(resume=resumes).with_agents(agents)
-    if placement is not None:
-        # So that `elmix train run_dir=... resume=true` starts as many ranks again.
-        ranks = group.size if placement.one_machine else 1
-        plan = plan.with_settings(launch=plan.config.launch.model_copy(update={"nproc": ranks}))
-    require_same_settings(shared_settings(plan.config), group)
-    return plan
-
-
-def require_same_settings(settings: dict[str, str], group: Group) -> None:
-    first = group.broadcast(settings)
-    for key, theirs, ours in differences(first, settings):
-        raise InputError(
-            f"{key} is {theirs} on rank 0 but {ours} on rank {group.rank}: give every rank the"
-            " same training settings"
-        )
-
-
-def _restore(
-    training: Training, checkpoints: Checkpoints, identity: dict[str, str], run_dir: Path
-) -> None:
-    if (newest := checkpoints.newest()) is None:
-        return
-    checkpoint = checkpoints.load(*newest, training.federation.layout)
-    if changes := differences(checkpoint.identity, identity):
-        raise InputError(
-            f"cannot resume {run_dir} with other data or another model: {_describe(changes)}."
-            " Put back what the run had, or start a new run in another run_dir"
-        )
-    if training.config.rounds < checkpoint.round:
-        raise InputError(
-            f"rounds: the run has already done {checkpoint.round}, so give at least that many"
-        )
-    training.restore(checkpoint.round, checkpoint.agents, checkpoint.principal)
-    log.info("resuming after round %d", checkpoint.round)
-
-
-def _describe(changes: list[tuple[str, str, str]], most: int = 5) -> str:
-    """Counts and shapes first: scaling is shared, so one site's new rows change every hash."""
-    visible, hidden = [], []
-    for what, *values in changes:
-        before, now = (re.sub(r" ?\b[0-9a-f]{16}\b", "", value) for value in values)
-        if "unset" in (before, now):
-            visible.append(f"{what}: {'new' if before == 'unset' else 'gone'}")
-        elif before != now:
-            visible.append(f"{what}: was {before}, is now {now}")
-        else:
-            hidden.append(f"{what}: changed")
-    more = f"; and {len(changes) - most} more" if len(changes) > most else ""
-    return "; ".join((visible + hidden)[:most]) + more

@@ -1,0 +1,100 @@
+"""A job from its first round to its results: records, checkpoints, stop signals and models."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from elmix.core.failures import Stopped
+from elmix.distributed.session import Session, startup_limit
+from elmix.distributed.signals import StopRequest
+from elmix.distributed.watchdog import Limit
+from elmix.runs.checkpoints import Checkpoint, Checkpoints
+from elmix.runs.model_files import save_models
+from elmix.runs.records import Summary
+from elmix.training.loop import Training
+from elmix.training.plan import Plan
+
+if TYPE_CHECKING:
+    from elmix.report.recorder import Recorder
+
+
+class Rounds:
+    """Needs every rank until the end."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        session: Session,
+        training: Training,
+        checkpoints: Checkpoints,
+        identity: dict[str, str],
+        stop: StopRequest,
+    ) -> None:
+        self.plan, self.session, self.training, self.group = plan, session, training, session.group
+        self._checkpoints, self._identity, self._stop = checkpoints, identity, stop
+        self._stall = plan.config.timeout.stall
+        self._saved = training.round
+        self._files = ExitStack()
+        self._recorder: Recorder | None = None
+
+    def to_the_end(self) -> Summary | None:
+        """Collective. Returns the summary on rank 0, once it is written."""
+        with self._files:
+            if self.group.is_principal:
+                from elmix.report.recorder import Recorder  # TensorBoard is slow to import
+
+                plan, names, round = self.plan, self.training.federation.names, self.training.round
+                recorder = Recorder(plan.run_dir, plan.config, names, round)
+                self._recorder = self._files.enter_context(recorder)
+            summary = self._train_and_finish()
+            if self._recorder and summary:
+                self._recorder.finish(summary)
+        return summary
+
+    def _train_and_finish(self) -> Summary | None:
+        training, config, watchdog = self.training, self.plan.config, self.session.watchdog
+        while not training.done:
+            record = training.step(pause=self._wants_pause)
+            # The first round counts as start-up: it imports and allocates a great deal.
+            watchdog.limit = Limit("timeout.stall", self._stall)
+            if self._recorder and record:
+                self._recorder.add(record)
+            if training.round % config.checkpoint.every == 0 or training.done or training.paused:
+                self._save()
+            if training.paused and not training.done:
+                self._pause()
+        summary = training.finish()
+        self.group.all_gather(None)
+        watchdog.limit = startup_limit(config)  # drawing the report gives no signs of life
+        self._save_models(self.plan.run_dir)
+        return summary
+
+    def _wants_pause(self) -> bool:
+        return bool(self._stop.signal_number)
+
+    def _pause(self) -> None:
+        self._close_files()
+        raise self._stopped(max(self.group.all_gather(self._stop.signal_number)))
+
+    def _stopped(self, signal_number: int) -> Stopped:
+        message = f"stopped and saved after round {self.training.round}; {self.plan.how_to_resume}"
+        return Stopped(message, signal_number)
+
+    def _close_files(self) -> None:
+        """Before another rank's exit can end this process."""
+        self._recorder = None
+        self._files.close()
+
+    def _save(self) -> None:
+        training = self.training
+        if self._recorder:
+            self._recorder.flush()
+        principal = training.principal_state() if self.group.is_principal else None
+        states = training.agent_states()
+        self._checkpoints.save(Checkpoint(training.round, states, principal, self._identity))
+        self._saved = training.round
+
+    def _save_models(self, folder: Path) -> None:
+        training, collect = self.training, self.training.mixing.participant.sends_whole_models
+        models = training.models()
+        save_models(folder, self.plan.config, training.federation, models, self.group, collect)

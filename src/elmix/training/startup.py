@@ -1,0 +1,96 @@
+"""Before the first round: agreeing on the run, and picking up what it has saved."""
+
+import logging
+import re
+from pathlib import Path
+
+from elmix.distributed.group import Group
+from elmix.distributed.session import Session
+from elmix.errors import InputError
+from elmix.runs.checkpoints import Checkpoints
+from elmix.runs.settings import differences, shared_settings
+from elmix.training.loop import Training
+from elmix.training.plan import Plan, nothing_to_resume
+
+log = logging.getLogger(__name__)
+
+
+def agree(plan: Plan, session: Session) -> Plan:
+    """The plan with what the ranks decide together, once they are known to want the same run."""
+    group, placement = session.group, session.placement
+    saved = plan.saved_config()
+    resumes = any(group.all_gather(plan.config.resume))
+    saved_agents = group.all_gather(saved.agents if saved else None)
+    if resumes and not plan.in_sweep and not any(saved_agents):
+        raise nothing_to_resume(plan.run_dir)
+    usual = group.size - plan.config.dedicated_principal if placement else None
+    agents = plan.config.agents or next(filter(None, saved_agents), usual)
+    plan = plan.with_settings(resume=resumes).with_agents(agents)
+    if placement is not None:
+        # So that `elmix train run_dir=... resume=true` starts as many ranks again.
+        ranks = group.size if placement.one_machine else 1
+        plan = plan.with_settings(launch=plan.config.launch.model_copy(update={"nproc": ranks}))
+    require_same_settings(shared_settings(plan.config), group)
+    return plan
+
+
+def require_same_settings(settings: dict[str, str], group: Group) -> None:
+    first = group.broadcast(settings)
+    for key, theirs, ours in differences(first, settings):
+        raise InputError(
+            f"{key} is {theirs} on rank 0 but {ours} on rank {group.rank}: give every rank the"
+            " same training settings"
+        )
+
+
+def restore(
+    training: Training, checkpoints: Checkpoints, identity: dict[str, str], run_dir: Path
+) -> None:
+    if (newest := checkpoints.newest()) is None:
+        return
+    checkpoint = checkpoints.load(*newest, training.federation.layout)
+    if changes := differences(checkpoint.identity, identity):
+        raise InputError(
+            f"cannot resume {run_dir} with other data or another model: {_describe(changes)}."
+            " Put back what the run had, or start a new run in another run_dir"
+        )
+    if training.config.rounds < checkpoint.round:
+        raise InputError(
+            f"rounds: the run has already done {checkpoint.round}, so give at least that many"
+        )
+    states = checkpoint.agents
+    if len(states) < len(training.federation.sites):
+        states = training.agent_states() | states
+    training.restore(checkpoint.round, states, checkpoint.principal)
+    log.info("resuming after round %d", checkpoint.round)
+
+
+def restore_own(
+    training: Training, checkpoints: Checkpoints, before: dict[str, str], identity: dict[str, str]
+) -> None:
+    """What `restore` is to a rank that returns, which does it alone."""
+    if changes := differences(before, identity):
+        raise InputError(
+            f"cannot rejoin the run with other data: {_describe(changes)}. Put back what this rank"
+            " had"
+        )
+    round, states = checkpoints.last_states(training.federation.layout.hosted(training.group.rank))
+    if round:
+        training.restore_agents(states)
+    source = f"its checkpoint of round {round}" if round else "no checkpoint of its own"
+    log.warning("rank %d asks to rejoin the run, with %s", training.group.rank, source)
+
+
+def _describe(changes: list[tuple[str, str, str]], most: int = 5) -> str:
+    """Counts and shapes first: scaling is shared, so one site's new rows change every hash."""
+    visible, hidden = [], []
+    for what, *values in changes:
+        before, now = (re.sub(r" ?\b[0-9a-f]{16}\b", "", value) for value in values)
+        if "unset" in (before, now):
+            visible.append(f"{what}: {'new' if before == 'unset' else 'gone'}")
+        elif before != now:
+            visible.append(f"{what}: was {before}, is now {now}")
+        else:
+            hidden.append(f"{what}: changed")
+    more = f"; and {len(changes) - most} more" if len(changes) > most else ""
+    return "; ".join((visible + hidden)[:most]) + more
