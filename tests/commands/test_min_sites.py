@@ -1,0 +1,219 @@
+"""Sites that die, hang, are cut off and return. Each test packs in as much as it can."""
+
+import json
+import select
+import signal
+import socket
+import threading
+from contextlib import ExitStack, contextmanager, suppress
+
+import numpy as np
+import pytest
+from support.commands import ELMIX, SMALL, TORCHRUN, free_port, refusal, run, started
+from support.faults import LOSS
+from support.sites import Sites, wait_for
+
+from elmix.runs.parts import read_content
+
+ROUNDS = 60
+SETTINGS = [f"rounds={ROUNDS}", "stop.tolerance=0", "agent.local_steps=2", "checkpoint.every=2"]
+NAMES = [None, "north", "south", "west"]  # by rank
+
+
+def summary_of(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+def models_in(folder):
+    return {path.stem: path.read_bytes() for path in (folder / "models").iterdir()}
+
+
+def write_rows(folder, rank, seed):
+    x = np.random.default_rng(seed).normal(size=(60, 2))
+    (folder / str(rank) / "data").mkdir(parents=True, exist_ok=True)
+    rows = "".join(f"{a},{b},{2 * a - b + rank / 10}\n" for a, b in x)
+    (folder / str(rank) / "data" / f"{NAMES[rank]}.csv").write_text(f"a,b,y\n{rows}")
+
+
+def test_sites_with_their_own_files_are_lost_and_return(tmp_path):
+    for rank in (1, 2, 3):
+        write_rows(tmp_path, rank, seed=rank)
+    table = ["data=table", "data.path=data", "data.target=y", "model=linear", "device=cpu"]
+    table += ["dedicated_principal=true", "heldout_at=sites", "principal=heldout", "min_sites=1"]
+
+    def settings(rank):
+        return [*table, *SETTINGS, "timeout.stall=4" if rank == 0 else "timeout.stall=300"]
+
+    with Sites(tmp_path, 4, settings) as sites:
+        first, north, south, west = sites.start_all()
+        sites.run_to(5)
+        assert "is already taking part" in sites.start(1).finish().errors[0]
+
+        south.send(signal.SIGKILL)
+        sites.run_to(7)
+        assert 'rank 2 (site "south") is lost after round 5; 2 of 3 sites remain' in first.said()
+        write_rows(tmp_path, 2, seed=0)
+        assert 'training rows of site "south": changed' in sites.start(2).finish().errors[0]
+        write_rows(tmp_path, 2, seed=2)
+        assert "agent.lr is 0.05 on rank 0" in sites.start(2, "agent.lr=1").finish().errors[0]
+        assert "not the folder that it had" in sites.start(2, "run_dir=new").finish().errors[0]
+        south = sites.start(2, "resume=true")
+        wait_for(lambda: "with its checkpoint of round 4" in south.said())
+        sites.run_until(lambda: '"south") rejoins' in first.said())
+
+        # One stopped process wakes up and returns. The other finds that it has been replaced.
+        north.send(signal.SIGSTOP)
+        west.send(signal.SIGSTOP)
+        sites.run_until(lambda: sites.rounds()[-1]["absent"] == ["north", "west"])
+        north.send(signal.SIGCONT)
+        stale, west = west, sites.start(3)
+        wait_for(lambda: "asks to rejoin" in west.said())
+        sites.run_until(lambda: not sites.rounds()[-1]["absent"])
+        stale.send(signal.SIGCONT)
+        assert "has been started again" in stale.finish().errors[0]
+
+        sites.allow(ROUNDS)
+        assert [site.finish().code for site in (first, north, south, west)] == [0] * 4
+        rounds, summary = sites.rounds(), summary_of(tmp_path / "0" / "run")
+    assert [record["round"] for record in rounds] == list(range(1, ROUNDS + 1))
+    for name, site in summary["sites"].items():
+        assert site["rounds_absent"] == sum(name in record["absent"] for record in rounds) > 0
+        assert site["test"] < 0.3
+    assert not summary["warnings"]
+    assert set(models_in(tmp_path / "2" / "run")) == {"south"}
+    assert not list(tmp_path.glob("*/run/checkpoints/start-*"))
+
+
+@pytest.mark.parametrize("exchange", ["all_gather", "sharded"])
+def test_a_run_stops_below_min_sites_and_resumes(tmp_path, exchange):
+    settings = [*SMALL, *SETTINGS, "rounds=14", "agents=4", "log.every=3", f"exchange={exchange}"]
+    settings += ["checkpoint.keep=2", "agent.finetune_steps=3"]
+    # With all_gather the ranks share a folder, where an absent rank's part must not be pruned.
+    where = [f"run_dir={tmp_path / '0' / 'run'}"] * (exchange == "all_gather")
+    run_dir = tmp_path / "0" / "run"
+    with Sites(tmp_path, 4, lambda rank: [*settings, "min_sites=2"]) as sites:
+        first, second = sites.start(0, *where), sites.start(1, *where)
+        sites.start(2, *where, dies_in="Evaluator.evaluate")
+        sites.start(3, *where, dies_in="Checkpoints.save")
+        sites.run_to(9)
+        second.send(signal.SIGTERM)
+        sites.allow(14)
+        assert "has left the run" in second.finish().err
+        outcome = first.finish()
+        assert outcome.code == 1
+        assert "saved after round 10, because min_sites is 2 and only 1 remain" in outcome.errors[0]
+        absent = [record["absent"] for record in sites.rounds()]
+        assert absent == [[], []] + [["2", "3"]] * 8
+        (part,) = tmp_path.glob("*/run/checkpoints/*/rank-2.part")
+        assert (part.parent.name, list(read_content(part)["agents"])) == ("round-000002", [2])
+
+        again = [*where, "resume=true", "min_sites=3"]
+        ranks = [sites.start(rank, *again) for rank in range(3)]
+        sites.start(3, *again, dies_in="Training.finish")
+        assert [site.finish().code for site in ranks] == [0] * 3
+        assert "resuming after round 10" in ranks[0].said()
+        (warning,) = (each for each in summary_of(run_dir)["warnings"] if "absent" in each)
+        has_copy = exchange == "all_gather"
+        assert 'Site "3" was absent at the end' in warning
+        assert ("that of its last checkpoint" in warning) == has_copy == ("3" in models_in(run_dir))
+        assert summary_of(run_dir)["sites"]["3"]["test"] is None
+
+        ranks = sites.start_all(*where, "resume=true", "min_sites=null")
+        assert [site.finish().code for site in ranks] == [0] * 4
+    sites = summary_of(run_dir)["sites"].values()
+    assert [site["rounds_absent"] for site in sites] == [0, 0, 8, 8]
+    assert all(site["test"] is not None for site in sites)
+
+
+@contextmanager
+def cable_to(port):
+    """Yields a port on loopback that leads to `port`, and an event that holds its traffic up."""
+    plugged, done, ends = threading.Event(), threading.Event(), {}
+    plugged.set()
+
+    def carry():
+        while plugged.wait() and not done.is_set():
+            for end in select.select([listener, *ends], [], [], 0.05)[0]:
+                with suppress(OSError, KeyError):
+                    if end is listener:
+                        near = ends_open.enter_context(listener.accept()[0])
+                        far = ends_open.enter_context(socket.create_connection(("127.0.0.1", port)))
+                        ends.update({near: far, far: near})
+                    elif data := end.recv(1 << 16):
+                        ends[end].sendall(data)
+                    else:
+                        ends.pop(end).shutdown(socket.SHUT_WR)
+
+    with socket.create_server(("127.0.0.1", 0)) as listener, ExitStack() as ends_open:
+        thread = threading.Thread(target=carry)
+        thread.start()
+        try:
+            yield listener.getsockname()[1], plugged
+        finally:
+            done.set()
+            plugged.set()
+            thread.join()
+
+
+def test_a_cut_off_site_returns_a_hung_one_ends_and_rank_0_is_needed(tmp_path):
+    settings = [*SMALL, *SETTINGS, "agents=3", "min_sites=1", "timeout.stall=3"]
+    with (
+        Sites(tmp_path, 3, lambda rank: settings) as sites,
+        cable_to(sites.ports[0]) as (port, plugged),
+    ):
+        first, hung = sites.start(0), sites.start(1)
+        wait_for(lambda: _listens(sites.ports[0]))
+        sites.ports[2] = port
+        far = sites.start(2)
+        sites.run_to(3)
+        plugged.clear()
+        (tmp_path / "1" / "hang").touch()
+        sites.run_until(lambda: sites.rounds()[-1]["absent"] == ["1", "2"])
+        assert 'rank 1 (site "1") has made no progress for 3 s' in hung.finish().errors[0]
+        wait_for(lambda: "rank 0 does not answer" in far.said())
+        plugged.set()
+        sites.run_until(lambda: sites.rounds()[-1]["absent"] == ["1"])
+        first.send(signal.SIGKILL)
+        outcome = far.finish()
+    assert outcome.code == 1
+    assert 'rank 0 (site "0")' in outcome.errors[0]
+
+
+def _listens(port):
+    with suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+        return True
+
+
+def test_elmix_train_keeps_the_survivors_and_restarts_only_the_lost(tmp_path, faults):
+    faults.add("SIGKILL", rank=1, round=3)
+    waiting = faults.add("wait", rank=0, round=4)
+    launch = ["launch.nproc=2", "launch.max_restarts=1", "min_sites=1", "run_dir=run"]
+    command = [*ELMIX, "train", *SMALL, *SETTINGS, LOSS, "agent.vectorize=false", *launch]
+    with started(command, tmp_path, **faults.environment) as running:
+        running.wait_for(lambda: waiting.exists() and "asks to rejoin" in running.stderr())
+        family = running.family()
+        running.process.send_signal(signal.SIGINT)
+        outcome = running.finish()
+        assert not any(process.is_running() for process in family)
+    assert outcome.code == 128 + signal.SIGINT
+    assert "restarting rank 1 (1 of 1)" in outcome.err
+    assert "with its checkpoint of round 2" in outcome.err
+    assert outcome.err.count("stopped and saved after round 4") == 1
+
+
+def test_torchrun_ends_without_waiting_for_an_absent_machine(tmp_path, faults):
+    faults.add("SIGKILL", rank=1, round=3)
+    launcher = [*TORCHRUN, f"--master-port={free_port()}", "--nnodes=2"]
+    job = ["-m", "elmix.train", *SMALL, *SETTINGS, LOSS, "agent.vectorize=false", "min_sites=1"]
+    first = [*launcher, "--node-rank=0", *job, "rounds=5", "run_dir=a"]
+    with started(first, tmp_path, **faults.environment) as stays:
+        second = [*launcher, "--node-rank=1", *job, "rounds=5", "run_dir=b"]
+        assert run(second, tmp_path, **faults.environment).code != 0
+        outcome = stays.finish()
+    assert outcome.code == 0, outcome.err
+    assert summary_of(tmp_path / "a")["sites"]["1"]["rounds_absent"] == 3
+    assert models_in(tmp_path / "a")["1"] == models_in(tmp_path / "b" / "checkpoints")["1"]
+
+
+def test_min_sites_cannot_exceed_the_sites(in_empty_folder):
+    assert "has only 2 sites" in refusal(*SMALL, "agents=2", "min_sites=3")
