@@ -1,7 +1,8 @@
 """Evidence that long runs can be trusted. Needs psutil, from the `test` extra.
 
-    python scripts/soak.py kills     # kill a rank in each of 50 runs; all must end as unbroken ones
-    python scripts/soak.py memory    # the ranks' memory over 5,000 rounds must stay flat
+    python scripts/soak.py kills       # kill a rank in each of 50 runs; all must end as if unbroken
+    python scripts/soak.py departures  # with min_sites, sites leave and return 50 times in one run
+    python scripts/soak.py memory      # the ranks' memory over 5,000 rounds must stay flat
 
 Exits with 1 if the evidence is bad.
 """
@@ -22,6 +23,7 @@ from pathlib import Path
 
 import psutil
 from safetensors.numpy import load_file
+from soak_departures import soak_departures
 
 ROUNDS, CHECKPOINT_EVERY = 30, 2
 PATIENCE = 900  # seconds
@@ -240,13 +242,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("what", choices=["kills", "memory"])
+    parser.add_argument("what", choices=["kills", "departures", "memory"])
+    parser.add_argument("settings", nargs="*", metavar="key=value", help="for departures")
     parser.add_argument("--kills", type=int, default=50)
+    parser.add_argument("--departures", type=int, default=50)
     parser.add_argument("--seed", type=int, default=0, help="of the choice of ranks and moments")
     parser.add_argument("--rounds", type=int, default=5000, help="for memory")
     arguments = parser.parse_args()
     if arguments.what == "kills":
         sys.exit(not soak_kills(arguments.kills, arguments.seed))
+    if arguments.what == "departures":
+        sys.exit(not soak_departures(arguments.departures, arguments.seed, arguments.settings))
     sys.exit(not soak_memory(arguments.rounds))
 
 

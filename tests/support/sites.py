@@ -69,11 +69,16 @@ class Sites:
 
     def run_to(self, round):
         self.allow(round)
-        wait_for(lambda: len(self.rounds()) >= round)
+        self._wait_for(lambda: len(self.rounds()) >= round)
 
     def run_until(self, condition):
         """Slowly, so that few rounds are used up."""
-        wait_for(lambda: condition() or self.allow(len(self.rounds()) + 1), pause=0.3)
+        self._wait_for(lambda: condition() or self.allow(len(self.rounds()) + 1), pause=0.3)
+
+    def _wait_for(self, condition, pause=0.02):
+        first = self._started[0].process
+        wait_for(lambda: condition() or not first.is_alive(), pause)
+        assert first.is_alive(), "rank 0 has ended"
 
 
 class Site:
