@@ -101,7 +101,7 @@ def test_a_run_stops_below_min_sites_and_resumes(tmp_path, exchange):
         assert "has left the run" in second.finish().err
         outcome = first.finish()
         assert outcome.code == 1
-        assert "saved after round 10, because min_sites is 2 and only 1 remain" in outcome.errors[0]
+        assert 'saved after round 10, because the loss of rank 1 (site "1")' in outcome.errors[0]
         absent = [record["absent"] for record in sites.rounds()]
         assert absent == [[], []] + [["2", "3"]] * 8
         (part,) = tmp_path.glob("*/run/checkpoints/*/rank-2.part")
@@ -155,7 +155,7 @@ def cable_to(port):
             thread.join()
 
 
-def test_a_cut_off_site_returns_a_hung_one_ends_and_rank_0_is_needed(tmp_path):
+def test_the_run_outlives_hung_and_unreachable_sites_but_not_rank_0(tmp_path):
     settings = [*SMALL, *SETTINGS, "agents=3", "min_sites=1", "timeout.stall=3"]
     with (
         Sites(tmp_path, 3, lambda rank: settings) as sites,
@@ -173,6 +173,14 @@ def test_a_cut_off_site_returns_a_hung_one_ends_and_rank_0_is_needed(tmp_path):
         wait_for(lambda: "rank 0 does not answer" in far.said())
         plugged.set()
         sites.run_until(lambda: sites.rounds()[-1]["absent"] == ["1"])
+        # A site that reaches the store but no other rank must not hold the run up for ever.
+        (tmp_path / "1" / "hang").unlink()
+        astray = sites.start(1, GLOO_SOCKET_IFNAME="no-such-network")
+        wait_for(lambda: "asks to rejoin" in astray.said())
+        sites.run_until(lambda: "is turned away" in first.said())
+        assert "its collectives keep failing" in astray.finish().errors[0]
+        sites.run_to(len(sites.rounds()) + 2)
+        assert sites.rounds()[-1]["absent"] == ["1"]
         first.send(signal.SIGKILL)
         outcome = far.finish()
     assert outcome.code == 1

@@ -41,12 +41,13 @@ class Sites:
             site.process.join()
             print(f"----- {site.log.name}\n{site.said()}")
 
-    def start(self, rank, *more, dies_in=None):
+    def start(self, rank, *more, dies_in=None, **environment):
         """`dies_in` names a function: the rank is killed at its first collective in there."""
         home, log = self.folder / str(rank), self.folder / f"{len(self._started)}-rank-{rank}.log"
         home.mkdir(exist_ok=True)
         log.touch()
         place = {"RANK": rank, "WORLD_SIZE": self.size, "MASTER_PORT": self.ports[rank]}
+        place |= environment
         arguments = [*self.settings(rank), "run_dir=run", *more]
         process = _FORKS.Process(target=_rank, args=(home, log, place, arguments, dies_in))
         process.start()

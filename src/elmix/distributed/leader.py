@@ -13,7 +13,7 @@ from elmix.distributed.watchdog import GRACE, TICK, Limit, Sign, Watched
 
 log = logging.getLogger(__name__)
 
-_ATTEMPTS = 4  # with the same processes in the same round, before one is turned away
+_ATTEMPTS = 3  # with the same processes in the same round, before one is turned away
 
 
 class Leader(Membership):

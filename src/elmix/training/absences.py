@@ -91,11 +91,11 @@ class RoundsWithAbsences(Rounds):
         if signal_number:
             self._end_all(self._stopped(signal_number))
         if present < least:
-            absent = " and ".join(map(self.session.watchdog.describe, sorted(self.group.absent)))
+            absent = ", ".join(map(self.session.watchdog.describe, sorted(self.group.absent)))
             self._end_all(
                 ElmixError(
-                    f"stopped and saved after round {training.round}, because min_sites is {least}"
-                    f" and only {present} remain without {absent}; {self.plan.how_to_resume}"
+                    f"stopped and saved after round {training.round}, because the loss of {absent}"
+                    f" leaves fewer sites than min_sites={least}; {self.plan.how_to_resume}"
                 )
             )
 
