@@ -36,9 +36,19 @@ def check(group, kind):
     exchange.mix(lambda values, out: torch.mm(rows, values, out=out), [])
     torch.testing.assert_close(flat.blocks[0].values, (p @ theta)[hosted])
 
+    # After a visit the mix may use what the visit brought, but only until the next exchange.
+    for visits in (True, False):
+        theta = p @ theta
+        theta[[agent for rank in group.absent for agent in LAYOUT.hosted(rank)]] = 0
+        exchange.publish()
+        if visits:
+            list(exchange.visit())
+        exchange.mix(lambda values, out: torch.mm(rows, values, out=out), [])
+        torch.testing.assert_close(flat.blocks[0].values, (p @ theta)[hosted])
+
 
 def on_four_ranks():
-    group, sharded.INBOX = join(), 64
+    group = join()
     for present in ([0, 1, 2, 3], [0, 2, 3], [0, 3]):
         handle = dist.new_group(present)
         if group.rank not in present:
@@ -46,8 +56,9 @@ def on_four_ranks():
         group.connect(Transport(handle, group.device), present)
         assert group.all_gather(group.rank) == [r if r in present else None for r in range(4)]
         assert group.scatter(["a", "b", "c", "d"]) == "abcd"[group.rank]
-        for kind in (AllGather, sharded.Sharded):
-            check(group, kind)
+        check(group, AllGather)
+        for sharded.INBOX in (64, 1600):  # the second holds all four models
+            check(group, sharded.Sharded)
     dist.barrier()
 
 

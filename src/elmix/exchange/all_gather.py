@@ -24,7 +24,7 @@ class AllGather(Exchange):
             else block.values
             for block in flat.blocks
         ]
-        self._published: list[Tensor] = []
+        self.published: list[Tensor] = []
 
     def aggregates_formed_by(self, rank: int) -> range:
         return self.layout.hosted(rank)
@@ -33,10 +33,10 @@ class AllGather(Exchange):
         if self.group.size > 1:
             for block, inbox in zip(self.flat.blocks, self._inboxes, strict=True):
                 self._gather(block.values.to(self.group.device), inbox)
-        self._published = [
+        self.published = [
             inbox[: self.layout.agents].to(self.flat.device) for inbox in self._inboxes
         ]
-        return self.flat.views(self._published)
+        return self.flat.views(self.published)
 
     def visit(self) -> Iterator[tuple[range, dict[str, Tensor]]]:
         yield range(self.layout.agents), self.publish()
@@ -44,12 +44,12 @@ class AllGather(Exchange):
     def distances(self) -> Tensor | None:
         if not self.group.is_principal:
             return None
-        published = zip(self.flat.blocks, self._published, strict=True)
+        published = zip(self.flat.blocks, self.published, strict=True)
         pairs = sum(pair_distances(values) for block, values in published if block.trained)
         return square_form(torch.as_tensor(pairs), self.layout.agents)
 
     def mix(self, rule: Rule, left_out: list[int]) -> None:
-        for block, values in zip(self.flat.blocks, self._published, strict=True):
+        for block, values in zip(self.flat.blocks, self.published, strict=True):
             if len(block.values):
                 apply_rule(rule, values, block.values, left_out)
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from elmix.distributed.group import Group
 from elmix.distributed.layout import Layout
+from elmix.exchange.all_gather import AllGather
 from elmix.exchange.base import Exchange, Rule, apply_rule, pair_distances, square_form
 from elmix.exchange.flat import Block, FlatModels
 
@@ -19,15 +20,24 @@ class Sharded(Exchange):
     def __init__(self, flat: FlatModels, group: Group, layout: Layout) -> None:
         super().__init__(flat, group, layout)
         self._buffers: dict[tuple[str, torch.dtype], Tensor] = {}
+        self._at_once: AllGather | None = None
+        self._visitors: list[Tensor] = []  # all k agents' blocks, if this exchange brought them
 
     def aggregates_formed_by(self, rank: int) -> range:
         return range(self.layout.agents)
 
     def publish(self) -> None:
         """Nothing travels before P is known."""
+        self._visitors = []
 
     def visit(self) -> Iterator[tuple[range, dict[str, Tensor]]]:
         blocks = [block.values for block in self.flat.blocks]
+        if self.group.size > 1 and self.layout.agents * sum(b.shape[1] for b in blocks) <= INBOX:
+            # They all fit the inbox, so they come together and need not travel again to be mixed.
+            self._at_once = self._at_once or AllGather(self.flat, self.group, self.layout)
+            yield from self._at_once.visit()
+            self._visitors = self._at_once.published
+            return
         for rank in range(self.group.size):
             if agents := self.layout.hosted(rank):
                 values = blocks
@@ -48,6 +58,12 @@ class Sharded(Exchange):
         return square_form(torch.stack(parts).sum(0), self.layout.agents) if parts else None
 
     def mix(self, rule: Rule, left_out: list[int]) -> None:
+        if self._visitors:
+            own = self.layout.hosted(self.group.rank)
+            for block, values in zip(self.flat.blocks, self._visitors, strict=True):
+                apply_rule(rule, values, values, left_out)
+                block.values.copy_(values[own.start : own.stop])
+            return
         for block in self.flat.blocks:
             for chunk in self._chunks(block):
                 if self.group.size == 1:
