@@ -43,6 +43,7 @@ MODES = {
     "staying": {"heldout_at": "sites"},
     "dedicated": {"dedicated_principal": True},
     "both": {"heldout_at": "sites", "dedicated_principal": True},
+    "folds": {"folds": 3, "data_rules": "auto", "heldout_at": "sites", "dedicated_principal": True},
 }
 
 
@@ -81,6 +82,7 @@ def outcome(data, group, **keys):
         "counts": federation.layout.counts,
         "sites": {s.name: [plain(s.train), plain(s.test)] for s in federation.sites},
         "stayed": {s.name: plain(s.heldout) for s in federation.sites},
+        "folds": {s.name: s.folds.tolist() for s in federation.sites if s.folds is not None},
         "heldout": plain(heldout and heldout.rows),
         "owners": heldout and heldout.sites.tolist(),
         "side": federation.side and federation.side.values.tolist(),
@@ -170,8 +172,8 @@ def test_ranks_hold_what_one_process_does(results, alone, source, mode):
     ranks, expected = results[f"{source} {mode}"], alone(source, **MODES[mode])
     assert [rank["shared"] for rank in ranks] == [expected["shared"]] * 3
     assert [len(rank["sites"]) for rank in ranks] == ranks[0]["counts"]
-    assert (ranks[0]["counts"][0] == 0) == (mode in ("dedicated", "both"))
-    for key in ("sites", "stayed"):
+    assert (ranks[0]["counts"][0] == 0) == ("dedicated_principal" in MODES[mode])
+    for key in ("sites", "stayed", "folds"):
         assert merged(ranks, key) == expected[key]
     for key in ("heldout", "owners", "side"):
         assert ranks[0][key] == expected[key]
@@ -191,15 +193,29 @@ def test_the_rows_that_stay_are_those_that_would_be_sent(alone, source):
     assert order(stayed) == order(usual["heldout"])
 
 
-@pytest.mark.parametrize("mode", ["staying", "both"])
+@pytest.mark.parametrize("mode", ["staying", "both", "folds"])
 @pytest.mark.parametrize("source", SOURCES)
 def test_no_row_is_sent_when_rows_stay(results, source, mode):
     ranks = results[f"{source} {mode}"]
     events = [each for rank in ranks for each in rank["events"]]
     parts = [*merged(ranks, "stayed").values()]
     parts += [part for both in merged(ranks, "sites").values() for part in both]
-    assert not any(was_sent(part[0], events) for part in parts)
+    assert not any(was_sent(part[0], events) for part in parts if part)
     assert not warned_at("will now send", events)
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_with_folds_the_heldout_rows_train(alone, source):
+    usual, folded = alone(source), alone(source, folds=3)
+    assert not folded["heldout"]
+    assert not usual["folds"]
+    gained = 0
+    for name, (train, test) in folded["sites"].items():
+        assert len(test) == len(usual["sites"][name][1])
+        assert len(folded["folds"][name]) == len(train)
+        assert set(folded["folds"][name]) == {0, 1, 2}
+        gained += len(train) - len(usual["sites"][name][0])
+    assert gained == len(usual["heldout"])
 
 
 def test_what_is_sent_does_not_grow_with_the_rows(results):

@@ -52,9 +52,10 @@ def custom(spec: Spec, context: DataContext) -> Federation:
     listed = views[-1].names
     if any(views[rank].names != listed for rank in context.hosts):
         raise InputError(f"data: {spec['_target_']} must name the same sites on every rank")
+    splits_none = context.folds or "heldout" in parts or views[0].has_heldout
     shares = Shares(
         test_share=0 if "test" in parts else options.test_share,
-        heldout_share=0 if "heldout" in parts or views[0].has_heldout else options.heldout_share,
+        heldout_share=0 if splits_none else options.heldout_share,
     )
 
     sites = []

@@ -22,6 +22,7 @@ class DataContext:
     dedicated_principal: bool = False  # rank 0 hosts no site, if there are other ranks
     encoding: dict[str, Any] | None = None  # an earlier run's, which a table keeps
     folds: int = 0  # to deal the training rows into, in place of splitting off held-out rows
+    auto_rules: bool = False  # `data_rules=auto`: a table's dates, counts and categories
 
     @property
     def hosts(self) -> range:

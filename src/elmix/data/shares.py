@@ -1,4 +1,4 @@
-"""Which of a site's rows train, are held out, and test."""
+"""Which of a site's rows train, are held out, and test, and which fold each is in."""
 
 import numpy as np
 
@@ -17,3 +17,15 @@ def split_indices(count: int, shares: Shares, seed: int, heldout_from: int = 1) 
     test = size(shares.test_share, count)
     heldout = size(shares.heldout_share, count - test, count >= heldout_from)
     return np.split(np.random.default_rng(seed).permutation(count), [test, test + heldout])[::-1]
+
+
+def deal_folds(count: int, folds: int, seed: int, classes: np.ndarray | None = None) -> np.ndarray:
+    """Each row's fold. Folds differ by at most one row, in all and in each of the `classes`."""
+    generator = np.random.default_rng(seed)
+    order = generator.permutation(count)
+    if classes is not None:
+        order = order[np.argsort(classes[order], kind="stable")]
+    dealt = np.empty(count, np.int64)
+    # Starting anywhere keeps small sites from all favouring the first fold.
+    dealt[order] = (np.arange(count) + generator.integers(folds)) % folds
+    return dealt

@@ -8,6 +8,7 @@ from elmix.config.schema import DEFAULT_AGENTS, Config
 from elmix.core.text import WARNING
 from elmix.data.custom import custom
 from elmix.data.federation import DataContext, Federation
+from elmix.data.folds import with_folds
 from elmix.distributed.group import Group
 
 log = logging.getLogger(__name__)
@@ -24,11 +25,15 @@ def load_federation(
         heldout_at_sites=config.heldout_at == "sites",
         dedicated_principal=config.dedicated_principal,
         encoding=encoding,
+        folds=config.folds,
+        auto_rules=config.data_rules == "auto",
     )
     if is_built_in(config.data):
         federation = build("data", config.data, context=context)
     else:
         federation = custom(config.data, context)
+    if context.folds:
+        federation = with_folds(federation, context)
     for note in federation.notes if group.is_principal else []:
         warning = note.removeprefix(WARNING)
         log.log(logging.INFO if warning == note else logging.WARNING, "%s", warning)

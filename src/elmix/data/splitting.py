@@ -23,6 +23,8 @@ def generated_federation(
     description: str,
 ) -> Federation:
     """Nothing is sent: if the principal is to have the held-out rows, rank 0 makes them itself."""
+    if context.folds:
+        shares = Shares(test_share=shares.test_share, heldout_share=0)
     layout = context.layout(context.agents)
     hosted, is_principal = layout.hosted(context.group.rank), context.group.is_principal
     names = [str(site) for site in range(context.agents)]

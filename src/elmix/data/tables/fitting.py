@@ -10,7 +10,7 @@ from elmix.core.heartbeat import heartbeat
 from elmix.core.text import WARNING, counted, joined, listing, quoted
 from elmix.data.messages import FeatureSummary
 from elmix.data.tables.features import Feature, Target
-from elmix.data.tables.limits import MAX_INPUTS
+from elmix.data.tables.limits import COMMONEST_CATEGORIES, MAX_INPUTS
 from elmix.data.tables.names import in_order
 from elmix.data.tables.planning import refuse_many_categories
 from elmix.data.tables.scaling import Scale, pool, summarise
@@ -33,7 +33,7 @@ def summarise_site(split: Split, plan: dict[str, Any], private: bool) -> Feature
         if feature["kind"] == "category":
             counts = count_labels(column, rows)
             common = {label: n for label, n in counts.items() if n >= fewest_rows}
-            categories[feature["name"]] = common
+            categories[feature["name"]] = _commonest(common) if plan["auto"] else common
             missing[feature["name"]] = len(rows) - sum(counts.values())
             continue
         values = (column.dates if feature["kind"] == "date" else column.numbers)[rows]
@@ -52,6 +52,11 @@ def count_labels(column: Column, rows: np.ndarray) -> dict[str, int]:
     codes, labels = column.labels
     present, counts = np.unique(codes[rows], return_counts=True)
     return {labels[code]: int(n) for code, n in zip(present, counts, strict=True) if code >= 0}
+
+
+def _commonest(counts: dict[str, int]) -> dict[str, int]:
+    labels = sorted(counts, key=lambda label: (-counts[label], label))[:COMMONEST_CATEGORIES]
+    return {label: counts[label] for label in labels}
 
 
 def merge_labels(name: str, counts: Counter[str], match_case: bool, notes: list[str]) -> list[str]:
@@ -74,7 +79,9 @@ def fit(
     """The features and the target, as JSON."""
     fitter = _Fitter(summaries, notes)
     fitted = [
-        fitter.category(feature) if feature["kind"] == "category" else fitter.measure(feature)
+        fitter.category(feature, plan["auto"])
+        if feature["kind"] == "category"
+        else fitter.measure(feature)
         for feature in plan["features"]
     ]
     features = [feature for feature in fitted if feature is not None]
@@ -122,12 +129,13 @@ class _Fitter:
         flag = self.missing[name] >= _FLAGGED_SHARE * self.rows
         return Feature(name, planned["kind"], scale.centre, scale.scale, flag, cycles)
 
-    def category(self, planned: dict[str, Any]) -> Feature | None:
+    def category(self, planned: dict[str, Any], trim: bool) -> Feature | None:
         name = planned["name"]
         counts: Counter[str] = Counter()
         for site in self.sites:
             counts.update(site.categories[name])
         counts = Counter({label: n for label, n in counts.items() if n >= FEWEST_ROWS_OF_CATEGORY})
+        counts = Counter(_commonest(counts)) if trim else counts
         missing = sum(site.missing[name] for site in self.sites)
         labels = merge_labels(name, counts, planned["forced"], self.notes)
         if not labels or (len(labels) == 1 and counts.total() == self.rows):

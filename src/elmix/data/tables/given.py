@@ -10,6 +10,7 @@ from elmix.config.tables import TableOptions
 from elmix.core.text import WARNING, counted, listing
 from elmix.data.messages import RowsToTest
 from elmix.data.tables.encoding import RowEncoder, log_remarks
+from elmix.data.tables.in_memory import given
 from elmix.data.tables.reader import read_table
 from elmix.data.tables.sites import Sites, site_indices
 from elmix.data.tables.table import Table
@@ -97,7 +98,7 @@ def given_tests(
         own = group.scatter(messages)
     elif not mine:
         return {}
-    elif not Path(options.test or "").expanduser().exists():
+    elif not (path := Path(options.test or "").expanduser()).exists() and given(path) is None:
         raise InputError(
             f"data.test: rank {group.rank} cannot see {options.test}; with heldout_at=sites no rows"
             " are sent, so each machine needs a table there with its own sites' test rows"

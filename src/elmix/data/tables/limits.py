@@ -2,5 +2,6 @@
 
 MAX_COLUMNS = 5_000
 MAX_CATEGORIES = 1_000  # of one column, and the classes of a target
+COMMONEST_CATEGORIES = 250  # that a column keeps with data_rules=auto, which refuses none
 MAX_INPUTS = 20_000  # after encoding
 MAX_SITES = 5_000

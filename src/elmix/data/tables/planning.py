@@ -21,6 +21,7 @@ Kind: TypeAlias = Literal["number", "date", "category"]
 MOST_INFERRED_CLASSES = 10
 _MANY = 20  # distinct values
 _ENOUGH_DAYS = 10  # to split by date unasked
+_FEWEST_DAYS = 5  # the same with data_rules=auto
 _ID = frozenset({"id", "identifier"})
 _ALWAYS_ID = frozenset({"uid", "uuid", "guid", "mrn", "ssn"})
 _PERSONAL = frozenset(
@@ -30,6 +31,7 @@ _PERSONAL = frozenset(
 _SERIAL = frozenset({"no", "nr", "num", "number", "#", "index", "idx", "row", "key", "record"})
 _TIMES = frozenset({"year", "month", "week", "day", "hour", "time", "timestamp", "t", "step"})
 _BIRTH = frozenset({"birth", "dob", "born", "birthday", "birthdate"})
+_BIRTH_WITHIN = re.compile("birth|geburt|geboorte|naissance|nacimiento|nascita", re.IGNORECASE)
 
 
 def plan_columns(
@@ -37,10 +39,11 @@ def plan_columns(
     options: TableOptions,
     site_column: str | None,
     earlier: RowEncoder | None,
+    auto: bool,
     notes: list[str],
 ) -> dict[str, Any]:
     """The part that each column plays. With an `earlier` encoding, no features are planned."""
-    survey = Survey(sites, options)
+    survey = Survey(sites, options, auto)
     targets = [survey.require(name, "data.target") for name in options.target]
     if options.site is not None and survey.key(options.site) in targets:
         raise InputError(f"data.site: {quoted(options.site)} is already named in data.target")
@@ -85,6 +88,7 @@ def plan_columns(
         "side": [survey.counts(key, "data.side_columns").name for key in side],
         "split": split,
         "habits": habits,
+        "auto": auto,
     }
 
 
@@ -100,7 +104,7 @@ def _plan_features(
         elif key not in forced and _is_identifier(counts, kind):
             identifiers.append(counts.name)
         else:
-            if kind == "category":
+            if kind == "category" and not survey.auto:
                 refuse_many_categories(counts.name, int(counts.distinct.max()))
             if kind == "category" and key not in forced and 5 * counts.numbers >= counts.filled:
                 notes.append(
@@ -150,6 +154,10 @@ def _is_identifier(counts: Counts, kind: Kind) -> bool:
         return False
     words = set(words_of(counts.name))
     distinct, filled = int(counts.distinct.sum()), counts.filled
+    if kind == "category" and counts.table_words.any():
+        # Values that are rare at each site may be common overall.
+        numbers = (counts.distinct - counts.distinct_words).sum()
+        distinct = min(distinct, int(counts.table_words.max() + numbers))
     is_many = bool(counts.distinct.max() > _MANY)
     most_differ = 2 * distinct > filled
     all_differ = distinct >= 0.95 * filled and filled > 2 * len(counts.distinct)
@@ -201,6 +209,25 @@ def _plan_task(targets: list[Counts], survey: Survey, forced: dict[str, Kind]) -
     return "regression"
 
 
+def _has_days(counts: Counts) -> bool:
+    return bool(np.median(counts.days) >= _FEWEST_DAYS)
+
+
+def _by_day(counts: Counts, auto: bool) -> bool:
+    return bool(counts.days.max() >= _ENOUGH_DAYS) or (auto and _has_days(counts))
+
+
+def _may_steer(counts: Counts, how: str, auto: bool) -> bool:
+    """Whether a column of dates can be the one that the split follows, without being named."""
+    if not _BIRTH.isdisjoint(words_of(counts.name)) or (auto and _BIRTH_WITHIN.search(counts.name)):
+        return False
+    days = np.median(counts.days)
+    if how != "auto" or not auto:
+        return bool(days >= (_ENOUGH_DAYS if how == "auto" else 1))
+    # Over a few days, whole moments stay together instead. Times of day alone all have one day.
+    return _has_days(counts) or bool(days > 1 and np.median(counts.distinct) >= _ENOUGH_DAYS)
+
+
 def _plan_split(
     survey: Survey, forced: dict[str, Kind], taken: set[str], dropped: set[str], notes: list[str]
 ) -> dict[str, Any]:
@@ -216,15 +243,13 @@ def _plan_split(
             how = "time" if kind == "date" else "groups"
         if how == "time" and kind == "category":
             raise InputError(f"data.split=time: {quoted(counts.name)} holds no dates or numbers")
-        by_day = bool(counts.days.max() >= _ENOUGH_DAYS)
+        by_day = _by_day(counts, survey.auto)
         return {"how": how, "column": counts.name, "is_date": kind == "date", "by_day": by_day}
     everywhere = [key for key in sorted(set(survey.names) - taken) if not survey.files_without(key)]
     dated = [
         counts
         for key, counts in zip(everywhere, map(survey.counts, everywhere), strict=True)
-        if (forced.get(key) or _kind(counts)) == "date"
-        and np.median(counts.days) >= (_ENOUGH_DAYS if how == "auto" else 1)
-        and _BIRTH.isdisjoint(words_of(counts.name))
+        if (forced.get(key) or _kind(counts)) == "date" and _may_steer(counts, how, survey.auto)
     ]
     if how == "time" and len(dated) != 1:
         raise InputError("data.split=time: name the column of dates with data.split_by")
@@ -232,7 +257,7 @@ def _plan_split(
     if how == "rows" or not dated:
         return by_rows
     fullest = max(dated, key=lambda c: (survey.key(c.name) not in dropped, c.filled))
-    if how == "auto" and survey.key(fullest.name) in dropped:
+    if how == "auto" and survey.key(fullest.name) in dropped and not survey.auto:
         # A column that was left out steers nothing unasked.
         if options.test is None:
             notes.append(
@@ -241,5 +266,5 @@ def _plan_split(
             )
         return by_rows
     how = "time" if how == "time" else "groups"
-    by_day = bool(fullest.days.max() >= _ENOUGH_DAYS)
+    by_day = _by_day(fullest, survey.auto)
     return {"how": how, "column": fullest.name, "is_date": True, "by_day": by_day}

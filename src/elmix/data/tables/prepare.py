@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from elmix.config.tables import TableOptions
+from elmix.core.seeds import derive_seed
 from elmix.data.messages import RowCounts
+from elmix.data.shares import deal_folds
 from elmix.data.tables.earlier import with_conventions
 from elmix.data.tables.encoding import RowEncoder
 from elmix.data.tables.features import Feature, Target
@@ -17,7 +19,7 @@ from elmix.data.tables.planning import plan_columns
 from elmix.data.tables.reduce import reduce_and_broadcast
 from elmix.data.tables.side import as_matrix, read_side, side_from_table, side_of_site
 from elmix.data.tables.sites import SiteRows, Sites, open_sites
-from elmix.data.tables.splits import Split, deal, deal_heldout, split_sites
+from elmix.data.tables.splits import Split, deal, deal_heldout, fold_groups, split_sites
 from elmix.data.tables.survey import survey_site
 from elmix.data.tables.table import Habits, Table
 from elmix.data.tables.targets import drop_unlabelled, settle_task, summarise_target
@@ -37,6 +39,7 @@ class Prepared:
     train: dict[str, Pair]  # of the sites hosted here
     test: dict[str, Pair]
     held: dict[str, Pair]  # "" has those of a table with no sites, if they go to the principal
+    folds: dict[str, np.ndarray]  # of the training rows, unless they can be dealt one by one
     counts: dict[str, RowCounts]  # on rank 0: of all sites
     heldout: tuple[np.ndarray, np.ndarray, np.ndarray] | None  # on rank 0: data.heldout, and sites
     side: np.ndarray | None  # on rank 0
@@ -53,6 +56,7 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
         raise InputError("side information describes sites: name their column with data.site")
     sites, labelled, plan = _plan(sites, options, earlier, context, notes)
     splits = split_sites(labelled, plan["split"], options, context, notes)
+    folds = fold_groups(splits, plan["split"], context, notes)
     if earlier is None:
         features, target = _fit(splits, plan, not sites.one_table, context, notes)
     else:
@@ -68,7 +72,9 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
     for table in sites.tables if earlier else []:
         encoder.remark_on_new_categories(table, is_sent=True)
     if sites.pooled and sites.here:
-        train, test, held = _deal_out(train[""], test[""], held[""], sites, options, context)
+        samples = deal(len(train[""][1]), sites.names, options, context.seed)
+        folds = _deal_folds(folds.get(""), samples, context)
+        train, test, held = _deal_out(train[""], test[""], held[""], samples, sites, context)
     heldout = None
     if options.heldout is not None and group.is_principal:
         heldout = read_labelled(options, "heldout", encoder, plan, principals_tables)
@@ -84,7 +90,7 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
     if group.is_principal:
         closing = describe_rows(options, sites, counts, heldout, encoder.side_columns)
         notes = [*describe_sites(options, sites), *remarks, *notes, *closing]
-    return Prepared(sites, encoder, train, test, held, counts, heldout, side, notes)
+    return Prepared(sites, encoder, train, test, held, folds, counts, heldout, side, notes)
 
 
 def _plan(
@@ -98,8 +104,10 @@ def _plan(
     said: list[str] = []
     plan = reduce_and_broadcast(
         context.group,
-        {site.name: survey_site(site) for site in sites.here},
-        lambda surveys: plan_columns(surveys, options, sites.column, earlier, said),
+        {site.name: survey_site(site, sites, options, context.auto_rules) for site in sites.here},
+        lambda surveys: plan_columns(
+            surveys, options, sites.column, earlier, context.auto_rules, said
+        ),
     )
     for table in sites.tables:
         table.habits = Habits(**plan["habits"])
@@ -135,7 +143,12 @@ def _fit(
 
 
 def _deal_out(
-    train: Pair, test: Pair, held: Pair, sites: Sites, options: TableOptions, context: "DataContext"
+    train: Pair,
+    test: Pair,
+    held: Pair,
+    samples: dict[str, np.ndarray],
+    sites: Sites,
+    context: "DataContext",
 ) -> list[dict[str, Pair]]:
     """The pairs of this rank's agents, from those of a table with no sites."""
     mine = sites.by_rank[context.group.rank]
@@ -147,8 +160,17 @@ def _deal_out(
         held_by = hands(held, deal_heldout(len(held[1]), sites.names, context.seed))
     else:
         held_by = {"": held} if context.group.rank == context.hosts.start else {}
-    samples = deal(len(train[1]), sites.names, options, context.seed)
     return [hands(train, samples), dict.fromkeys(mine, test), held_by]
+
+
+def _deal_folds(
+    folds: np.ndarray | None, samples: dict[str, np.ndarray], context: "DataContext"
+) -> dict[str, np.ndarray]:
+    """The agents' folds, from those of a table with no sites. Copies of a row share its fold."""
+    drawn = np.bincount(np.concatenate([*samples.values()]))
+    if folds is None and context.folds and drawn.max() > 1:
+        folds = deal_folds(len(drawn), context.folds, derive_seed(context.seed, "folds"))
+    return {} if folds is None else {name: folds[rows] for name, rows in samples.items()}
 
 
 def _encode_splits(splits: list[Split], encoder: RowEncoder) -> list[dict[str, Pair]]:

@@ -28,6 +28,7 @@ from elmix.data.tables.grid import (
     refuse_too_wide,
     set_named_columns,
 )
+from elmix.data.tables.in_memory import given
 from elmix.data.tables.table import TEXT, Table
 from elmix.errors import InputError, did_you_mean
 
@@ -45,6 +46,9 @@ def read_table(
     """`expected` names help to find the header. `setting` is what named the path."""
     path = Path(path).expanduser()
     table = Table(str(path), options, optional)
+    if isinstance(frame := given(path), pd.DataFrame):
+        _fill_from_frame(table, frame)
+        return table
     data = _read_bytes(path, setting)
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or path.suffix == ".parquet"):
         _fill_from_frame(table, _read_parquet(data, table.label))

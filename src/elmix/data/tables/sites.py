@@ -13,6 +13,7 @@ from elmix.core.text import WARNING, counted, listing, quoted
 from elmix.data.messages import FileListing, SiteFile, TableCopy
 from elmix.data.tables.files import assign_files, list_files, name_sites, refuse_site_count
 from elmix.data.tables.grid import NoRows
+from elmix.data.tables.in_memory import given
 from elmix.data.tables.names import SiteFinder, fold, in_order
 from elmix.data.tables.reader import read_table
 from elmix.data.tables.reduce import reduce_and_broadcast
@@ -63,6 +64,12 @@ class Sites:
 
 def open_sites(options: TableOptions, context: "DataContext", notes: list[str]) -> Sites:
     group, path = context.group, Path(options.path).expanduser()
+    if isinstance(by_name := given(path), dict):
+        refuse_site_count(len(by_name), "data.path")
+        names = {name: name for name in by_name}
+        return _from_files(by_name, names, [in_order(by_name)], options, context)
+    if by_name is not None:
+        return _from_one_table(path, options, context)
     files: dict[str, Path] = {}
     own = {}
     if context.is_host:
@@ -76,7 +83,17 @@ def open_sites(options: TableOptions, context: "DataContext", notes: list[str]) 
     if by_rank is None:
         return _from_one_table(next(iter(files.values()), path), options, context)
     names = name_sites([file for part in by_rank for file in part])
-    tables = {}
+    return _from_files(files, names, by_rank, options, context)
+
+
+def _from_files(
+    files: dict[str, Path],
+    names: dict[str, str],
+    by_rank: list[list[str]],
+    options: TableOptions,
+    context: "DataContext",
+) -> Sites:
+    group, tables = context.group, {}
     for file in by_rank[group.rank]:
         with suppress(NoRows):
             tables[names[file]] = _read(files[file], options)

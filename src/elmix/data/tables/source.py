@@ -32,8 +32,10 @@ def table(options: TableOptions, context: DataContext) -> Federation:
         heldout = HeldoutRows(_rows((inputs, targets)), torch.from_numpy(owners))
     if prepared.side is not None:
         side = Side(encoder.side_columns, torch.from_numpy(prepared.side))
+    train, test = prepared.train, prepared.test
+    folds = {name: torch.from_numpy(dealt) for name, dealt in prepared.folds.items()}
     sites = [
-        Site(name, _rows(prepared.train[name]), _rows(prepared.test[name]), held.get(name))
+        Site(name, _rows(train[name]), _rows(test[name]), held.get(name), folds.get(name))
         for name in prepared.sites.by_rank[context.group.rank]
     ]
     return Federation(

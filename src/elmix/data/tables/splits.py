@@ -1,6 +1,7 @@
 """Training, test and held-out rows. The test rows do not depend on the held-out share."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from elmix.config.built_in import Shares
 from elmix.config.tables import TableOptions
 from elmix.core.seeds import derive_seed
-from elmix.core.text import quoted
+from elmix.core.text import WARNING, quoted
 from elmix.data.messages import RowsBelow
 from elmix.data.shares import split_indices
 from elmix.data.tables.dates import date_text
@@ -44,21 +45,13 @@ def split_sites(
 ) -> list[Split]:
     group, seed = context.group, context.seed
     test = 0.0 if options.test else options.test_share
-    heldout = 0.0 if options.heldout else options.heldout_share
+    heldout = 0.0 if options.heldout or context.folds else options.heldout_share
     if plan["how"] == "rows" or not test + heldout:
         if test + heldout:
             notes.append(f"split: rows at random, with seed {seed}")
         shares = Shares(test_share=test, heldout_share=heldout)
         return [_split_rows(site, shares, seed) for site in sites]
-    tables = {id(site.table): site.table for site in sites}
-    keys_of = {key: _sort_keys(table, plan, options, seed) for key, table in tables.items()}
-    keys = [keys_of[id(site.table)][site.rows] for site in sites]
-    for site, key in zip(sites, keys, strict=True):
-        if plan["how"] == "groups":  # a row with no group is a group of its own
-            alone = key == _NO_KEY
-            key[alone] = _random(seed, "split", site.name).integers(2**62, size=alone.sum())
-    # Named by its first site, so that a table that every rank holds whole counts once.
-    holder = {sites[0].name: np.sort(np.concatenate(keys))} if sites else {}
+    keys, holder = _keys_of_sites(sites, plan, seed, "split")
     test_from = _find_cut(group, holder, test, _END)
     if test and test_from == _END:
         raise InputError(f"data.split_by: {quoted(plan['column'])} has only one value to split by")
@@ -80,6 +73,36 @@ def split_sites(
         masks = (~is_test & ~is_heldout, is_test, is_heldout)
         splits.append(Split(site.name, site.table, *(site.rows[mask] for mask in masks)))
     return splits
+
+
+def fold_groups(
+    splits: list[Split], plan: dict[str, Any], context: "DataContext", notes: list[str]
+) -> dict[str, np.ndarray]:
+    """Collective: the fold of each training row by site, if folds follow dates or groups.
+
+    Even after a split by time, dates are dealt at random: in blocks of time, a site that was open
+    for a short while would lie in one fold.
+    """
+    if not context.folds or plan["how"] == "rows":
+        return {}
+    group, column = context.group, quoted(plan["column"])
+    sites = [SiteRows(split.name, split.table, split.train) for split in splits]
+    keys, holder = _keys_of_sites(sites, plan | {"how": "groups"}, context.seed, "folds")
+    (total,), cuts = _rows_below(group, holder, [_END]), [_END]
+    for folds_left in range(context.folds, 1, -1):
+        (rows_left,) = _rows_below(group, holder, cuts[:1])
+        cuts.insert(0, _find_cut(group, holder, rows_left / folds_left / total, cuts[0]))
+    if len(set(cuts)) < context.folds:
+        notes.append(
+            f"{WARNING}{column} has too few values for {context.folds} folds, so folds are rows at"
+            " random, which flatters the held-out error"
+        )
+        return {}
+    notes.append(f"rows with one value of {column} share a fold, at all sites")
+    return {
+        site.name: np.searchsorted(cuts, key, side="right")
+        for site, key in zip(sites, keys, strict=True)
+    }
 
 
 def deal(rows: int, names: list[str], options: TableOptions, seed: int) -> dict[str, np.ndarray]:
@@ -123,7 +146,22 @@ def _split_rows(site: SiteRows, shares: Shares, seed: int) -> Split:
     return Split(site.name, site.table, train, tested, held)
 
 
-def _sort_keys(table: Table, plan: dict[str, Any], options: TableOptions, seed: int) -> np.ndarray:
+def _keys_of_sites(
+    sites: list[SiteRows], plan: dict[str, Any], seed: int, purpose: str
+) -> tuple[list[np.ndarray], dict[str, np.ndarray]]:
+    """The sort keys of each site's rows, and all of this rank's in order, for counting."""
+    tables = {id(site.table): site.table for site in sites}
+    keys_of = {key: _sort_keys(table, plan, seed) for key, table in tables.items()}
+    keys = [keys_of[id(site.table)][site.rows] for site in sites]
+    for site, key in zip(sites, keys, strict=True):
+        if plan["how"] == "groups":  # a row with no group is a group of its own
+            alone = key == _NO_KEY
+            key[alone] = _random(seed, purpose, site.name).integers(2**62, size=alone.sum())
+    # Named by its first site, so that a table that every rank holds whole counts once.
+    return keys, {sites[0].name: np.sort(np.concatenate(keys))} if sites else {}
+
+
+def _sort_keys(table: Table, plan: dict[str, Any], seed: int) -> np.ndarray:
     """Integers that put rows in order of time, or their groups in an order drawn from the seed."""
     column = table.require(plan["column"], "data.split_by")
     if plan["is_date"]:
@@ -149,18 +187,19 @@ def _flip(bits: np.ndarray) -> np.ndarray:
     return bits ^ ((bits >> 63) & np.iinfo(np.int64).max)
 
 
+def _rows_below(group: "Group", holder: dict[str, np.ndarray], probes: list[int]) -> list[int]:
+    counts = {name: RowsBelow(np.searchsorted(keys, probes)) for name, keys in holder.items()}
+    return reduce_and_broadcast(
+        group, counts, lambda sent: np.sum([each.counts for each in sent.values()], 0).tolist()
+    )
+
+
 def _find_cut(group: "Group", holder: dict[str, np.ndarray], share: float, end: int) -> int:
     """The key from which about `share` of all rows lie below `end`.
 
     A search on counts of rows, so that no site has to list its dates or groups.
     """
-
-    def rows_below(probes: list[int]) -> list[int]:
-        counts = {name: RowsBelow(np.searchsorted(keys, probes)) for name, keys in holder.items()}
-        return reduce_and_broadcast(
-            group, counts, lambda sent: np.sum([each.counts for each in sent.values()], 0).tolist()
-        )
-
+    rows_below = partial(_rows_below, group, holder)
     if not share:
         return end
     keyless, available, total = rows_below([_NO_KEY + 1, end, _END])

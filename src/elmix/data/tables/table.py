@@ -210,6 +210,11 @@ class Column:
         """Whether the cells number the rows."""
         return bool((np.diff(self.parsed.values) == 1).all())
 
+    @property
+    def distinct_words(self) -> int:
+        """How many different cells are no number."""
+        return len(self._others[2])
+
     def count_distinct_texts(self, rows: np.ndarray) -> int:
         """Among rows that are no number."""
         others, codes, _ = self._others

@@ -1,5 +1,6 @@
 """Settles the task and its classes, and drops the rows that have no target."""
 
+import math
 from collections import Counter
 from dataclasses import replace
 from typing import Any
@@ -12,11 +13,19 @@ from elmix.data.messages import TargetSummary
 from elmix.data.tables.earlier import refuse_new_classes
 from elmix.data.tables.encoding import RowEncoder
 from elmix.data.tables.fitting import count_labels, merge_labels
-from elmix.data.tables.names import fold
+from elmix.data.tables.names import fold, words_of
+from elmix.data.tables.numbers import parse_number
 from elmix.data.tables.planning import MOST_INFERRED_CLASSES
 from elmix.data.tables.sites import SiteRows
 from elmix.data.tables.table import Table
 from elmix.errors import InputError
+
+_CLASS_WORDS = frozenset(
+    {"class", "label", "type", "category", "code", "group", "kind", "digit", "species", "cluster"}
+)
+_QUANTITY_WORDS = frozenset(
+    {"count", "counts", "n", "num", "number", "total", "amount", "quantity", "days", "score"}
+)
 
 
 def rows_with_target(table: Table, plan: dict[str, Any], setting: str) -> np.ndarray:
@@ -69,9 +78,10 @@ def settle_task(
     for site in sites.values():
         counts.update(site.labels)
     is_inferred = options.task in (None, "auto")
-    if plan["task"] == "regression" or (
-        plan["task"] == "few" and not 2 <= len(counts) <= MOST_INFERRED_CLASSES
-    ):
+    are_classes = plan["task"] == "classification"
+    if plan["task"] == "few" and 2 <= len(counts) <= MOST_INFERRED_CLASSES:
+        are_classes = not (plan["auto"] and _is_quantity(plan["targets"][0], counts))
+    if not are_classes:
         hint = " (inferred; data.task sets it)" * is_inferred
         notes.append(f"task: regression of {targets}{hint}")
         return {"classes": [], "match_case": False}
@@ -89,3 +99,17 @@ def settle_task(
     if single := [label for label in classes if sizes[key(label)] == 1]:
         notes.append(f"{WARNING}classes with one row, perhaps misspelt: {listing(single)}")
     return {"classes": classes, "match_case": match_case}
+
+
+def _is_quantity(name: str, counts: Counter[str]) -> bool:
+    """Whether a few whole numbers count or measure something, and are not codes for classes."""
+    words = set(words_of(name))
+    if len(counts) == 2 or words & _CLASS_WORDS:
+        return False
+    rows = {parse_number(label)[0]: count for label, count in counts.items()}
+    values = sorted(rows)
+    is_numbering = values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+    # Counts thin out towards their highest value, which chance may leave a little above another.
+    top, fewest, most = rows[values[-1]], min(rows.values()), max(rows.values())
+    thins_out = top <= fewest + 2 * math.sqrt(top + fewest) and 3 * top <= most
+    return bool(words & _QUANTITY_WORDS) or not is_numbering or thins_out
