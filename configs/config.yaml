@@ -17,6 +17,8 @@ dedicated_principal: false  # true: rank 0 hosts no site, and needs no data
 participation: 1.0      # the share of sites that train in a round
 min_sites: null         # go on without lost sites while this many remain; null needs them all
 init_from: null         # an earlier run's folder: each site starts from its model there
+measure_alone: false    # also train each site by itself, to say whether joining paid
+data_rules: basic       # auto: dropped dates steer a table's split, and counts are not classes
 
 kernel:
   name: gaussian        # gaussian, epanechnikov, tricube or uniform
@@ -25,19 +27,24 @@ kernel:
 agent:
   lr: 0.05
   local_steps: 10       # gradient steps between two mixes
-  batch_size: 32        # null is the full batch
+  shared_steps: 0       # steps after each mix on the gradient averaged over all sites, or auto
+  batch_size: 32        # null is the full batch; auto follows the numbers of rows and sites
   finetune_steps: 0     # local steps after the last mix
   proximal: 0.0         # FedProx: adds proximal / 2 times the squared distance to the aggregate
   clip_norm: 5.0        # the largest gradient norm; null never clips
   buffers: mix          # mix, or local to keep BatchNorm statistics at their site
+  local: []             # patterns of parameter names that are never mixed, such as head.*
   vectorize: true       # step a rank's agents together where the model allows
   optimizer: null       # {_target_: ...}; null is plain SGD
+  scheduler: null       # {_target_: ...}, stepped with each step; null keeps the rate constant
   loss: null            # {_target_: ...}; null is squared error or cross-entropy
   residual: null        # {_target_: ...}; null is y - h(x), or 1 - P(true class)
 
 stop:
   tolerance: 1.0e-5     # relative change that counts as settled; 0 never stops early
   patience: 5           # settled rounds in a row
+  keep_best: false      # end with the models of the evaluation with the least held-out loss
+  no_gain: null         # stop after this many evaluations in a row without a new least
 
 corrupt:                # faults added on purpose, to stress a principal
   sites: []

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import torch
@@ -44,6 +45,7 @@ class Mixer:
         samples: This rank's number of training rows, by which `fedavg` weighs it. With 0, it
             is left out of every mix.
         optimizer: If given, its state is cleared when this rank's model breaks.
+        local: Patterns of parameter names that are never mixed, such as "head.*".
         residual: (outputs, targets) -> one number a row, for `moments`.
         task: By default, integer targets are classes.
         group: The process group to mix over, if not the default one.
@@ -65,6 +67,7 @@ class Mixer:
         bandwidth: float | Literal["auto"] = "auto",
         exchange: Literal["all_gather", "sharded"] = "all_gather",
         buffers: Literal["mix", "local"] = "mix",
+        local: str | Sequence[str] = (),
         residual: Score | None = None,
         task: Literal["regression", "classification"] | None = None,
         seed: int = 0,
@@ -80,14 +83,14 @@ class Mixer:
             "heldout_at": heldout_at,
         }
         checked = MixerOptions.parse(
-            {**shared, "task": task, "samples": samples, "seed": seed}, "Mixer"
+            {**shared, "task": task, "samples": samples, "seed": seed, "local": local}, "Mixer"
         )
         smoothing = KernelConfig.parse({"name": kernel, "bandwidth": bandwidth}, "kernel")
         rule, spec = _make_principal(principal, options)
         self._every, self._optimizer = checked.every, optimizer
         self._steps = self._rounds = 0
         self._last = RoundResult([], settled=False, pause=False)
-        self._flat = FlatModels([model], mix_buffers=buffers == "mix")
+        self._flat = FlatModels([model], buffers == "mix", local=checked.local)
         self._group = ranks = Group.existing(group, self._flat.device)
         if ranks.handle is None and int(os.environ.get("WORLD_SIZE", "1")) > 1:
             raise InputError("Mixer: call torch.distributed.init_process_group first")
@@ -144,7 +147,7 @@ class Mixer:
         result = self._mixing.mix(self._rounds + 1)
         self._rounds += 1
         if self._group.rank in result.left_out and self._has_rows:
-            self._flat.reset_local_buffers(0)
+            self._flat.reset_local(0)
             if self._optimizer is not None:
                 self._optimizer.state.clear()
             if self._group.rank not in self._last.left_out:

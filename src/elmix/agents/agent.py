@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from elmix.agents.loaders import BatchOrder
+from elmix.agents.schedule import set_rate
 from elmix.agents.update import Update, make_optimizer
 from elmix.config.schema import AgentConfig
 from elmix.core.heartbeat import heartbeat
@@ -14,7 +15,7 @@ from elmix.core.randomness import seed_everything
 from elmix.core.seeds import derive_seed
 from elmix.data.federation import Site
 from elmix.tasks.inference import call, first_parameter, prepare
-from elmix.tasks.loss import Objective
+from elmix.tasks.loss import Objective, has_own_loss, own_loss
 from elmix.tasks.rows import Rows, TensorRows
 
 
@@ -24,7 +25,9 @@ class Agent:
     ) -> None:
         self.site, self.model, self.objective, self.config = site, model, objective, config
         self.seed = derive_seed(seed, "agent", site.name)
-        self.order = BatchOrder(len(site.train), config.batch_size, self.seed)
+        self.uses_own_loss = has_own_loss(model) and objective.custom is None
+        assert config.batch_size != "auto"
+        self.order = BatchOrder(len(site.train), config.batch_size, self.seed, self.uses_own_loss)
         self.steps_taken = 0
         self.parameters = [p for p in model.parameters() if p.requires_grad]
         self._like = first_parameter(model)
@@ -39,23 +42,26 @@ class Agent:
     def placed(self, rows: TensorRows) -> TensorRows:
         return TensorRows(prepare(rows.x, self._like), rows.y.to(self._like.device))
 
-    def train(self, steps: int, proximal: float) -> Tensor:
+    def train(self, steps: int, proximal: float, rates: list[float] | None = None) -> Tensor:
         """Take the steps. Returns their mean loss, which stays on the device."""
         total = torch.zeros((), dtype=torch.float64, device=self._like.device)
         # Dropout and augmentation follow from the step count, so it is all the state they have.
         seed_everything(derive_seed(self.seed, self.steps_taken), self._like.device)
         self.model.train()
         update = Update(self.parameters, self.optimizer, self.config.clip_norm, proximal)
-        for batch in self._batches(steps):
+        for step, batch in enumerate(self.batches(steps)):
+            set_rate(self.optimizer, rates, step)
             total += update.step(partial(self.loss, batch))
             heartbeat.beat()
         self.steps_taken += steps
         return total / steps
 
     def loss(self, batch: TensorRows) -> Tensor:
+        if self.uses_own_loss:
+            return own_loss(self.model, batch)
         return self.objective(call(self.model, batch.x), batch.y)
 
-    def _batches(self, steps: int) -> Iterable[TensorRows]:
+    def batches(self, steps: int) -> Iterable[TensorRows]:
         if not isinstance(self.rows, TensorRows):
             indices = torch.from_numpy(self.order.take(self.steps_taken, steps))
             return map(self.placed, map(self.rows.take, indices))

@@ -7,31 +7,58 @@ import torch
 from torch import Tensor, nn
 
 from elmix.agents.agent import Agent
+from elmix.agents.gradients import Faults
+from elmix.agents.recipe import sized
+from elmix.agents.schedule import Schedule
+from elmix.agents.shared import SharedSteps
 from elmix.agents.stacked import Stacked
 from elmix.config.components import build_function
 from elmix.config.schema import Config
+from elmix.core.messages import message
 from elmix.core.randomness import seed_everything
 from elmix.core.seeds import derive_seed
 from elmix.core.serialization import Tree
 from elmix.data.federation import Federation
+from elmix.distributed.group import Group
 from elmix.errors import at_site
 from elmix.exchange.flat import FlatModels
-from elmix.models.building import build_model
+from elmix.models.building import build_model, survey
 from elmix.tasks.inference import call, evaluating, first_parameter, prepare
-from elmix.tasks.loss import Objective
+from elmix.tasks.loss import Objective, note_rows
 from elmix.tasks.outputs import OutputAdapter
 from elmix.tasks.rows import Inputs, spread_sample
 
 TRIAL_ROWS = 32
 
 
+@message
+class TrainingRows:
+    """From each rank to every rank, once."""
+
+    rows: list[int]  # of each of its sites
+
+
 class Agents:
     """There may be none, as on a dedicated principal. Then there is no `objective` either."""
 
-    def __init__(self, config: Config, federation: Federation, device: torch.device) -> None:
-        sites = federation.sites
+    def __init__(self, config: Config, federation: Federation, group: Group, mixes: bool) -> None:
+        """Collective. `mixes` is false for a principal that leaves every site to itself."""
+        sites, device, self._group = federation.sites, group.device, group
+        parts = group.all_gather(TrainingRows([len(site.train) for site in sites]))
+        self.sizes = [size for part in parts for size in part.rows]  # of all sites
+        self.task = survey(config.model, federation.task, sites, group, alone=not mixes)
+        self.config = agent = sized(config.agent, self.sizes, config.rounds, alone=not mixes)
+        assert agent.shared_steps != "auto" and agent.batch_size != "auto"
+        self._seed, self._rounds = derive_seed(config.seed, "shared"), config.rounds
+        self._steps = agent.shared_steps or agent.local_steps  # of the schedule, in a round
+        self.local_steps = agent.local_steps if mixes else self._steps
+        self.shares_gradients = mixes and agent.shared_steps > 0
+        self._closing_steps = 0
+        total = self._steps * config.rounds
+        self._schedule = Schedule(agent.scheduler, agent.lr, total) if agent.scheduler else None
+
         seed_everything(derive_seed(config.seed, "model"), device)
-        model = build_model(config.model, federation.task).to(device)
+        model = build_model(config.model, self.task).to(device)
         loss = config.agent.loss and build_function("agent.loss", config.agent.loss)
         if isinstance(loss, nn.Module):
             loss.to(device)
@@ -50,32 +77,68 @@ class Agents:
         # Frozen parameters are the same for all agents, so they are held once.
         frozen = {id(p): p for p in model.parameters() if not p.requires_grad}
         models = [model, *(deepcopy(model, dict(frozen)) for _ in sites[1:])][: len(sites)]
-        self.flat = FlatModels(models, config.agent.buffers == "mix", template=model)
+        for site, own in zip(sites, models, strict=True):
+            note_rows(own, len(site.train))
+        self.flat = FlatModels(models, agent.buffers == "mix", model, agent.local)
         self.members = [
-            Agent(site, model, self.objective, config.agent, config.seed)
+            Agent(site, model, self.objective, agent, config.seed)
             for site, model in zip(sites, models, strict=True)
         ]
         self._frozen = {
             name for name, p in model.named_parameters(remove_duplicate=False) if id(p) in frozen
         }
-        vectorize = config.agent.vectorize and bool(sites)
+        vectorize = agent.vectorize and bool(sites) and not agent.shared_steps
         self.stacked = Stacked.if_possible(self.members, self.flat) if vectorize else None
+        self.shared: SharedSteps | None = None
+        if agent.shared_steps:
+            rows = agent.batch_size or max(self.sizes)
+            epoch = sum(self.sizes) / len(self.sizes) / rows if mixes else 1.0
+            self.shared = SharedSteps(self.members, self.flat, agent, epoch, mixes)
 
     def __len__(self) -> int:
         return len(self.members)
 
-    def train(self, steps: int, proximal: float = 0.0, chosen: Tensor | None = None) -> Tensor:
-        """Local steps of all agents, or of a mask of them. Returns mean losses, or else NaN."""
-        numbers = list(range(len(self))) if chosen is None else chosen.nonzero().flatten().tolist()
+    def train(
+        self,
+        steps: int,
+        proximal: float = 0.0,
+        chosen: Tensor | None = None,
+        round: int | None = None,
+    ) -> Tensor:
+        """Local steps of all agents, or of a mask of them. Returns mean losses, NaN for the rest.
+
+        With no `round`, the steps come after the last one.
+        """
+        numbers, rates = self._numbers(chosen), self._rates(round, steps)
         losses = torch.full((len(self),), torch.nan, dtype=torch.float64, device=self.flat.device)
-        if self.stacked is not None and numbers:
-            losses[numbers] = self.stacked.train(numbers, steps, proximal)
+        if self.shared is not None and len(self):
+            seed = derive_seed(self._seed, "apart", round or 0, self._closing_steps)
+            losses[numbers] = self.shared.apart(numbers, steps, proximal, rates, seed)[numbers]
+        elif self.stacked is not None and numbers:
+            losses[numbers] = self.stacked.train(numbers, steps, proximal, rates)
             return losses
-        for number in numbers:
-            with at_site(self.members[number].site.name):
-                losses[number] = self.members[number].train(steps, proximal)
+        else:
+            for number in numbers:
+                with at_site(self.members[number].site.name):
+                    losses[number] = self.members[number].train(steps, proximal, rates)
+        self._closing_steps += 0 if round else steps
         self.flat.bind()
         return losses
+
+    def share(self, round: int, weights: Tensor, chosen: Tensor | None, faults: Faults) -> None:
+        """Collective: the round's shared steps, with the hosted agents' `weights` in them."""
+        assert self.shared is not None
+        rates, seed = self._rates(round, self._steps), derive_seed(self._seed, round)
+        numbers = self._numbers(chosen)
+        self.shared.together(self._group, numbers, weights, self._steps, rates, seed, faults)
+        self.flat.bind()
+
+    def _numbers(self, chosen: Tensor | None) -> list[int]:
+        return list(range(len(self))) if chosen is None else chosen.nonzero().flatten().tolist()
+
+    def _rates(self, round: int | None, steps: int) -> list[float] | None:
+        done = self._rounds if round is None else round - 1
+        return self._schedule.factors(done * self._steps, steps) if self._schedule else None
 
     def trial_losses(self) -> Tensor:
         """Each agent's loss on a few of its training rows, on the CPU."""
@@ -87,33 +150,43 @@ class Agents:
         return torch.tensor(losses, dtype=torch.float64)
 
     def recover(self, numbers: Iterable[int]) -> None:
-        """Clear what mixing does not replace in agents that broke: momentum and local buffers."""
+        """Clear what mixing does not replace in agents that broke: momentum and local tensors."""
         for number in numbers:
             self.members[number].reset_optimizer()
-            self.flat.reset_local_buffers(number)
+            self.flat.reset_local(number)
+            if self.shared:
+                self.shared.reset_agent(number)
+
+    def model_state(self, number: int) -> Tree:
+        return {
+            name: value.clone() if isinstance(value, Tensor) else deepcopy(value)
+            for name, value in self.members[number].model.state_dict().items()
+            if name not in self._frozen
+        }
 
     def snapshot(self) -> list[Tree]:
         """A copy of each agent's whole state, from which training continues bit for bit."""
         return [
             {
-                "model": {
-                    name: value.clone() if isinstance(value, Tensor) else deepcopy(value)
-                    for name, value in agent.model.state_dict().items()
-                    if name not in self._frozen
-                },
-                "optimizer": deepcopy(agent.optimizer.state_dict()),
+                "model": self.model_state(number),
+                "optimizer": self.shared.agent_state(number)
+                if self.shared
+                else deepcopy(agent.optimizer.state_dict()),
                 "steps_taken": agent.steps_taken,
             }
-            for agent in self.members
+            for number, agent in enumerate(self.members)
         ]
 
     def restore(self, states: Sequence[Tree | None]) -> None:
         """Return each agent to its state in a snapshot. None leaves an agent as it is."""
-        for agent, state in zip(self.members, states, strict=True):
+        for number, (agent, state) in enumerate(zip(self.members, states, strict=True)):
             if state is not None:
                 agent.model.load_state_dict(state["model"], strict=False)
                 agent.steps_taken = state["steps_taken"]
-                agent.optimizer.load_state_dict(deepcopy(state["optimizer"]))
+                if self.shared:
+                    self.shared.restore_agent(number, state["optimizer"])
+                else:
+                    agent.optimizer.load_state_dict(deepcopy(state["optimizer"]))
 
 
 def _materialise(model: nn.Module, inputs: Inputs) -> None:

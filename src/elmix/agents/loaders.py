@@ -10,9 +10,10 @@ SHUFFLED_AT_ONCE = 4096
 class BatchOrder:
     """Shuffled epochs laid end to end. The count of steps taken is the whole data position."""
 
-    def __init__(self, rows: int, batch_size: int | None, seed: int) -> None:
+    def __init__(self, rows: int, batch_size: int | None, seed: int, repeat: bool = False) -> None:
+        """With `repeat`, a site with too few rows for a batch uses some twice."""
         self.rows = rows
-        self.size = min(batch_size or rows, rows)
+        self.size = batch_size if batch_size and repeat else min(batch_size or rows, rows)
         self._seed = seed
         self._epochs = -(-SHUFFLED_AT_ONCE // rows)
         self._cached: tuple[int, NDArray[np.int64]] | None = None

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.func import vmap
 
 from elmix.agents.agent import Agent
+from elmix.agents.schedule import set_rate
 from elmix.agents.update import GradientDescent, Update, closure_use
 from elmix.core.heartbeat import heartbeat
 from elmix.core.randomness import seed_everything
@@ -32,7 +33,7 @@ class Stacked:
         self._config = agents[0].config
         self._objective = agents[0].objective
         self._device = flat.device
-        views = flat.views()
+        views = flat.all_views()
         order = [name for name, p in agents[0].model.named_parameters() if p.requires_grad]
         self._parameters = {name: views[name].detach().requires_grad_() for name in order}
         self._rows = concatenate([a.rows for a in agents if isinstance(a.rows, TensorRows)])
@@ -65,7 +66,9 @@ class Stacked:
             return None
         return stacked
 
-    def train(self, numbers: list[int], steps: int, proximal: float) -> Tensor:
+    def train(
+        self, numbers: list[int], steps: int, proximal: float, rates: list[float] | None
+    ) -> Tensor:
         """Take steps with the agents of these numbers. Returns each one's mean loss."""
         first, parameters = self._agents[0], list(self._parameters.values())
         totals = torch.zeros(len(numbers), dtype=torch.float64, device=self._device)
@@ -77,7 +80,8 @@ class Stacked:
             else GradientDescent(parameters, self._config.lr)
         )
         update = Update(parameters, optimizer, self._config.clip_norm, proximal, len(self._agents))
-        for indices in self._indices(numbers, steps):
+        for step, indices in enumerate(self._indices(numbers, steps)):
+            set_rate(optimizer, rates, step)
             totals += update.step(partial(self._losses, numbers, indices))
             heartbeat.beat()
         for number in numbers:
@@ -139,6 +143,7 @@ class _EachAgent:
 
     def __init__(self, agents: dict[int, Agent], parameters: Sequence[Tensor]) -> None:
         self._agents, self._parameters = agents, parameters
+        self.param_groups = [group for a in agents.values() for group in a.optimizer.param_groups]
 
     def step(self) -> None:
         for number, agent in self._agents.items():

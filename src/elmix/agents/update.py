@@ -1,6 +1,7 @@
 """The update rule, the same for one agent's parameters and for many agents' stacked ones."""
 
 import inspect
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,13 +17,15 @@ class GradientDescent:
     """θ ← θ − γ g. It stands in for `torch.optim.SGD`, whose first use costs each rank seconds."""
 
     def __init__(self, parameters: Sequence[Tensor], lr: float) -> None:
-        self.parameters, self.lr = parameters, lr
+        self.param_groups: list[dict[str, Any]] = [{"params": parameters, "lr": lr}]
+        self.state: dict[Tensor, dict[str, Tensor]] = defaultdict(dict)
 
     def step(self) -> None:
+        (group,) = self.param_groups
         with torch.no_grad():
-            for parameter in self.parameters:
+            for parameter in group["params"]:
                 if parameter.grad is not None:
-                    parameter.add_(parameter.grad, alpha=-self.lr)
+                    parameter.add_(parameter.grad, alpha=-group["lr"])
 
     def state_dict(self) -> None:
         return None
@@ -31,10 +34,10 @@ class GradientDescent:
         pass
 
 
-def make_optimizer(parameters: Sequence[Tensor], config: AgentConfig) -> Any:
+def make_optimizer(parameters: Sequence[Tensor], config: AgentConfig, **offered: Any) -> Any:
     if config.optimizer is None:
         return GradientDescent(parameters, config.lr)
-    optimizer = build("agent.optimizer", config.optimizer, parameters, lr=config.lr)
+    optimizer = build("agent.optimizer", config.optimizer, parameters, lr=config.lr, **offered)
     if not isinstance(optimizer, torch.optim.Optimizer):
         name = config.optimizer["_target_"]
         raise InputError(f"agent.optimizer: {name} is not a torch optimiser")

@@ -7,6 +7,8 @@ from pydantic import Field, model_validator
 from elmix.config.section import Count, NonNegative, Positive, Section, Share
 from elmix.errors import InputError
 
+FOLDS = 4  # of `model=tabular`, which has a member for each
+
 
 class Shares(Section):
     """How much of a site's data is set aside. The test rows do not depend on `heldout_share`."""
@@ -47,6 +49,10 @@ class CnnOptions(Section):
     channels: list[Count] = Field(default_factory=lambda: [16, 32], min_length=1)
 
 
+class TabularOptions(Section):
+    width: Count | Literal["auto"] = "auto"
+
+
 DATA: dict[str, tuple[str, type[Section]]] = {
     "digits": ("elmix.data.digits.digits", DigitsOptions),
     "synthetic": ("elmix.data.synthetic.synthetic", SyntheticOptions),
@@ -55,4 +61,5 @@ MODELS: dict[str, tuple[str, type[Section]]] = {
     "linear": ("elmix.models.linear", Section),
     "mlp": ("elmix.models.mlp", MlpOptions),
     "cnn": ("elmix.models.cnn", CnnOptions),
+    "tabular": ("elmix.models.tabular.Tabular", TabularOptions),
 }

@@ -5,8 +5,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from elmix.config.components import Spec, checked, choose
+from elmix.config.built_in import FOLDS
+from elmix.config.components import Spec, checked, choose, name_of
 from elmix.config.section import Count, NonNegative, Positive, Section, Whole
+from elmix.config.tables import Names
 from elmix.errors import InputError
 
 DEFAULT_AGENTS = 6
@@ -20,13 +22,16 @@ class KernelConfig(Section):
 class AgentConfig(Section):
     lr: Positive = 0.05
     local_steps: Count = 10
-    batch_size: Count | None = 32
+    shared_steps: Whole | Literal["auto"] = 0
+    batch_size: Count | Literal["auto"] | None = 32
     finetune_steps: Whole = 0
     proximal: NonNegative = 0.0
     clip_norm: Positive | None = 5.0
     buffers: Literal["mix", "local"] = "mix"
+    local: Names = Field(default_factory=list)
     vectorize: bool = True
     optimizer: Spec | None = None
+    scheduler: Spec | None = None
     loss: Spec | None = None
     residual: Spec | None = None
 
@@ -34,6 +39,8 @@ class AgentConfig(Section):
 class StopConfig(Section):
     tolerance: NonNegative = 1e-5
     patience: Count = 5
+    keep_best: bool = False
+    no_gain: Count | None = None
 
 
 class CorruptConfig(Section):
@@ -84,6 +91,7 @@ class MixerOptions(Section):
     exchange: Literal["all_gather", "sharded"]
     buffers: Literal["mix", "local"]
     heldout_at: Literal["principal", "sites"]
+    local: Names
     task: Literal["regression", "classification"] | None
 
 
@@ -100,6 +108,8 @@ class Config(Section):
     participation: Annotated[Positive, Field(le=1)] = 1.0
     min_sites: Count | None = None
     init_from: str | None = None
+    measure_alone: bool = False
+    data_rules: Literal["basic", "auto"] = "basic"
     data: dict[str, Any] = Field(default_factory=lambda: choose("data", "digits"))
     model: dict[str, Any] = Field(default_factory=lambda: choose("model", "mlp"))
     principal: dict[str, Any] = Field(default_factory=lambda: choose("principal", "moments"))
@@ -112,11 +122,17 @@ class Config(Section):
     timeout: TimeoutConfig = TimeoutConfig()
     launch: LaunchConfig = LaunchConfig()
 
+    @property
+    def folds(self) -> int:
+        """A model that cross-fits needs no rows set aside, but its folds must stay at the site."""
+        cross_fits = name_of(self.model) == "tabular" and self.agent.loss is None
+        return FOLDS if cross_fits and self.heldout_at == "sites" else 0
+
     @model_validator(mode="after")
     def _check_components(self) -> Self:
         for key in ("data", "model", "principal"):
             getattr(self, key).update(checked(key, getattr(self, key)))
-        for key in ("optimizer", "loss", "residual"):
+        for key in ("optimizer", "scheduler", "loss", "residual"):
             if (spec := getattr(self.agent, key)) is not None:
                 checked(f"agent.{key}", spec)
         return self

@@ -15,6 +15,10 @@ ADDED: dict[int, dict[str, Any]] = {
         "participation": 1.0,
         "min_sites": None,
         "init_from": None,
+        "measure_alone": False,
+        "data_rules": "basic",
+        "agent": {"shared_steps": 0, "local": [], "scheduler": None},
+        "stop": {"keep_best": False, "no_gain": None},
     }
 }
 ADDED_TO_PARTS: dict[int, dict[str, dict[str, Any]]] = {2: {}}

@@ -40,7 +40,10 @@ def start_alike(flat: FlatModels, group: Group, sender: int) -> list[str]:
         if not parameter.requires_grad and group.size > 1
     }
     order = [slot.name for block in flat.blocks for slot in block.slots]
-    first, *others = group.all_gather(ModelOutline(describe(model), order, frozen))
+    shapes = {
+        name: shape for name, shape in describe(model).items() if name not in flat.local_names
+    }
+    first, *others = group.all_gather(ModelOutline(shapes, order, frozen))
     for rank, outline in enumerate(others, start=1):
         shapes, other = first.shapes, outline.shapes
         for name in shapes | other:

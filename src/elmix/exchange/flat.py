@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from math import prod
 
 import torch
 from torch import Tensor, nn
 
+from elmix.core.text import listing
 from elmix.errors import InputError
 
 # Coordinates that stand for a whole model in the stop rule and the measure of disagreement.
@@ -52,34 +54,51 @@ class FlatModels:
     """Holds what is mixed: trained parameters (tied ones once) and, if asked, float buffers."""
 
     def __init__(
-        self, models: Sequence[nn.Module], mix_buffers: bool, template: nn.Module | None = None
+        self,
+        models: Sequence[nn.Module],
+        mix_buffers: bool,
+        template: nn.Module | None = None,
+        local: Sequence[str] = (),
     ) -> None:
-        """A rank that hosts no agent gives a `template`, which has the others' shapes."""
+        """A rank that hosts no agent gives a `template`, which has the others' shapes.
+
+        Tensors that match the `local` patterns get blocks of their own, which are never sent.
+        """
         self.models = list(models)
         self.template = models[0] if template is None else template
-        kinds: dict[tuple[bool, torch.dtype], dict[str, Tensor]] = {}
+        self.local_names = _matching(self.template, local)
+        kinds: dict[tuple[bool, bool, torch.dtype], dict[str, Tensor]] = {}
         for name, tensor in _mixed_tensors(self.template, mix_buffers):
-            kinds.setdefault((tensor.requires_grad, tensor.dtype), {})[name] = tensor
-        self.blocks = [
-            _allocate(tensors, len(models), trained) for (trained, _), tensors in kinds.items()
-        ]
+            kind = (name in self.local_names, tensor.requires_grad, tensor.dtype)
+            kinds.setdefault(kind, {})[name] = tensor
+        self.blocks: list[Block] = []
+        self.local_blocks: list[Block] = []
+        for (is_local, trained, _), tensors in kinds.items():
+            blocks = self.local_blocks if is_local else self.blocks
+            blocks.append(_allocate(tensors, len(models), trained))
+        self.all_blocks = self.blocks + self.local_blocks
         self.trained = [block for block in self.blocks if block.trained]
         if not self.trained:
-            raise InputError("model: it has no parameter to train")
+            raise InputError(
+                "agent.local: it leaves no parameter to mix; principal=local trains sites alone"
+                if self.local_blocks
+                else "model: it has no parameter to train"
+            )
         self.device = self.trained[0].values.device
-        mixed = {slot.name for block in self.blocks for slot in block.slots}
+        mixed = {slot.name for block in self.all_blocks for slot in block.slots}
         self._local_buffers_at_start = {
             name: buffer.clone() for name, buffer in _statistics(self.template) if name not in mixed
         }
         self._homes = [
             (model.get_submodule(path), attribute, slot.view(row))
-            for block in self.blocks
+            for block in self.all_blocks
             for model, row in zip(models, block.values, strict=True)
             for slot in block.slots
             for path, _, attribute in [slot.name.rpartition(".")]
         ]
         self._sampled, self.sample_weights = _choose_sample(self.trained)
         self.bind()
+        self._local_at_start = [block.values.clone() for block in self.local_blocks]
 
     @property
     def size(self) -> int:
@@ -99,7 +118,10 @@ class FlatModels:
                 # The same memory under a storage of its own: saving one tensor saves only it.
                 tensor.data = torch.from_dlpack(home)
 
-    def reset_local_buffers(self, agent: int) -> None:
+    def reset_local(self, agent: int) -> None:
+        """Put back what no aggregate will replace."""
+        for block, start in zip(self.local_blocks, self._local_at_start, strict=True):
+            block.values[agent] = start[agent]
         for name, fresh in self._local_buffers_at_start.items():
             self.models[agent].get_buffer(name).copy_(fresh)
 
@@ -112,10 +134,14 @@ class FlatModels:
             for slot in block.slots
         }
 
+    def all_views(self) -> dict[str, Tensor]:
+        """The hosted agents' mixed and local tensors."""
+        return {s.name: s.view(block.values) for block in self.all_blocks for s in block.slots}
+
     def norms(self) -> Tensor:
         """(agents, 2): the norm of the parameters and of the buffers. NaN and inf show through."""
         squares = torch.zeros(len(self.models), 2, dtype=torch.float64, device=self.device)
-        for block in self.blocks:
+        for block in self.all_blocks:
             for chunk in column_chunks(block.values):
                 part = block.values[:, chunk].to(block.sum_dtype)
                 squares[:, int(not block.trained)] += torch.linalg.vector_norm(part, dim=1) ** 2
@@ -125,6 +151,18 @@ class FlatModels:
         """(agents, s): the same few coordinates of each agent's parameters."""
         pairs = zip(self.trained, self._sampled, strict=True)
         return torch.cat([block.values[:, index].to(block.sum_dtype) for block, index in pairs], 1)
+
+
+def _matching(model: nn.Module, patterns: Sequence[str]) -> set[str]:
+    """A pattern may also name a module. A tied tensor matches under all of its names."""
+    tensors = dict(model.named_parameters(remove_duplicate=False)) | dict(model.named_buffers())
+    chosen = set()
+    for pattern in [*patterns, *getattr(model, "local_patterns", ())]:
+        names = [n for n in tensors if fnmatchcase(n, pattern) or fnmatchcase(n, f"{pattern}.*")]
+        if not names:
+            raise InputError(f'agent.local: "{pattern}" matches none of {listing(tensors, 12)}')
+        chosen |= {id(tensors[name]) for name in names}
+    return {name for name, tensor in tensors.items() if id(tensor) in chosen}
 
 
 def _mixed_tensors(model: nn.Module, mix_buffers: bool) -> Iterator[tuple[str, Tensor]]:

@@ -5,10 +5,20 @@ from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
 
 from elmix.exchange.flat import FlatModels
-from elmix.tasks.inference import BATCH_ROWS, predict, predict_stacked
-from elmix.tasks.rows import Inputs, map_inputs
+from elmix.tasks.inference import (
+    BATCH_ROWS,
+    call,
+    evaluating,
+    first_parameter,
+    predict,
+    predict_stacked,
+    prepare,
+)
+from elmix.tasks.loss import has_own_loss
+from elmix.tasks.rows import Inputs, TensorRows, concatenate, map_inputs
 
 # vmap pays off for several models, and only while each is small.
 STACK_FROM_AGENTS = 3
@@ -33,11 +43,28 @@ class Predictor:
             return torch.stack([self._alone(model, a, inputs, states) for a in range(count)])
         return outputs
 
+    def at_hosts(self, rows: dict[int, TensorRows], states: dict[str, Tensor]) -> list[Tensor]:
+        """For each hosted agent, (agents, rows, ...): `states` with the tensors that it keeps."""
+        model, lengths = self._flat.template, [len(own) for own in rows.values()]
+        if not has_own_loss(model) or len(rows) < STACK_FROM_AGENTS or max(lengths) > BATCH_ROWS:
+            return [self.on_same_rows(own.x, states, host) for host, own in rows.items()]
+        # Such a model takes all hosts in one call, which reads each agent's weights only once.
+        places = pad_sequence(list(torch.arange(sum(lengths)).split(lengths)), batch_first=True)
+        inputs = prepare(concatenate([*rows.values()]).take(places).x, first_parameter(model))
+        views = self._flat.all_views().items()
+        kept = {name: values[list(rows)] for name, values in views if name not in states}
+        with evaluating(model):
+            outputs = [
+                call(model, inputs, kept | {name: values[agent] for name, values in states.items()})
+                for agent in range(len(next(iter(states.values()))))
+            ]
+        return [out[:, :n] for out, n in zip(torch.stack(outputs, 1), lengths, strict=True)]
+
     def on_own_rows(self, inputs: Inputs, rows: Sequence[Tensor], states: States) -> list[Tensor]:
         """Each agent's outputs on its own rows of `inputs`. An agent without rows gets none."""
         outputs, model = list(rows), self._flat.template
         for agents in _of_like_length(rows):
-            padded = torch.nn.utils.rnn.pad_sequence([rows[a] for a in agents], batch_first=True)
+            padded = pad_sequence([rows[a] for a in agents], batch_first=True)
             together = None
             if padded.shape[1] <= BATCH_ROWS:
                 together = self._stacked(model, _take(inputs, padded), states, agents, shared=False)
@@ -52,13 +79,18 @@ class Predictor:
     def _stacked(
         self, model: nn.Module, inputs: Inputs, states: States, agents: Sequence[int], shared: bool
     ) -> Tensor | None:
+        by_itself = has_own_loss(model) and not (shared or states)  # it needs no vmap
         # Hosted models may each have buffers of their own, which the flat views leave out.
-        if not self._stack or len(agents) < STACK_FROM_AGENTS or (not states and self._has_buffers):
+        with_vmap = self._stack and (states or not self._has_buffers)
+        if len(agents) < STACK_FROM_AGENTS or not (by_itself or with_vmap):
             return None
         chosen = {
             name: values if len(agents) == len(values) else values[list(agents)]
-            for name, values in (states or self._flat.views()).items()
+            for name, values in (states or self._flat.all_views()).items()
         }
+        if by_itself:
+            with evaluating(model):
+                return call(model, prepare(inputs, first_parameter(model)), chosen)
         try:
             return predict_stacked(model, inputs, chosen, shared)
         except Exception:  # a fault of the model's own is raised again by the plain loop

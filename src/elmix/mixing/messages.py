@@ -26,6 +26,7 @@ class EarlierModels:
 
     model: dict[str, Any] | None  # the settings that built them
     encoding: dict[str, Any] | None  # of a table; every site of that run has the same
+    survey: dict[str, Any] | None  # the knots of `model=tabular`, likewise
     problem: str | None  # why it found none
 
 
@@ -99,3 +100,6 @@ class SiteOutcome:
 
     test_rows: int
     finetune_steps: int
+    naive: float | None = None  # the test error of its own mean or commonest class
+    alone: float | None = None  # and of the model that it trained by itself
+    gain_error: float | None = None  # the standard error of the difference from that

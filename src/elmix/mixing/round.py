@@ -125,6 +125,16 @@ class Mixing:
         broken = sorted(set(plan.left_out) - set(participant.absent))
         return result or RoundResult(broken, plan.settled, plan.pause)
 
+    def gradient_weights(self, result: RoundResult) -> Tensor:
+        """The hosted agents' weights in a common gradient: the mean of trusted rows of P."""
+        parts = None
+        if (decision := result.decision) is not None:
+            assert decision.p is not None
+            say = self.principal.setting.sizes.double()
+            say = say if decision.trust is None else say * (decision.trust**2).clamp(min=1e-12)
+            parts = (say @ decision.p / say.sum()).split(list(self.participant.layout.counts))
+        return self.group.scatter(parts)
+
     def mix_with(self, p: Tensor | None) -> None:
         """Mix by the weights that rank 0 gives, without asking the principal."""
         self.participant.exchange.publish()

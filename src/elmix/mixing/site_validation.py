@@ -74,14 +74,14 @@ class SiteValidation:
             )
         return summaries
 
-    def _outputs(self, batches: dict[int, TensorRows], states: States) -> Sequence[Tensor]:
+    def _outputs(
+        self, batches: dict[int, TensorRows], states: dict[str, Tensor]
+    ) -> Sequence[Tensor]:
         """For each site, (agents, rows, ...). What is not mixed comes from the site's own model."""
         if not batches:
             return []
         if self._participant.keeps_tensors:
-            return [
-                self._predictor.on_same_rows(rows.x, states, site - self._first).cpu()
-                for site, rows in batches.items()
-            ]
+            by_host = {site - self._first: rows for site, rows in batches.items()}
+            return [outputs.cpu() for outputs in self._predictor.at_hosts(by_host, states)]
         together = self._predictor.on_same_rows(concatenate([*batches.values()]).x, states).cpu()
         return together.split([len(rows) for rows in batches.values()], dim=1)

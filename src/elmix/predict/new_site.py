@@ -1,8 +1,9 @@
-"""A model for a site that never trained, from its side information alone.
+"""A model for a site that never trained.
 
-Each parameter is interpolated between the trained sites by ordinary kriging. How far each side
-column reaches, and how much of a site's model is noise, are chosen so that each trained site's own
-parameters are best predicted from the other sites'.
+Without side information it is the mean of the trained sites' models. With it, each parameter is
+interpolated between the trained sites by ordinary kriging. How far each side column reaches, and
+how much of a site's model is noise, are chosen so that each trained site's own parameters are best
+predicted from the other sites'.
 """
 
 import logging
@@ -33,18 +34,12 @@ class NewSites:
     """Draws on the trained sites whose model is at hand, less any that was distrusted."""
 
     def __init__(self, summary: Summary, files: Mapping[str, Path]) -> None:
-        sides = {name: s.side for name, s in summary.sites.items() if s.side and name in files}
-        if not sides:
-            raise InputError(
-                "this run had no side information, so it cannot place a new site: choose a trained"
-                " site with --site, or train with data.side or data.side_columns"
-            )
-        trust = {name: summary.sites[name].trust for name in sides}
-        trusted = [name for name, t in trust.items() if t is None or t >= DISTRUSTED_BELOW]
-        names = trusted or list(sides)
-        self.columns = list(sides[names[0]])
+        sites = {name: site for name, site in summary.sites.items() if name in files}
+        trusted = [n for n, s in sites.items() if s.trust is None or s.trust >= DISTRUSTED_BELOW]
+        names = trusted or list(sites)
+        self.columns = list(sites[names[0]].side or {})
         self._files = [files[name] for name in names]
-        values = [list(sides[name].values()) for name in names]
+        values = [list((sites[name].side or {}).values()) for name in names]
         self._side = torch.tensor(values, dtype=torch.float64)
         self._interpolation: Interpolation | None = None
 
@@ -60,9 +55,12 @@ class NewSites:
         return tuple(point.tolist())
 
     def state(self, point: tuple[float, ...], model: nn.Module) -> dict[str, Any]:
-        """The `state_dict` of a site at `point`, for models built like `model`."""
-        self._warn_if_far(point)
+        """The `state_dict` of a site at `point`, or anywhere if that is empty."""
         parameters = {name for name, _ in model.named_parameters(remove_duplicate=False)}
+        if not point:
+            even = torch.full((len(self._files),), 1 / len(self._files), dtype=torch.float64)
+            return _blend(even, map(read_state, self._files), parameters)
+        self._warn_if_far(point)
         if self._interpolation is None:
             sketches = [_sketch(read_state(file), parameters) for file in self._files]
             self._interpolation = Interpolation(self._side, torch.stack(sketches))

@@ -30,7 +30,7 @@ from elmix.tasks.rows import Inputs, input_tensors, map_inputs
 
 log = logging.getLogger(__name__)
 
-# A trained site's name, or the side information of a new site.
+# A trained site's name, or the side information of a new site, which is empty if there is none.
 Place = str | tuple[float, ...]
 
 
@@ -98,7 +98,8 @@ class TrainedRun:
                 columns. For any other run, the model's inputs as an array or a .npy file.
             site: The site whose model predicts all rows. Without it, each row's own site does.
             side: A new site's side information by column, such as {"lat": 37.5, "lon": 127.0}.
-                With "rows", each row of a site that never trained gives its own.
+                With "rows", each row of a site that never trained gives its own. With {},
+                a new site gets the mean of the trained sites' models.
             keep: Columns of `rows` to copy in front of the predictions, such as an identifier.
         """
         if self._encoder is None:
@@ -136,9 +137,8 @@ class TrainedRun:
                 return [self._place(site, side)] * len(frame)
             found = {name: self._find(name) for name in dict.fromkeys(names) if name}
             return [found.get(name) for name in names]
-        places: dict[int, Place] = {
-            row: self._find(name) for row, name in enumerate(names or []) if name in self._trained
-        }
+        known = {name: self._find(name) for name in self._trained.intersection(names or [])}
+        places = {row: known[name] for row, name in enumerate(names or []) if name in known}
         if new := [row for row in range(len(frame)) if row not in places]:
             try:
                 places.update(zip(new, self._points(frame.iloc[new]), strict=True))
@@ -149,6 +149,16 @@ class TrainedRun:
     def _points(self, side: Any) -> list[tuple[float, ...]]:
         """The places of new sites, from rows or from one site's values by column."""
         new_sites = self._new_sites
+        if isinstance(side, Mapping) and not side:
+            return [()]
+        if not new_sites.columns:
+            if isinstance(side, pd.DataFrame):
+                return [()] * len(side)
+            raise InputError(
+                "this run had no side information, so it cannot place a new site: train with"
+                " data.side or data.side_columns. With side={}, or --side-from-rows, a new site"
+                " gets the mean of the trained sites' models"
+            )
         if not isinstance(side, Mapping | pd.DataFrame):
             raise InputError(f"side: give the values of {listing(new_sites.columns, 30)} by name")
         if self._encoder is None:
@@ -172,7 +182,7 @@ class TrainedRun:
             )
         return self.sites[0]
 
-    def _find(self, name: str) -> str:
+    def _find(self, name: str) -> Place:
         if name in self._trained and name not in self._files:
             raise InputError(
                 f"site {quoted(name)} trained, but its model's file is not here: copy it to"
@@ -180,6 +190,11 @@ class TrainedRun:
             )
         if (index := self._finder.index(name)) >= 0:
             return self.sites[index]
+        if self._task.survey is not None and not self._task.survey["alone"]:
+            # Nearly all of such a model is common to the sites, so it is of use anywhere.
+            hint = did_you_mean(name, self.sites)
+            log.warning("site %s is new, and gets the typical site's model%s", quoted(name), hint)
+            return ()
         raise InputError(
             f"no model for site {quoted(name)}{did_you_mean(name, self.sites) or '.'} The sites"
             f" are {listing(self.sites, 30)}. A new site needs its side information: see --side"

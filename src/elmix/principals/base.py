@@ -94,6 +94,8 @@ class Principal(ABC):
     checks_harm = False
     # The most closing local steps, as a share of all steps before them. Held-out rows choose.
     closing_share = 0.0
+    # False if P is always the identity. Sites then share no gradients, and choose rounds alone.
+    mixes = True
     setting: Setting
 
     def start(self, setting: Setting) -> None:

@@ -7,5 +7,7 @@ from elmix.principals.weights import among_healthy
 
 
 class Local(Principal):
+    mixes = False
+
     def decide(self, evidence: Evidence) -> Decision:
         return Decision(among_healthy(torch.eye(len(evidence.healthy)), evidence.healthy))

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.func import functional_call
 
 from elmix.errors import InputError
 from elmix.tasks.inference import main_output
 from elmix.tasks.outputs import OutputAdapter
+from elmix.tasks.rows import TensorRows, input_tensors
 from elmix.tasks.task import Score
 
 
@@ -59,3 +61,21 @@ class Objective:
             torch.segment_reduce(score(predictions, targets).double(), "sum", lengths=lengths)
             / lengths
         )
+
+
+def has_own_loss(model: nn.Module) -> bool:
+    """Such a model gives its loss when called with `y`, also for many agents' rows at once."""
+    return getattr(model, "gives_own_loss", False)
+
+
+def note_rows(model: nn.Module, rows: int) -> None:
+    """A model's own loss weighs its priors against the site's training rows."""
+    if has_own_loss(model):
+        model.get_buffer("local.rows").fill_(rows)
+
+
+def own_loss(model: nn.Module, batch: TensorRows, state: dict[str, Tensor] | None = None) -> Tensor:
+    inputs = tuple(input_tensors(batch.x))
+    if state is None:
+        return model(*inputs, y=batch.y)
+    return functional_call(model, state, inputs, {"y": batch.y}, tie_weights=False)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import torch
 import torch.nn.functional as F
@@ -20,6 +20,7 @@ class Task:
     input_shape: tuple[int, ...]  # of one row
     outputs: int  # targets, or classes
     target_scale: tuple[float, ...] | None = None  # target units per model unit, for each output
+    survey: dict[str, Any] | None = None  # what a model that asks has learnt of all sites' inputs
 
     @property
     def metric(self) -> str:

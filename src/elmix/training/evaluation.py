@@ -1,6 +1,7 @@
 """Scores of the present models, worked out wherever the rows are."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from math import isfinite, nan
 
 import numpy as np
@@ -17,8 +18,13 @@ from elmix.mixing.round import Mixing
 from elmix.runs.records import Evaluation
 from elmix.runs.scores import mean_of
 from elmix.tasks.inference import BATCH_ROWS, predict
-from elmix.tasks.loss import Objective
+from elmix.tasks.loss import Objective, has_own_loss
 from elmix.tasks.rows import Rows, TensorRows, concatenate, spread_indices
+
+
+@dataclass(frozen=True)
+class Scores(Evaluation):
+    heldout: list[float | None]  # each site's held-out loss
 
 
 class Evaluator:
@@ -37,13 +43,13 @@ class Evaluator:
             ]
             self.heldout_rows = np.array([len(own) for own in self._own_rows])
 
-    def evaluate(self, most_rows: int) -> Evaluation | None:
+    def evaluate(self, most_rows: int) -> Scores | None:
         """Score each site on at most `most_rows` test rows and as many held-out rows."""
         scores, heldout = self._gather([site.test for site in self._sites], most_rows)
         if not scores:
             return None
         losses = finite(score.test_loss for score in scores)
-        return Evaluation(losses, finite(score.test_error for score in scores), mean(heldout))
+        return Scores(losses, finite(score.test_error for score in scores), mean(heldout), heldout)
 
     def heldout_losses(self, most_rows: int) -> list[float | None]:
         """Each model's loss on its own site's held-out rows, and on those that name no site."""
@@ -100,7 +106,8 @@ class Evaluator:
         self, rows: dict[int, Rows], indices: list[Tensor]
     ) -> Iterator[tuple[list[int], Tensor, Tensor]]:
         """Some hosted agents at a time, with their outputs and targets laid end to end."""
-        if self._agents.stacked and all(isinstance(own, TensorRows) for own in rows.values()):
+        together = self._agents.stacked or has_own_loss(self._agents.flat.template)
+        if together and all(isinstance(own, TensorRows) for own in rows.values()):
             joined = concatenate([own.take(indices[number]) for number, own in rows.items()])
             places = torch.arange(len(joined)).split([len(own) for own in indices])
             outputs = self._predictor.on_own_rows(joined.x, places, None)

@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from elmix.agents.gradients import Faults
 from elmix.agents.hosted import Agents
 from elmix.config.schema import Config, CorruptConfig
 from elmix.core.seeds import derive_seed
@@ -38,28 +40,41 @@ def corrupt_labels(federation: Federation, config: CorruptConfig) -> Federation:
     return replace(federation, sites=sites, heldout=heldout)
 
 
+def spoilers(agents: Agents, settings: Config, round: int) -> Faults:
+    """For each chosen one of the hosted agents, a function that spoils an update in place."""
+    config = settings.corrupt
+
+    def spoil(generator: torch.Generator, update: Tensor) -> None:
+        if config.updates == "reversed":
+            update *= -config.scale
+        elif config.updates == "noisy":
+            noise = torch.randn(update.shape, generator=generator).to(update)
+            update += noise * (config.scale * update.square().mean().sqrt())
+        else:
+            update.fill_(torch.nan)
+
+    def stream(name: str) -> torch.Generator:
+        return torch.Generator().manual_seed(derive_seed(settings.seed, "noise", name, round))
+
+    return {
+        number: partial(spoil, stream(agent.site.name))
+        for number, agent in enumerate(agents.members)
+        if config.updates and round >= config.from_round and agent.site.name in config.sites
+    }
+
+
 @contextmanager
-def corrupting_updates(agents: Agents, settings: Config, round: int) -> Iterator[None]:
-    """Spoil the change that the chosen ones of the hosted agents make inside this block."""
-    config, seed = settings.corrupt, settings.seed
-    active = config.updates is not None and round >= config.from_round
-    chosen = [
-        (agent.site.name, [(p.data, p.data.clone()) for p in agent.parameters])
-        for agent in agents.members
-        if active and agent.site.name in config.sites
+def corrupting_updates(agents: Agents, faults: Faults) -> Iterator[None]:
+    """Spoil the change that the faulty agents make inside this block."""
+    starts = [
+        (spoil, parameter.data, parameter.data.clone())
+        for number, spoil in faults.items()
+        for parameter in agents.members[number].parameters
     ]
     yield
-    for name, tensors in chosen:
-        generator = torch.Generator().manual_seed(derive_seed(seed, "noise", name, round))
-        for values, before in tensors:
-            update = values - before
-            if config.updates == "reversed":
-                values.copy_(before - config.scale * update)
-            elif config.updates == "noisy":
-                noise = torch.randn(values.shape, generator=generator).to(values)
-                values += noise * (config.scale * update.square().mean().sqrt())
-            else:
-                values.fill_(torch.nan)
+    for spoil, values, before in starts:
+        spoil(values.sub_(before))
+        values += before
 
 
 def _wrong(y: Tensor, task: Task) -> Tensor:

@@ -1,14 +1,13 @@
 """Local steps after the last mix: a fixed number, or as many as help on the held-out rows."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from elmix.agents.hosted import Agents
-from elmix.config.schema import AgentConfig
 from elmix.exchange.flat import FlatModels
 from elmix.mixing.messages import ClosingCheck
 from elmix.mixing.round import Mixing
@@ -27,11 +26,12 @@ def finetune(
     agents: Agents,
     mixing: Mixing,
     evaluator: Evaluator,
-    config: AgentConfig,
     rounds: int,
     trust: Tensor | None,
+    p: Tensor | None,
 ) -> list[int]:
     """Collective. Returns how many steps each hosted agent kept: none where they broke it."""
+    config = agents.config
     most = int(mixing.principal.closing_share * rounds * config.local_steps)
     if not (config.finetune_steps or most):
         return [0] * len(agents)
@@ -40,7 +40,13 @@ def finetune(
         agents.train(config.finetune_steps)
         steps = [config.finetune_steps] * len(agents)
     else:
-        steps = _average_checkpoints(agents, mixing, evaluator, most, trust)
+
+        def train(steps: int) -> None:
+            agents.train(steps)
+            if agents.shares_gradients:  # all have had one model so far, so P now sets them apart
+                mixing.mix_with(p)
+
+        steps = _average_checkpoints(agents, mixing, evaluator, train, most, trust)
 
     group, sound = mixing.group, []
     own = zip(agents.flat.norms().tolist(), agents.trial_losses().tolist(), strict=True)
@@ -60,7 +66,12 @@ def finetune(
 
 
 def _average_checkpoints(
-    agents: Agents, mixing: Mixing, evaluator: Evaluator, most: int, trust: Tensor | None
+    agents: Agents,
+    mixing: Mixing,
+    evaluator: Evaluator,
+    train: Callable[[int], None],
+    most: int,
+    trust: Tensor | None,
 ) -> list[int]:
     """Train on, and give each site a mean of its models along the way, weighted by rank 0."""
     group, layout = mixing.group, mixing.participant.layout
@@ -74,7 +85,7 @@ def _average_checkpoints(
     hosted = layout.hosted(group.rank)
     kept, kept_steps, taken = models.read(), torch.zeros(len(agents), dtype=torch.float64), 0
     for steps in checkpoint_steps(most):
-        mean = _train_and_average(agents, models, steps - taken)
+        mean = _train_and_average(train, models, steps - taken)
         taken, latest = steps, models.read()
         models.write(mean)
         losses = evaluator.heldout_losses(JUDGED_ROWS)
@@ -90,13 +101,13 @@ def _average_checkpoints(
     return kept_steps.round().long().tolist()
 
 
-def _train_and_average(agents: Agents, models: "_Models", steps: int) -> list[Tensor]:
+def _train_and_average(train: Callable[[int], None], models: "_Models", steps: int) -> list[Tensor]:
     count = min(AVERAGED, max(steps // 2, 1))
     stride = max(steps // (2 * count), 1)
-    agents.train(steps - (count - 1) * stride)
+    train(steps - (count - 1) * stride)
     mean = models.read()
     for number in range(2, count + 1):
-        agents.train(stride)
+        train(stride)
         for total, tensor in zip(mean, models.tensors(), strict=True):
             total.lerp_(tensor.to(total.dtype), 1 / number)
     return mean
@@ -107,13 +118,15 @@ class _Models:
 
     def __init__(self, flat: FlatModels) -> None:
         self._flat = flat
-        mixed = flat.views()
+        mixed = flat.all_views()
+        saved = flat.template.state_dict()
         # Statistics that stay at their site must still match the parameters that are kept.
         self._local = [
             (agent, name)
             for agent, model in enumerate(flat.models)
             for name, buffer in model.named_buffers()
             if name not in mixed
+            and name in saved
             and buffer.is_floating_point()
             and not buffer.is_sparse
             and buffer.isfinite().all()
@@ -121,7 +134,7 @@ class _Models:
 
     def tensors(self) -> list[Tensor]:
         local = [self._flat.models[agent].get_buffer(name)[None] for agent, name in self._local]
-        return [*(block.values for block in self._flat.blocks), *local]
+        return [*(block.values for block in self._flat.all_blocks), *local]
 
     def read(self) -> list[Tensor]:
         return [
@@ -134,7 +147,7 @@ class _Models:
             tensor.copy_(value)
 
     def blend(self, kept: Sequence[Tensor], new: Sequence[Tensor], shares: Tensor) -> None:
-        everyone = [range(len(shares))] * len(self._flat.blocks)
+        everyone = [range(len(shares))] * len(self._flat.all_blocks)
         owners = [*everyone, *([agent] for agent, _ in self._local)]
         for old, fresh, agents in zip(kept, new, owners, strict=True):
             for row, agent in enumerate(agents):

@@ -74,6 +74,7 @@ class History:
         evaluation: Evaluation,
         sizes: Sequence[int],
         outcomes: Sequence[SiteOutcome],
+        best_round: int | None,
         warnings: list[str],
     ) -> Summary:
         sites = {
@@ -84,6 +85,9 @@ class History:
                 test_rows=outcome.test_rows,
                 rounds_left_out=self.rounds_left_out[i],
                 rounds_absent=self.rounds_absent[i],
+                alone=outcome.alone,
+                naive=outcome.naive,
+                gain_error=outcome.gain_error,
                 finetune_steps=outcome.finetune_steps,
                 side=self._side.of_site(i) if self._side else None,
             )
@@ -99,6 +103,9 @@ class History:
             heldout_loss=evaluation.heldout_loss,
             sites=sites,
             mixing=None if self.p is None else self.p.tolist(),
+            alone=mean(outcome.alone for outcome in outcomes),
+            naive=mean(outcome.naive for outcome in outcomes),
+            best_round=best_round,
             warnings=warnings,
             skipped=self._skipped,
         )

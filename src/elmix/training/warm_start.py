@@ -13,6 +13,7 @@ from elmix.errors import InputError
 from elmix.mixing.messages import EarlierModels
 from elmix.mixing.round import Mixing
 from elmix.runs.model_files import find_models, read_state
+from elmix.tasks.loss import note_rows
 
 log = logging.getLogger(__name__)
 
@@ -26,12 +27,12 @@ class EarlierRun:
         self._files: dict[str, Path] = {}
         try:
             _, self._files, header = find_models(Path(folder).expanduser())
-            found = EarlierModels(header.model, header.encoding, problem=None)
+            found = EarlierModels(header.model, header.encoding, header.task.survey, problem=None)
         except InputError as error:
             # A new site has no such folder, but a damaged model must not pass for none.
             if any(Path(folder).expanduser().rglob("*.safetensors")):
                 raise InputError(f"init_from: {error}") from None
-            found = EarlierModels(None, None, problem=str(error))
+            found = EarlierModels(None, None, None, problem=str(error))
         everyone: list[EarlierModels] = group.all_gather(found)
         holders = [each for each in everyone if each.model]
         if not holders:
@@ -39,6 +40,7 @@ class EarlierRun:
         if any(each != holders[0] for each in holders):
             raise InputError("init_from: the ranks' folders hold models of different runs")
         self._model, self.encoding = holders[0].model or {}, holders[0].encoding
+        self.survey = holders[0].survey
 
     def load_into(self, agents: Agents, mixing: Mixing, names: list[str]) -> None:
         """Collective. A site with no earlier model starts from the mean of the others'."""
@@ -46,6 +48,7 @@ class EarlierRun:
             if path := self._files.get(agent.site.name):
                 try:
                     agent.model.load_state_dict(read_state(path))
+                    note_rows(agent.model, len(agent.site.train))
                 except RuntimeError as error:
                     options = {key: value for key, value in self._model.items() if key[0] != "_"}
                     raise InputError(

@@ -1,0 +1,125 @@
+"""The hosted agents' gradients, in flat blocks: each agent's own, or their weighted sum."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from elmix.agents.agent import Agent
+from elmix.agents.flat_optimizer import FlatOptimizer
+from elmix.core.heartbeat import heartbeat
+from elmix.core.randomness import seed_everything, seed_torch
+from elmix.core.seeds import derive_seed
+from elmix.errors import at_site
+from elmix.exchange.flat import FlatModels
+from elmix.tasks.loss import has_own_loss, own_loss
+from elmix.tasks.rows import TensorRows, concatenate
+
+# By hosted agent: a function that spoils its update in place.
+Faults = Mapping[int, Callable[[Tensor], object]]
+# A site with no say in the common gradient still needs its local one, which is found with this
+# weight and scaled back.
+LEAST_WEIGHT = 1e-9
+
+
+@dataclass(frozen=True)
+class Work:
+    numbers: list[int]  # the hosted agents that train
+    mixed: FlatOptimizer  # one common model, or each agent's own
+    local: FlatOptimizer | None  # None leaves the local parameters alone
+    weights: Tensor  # (hosted agents,) in the sum that a common model gets
+    faults: Faults
+
+
+class Gradients:
+    """A model with its own loss takes all agents in one call. Any other takes them in turn."""
+
+    def __init__(self, agents: Sequence[Agent], flat: FlatModels) -> None:
+        self._agents, self._flat = agents, flat
+        self._rows: TensorRows | None = None
+        in_memory = [agent.rows for agent in agents if isinstance(agent.rows, TensorRows)]
+        alike = len({agent.order.size for agent in agents}) == 1 and len(in_memory) == len(agents)
+        if alike and agents[0].uses_own_loss and agents[0].config.vectorize:
+            self._rows = concatenate(in_memory)
+            self._offsets = np.cumsum([0, *map(len, in_memory)])[:-1, None]
+
+    def steps(self, work: Work, steps: int, seed: int) -> Iterator[Tensor]:
+        """Before each yield, the gradients of the next batch are in place. Yields the losses."""
+        together = [n for n in work.numbers if self._rows is not None and n not in work.faults]
+        batches = {n: iter(self._agents[n].batches(steps)) for n in {*work.numbers} - {*together}}
+        if together:
+            orders = np.stack([a.order.take(a.steps_taken, steps) for a in self._agents], 1)
+            indices = torch.from_numpy(orders + self._offsets).to(self._flat.device)
+            shares = torch.zeros(len(self._agents), device=self._flat.device)
+            shares[together] = work.weights.to(shares)[together].clamp(min=LEAST_WEIGHT)
+            state = (
+                self._flat.all_views()
+                | work.mixed.leaves
+                | (work.local.leaves if work.local else {})
+            )
+        for number in work.numbers:
+            self._agents[number].model.train()
+            self._agents[number].steps_taken += steps
+        self._flat.template.train()
+        for step in range(steps):
+            if together:
+                # One stream for all agents, so that it cannot matter which rank hosts which.
+                seed_torch(derive_seed(seed, step), self._flat.device)
+                losses = self._of_all(work, state, indices[step], shares)
+            else:
+                losses = torch.zeros(len(self._agents), device=self._flat.device)
+                torch._foreach_zero_(
+                    [*work.mixed.gradients, *(work.local.gradients if work.local else [])]
+                )
+            for number in sorted(batches):
+                agent = self._agents[number]
+                name = [] if has_own_loss(agent.model) else [agent.site.name]
+                seed_everything(derive_seed(seed, step, *name), self._flat.device)
+                with at_site(agent.site.name):
+                    losses[number] = self._of_one(work, number, next(batches[number]))
+            heartbeat.beat()
+            yield losses
+
+    def _of_all(self, work: Work, state: dict[str, Tensor], rows: Tensor, shares: Tensor) -> Tensor:
+        assert self._rows is not None
+        batch = self._rows.map(lambda v: v.index_select(0, rows.flatten()).unflatten(0, rows.shape))
+        parts = [work.mixed, work.local] if work.local else [work.mixed]
+        with torch.enable_grad():
+            losses = own_loss(self._flat.template, batch, state)
+            leaves = [leaf for part in parts for leaf in part.leaves.values()]
+            found = torch.autograd.grad(losses, leaves, shares, materialize_grads=True)
+        torch._foreach_copy_([g for part in parts for g in part.gradient_of.values()], found)
+        if work.local and not work.mixed.by_agent:
+            torch._foreach_div_(
+                work.local.gradients,
+                [shares.clamp(min=LEAST_WEIGHT)[:, None]] * len(work.local.gradients),
+            )
+        return losses.detach()
+
+    def _of_one(self, work: Work, number: int, batch: TensorRows) -> Tensor:
+        model, mixed = self._agents[number].model, work.mixed
+        if not mixed.by_agent:
+            for block, common in zip(self._flat.trained, mixed.values, strict=True):
+                block.values[number] = common
+        with torch.enable_grad():
+            (loss := self._agents[number].loss(batch)).backward()
+        found = {
+            name: p.grad.to_dense() for name, p in model.named_parameters() if p.grad is not None
+        }
+        model.zero_grad()
+        for part in (mixed, work.local):
+            for name in found.keys() & part.gradient_of.keys() if part and part.by_agent else ():
+                assert part is not None
+                part.gradient_of[name][number] = found[name]
+        if not mixed.by_agent:
+            sent = {name: found[name] for name in mixed.gradient_of if name in found}
+            for gradient in sent.values() if number in work.faults else ():
+                work.faults[number](gradient)
+            finite = torch.stack([gradient.isfinite().all() for gradient in sent.values()]).all()
+            for name, gradient in sent.items():
+                mixed.gradient_of[name].add_(
+                    gradient.where(finite, 0), alpha=work.weights[number].item()
+                )
+        return loss.detach()

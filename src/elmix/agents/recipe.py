@@ -1,0 +1,40 @@
+"""How `experiment=auto` trains: its optimiser, its schedule, and the sizes that follow the data."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from elmix.config.schema import AgentConfig
+
+WARM_UP = 20  # steps
+DECAY = 0.7  # the last share of the run, over which the rate falls to zero
+USUAL_ROWS = 5000
+
+
+def adamw(parameters: Sequence[Tensor], lr: float, epoch: float = 1.0) -> torch.optim.Optimizer:
+    """With many steps in an `epoch` the decay is weaker, so that it forgets no faster in rows."""
+    decay = 0.2 * min(1, 20 / epoch)
+    return torch.optim.AdamW(parameters, lr, (0.9, 0.98), 1e-10, decay, fused=True)
+
+
+def warmup_decay(
+    optimizer: torch.optim.Optimizer, total_steps: int
+) -> torch.optim.lr_scheduler.LRScheduler:
+    """A short warm-up, a plateau, and a line down to zero."""
+    return torch.optim.lr_scheduler.LambdaLR(
+        optimizer, lambda step: min((step + 1) / WARM_UP, 1, (1 - step / total_steps) / DECAY)
+    )
+
+
+def sized(config: AgentConfig, sizes: Sequence[int], rounds: int, alone: bool) -> AgentConfig:
+    """The settings with a number for each "auto". The work grows more slowly than the rows."""
+    scale = sum(sizes) / USUAL_ROWS
+    steps, rows = max(200, 500 * scale**0.5), 256 * max(1, scale) ** 0.4
+    batch = max(4, round(rows / len(sizes)))
+    if alone:
+        steps, batch = 150, max(8, 512 // len(sizes))
+    chosen = {"shared_steps": max(round(steps / rounds), 1), "batch_size": batch}
+    return config.model_copy(
+        update={k: v for k, v in chosen.items() if getattr(config, k) == "auto"}
+    )
