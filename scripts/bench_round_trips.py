@@ -16,12 +16,8 @@ import time
 from itertools import pairwise
 from statistics import linear_regression, mean, median
 
-from namespaces import Delay, Machine, federation, isolate, wait_for
+from namespaces import SETTINGS, Delay, Machine, federation, isolate, wait_for
 
-SETTINGS = (
-    "data=table data.path=data data.target=outcome principal=heldout"
-    " heldout_at=sites dedicated_principal=true stop.tolerance=0"
-)
 WARM_UP = 10
 # By default every 50 rounds hold five evaluations and two checkpoints.
 ROUNDS = 50
@@ -31,7 +27,8 @@ def time_rounds(hub: Machine, sites: list[Machine], run_dir: str, settings: str)
     """Milliseconds from each line of the coordinator's metrics to the next."""
     settings = f"{settings} rounds={WARM_UP + ROUNDS}"
     ranks = {machine: machine.train(run_dir, settings) for machine in (hub, *sites)}
-    metrics, ends = hub.home / run_dir / "metrics.jsonl", []
+    metrics = hub.home / run_dir / "metrics.jsonl"
+    ends: list[float] = []
 
     def has_ended() -> bool:
         done = metrics.read_bytes().count(b"\n") if metrics.exists() else 0
@@ -64,7 +61,7 @@ def main() -> None:
     link = Delay(hub, 0)  # every packet crosses the coordinator's link
 
     for exchange in args.exchanges:
-        settings = f"{SETTINGS} exchange={exchange} {shlex.join(args.overrides)}"
+        settings = f"{SETTINGS} stop.tolerance=0 exchange={exchange} {shlex.join(args.overrides)}"
         medians, means = [], []
         for delay in args.delays:
             link.round_trip_ms.value = delay

@@ -25,7 +25,11 @@ SITES = ["north-clinic", "south-clinic", "west-clinic"]
 PORT = 51820
 HOME = Path("/run/machines")
 
-# The command by which docs/organisations.md makes a key.
+# Both as in docs/organisations.md.
+SETTINGS = (
+    "data=table data.path=data data.target=outcome principal=heldout"
+    " heldout_at=sites dedicated_principal=true min_sites=2"
+)
 MAKE_KEY = "umask 077; wg genkey | tee /etc/wireguard/elmix.key | wg pubkey"
 
 _FIREWALL = """
