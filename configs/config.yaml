@@ -29,6 +29,8 @@ agent:
   local_steps: 10       # gradient steps between two mixes
   shared_steps: 0       # steps after each mix on the gradient averaged over all sites, or auto
   batch_size: 32        # null is the full batch; auto follows the numbers of rows and sites
+  accumulate: 1         # batches whose gradients make one step
+  precision: float32    # bf16 or fp16 trains under autocast
   finetune_steps: 0     # local steps after the last mix
   proximal: 0.0         # FedProx: adds proximal / 2 times the squared distance to the aggregate
   clip_norm: 5.0        # the largest gradient norm; null never clips

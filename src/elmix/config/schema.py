@@ -24,6 +24,8 @@ class AgentConfig(Section):
     local_steps: Count = 10
     shared_steps: Whole | Literal["auto"] = 0
     batch_size: Count | Literal["auto"] | None = 32
+    accumulate: Count = 1
+    precision: Literal["float32", "bf16", "fp16"] = "float32"
     finetune_steps: Whole = 0
     proximal: NonNegative = 0.0
     clip_norm: Positive | None = 5.0

@@ -17,7 +17,13 @@ ADDED: dict[int, dict[str, Any]] = {
         "init_from": None,
         "measure_alone": False,
         "data_rules": "basic",
-        "agent": {"shared_steps": 0, "local": [], "scheduler": None},
+        "agent": {
+            "shared_steps": 0,
+            "local": [],
+            "scheduler": None,
+            "accumulate": 1,
+            "precision": "float32",
+        },
         "stop": {"keep_best": False, "no_gain": None},
     }
 }
