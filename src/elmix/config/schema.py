@@ -38,6 +38,12 @@ class AgentConfig(Section):
     residual: Spec | None = None
 
 
+class OutputsConfig(Section):
+    class_axis: Literal["auto", "first", "last"] = "auto"
+    next_token: bool | Literal["auto"] = "auto"
+    ignore_index: int | None = None
+
+
 class StopConfig(Section):
     tolerance: NonNegative = 1e-5
     patience: Count = 5

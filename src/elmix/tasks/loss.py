@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from elmix.errors import InputError
-from elmix.tasks.inference import main_output
+from elmix.tasks.inference import call, main_output
 from elmix.tasks.outputs import OutputAdapter
 from elmix.tasks.rows import TensorRows, input_tensors
 from elmix.tasks.task import Score
@@ -33,6 +33,12 @@ class Objective:
         if not isinstance(loss, torch.Tensor):
             raise InputError(f"agent.loss: it must return a tensor, not a {type(loss).__name__}")
         return loss.mean()
+
+    def of(
+        self, model: nn.Module, batch: TensorRows, state: dict[str, Tensor] | None = None
+    ) -> Tensor:
+        """The model's mean loss on a batch that is on its device."""
+        return self(call(model, batch.x, state), batch.y)
 
     def by_row(self, output: Tensor, y: Tensor) -> Tensor:
         """The task's own loss for each row."""
