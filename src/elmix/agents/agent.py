@@ -14,7 +14,7 @@ from elmix.core.heartbeat import heartbeat
 from elmix.core.randomness import seed_everything
 from elmix.core.seeds import derive_seed
 from elmix.data.federation import Site
-from elmix.tasks.inference import call, first_parameter, prepare
+from elmix.tasks.inference import first_parameter, prepare
 from elmix.tasks.loss import Objective, has_own_loss, own_loss
 from elmix.tasks.rows import Rows, TensorRows
 
@@ -59,7 +59,7 @@ class Agent:
     def loss(self, batch: TensorRows) -> Tensor:
         if self.uses_own_loss:
             return own_loss(self.model, batch)
-        return self.objective(call(self.model, batch.x), batch.y)
+        return self.objective.of(self.model, batch)
 
     def batches(self, steps: int) -> Iterable[TensorRows]:
         if not isinstance(self.rows, TensorRows):

@@ -12,7 +12,7 @@ from elmix.agents.recipe import sized
 from elmix.agents.schedule import Schedule
 from elmix.agents.shared import SharedSteps
 from elmix.agents.stacked import Stacked
-from elmix.config.components import build_function
+from elmix.config.components import is_built_in
 from elmix.config.schema import Config
 from elmix.core.messages import message
 from elmix.core.randomness import seed_everything
@@ -24,9 +24,9 @@ from elmix.errors import at_site
 from elmix.exchange.flat import FlatModels
 from elmix.models.building import build_model, survey
 from elmix.tasks.inference import call, evaluating, first_parameter, prepare
-from elmix.tasks.loss import Objective, note_rows
-from elmix.tasks.outputs import OutputAdapter
+from elmix.tasks.loss import note_rows
 from elmix.tasks.rows import Inputs, spread_sample
+from elmix.tasks.scoring import Scoring
 
 TRIAL_ROWS = 32
 
@@ -59,20 +59,20 @@ class Agents:
 
         seed_everything(derive_seed(config.seed, "model"), device)
         model = build_model(config.model, self.task).to(device)
-        loss = config.agent.loss and build_function("agent.loss", config.agent.loss)
-        if isinstance(loss, nn.Module):
-            loss.to(device)
-        self.custom_loss = loss or None
+        # A user's model may have room for little more than a batch.
+        batch = None if is_built_in(config.model) else agent.batch_size
+        self._trial_rows = min(TRIAL_ROWS, 4 * (batch or TRIAL_ROWS))
         if sites:
             with at_site(sites[0].name):
-                trial = spread_sample(sites[0].train, TRIAL_ROWS)
-                _materialise(model, trial.x)
-                adapter = OutputAdapter.of(model, trial, federation.task)
-            if not loss:
-                adapter.require_fit(federation.task.outputs)
-            self.objective = Objective(adapter, self.custom_loss)
+                _materialise(model, spread_sample(sites[0].train, self._trial_rows).x)
         else:
             _materialise(model, torch.zeros(2, *federation.task.input_shape))
+        train = {site.name: site.train for site in sites}
+        self.scoring = Scoring.agree(config, model, train, self.task, group, agent.batch_size)
+        self.task, self.custom_loss = self.scoring.task, self.scoring.loss
+        if sites:
+            with at_site(sites[0].name):
+                self.objective = self.scoring.objective(model, sites[0].train)
 
         # Frozen parameters are the same for all agents, so they are held once.
         frozen = {id(p): p for p in model.parameters() if not p.requires_grad}
@@ -145,8 +145,8 @@ class Agents:
         losses = []
         for agent in self.members:
             with at_site(agent.site.name), evaluating(agent.model) as buffers:
-                rows = agent.placed(spread_sample(agent.site.train, TRIAL_ROWS))
-                losses.append(self.objective(call(agent.model, rows.x, buffers), rows.y).item())
+                rows = agent.placed(spread_sample(agent.site.train, self._trial_rows))
+                losses.append(self.objective.of(agent.model, rows, buffers).item())
         return torch.tensor(losses, dtype=torch.float64)
 
     def recover(self, numbers: Iterable[int]) -> None:
