@@ -6,14 +6,16 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from elmix.agents.loaders import BatchOrder
+from elmix.agents.loaders import BatchOrder, DatasetBatches, batch_size_of
 from elmix.agents.schedule import set_rate
 from elmix.agents.update import Update, make_optimizer
 from elmix.config.schema import AgentConfig
 from elmix.core.heartbeat import heartbeat
 from elmix.core.randomness import seed_everything
 from elmix.core.seeds import derive_seed
+from elmix.data.datasets import DatasetRows
 from elmix.data.federation import Site
+from elmix.errors import InputError
 from elmix.tasks.inference import first_parameter, prepare
 from elmix.tasks.loss import Objective, has_own_loss, own_loss
 from elmix.tasks.rows import Rows, TensorRows
@@ -27,7 +29,12 @@ class Agent:
         self.seed = derive_seed(seed, "agent", site.name)
         self.uses_own_loss = has_own_loss(model) and objective.custom is None
         assert config.batch_size != "auto"
-        self.order = BatchOrder(len(site.train), config.batch_size, self.seed, self.uses_own_loss)
+        size = batch_size_of(site.train, config.batch_size)
+        dataset = site.train if isinstance(site.train, DatasetRows) else None
+        if dataset and dataset.stream and size is None:
+            raise InputError("agent.batch_size: a stream has no full batch, so give a number")
+        self.order = BatchOrder(len(site.train), size, self.seed, self.uses_own_loss)
+        self._reader = DatasetBatches(dataset, self.order, self.seed) if dataset else None
         self.steps_taken = 0
         self.parameters = [p for p in model.parameters() if p.requires_grad]
         self._like = first_parameter(model)
@@ -62,6 +69,8 @@ class Agent:
         return self.objective.of(self.model, batch)
 
     def batches(self, steps: int) -> Iterable[TensorRows]:
+        if self._reader is not None:
+            return map(self.placed, self._reader.take(self.steps_taken, steps))
         if not isinstance(self.rows, TensorRows):
             indices = torch.from_numpy(self.order.take(self.steps_taken, steps))
             return map(self.placed, map(self.rows.take, indices))

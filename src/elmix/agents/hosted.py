@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from elmix.agents.agent import Agent
 from elmix.agents.gradients import Faults
+from elmix.agents.loaders import batch_size_of
 from elmix.agents.recipe import sized
 from elmix.agents.schedule import Schedule
 from elmix.agents.shared import SharedSteps
@@ -36,6 +37,7 @@ class TrainingRows:
     """From each rank to every rank, once."""
 
     rows: list[int]  # of each of its sites
+    batch_sizes: list[int]  # of those that have a DataLoader
 
 
 class Agents:
@@ -44,7 +46,8 @@ class Agents:
     def __init__(self, config: Config, federation: Federation, group: Group, mixes: bool) -> None:
         """Collective. `mixes` is false for a principal that leaves every site to itself."""
         sites, device, self._group = federation.sites, group.device, group
-        parts = group.all_gather(TrainingRows([len(site.train) for site in sites]))
+        loaders = [size for site in sites if (size := batch_size_of(site.train, None))]
+        parts = group.all_gather(TrainingRows([len(site.train) for site in sites], loaders))
         self.sizes = [size for part in parts for size in part.rows]  # of all sites
         self.task = survey(config.model, federation.task, sites, group, alone=not mixes)
         self.config = agent = sized(config.agent, self.sizes, config.rounds, alone=not mixes)
@@ -60,7 +63,8 @@ class Agents:
         seed_everything(derive_seed(config.seed, "model"), device)
         model = build_model(config.model, self.task).to(device)
         # A user's model may have room for little more than a batch.
-        batch = None if is_built_in(config.model) else agent.batch_size
+        fits = min((size for part in parts for size in part.batch_sizes), default=agent.batch_size)
+        batch = None if is_built_in(config.model) else fits
         self._trial_rows = min(TRIAL_ROWS, 4 * (batch or TRIAL_ROWS))
         if sites:
             with at_site(sites[0].name):
@@ -68,7 +72,7 @@ class Agents:
         else:
             _materialise(model, torch.zeros(2, *federation.task.input_shape))
         train = {site.name: site.train for site in sites}
-        self.scoring = Scoring.agree(config, model, train, self.task, group, agent.batch_size)
+        self.scoring = Scoring.agree(config, model, train, self.task, group, fits)
         self.task, self.custom_loss = self.scoring.task, self.scoring.loss
         if sites:
             with at_site(sites[0].name):

@@ -1,6 +1,6 @@
 """Options of the built-in data sets and models."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -8,6 +8,7 @@ from elmix.config.section import Count, NonNegative, Positive, Section, Share
 from elmix.errors import InputError
 
 FOLDS = 4  # of `model=tabular`, which has a member for each
+STREAM_ROWS = 2000
 
 
 class Shares(Section):
@@ -39,6 +40,9 @@ class SyntheticOptions(Shares):
 class CustomDataOptions(Shares):
     task: Literal["regression", "classification"] | None = None
     classes: Count | None = None
+    collate: dict[str, Any] | None = None
+    pad_value: float = 0
+    stream_rows: Count = STREAM_ROWS
 
 
 class MlpOptions(Section):

@@ -1,6 +1,8 @@
 """Seeding the global random generators."""
 
 import random
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -19,3 +21,16 @@ def seed_everything(seed: int, device: torch.device) -> None:
     seed_torch(seed, device)
     random.seed(seed)
     np.random.seed(seed % 2**32)
+
+
+@contextmanager
+def seeded_aside(seed: int) -> Iterator[None]:
+    """Seed the CPU's global generators for a block, and then put them back as they were."""
+    python, numpy = random.getstate(), np.random.get_state()
+    try:
+        with torch.random.fork_rng(devices=[]):
+            seed_everything(seed, torch.device("cpu"))
+            yield
+    finally:
+        random.setstate(python)
+        np.random.set_state(numpy)

@@ -7,15 +7,17 @@ from math import prod
 from typing import Any
 
 import torch
+from torch.utils.data import DataLoader, Dataset
 
 from elmix.config.built_in import CustomDataOptions, Shares
-from elmix.config.components import Spec, build, locate
+from elmix.config.components import Spec, build, build_function, checked, locate
 from elmix.core.randomness import seed_everything
 from elmix.core.seeds import derive_seed
 from elmix.core.text import WARNING, listing
 from elmix.data.datasets import (
     READ_AT_ONCE,
     DatasetRows,
+    Reading,
     as_rows,
     is_batch,
     read_all,
@@ -23,15 +25,25 @@ from elmix.data.datasets import (
     subset,
 )
 from elmix.data.federation import DataContext, Federation, HeldoutRows, Side, Site
-from elmix.data.heldout import describe_heldout, join_heldout, send_heldout
+from elmix.data.heldout import describe_heldout, send_heldout
+from elmix.data.loading import (
+    describe_loading,
+    own_heldout,
+    read_part,
+    require_plain,
+    same_length,
+    training_rows,
+    whole,
+)
 from elmix.data.messages import RowCounts, RowShape, SiteNames
+from elmix.data.padding import PaddingCollate
 from elmix.data.shares import split_indices
 from elmix.distributed.layout import Layout
 from elmix.errors import InputError, at_site, did_you_mean
 from elmix.tasks.rows import Rows, TensorRows, input_tensors, spread_sample
 from elmix.tasks.task import Task
 
-PARTS = ("train", "test", "heldout", "side")
+PARTS = ("train", "test", "heldout", "side", "collate")
 
 
 def custom(spec: Spec, context: DataContext) -> Federation:
@@ -47,7 +59,9 @@ def custom(spec: Spec, context: DataContext) -> Federation:
     if isinstance(made, Federation):
         return _checked(made, context)
     parts = _parts(made, context.is_host)
-    train = (_by_site(parts["train"]) or _deal(parts["train"], context)) if context.is_host else {}
+    reading, train = _reading(parts.get("collate"), options), {}
+    if context.is_host:
+        train = _by_site(parts["train"]) or _deal(parts["train"], context, reading)
     views = group.all_gather(SiteNames(list(train), "heldout" in parts))
     listed = views[-1].names
     if any(views[rank].names != listed for rank in context.hosts):
@@ -61,8 +75,12 @@ def custom(spec: Spec, context: DataContext) -> Federation:
     sites = []
     for name in context.layout(len(listed)).share_out(listed)[group.rank]:
         with at_site(name):
-            if site := _open_site(name, train, parts.get("test"), shares, context.seed):
+            if site := _open_site(name, train, parts.get("test"), shares, context.seed, reading):
+                if context.folds:
+                    require_plain(site.train)
                 sites.append(site)
+    describe_loading(sites)
+    sites = same_length(sites, group, options.pad_value)
     by_rank = group.all_gather(
         {s.name: RowCounts(len(s.train), len(s.test), len(s.heldout or ())) for s in sites}
     )
@@ -78,7 +96,7 @@ def custom(spec: Spec, context: DataContext) -> Federation:
         heldout = send_heldout([(i, s.heldout) for i, s in hosted if s.heldout], total, context)
         sites = [replace(site, heldout=None) for site in sites]
     if group.is_principal and "heldout" in parts:
-        heldout = _heldout(parts["heldout"], listed, names)
+        heldout = _heldout(parts["heldout"], listed, names, reading)
     if group.is_principal and "side" in parts:
         side = _side(_called(parts["side"]), listed, names)
     task = _task(sites, options, context)
@@ -116,6 +134,15 @@ def _parts(made: Any, needs_train: bool) -> dict[str, Any]:
     return {key: part for key, part in made.items() if part is not None}
 
 
+def _reading(collate: Any, options: CustomDataOptions) -> Reading:
+    if options.collate is not None:
+        collate = build_function("data.collate", checked("data.collate", options.collate))
+    if not (collate is None or callable(collate)):
+        raise InputError(f'data: "collate" must be a function, not a {type(collate).__name__}')
+    collate = collate or PaddingCollate(options.pad_value)
+    return Reading(collate, options.pad_value, options.stream_rows)
+
+
 def _called(part: Any) -> Any:
     return part() if callable(part) and not hasattr(part, "__getitem__") else part
 
@@ -126,13 +153,18 @@ def _by_site(part: Any) -> dict[str, Any] | None:
         if not part:
             raise InputError("data: there are no sites")
         return {str(name): data for name, data in part.items()}
-    if isinstance(part, list) and part and isinstance(part[0], torch.utils.data.Dataset):
+    if isinstance(part, list) and part and isinstance(part[0], Dataset | DataLoader):
         return {str(number): data for number, data in enumerate(part)}
     return None
 
 
-def _deal(data: Any, context: DataContext) -> dict[str, Rows]:
-    rows = as_rows(_called(data), "data")
+def _deal(data: Any, context: DataContext, reading: Reading) -> dict[str, Rows]:
+    rows = as_rows(_called(data), "data", reading)
+    if isinstance(rows, DatasetRows) and rows.stream:
+        raise InputError(
+            f"data: one stream of more than {reading.stream_rows} rows cannot be dealt among the"
+            " sites. Return one for each site, or raise data.stream_rows to hold it in memory"
+        )
     if len(rows) < context.agents:
         raise InputError(f"agents: {len(rows)} rows cannot be dealt among {context.agents} sites")
     generator = torch.Generator().manual_seed(derive_seed(context.seed, "deal"))
@@ -140,16 +172,17 @@ def _deal(data: Any, context: DataContext) -> dict[str, Rows]:
     return {str(site): subset(rows, hand) for site, hand in enumerate(hands)}
 
 
-def _open(data: Any, what: str) -> Rows:
-    return data if isinstance(data, TensorRows | DatasetRows) else as_rows(_called(data), what)
+def _open(data: Any, what: str, reading: Reading) -> Rows:
+    is_open = isinstance(data, TensorRows | DatasetRows)
+    return data if is_open else as_rows(_called(data), what, reading)
 
 
 def _open_site(
-    name: str, train: dict[str, Any], test: Any, shares: Shares, seed: int
+    name: str, train: dict[str, Any], test: Any, shares: Shares, seed: int, reading: Reading
 ) -> Site | None:
     """None for a site with no rows."""
     seed_everything(derive_seed(seed, "data", name), torch.device("cpu"))
-    rows = _open(train[name], "data")
+    rows = _open(train[name], "data", reading)
     if not len(rows):
         return None
     indices = split_indices(len(rows), shares, derive_seed(seed, "split", name))
@@ -157,19 +190,22 @@ def _open_site(
     if (by_site := _by_site(test)) is not None:
         _check_sites(by_site, list(train), "test")
         test = by_site.get(name)
-    tested = tested if test is None else _open(test, "data: test")
-    return Site(name, kept, tested, read_all(held) if len(held) else None)
+    tested = tested if test is None else whole(_open(test, "data: test", reading))
+    heldout = read_all(held, reading.pad_value) if len(held) else None
+    return Site(name, training_rows(kept), tested, heldout)
 
 
-def _heldout(part: Any, listed: list[str], names: list[str]) -> HeldoutRows | None:
+def _heldout(
+    part: Any, listed: list[str], names: list[str], reading: Reading
+) -> HeldoutRows | None:
     """Rows of a site that is `listed` but left out count for every site."""
     part = _called(part)
     by_site = _by_site(part)
     _check_sites(by_site or {}, listed, "heldout")
     index = {name: position for position, name in enumerate(names)}
     pairs = [(index.get(n, -1), data) for n, data in by_site.items()] if by_site else [(-1, part)]
-    opened = [(site, _open(data, "data: heldout")) for site, data in pairs]
-    return join_heldout([(site, read_all(rows)) for site, rows in opened if len(rows)])
+    opened = [(site, whole(_open(data, "data: heldout", reading))) for site, data in pairs]
+    return own_heldout([(site, rows) for site, rows in opened if len(rows)], reading.pad_value)
 
 
 def _side(part: Any, listed: list[str], names: list[str]) -> Side:
@@ -209,7 +245,7 @@ def _classes(site: Site) -> int:
     with at_site(site.name):
         tops = [
             int(rows.take(part).y.max())
-            for rows in (site.train, site.test)
+            for rows in (read_part(site.train), site.test)
             if len(rows)
             for part in torch.arange(len(rows)).split(READ_AT_ONCE)
         ]

@@ -1,36 +1,159 @@
-"""A user's `Dataset` as rows that can be taken by index."""
+"""A user's `Dataset`, `DataLoader` or `IterableDataset` as rows that can be taken by index."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import islice
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import IterableDataset, TensorDataset, default_collate
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset, default_collate
 
+from elmix.config.built_in import STREAM_ROWS
 from elmix.core.heartbeat import heartbeat
+from elmix.core.randomness import seeded_aside
+from elmix.data.padding import (
+    TARGET_KEYS,
+    Padding,
+    PaddingCollate,
+    Shapes,
+    main_input,
+    observed_padding,
+    shapes_of,
+    tensors_of,
+    widen,
+    widest,
+)
+from elmix.data.torch_loaders import length_of, rows_in_use, stream_items
 from elmix.errors import InputError
-from elmix.tasks.rows import Rows, TensorRows, concatenate, input_tensors
+from elmix.tasks.rows import (
+    Rows,
+    TensorRows,
+    concatenate,
+    input_tensors,
+    map_inputs,
+    spread_indices,
+)
 
-TARGET_KEYS = ("y", "target", "targets", "label", "labels")
 READ_AT_ONCE = 512
+PROBED_ROWS = 64  # among which a collate function is watched as it pads
+
+Collate = Callable[[list[Any]], Any]
 
 
-def as_rows(data: Any, what: str) -> Rows:
-    """Rows from a Dataset, or from one batch of arrays that holds them all."""
-    if type(data) is TensorDataset:
+@dataclass(frozen=True)
+class Reading:
+    """The run's settings for data that has none of its own."""
+
+    collate: Collate = field(default_factory=PaddingCollate)
+    pad_value: float = 0
+    stream_rows: int = STREAM_ROWS
+
+
+@dataclass(frozen=True)
+class Stream:
+    """An IterableDataset that is too long to keep."""
+
+    items: Callable[[int], Iterator[Any]]  # one pass, from a seed for its workers
+    length: int | None  # if it says
+
+
+@dataclass(frozen=True)
+class DatasetRows:
+    dataset: Any  # of a stream, only its first rows
+    indices: Tensor
+    what: str
+    collate: Collate
+    batch_size: int | None = None  # a DataLoader's, which overrides the agent's
+    loader: DataLoader | None = None  # whose sampler and workers serve in training
+    stream: Stream | None = None
+    was_stream: bool = False  # a short one, which `dataset` holds in full
+    unread: int = 0  # the rows that a stream is known to have beyond `dataset`
+    relabel: Callable[[Tensor], Tensor] | None = None
+
+    def __len__(self) -> int:
+        return len(self.indices) + self.unread
+
+    def take(self, indices: Tensor) -> TensorRows:
+        """The first rows of a stream stand in for the unread ones."""
+        own = self.indices[indices % len(self.indices) if self.unread else indices]
+        return self.collated([self.dataset[index] for index in own.tolist()])
+
+    def collated(self, items: list[Any]) -> TensorRows:
+        return self.from_batch(self.collate(items), len(items))
+
+    def from_batch(self, batch: Any, count: int) -> TensorRows:
+        heartbeat.beat()
+        rows = split_batch(batch, self.what)
+        if len(rows) != count:
+            raise InputError(
+                f"{self.what}: the collate function made {len(rows)} rows out of {count}. It must"
+                " keep every row, along the first axis (batch_first=True)"
+            )
+        return TensorRows(rows.x, self.relabel(rows.y)) if self.relabel else rows
+
+
+def as_rows(data: Any, what: str, reading: Reading | None = None) -> Rows:
+    """Rows from a Dataset, a DataLoader, or one batch of arrays that holds them all."""
+    reading = reading or Reading()
+    if type(data) is TensorDataset and isinstance(reading.collate, PaddingCollate):
         data = data.tensors
     if is_batch(data):
         return split_batch(data, what)
-    if isinstance(data, IterableDataset) or not (
-        hasattr(data, "__len__") and hasattr(data, "__getitem__")
-    ):
+    if isinstance(data, DataLoader):
+        return _from_loader(data, what, reading)
+    if isinstance(data, IterableDataset):
+        return _from_stream(Stream(lambda _: iter(data), length_of(data)), what, reading)
+    if not (hasattr(data, "__len__") and hasattr(data, "__getitem__")):
         raise InputError(
-            f"{what}: expected a Dataset with __len__ and __getitem__, or a pair of tensors,"
+            f"{what}: expected a Dataset, an IterableDataset, a DataLoader or a pair of tensors,"
             f" not a {type(data).__name__}"
         )
-    return DatasetRows(data, torch.arange(len(data)), what)
+    return DatasetRows(data, torch.arange(len(data)), what, reading.collate)
+
+
+def _from_loader(loader: DataLoader, what: str, reading: Reading) -> DatasetRows:
+    if loader.batch_sampler is None:  # its Dataset gives whole batches
+        stream = Stream(partial(_unbatched, loader, what), None)
+        return _from_stream(
+            stream, what, replace(reading, collate=PaddingCollate(reading.pad_value))
+        )
+    if loader.collate_fn is not default_collate:
+        reading = replace(reading, collate=loader.collate_fn)
+    if isinstance(loader.dataset, IterableDataset):
+        stream = Stream(partial(stream_items, loader), length_of(loader.dataset))
+        return replace(_from_stream(stream, what, reading), batch_size=loader.batch_size)
+    indices = rows_in_use(loader, what)
+    return DatasetRows(loader.dataset, indices, what, reading.collate, loader.batch_size, loader)
+
+
+def _from_stream(stream: Stream, what: str, reading: Reading) -> DatasetRows:
+    """A short stream becomes a Dataset in memory."""
+    first = first_items(stream, reading.stream_rows + 1, seed=0)
+    rest = stream if len(first) > reading.stream_rows else None
+    first = first[: reading.stream_rows]
+    return DatasetRows(
+        first, torch.arange(len(first)), what, reading.collate, stream=rest, was_stream=rest is None
+    )
+
+
+def first_items(stream: Stream, count: int, seed: int) -> list[Any]:
+    items = []
+    for item in islice(stream.items(seed), count):
+        items.append(item)
+        heartbeat.beat()
+    return items
+
+
+def _unbatched(loader: DataLoader, what: str, seed: int) -> Iterator[tuple[Any, Tensor]]:
+    for batch in loader:
+        rows = split_batch(batch, what).map(Tensor.clone)
+        for row, y in enumerate(rows.y):
+            yield map_inputs(itemgetter(row), rows.x), y
 
 
 def is_batch(data: Any) -> bool:
@@ -81,27 +204,39 @@ def side_matrix(side: Any, sites: int, what: str) -> Tensor:
 def subset(rows: Rows, indices: Tensor) -> Rows:
     """Some of the rows, which a Dataset still reads only when they are used."""
     if isinstance(rows, DatasetRows):
-        return DatasetRows(rows.dataset, rows.indices[indices], rows.what)
+        return replace(rows, indices=rows.indices[indices])
     return rows.take(indices)
 
 
-def read_all(rows: Rows) -> TensorRows:
-    return concatenate([rows.take(part) for part in torch.arange(len(rows)).split(READ_AT_ONCE)])
+def read_all(rows: Rows, pad_value: float = 0) -> TensorRows:
+    parts = [rows.take(part) for part in torch.arange(len(rows)).split(READ_AT_ONCE)]
+    return concatenate(padded(parts, widest(map(shapes_of, parts)), rows, pad_value))
 
 
-@dataclass(frozen=True)
-class DatasetRows:
-    dataset: Any
-    indices: Tensor
-    what: str
+def padded(
+    parts: Sequence[TensorRows], shapes: Shapes, like: Rows, pad_value: float
+) -> Sequence[TensorRows]:
+    """The parts at these shapes, padded as the batches of `like` are."""
+    if all(shapes_of(part) == shapes for part in parts):
+        return parts
+    known = _watch_padding(like) if isinstance(like, DatasetRows) else [None] * len(shapes)
+    main = main_input(list(parts[0].x)) if isinstance(parts[0].x, dict) else 0
+    known[main] = known[main] or Padding(pad_value)
+    return [widen(part, shapes, known) for part in parts]
 
-    def __len__(self) -> int:
-        return len(self.indices)
 
-    def take(self, indices: Tensor) -> TensorRows:
-        heartbeat.beat()
-        items = [self.dataset[index] for index in self.indices[indices].tolist()]
-        return split_batch(default_collate(items), self.what)
+def _watch_padding(rows: DatasetRows) -> list[Padding | None]:
+    """Only the collate function knows with what value it pads, and on which side."""
+    with seeded_aside(0):
+        sample = spread_indices(len(rows.indices), PROBED_ROWS)
+        items = [rows.dataset[index] for index in rows.indices[sample].tolist()]
+        alone = [tensors_of(rows.collated([copy(item)])) for item in items]
+        together = tensors_of(rows.collated(items))
+    found = []
+    for batch, singles in zip(together, zip(*alone, strict=True), strict=True):
+        shortest = min(range(len(singles)), key=lambda row: singles[row].numel())
+        found.append(observed_padding(singles[shortest][0], batch[shortest]))
+    return found
 
 
 def _tensors(inputs: Any, what: str) -> Tensor | tuple[Tensor, ...] | dict[str, Tensor]:

@@ -12,6 +12,7 @@ from elmix.agents.gradients import Faults
 from elmix.agents.hosted import Agents
 from elmix.config.schema import Config, CorruptConfig
 from elmix.core.seeds import derive_seed
+from elmix.data.datasets import DatasetRows
 from elmix.data.federation import Federation, HeldoutRows, Site
 from elmix.errors import InputError, did_you_mean
 from elmix.tasks.rows import Rows, TensorRows
@@ -89,6 +90,8 @@ def _mislabel_site(site: Site, task: Task) -> Site:
 def _mislabel(rows: Rows, task: Task) -> Rows:
     if isinstance(rows, TensorRows):
         return TensorRows(rows.x, _wrong(rows.y, task))
+    if isinstance(rows, DatasetRows):
+        return replace(rows, relabel=partial(_wrong, task=task))
     return _Mislabelled(rows, task)
 
 

@@ -4,6 +4,7 @@ import torch
 
 from elmix.core.fingerprint import fingerprint
 from elmix.core.randomness import seed_everything
+from elmix.data.datasets import DatasetRows
 from elmix.data.federation import Federation
 from elmix.distributed.group import Group
 from elmix.exchange.alike import describe
@@ -26,7 +27,7 @@ def identify(federation: Federation, model: torch.nn.Module, group: Group) -> di
             torch.tensor(list(ascii(federation.names).encode()))
         )
     for site in federation.sites:
-        known[f'the training rows of site "{site.name}"'] = _rows(site.train)
+        known[f'the training rows of site "{site.name}"'] = _rows(site.train, trains=True)
         known[f'the test rows of site "{site.name}"'] = _rows(site.test)
         if site.heldout is not None:
             known[f'the held-out rows of site "{site.name}"'] = _rows(site.heldout)
@@ -38,10 +39,12 @@ def identify(federation: Federation, model: torch.nn.Module, group: Group) -> di
     return {what: value for part in parts for what, value in part.known.items()}
 
 
-def _rows(rows: Rows) -> str:
+def _rows(rows: Rows, trains: bool = False) -> str:
     count = len(rows)
     if not count:
         return "0 rows"
+    if isinstance(rows, DatasetRows) and rows.stream and trains:
+        return "a stream"  # which may give other rows on each pass
     if not isinstance(rows, TensorRows):
         seed_everything(0, torch.device("cpu"))
         rows = spread_sample(rows, DATASET_ROWS)
