@@ -1,24 +1,29 @@
 """One agent: a model, its site's rows, and gradient steps on them."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from functools import partial
+from itertools import islice
 
 import torch
 from torch import Tensor, nn
 
 from elmix.agents.loaders import BatchOrder, DatasetBatches, batch_size_of
 from elmix.agents.schedule import set_rate
-from elmix.agents.update import Update, make_optimizer
+from elmix.agents.update import Update, make_optimizer, make_scaler
 from elmix.config.schema import AgentConfig
 from elmix.core.heartbeat import heartbeat
 from elmix.core.randomness import seed_everything
 from elmix.core.seeds import derive_seed
 from elmix.data.datasets import DatasetRows
 from elmix.data.federation import Site
+from elmix.data.padding import IGNORED
 from elmix.errors import InputError
 from elmix.tasks.inference import first_parameter, prepare
 from elmix.tasks.loss import Objective, has_own_loss, own_loss
 from elmix.tasks.rows import Rows, TensorRows
+
+AUTOCAST = {"bf16": torch.bfloat16, "fp16": torch.float16}
 
 
 class Agent:
@@ -45,6 +50,8 @@ class Agent:
 
     def reset_optimizer(self) -> None:
         self.optimizer = make_optimizer(self.parameters, self.config)
+        is_scaled = self.config.precision == "fp16"
+        self.scaler = make_scaler(self.parameters, self.optimizer) if is_scaled else None
 
     def placed(self, rows: TensorRows) -> TensorRows:
         return TensorRows(prepare(rows.x, self._like), rows.y.to(self._like.device))
@@ -55,13 +62,33 @@ class Agent:
         # Dropout and augmentation follow from the step count, so it is all the state they have.
         seed_everything(derive_seed(self.seed, self.steps_taken), self._like.device)
         self.model.train()
-        update = Update(self.parameters, self.optimizer, self.config.clip_norm, proximal)
-        for step, batch in enumerate(self.batches(steps)):
+        update = Update(
+            self.parameters, self.optimizer, self.config.clip_norm, proximal, scaler=self.scaler
+        )
+        batches = iter(self.batches(steps))
+        for step in range(steps):
             set_rate(self.optimizer, rates, step)
-            total += update.step(partial(self.loss, batch))
+            total += update.step(*self._parts(list(islice(batches, self.config.accumulate))))
             heartbeat.beat()
         self.steps_taken += steps
         return total / steps
+
+    def _parts(self, batches: list[TensorRows]) -> list[Callable[[], Tensor]]:
+        """Losses that add up to that of one batch of all these rows."""
+        if len(batches) == 1:
+            return [partial(self._weighted_loss, batches[0], 1.0)]
+        counts = [
+            int((b.y != IGNORED).sum()) if not b.y.is_floating_point() else len(b) for b in batches
+        ]
+        shares = [(b, n / sum(counts)) for b, n in zip(batches, counts, strict=True) if n]
+        return [partial(self._weighted_loss, *share) for share in shares or [(batches[0], 1.0)]]
+
+    def _weighted_loss(self, batch: TensorRows, weight: float) -> Tensor:
+        dtype = AUTOCAST.get(self.config.precision)
+        with torch.autocast(self._like.device.type, dtype) if dtype else nullcontext():
+            loss = self.loss(batch)
+        heartbeat.beat()
+        return loss if weight == 1 else loss * weight
 
     def loss(self, batch: TensorRows) -> Tensor:
         if self.uses_own_loss:
@@ -69,12 +96,14 @@ class Agent:
         return self.objective.of(self.model, batch)
 
     def batches(self, steps: int) -> Iterable[TensorRows]:
+        """Those of the next steps, `agent.accumulate` for each."""
+        first, count = (self.config.accumulate * n for n in (self.steps_taken, steps))
         if self._reader is not None:
-            return map(self.placed, self._reader.take(self.steps_taken, steps))
+            return map(self.placed, self._reader.take(first, count))
         if not isinstance(self.rows, TensorRows):
-            indices = torch.from_numpy(self.order.take(self.steps_taken, steps))
+            indices = torch.from_numpy(self.order.take(first, count))
             return map(self.placed, map(self.rows.take, indices))
         if self.order.is_full:
-            return [self.rows] * steps
-        indices = torch.from_numpy(self.order.take(self.steps_taken, steps))
+            return [self.rows] * count
+        indices = torch.from_numpy(self.order.take(first, count))
         return map(self.rows.take, indices.to(self._like.device))

@@ -21,7 +21,7 @@ from elmix.core.seeds import derive_seed
 from elmix.core.serialization import Tree
 from elmix.data.federation import Federation
 from elmix.distributed.group import Group
-from elmix.errors import at_site
+from elmix.errors import InputError, at_site
 from elmix.exchange.flat import FlatModels
 from elmix.models.building import build_model, survey
 from elmix.tasks.inference import call, evaluating, first_parameter, prepare
@@ -52,6 +52,11 @@ class Agents:
         self.task = survey(config.model, federation.task, sites, group, alone=not mixes)
         self.config = agent = sized(config.agent, self.sizes, config.rounds, alone=not mixes)
         assert agent.shared_steps != "auto" and agent.batch_size != "auto"
+        if agent.shared_steps and (agent.accumulate > 1 or agent.precision != "float32"):
+            raise InputError(
+                "agent.shared_steps takes one batch a step in float32: set it to 0, or leave out"
+                " agent.accumulate and agent.precision"
+            )
         self._seed, self._rounds = derive_seed(config.seed, "shared"), config.rounds
         self._steps = agent.shared_steps or agent.local_steps  # of the schedule, in a round
         self.local_steps = agent.local_steps if mixes else self._steps
@@ -178,6 +183,7 @@ class Agents:
                 else deepcopy(agent.optimizer.state_dict()),
                 "steps_taken": agent.steps_taken,
             }
+            | ({"scaler": agent.scaler.state_dict()} if agent.scaler else {})
             for number, agent in enumerate(self.members)
         ]
 
@@ -187,6 +193,8 @@ class Agents:
             if state is not None:
                 agent.model.load_state_dict(state["model"], strict=False)
                 agent.steps_taken = state["steps_taken"]
+                if agent.scaler:
+                    agent.scaler.load_state_dict(state["scaler"])
                 if self.shared:
                     self.shared.restore_agent(number, state["optimizer"])
                 else:

@@ -55,6 +55,8 @@ class Stacked:
             or max(sizes) * len(sizes) > room
             or next(first.model.buffers(), None) is not None
             or not all(isinstance(agent.rows, TensorRows) for agent in agents)
+            or first.config.accumulate > 1
+            or first.config.precision != "float32"
             or closure_use(first.optimizer) == "needed"
         ):
             return None

@@ -3,10 +3,13 @@
 import inspect
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.amp import GradScaler
 
 from elmix.config.components import build
 from elmix.config.schema import AgentConfig
@@ -44,6 +47,21 @@ def make_optimizer(parameters: Sequence[Tensor], config: AgentConfig, **offered:
     return optimizer
 
 
+def make_scaler(parameters: Sequence[Tensor], optimizer: Any) -> GradScaler:
+    """For fp16, in which small gradients would round to zero unless the loss were scaled up."""
+    if any(parameter.dtype == torch.float16 for parameter in parameters):
+        raise InputError(
+            "agent.precision=fp16 needs the trained parameters in float32: build the model so."
+            " Frozen ones may be float16"
+        )
+    if closure_use(optimizer) == "needed":
+        raise InputError(
+            "agent.precision=fp16 cannot scale the loss for an optimiser that needs a closure:"
+            " choose bf16, or another agent.optimizer"
+        )
+    return GradScaler(parameters[0].device.type)
+
+
 class Update:
     """One round's steps: `backward()`, the FedProx term, clipping, and `optimizer.step()`."""
 
@@ -54,31 +72,33 @@ class Update:
         clip_norm: float | None,
         proximal: float,
         agents: int = 1,
+        scaler: GradScaler | None = None,
     ) -> None:
         """With several `agents`, each parameter has them in front, and each is clipped alone."""
         self._parameters, self._optimizer, self._agents = parameters, optimizer, agents
-        self._clip_norm, self._proximal = clip_norm, proximal
+        self._clip_norm, self._proximal, self._scaler = clip_norm, proximal, scaler
         self._anchors = [p.detach().clone() for p in parameters] if proximal else []
         self._gives_closure = closure_use(optimizer) != "none"
 
-    def step(self, compute_losses: Callable[[], Tensor]) -> Tensor:
-        """Returns the agents' losses before the step."""
-        losses = self.backward(compute_losses)
-        if self._gives_closure:  # a line search asks for the loss often, and the first is at hand
+    def step(self, *parts: Callable[[], Tensor]) -> Tensor:
+        """One step on the sum of the parts' losses. Returns that sum before it, for each agent."""
+        losses = self.backward(parts)
+        if self._scaler is not None:  # it skips a step whose gradient has overflowed
+            self._scaler.step(self._optimizer)
+            self._scaler.update()
+        elif self._gives_closure:  # a line search asks for the loss often, and the first is at hand
             at_hand = [losses]
-            self._optimizer.step(
-                lambda: at_hand.pop() if at_hand else self.backward(compute_losses)
-            )
+            self._optimizer.step(lambda: at_hand.pop() if at_hand else self.backward(parts))
         else:
             self._optimizer.step()
         self.zero_grad()
         return losses
 
-    def backward(self, compute_losses: Callable[[], Tensor]) -> Tensor:
+    def backward(self, parts: Sequence[Callable[[], Tensor]]) -> Tensor:
         self.zero_grad()
-        with torch.enable_grad():
-            losses = compute_losses()
-            (losses.sum() if losses.ndim else losses).backward()
+        losses = reduce(add, map(self._accumulate, parts))
+        if self._scaler is not None:
+            self._scaler.unscale_(self._optimizer)
         gradients = []
         for number, parameter in enumerate(self._parameters):
             if parameter.grad is not None:
@@ -88,6 +108,13 @@ class Update:
                 gradients.append(gradient)
         if self._clip_norm is not None:
             clip(gradients, self._agents, self._clip_norm)
+        return losses
+
+    def _accumulate(self, compute_losses: Callable[[], Tensor]) -> Tensor:
+        with torch.enable_grad():
+            losses = compute_losses()
+            total = losses.sum() if losses.ndim else losses
+            (total if self._scaler is None else self._scaler.scale(total)).backward()
         return losses.detach()
 
     def zero_grad(self) -> None:
