@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from elmix.core.text import listing, quoted
 from elmix.errors import InputError
-from elmix.runs.model_files import read_state
+from elmix.runs.model_files import base_of, read_file, read_state
 from elmix.runs.records import Summary
 from elmix.runs.scores import DISTRUSTED_BELOW
 
@@ -41,6 +41,10 @@ class NewSites:
         self._files = [files[name] for name in names]
         values = [list((sites[name].side or {}).values()) for name in names]
         self._side = torch.tensor(values, dtype=torch.float64)
+        # A base that all sites share needs no blending, and is read once.
+        base, *others = {base_of(file) for file in self._files}
+        self._base = None if others else base
+        self._read = read_file if self._base else read_state
         self._interpolation: Interpolation | None = None
 
     def point(self, side: Mapping[str, Any]) -> tuple[float, ...]:
@@ -57,15 +61,17 @@ class NewSites:
     def state(self, point: tuple[float, ...], model: nn.Module) -> dict[str, Any]:
         """The `state_dict` of a site at `point`, or anywhere if that is empty."""
         parameters = {name for name, _ in model.named_parameters(remove_duplicate=False)}
+        blend = _blend(self._weights(point, parameters), map(self._read, self._files), parameters)
+        return (read_file(self._base) if self._base else {}) | blend
+
+    def _weights(self, point: tuple[float, ...], parameters: set[str]) -> Tensor:
         if not point:
-            even = torch.full((len(self._files),), 1 / len(self._files), dtype=torch.float64)
-            return _blend(even, map(read_state, self._files), parameters)
+            return torch.full((len(self._files),), 1 / len(self._files), dtype=torch.float64)
         self._warn_if_far(point)
         if self._interpolation is None:
-            sketches = [_sketch(read_state(file), parameters) for file in self._files]
+            sketches = [_sketch(self._read(file), parameters) for file in self._files]
             self._interpolation = Interpolation(self._side, torch.stack(sketches))
-        weights = self._interpolation.weights(torch.tensor(point, dtype=torch.float64))
-        return _blend(weights, map(read_state, self._files), parameters)
+        return self._interpolation.weights(torch.tensor(point, dtype=torch.float64))
 
     def _warn_if_far(self, point: tuple[float, ...]) -> None:
         lows, highs = self._side.amin(0).tolist(), self._side.amax(0).tolist()

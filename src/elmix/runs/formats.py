@@ -26,7 +26,7 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def parse_versioned(text: str | bytes, path: Path) -> dict[str, Any]:
+def parse_versioned(text: str | bytes, path: Path, newest: int = FORMAT) -> dict[str, Any]:
     """The JSON object that was read from `path`, less its "format"."""
     try:
         content = json.loads(text)
@@ -34,7 +34,7 @@ def parse_versioned(text: str | bytes, path: Path) -> dict[str, Any]:
         raise damaged(path, error) from None
     if not isinstance(content, dict) or "format" not in content:
         raise InputError(f"{path} was not written by elmix")
-    require_format(content.pop("format"), FORMAT, path)
+    require_format(content.pop("format"), newest, path)
     return content
 
 

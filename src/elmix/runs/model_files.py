@@ -1,5 +1,9 @@
-"""`models/`: one safetensors file a site, whose header says how to rebuild and use its model."""
+"""`models/`: one safetensors file a site, whose header says how to rebuild and use its model.
 
+A large frozen base is left out of the sites' files, and stored once in a file that they name.
+"""
+
+import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from hashlib import blake2b
@@ -14,6 +18,7 @@ from torch import Tensor, nn
 
 from elmix.config.components import Spec
 from elmix.config.schema import Config
+from elmix.core.fingerprint import fingerprint
 from elmix.core.heartbeat import heartbeat
 from elmix.core.serialization import as_tensor, pack, unpack
 from elmix.core.text import file_stems
@@ -33,7 +38,10 @@ from elmix.runs.metrics import METRICS
 from elmix.tasks.task import Task
 
 MODELS = "models"
+LARGE_BASE = 2**20  # bytes of frozen parameters
 
+_FORMAT_WITH_BASE = 2  # any other file keeps the first format, which older versions read
+_BASE_NAME = re.compile(r"frozen@[0-9a-f]{16}\.safetensors")  # no site's file has an "@"
 _HEADER = "elmix"
 _EXTRA = "_elmix_extra_state"  # what a module's `get_extra_state` gave, when that is no tensor
 
@@ -45,6 +53,7 @@ class Header:
     task: Task
     model: Spec
     encoding: dict[str, Any] | None
+    base: str | None = None  # the file beside this one that holds the frozen parameters
 
 
 def save_models(
@@ -61,48 +70,98 @@ def save_models(
     stems = file_stems(federation.names)
     paths = {name: folder / f"{stem}.safetensors" for name, stem in stems.items()}
     positions = {name: position for position, name in enumerate(federation.names)}
+    bases: dict[tuple[int, ...], str | None] = {}
+    written = set()
     for name, model in models.items():
-        header = Header(name, positions[name], federation.task, config.model, federation.encoding)
-        write_atomically(paths[name], _serialise(header, model))
+        frozen = _large_base(model)
+        if (shared := tuple(map(id, frozen.values()))) not in bases:
+            bases[shared] = _save_base(folder, frozen) if frozen else None
+        task, encoding, base = federation.task, federation.encoding, bases[shared]
+        header = Header(name, positions[name], task, config.model, encoding, base)
+        state = {key: value for key, value in model.state_dict().items() if key not in frozen}
+        write_atomically(paths[name], _serialise(header, state))
+        written |= {paths[name].name, base}
         heartbeat.beat()
     if collect and group.size > 1:
-        _collect(paths, [] if group.is_principal else list(models), group)
+        own = [] if group.is_principal else sorted(filter(None, written))
+        _collect(folder, {path.name for path in paths.values()}, own, group)
 
 
-def _serialise(header: Header, model: nn.Module) -> bytes:
-    state = model.state_dict()
+def frozen_parameters(model: nn.Module) -> dict[str, nn.Parameter]:
+    """By their keys in the `state_dict`."""
+    return {
+        key: value
+        for key, value in model.state_dict(keep_vars=True).items()
+        if isinstance(value, nn.Parameter) and not value.requires_grad
+    }
+
+
+def _large_base(model: nn.Module) -> dict[str, nn.Parameter]:
+    frozen = frozen_parameters(model)
+    return frozen if sum(value.nbytes for value in frozen.values()) >= LARGE_BASE else {}
+
+
+def _save_base(folder: Path, frozen: Mapping[str, Tensor]) -> str:
+    """It is named after its content, so ranks with the same base agree without a word."""
+    keys = torch.tensor(list(ascii(list(frozen)).encode()))
+    path = folder / f"frozen@{fingerprint(keys, *frozen.values())}.safetensors"
+    try:
+        safe_open(path, "pt")
+    except (SafetensorError, OSError):  # not there yet, or cut short in a copy
+        write_atomically(path, safetensors.torch.save(_tensors(frozen)))
+    return path.name
+
+
+def _serialise(header: Header, state: Mapping[str, Any]) -> bytes:
+    content = {"format": _FORMAT_WITH_BASE, **vars(header), "task": asdict(header.task)}
+    if header.base is None:
+        del content["base"]
+        content["format"] = FORMAT
+    return safetensors.torch.save(_tensors(state), {_HEADER: strict_json(content)})
+
+
+def _tensors(state: Mapping[str, Any]) -> dict[str, Tensor]:
     # Copies, because safetensors refuses tied weights. Loading ties them again.
     tensors = {
-        key: value.to("cpu", memory_format=torch.contiguous_format, copy=True)
+        key: value.detach().to("cpu", memory_format=torch.contiguous_format, copy=True)
         for key, value in state.items()
         if isinstance(value, Tensor)
     }
     if extra := {key: value for key, value in state.items() if key not in tensors}:
         tensors[_EXTRA] = as_tensor(pack(extra))
-    content = {"format": FORMAT, **vars(header), "task": asdict(header.task)}
-    return safetensors.torch.save(tensors, {_HEADER: strict_json(content)})
+    return tensors
 
 
-def _collect(paths: dict[str, Path], offered: list[str], group: Group) -> None:
+def _collect(folder: Path, site_files: set[str], offered: list[str], group: Group) -> None:
     """Send rank 0 the files that it cannot already see, one at a time to bound its memory."""
-    offers = group.gather({name: _digest(paths[name]) for name in offered})
-    wanted = group.broadcast(
-        [
-            name
-            for offer in offers
-            for name, digest in (offer or {}).items()
-            if _digest(paths[name]) != digest
-        ]
-    )
-    for name in wanted:
-        arrived = group.route({0: paths[name].read_bytes()} if name in offered else {})
+    offers = group.gather({name: _digest(folder / name) for name in offered})
+    missing = {
+        name: rank  # only one of the ranks that have the same base sends it
+        for rank, offer in enumerate(offers)
+        for name, digest in (offer or {}).items()
+        if (name in site_files or _BASE_NAME.fullmatch(name)) and _digest(folder / name) != digest
+    }
+    for name, rank in group.broadcast(list(missing.items())):
+        sends = rank == group.rank and name in offered
+        arrived = group.route({0: (folder / name).read_bytes()} if sends else {})
         for data in arrived.values():
-            write_atomically(paths[name], data)
+            write_atomically(folder / name, data)
+
+
+def copy_model(source: Path, target: Path) -> None:
+    """Copy a site's file to another folder, with its base."""
+    if (base := base_of(source)) and not target.with_name(base.name).exists():
+        write_atomically(target.with_name(base.name), base.read_bytes())
+    write_atomically(target, source.read_bytes())
 
 
 def _digest(path: Path) -> str | None:
     heartbeat.beat()
-    return blake2b(path.read_bytes()).hexdigest() if path.is_file() else None
+    if not path.is_file():
+        return None
+    # A base's name is already a digest of its content.
+    is_base = _BASE_NAME.fullmatch(path.name)
+    return str(path.stat().st_size) if is_base else blake2b(path.read_bytes()).hexdigest()
 
 
 def find_models(path: Path) -> tuple[Path, dict[str, Path], Header]:
@@ -112,9 +171,10 @@ def find_models(path: Path) -> tuple[Path, dict[str, Path], Header]:
     found: dict[str, tuple[int, Path]] = {}
     for file in files:
         header = _read_header(file)
+        _base_path(file, header)
         if (
             header.site in found
-            or replace(header, site=first.site, position=first.position) != first
+            or replace(header, site=first.site, position=first.position, base=first.base) != first
         ):
             raise InputError(f"{file} does not belong with the other models in its folder")
         found[header.site] = (header.position, file)
@@ -125,11 +185,16 @@ def find_models(path: Path) -> tuple[Path, dict[str, Path], Header]:
 
 def _files_at(path: Path) -> list[Path]:
     if path.is_file() and path.suffix == ".safetensors":
+        if _BASE_NAME.fullmatch(path.name):
+            raise InputError(
+                f"{path} holds only frozen parameters: give a site's file, or the folder"
+            )
         return [path]
     check_run_folder(path)
     folder = path / MODELS if (path / MODELS).is_dir() else path
     # Copies made on a Mac come with hidden twins, "._name".
-    if files := sorted(folder.glob("[!.]*.safetensors")):
+    visible = sorted(folder.glob("[!.]*.safetensors"))
+    if files := [file for file in visible if not _BASE_NAME.fullmatch(file.name)]:
         return files
     unfinished = "; it has not finished, and resume=true continues it"
     hint = unfinished if (path / METRICS).exists() else runs_inside(path)
@@ -140,12 +205,37 @@ def _read_header(path: Path) -> Header:
     try:
         with safe_open(path, "pt") as file:
             text = (file.metadata() or {}).get(_HEADER, "null")
-        return TypeAdapter(Header).validate_python(parse_versioned(text, path))
+        return TypeAdapter(Header).validate_python(parse_versioned(text, path, _FORMAT_WITH_BASE))
     except (SafetensorError, ValidationError, OSError) as error:
         raise damaged(path, error) from None
 
 
+def base_of(path: Path) -> Path | None:
+    """The file with the frozen parameters of a site's file, if they are not in it."""
+    return _base_path(path, _read_header(path))
+
+
+def _base_path(path: Path, header: Header) -> Path | None:
+    if header.base is None:
+        return None
+    if not _BASE_NAME.fullmatch(header.base):
+        raise damaged(path, "it names no file of frozen parameters")
+    if not (base := path.with_name(header.base)).is_file():
+        raise InputError(
+            f"{path} holds only the trained part of its model. The frozen part is in {base.name}:"
+            f" copy that from the run's {MODELS}/ into the same folder"
+        )
+    return base
+
+
 def read_state(path: Path) -> dict[str, Any]:
+    """A site's whole `state_dict`."""
+    base = base_of(path)
+    return (read_file(base) if base else {}) | read_file(path)
+
+
+def read_file(path: Path) -> dict[str, Any]:
+    """Only the tensors that are in this file."""
     try:
         state: dict[str, Any] = safetensors.torch.load_file(path)
         if _EXTRA in state:

@@ -12,8 +12,7 @@ from elmix.distributed.leader import Leader
 from elmix.distributed.session import startup_limit
 from elmix.errors import ElmixError
 from elmix.runs.checkpoints import CHECKPOINTS
-from elmix.runs.folder import write_atomically
-from elmix.runs.model_files import MODELS
+from elmix.runs.model_files import MODELS, copy_model
 from elmix.runs.records import Summary
 from elmix.training.rounds import Rounds
 
@@ -132,7 +131,7 @@ class RoundsWithAbsences(Rounds):
         for name in (name for rank in sorted(self.group.absent) for name in hosted[rank]):
             file = f"{MODELS}/{stems[name]}.safetensors"
             if (last := run_dir / CHECKPOINTS / file).is_file():
-                write_atomically(run_dir / file, last.read_bytes())
+                copy_model(last, run_dir / file)
                 outcome = "its model is that of its last checkpoint"
             else:
                 outcome = (

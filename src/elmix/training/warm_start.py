@@ -2,17 +2,19 @@
 
 import logging
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from elmix.agents.hosted import Agents
 from elmix.config.components import name_of
+from elmix.core.fingerprint import fingerprint
 from elmix.core.text import listing
 from elmix.distributed.group import Group
 from elmix.errors import InputError
-from elmix.mixing.messages import EarlierModels
+from elmix.mixing.messages import EarlierModels, Fingerprints
 from elmix.mixing.round import Mixing
-from elmix.runs.model_files import find_models, read_state
+from elmix.runs.model_files import find_models, frozen_parameters, read_state
 from elmix.tasks.loss import note_rows
 
 log = logging.getLogger(__name__)
@@ -44,17 +46,18 @@ class EarlierRun:
 
     def load_into(self, agents: Agents, mixing: Mixing, names: list[str]) -> None:
         """Collective. A site with no earlier model starts from the mean of the others'."""
+        template = agents.flat.template
+        frozen = frozen_parameters(template)  # which the hosted agents share
+        before, found = fingerprint(*frozen.values()), set()
         for agent in agents.members:
             if path := self._files.get(agent.site.name):
-                try:
-                    agent.model.load_state_dict(read_state(path))
-                    note_rows(agent.model, len(agent.site.train))
-                except RuntimeError as error:
-                    options = {key: value for key, value in self._model.items() if key[0] != "_"}
-                    raise InputError(
-                        f"init_from: {path} does not fit this model; that run had"
-                        f" model={name_of(self._model)} {options}: {' '.join(str(error).split())}"
-                    ) from None
+                self._load(agent.model, read_state(path), path)
+                note_rows(agent.model, len(agent.site.train))
+                found.add(fingerprint(*frozen.values()))
+        if frozen and not found and (path := next(iter(self._files.values()), None)):
+            state = {key: value for key, value in read_state(path).items() if key in frozen}
+            self._load(template, template.state_dict() | state, path)
+        self._require_one_base(before, found or {fingerprint(*frozen.values())})
         loaded = self._group.all_gather(
             [agent.site.name in self._files for agent in agents.members]
         )
@@ -67,3 +70,25 @@ class EarlierRun:
         if new := [name for name, flag in zip(names, old, strict=True) if not flag]:
             log.info("These have none there, and start from the others' mean: %s.", listing(new))
             mixing.mix_with(torch.eye(len(old)).where(old[:, None], old / old.sum()).double())
+
+    def _load(self, model: torch.nn.Module, state: dict[str, Any], path: Path) -> None:
+        try:
+            model.load_state_dict(state)
+        except RuntimeError as error:
+            options = {key: value for key, value in self._model.items() if key[0] != "_"}
+            raise InputError(
+                f"init_from: {path} does not fit this model; that run had"
+                f" model={name_of(self._model)} {options}: {' '.join(str(error).split())}"
+            ) from None
+
+    def _require_one_base(self, before: str, after: set[str]) -> None:
+        """Collective. Frozen parameters are never mixed, so none may be left behind or lost."""
+        own = {} if after == {before} else dict.fromkeys(after, "loaded")
+        parts = self._group.all_gather(Fingerprints(own or {before: "as built"}))
+        digests = {digest for part in parts for digest in part.known}
+        if len(digests) > 1 and any("loaded" in part.known.values() for part in parts):
+            raise InputError(
+                "init_from: the sites would start with different frozen parameters. Freeze only"
+                " what all sites of the earlier run had in common, and give every rank at least"
+                f" one model of that run in {self._folder}"
+            )
