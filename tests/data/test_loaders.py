@@ -127,6 +127,13 @@ def test_lists_are_padded_and_text_is_skipped():
     assert {values.dtype for values in batch.values()} == {torch.int64}
 
 
+def test_a_tokenizers_lists_for_all_rows_stand_in_for_a_dataset():
+    columns = {"input_ids": [[1], [2, 3]] * 10, "labels": torch.tensor([0, 1] * 10)}
+    sites = training_on(columns, agents=2, model=spec(LastToken)).federation.sites
+    rows = read_all(sites[0].train)
+    assert rows.x.tolist() == [[2, 3] if label else [1, 0] for label in rows.y]
+
+
 def test_rows_that_are_read_in_parts_are_padded_as_their_collate_function_pads():
     items = texts(3) * 9 + texts(13)
     rows = read_all(as_rows(DataLoader(items, 8, collate_fn=pad_left), "rows"))

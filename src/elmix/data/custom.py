@@ -20,6 +20,7 @@ from elmix.data.datasets import (
     Reading,
     as_rows,
     is_batch,
+    is_columns,
     read_all,
     side_matrix,
     subset,
@@ -59,7 +60,8 @@ def custom(spec: Spec, context: DataContext) -> Federation:
     if isinstance(made, Federation):
         return _checked(made, context)
     parts = _parts(made, context.is_host)
-    reading, train = _reading(parts.get("collate"), options), {}
+    reading = _reading(parts.get("collate"), options)
+    train: dict[str, Any] = {}
     if context.is_host:
         train = _by_site(parts["train"]) or _deal(parts["train"], context, reading)
     views = group.all_gather(SiteNames(list(train), "heldout" in parts))
@@ -79,7 +81,8 @@ def custom(spec: Spec, context: DataContext) -> Federation:
                 if context.folds:
                     require_plain(site.train)
                 sites.append(site)
-    describe_loading(sites)
+    if not context.folds:  # with which all rows are read into memory
+        describe_loading(sites)
     sites = same_length(sites, group, options.pad_value)
     by_rank = group.all_gather(
         {s.name: RowCounts(len(s.train), len(s.test), len(s.heldout or ())) for s in sites}
@@ -149,7 +152,7 @@ def _called(part: Any) -> Any:
 
 def _by_site(part: Any) -> dict[str, Any] | None:
     """A mapping from site to data, or a list of Datasets, by name. None for a single Dataset."""
-    if isinstance(part, Mapping) and not is_batch(part):
+    if isinstance(part, Mapping) and not (is_batch(part) or is_columns(part)):
         if not part:
             raise InputError("data: there are no sites")
         return {str(name): data for name, data in part.items()}

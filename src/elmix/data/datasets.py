@@ -21,6 +21,7 @@ from elmix.data.padding import (
     Padding,
     PaddingCollate,
     Shapes,
+    is_numbers,
     main_input,
     observed_padding,
     shapes_of,
@@ -102,7 +103,11 @@ def as_rows(data: Any, what: str, reading: Reading | None = None) -> Rows:
     reading = reading or Reading()
     if type(data) is TensorDataset and isinstance(reading.collate, PaddingCollate):
         data = data.tensors
-    if is_batch(data):
+    if is_columns(data):
+        if len({length_of(column) for column in data.values()}) > 1:
+            raise InputError(f"{what}: there must be inputs, with as many rows as the target has")
+        data = [dict(zip(data, row, strict=True)) for row in zip(*data.values(), strict=True)]
+    elif is_batch(data):
         return split_batch(data, what)
     if isinstance(data, DataLoader):
         return _from_loader(data, what, reading)
@@ -154,6 +159,15 @@ def _unbatched(loader: DataLoader, what: str, seed: int) -> Iterator[tuple[Any, 
         rows = split_batch(batch, what).map(Tensor.clone)
         for row, y in enumerate(rows.y):
             yield map_inputs(itemgetter(row), rows.x), y
+
+
+def is_columns(data: Any) -> bool:
+    """A dict that has a list for each input, as a tokenizer returns for many texts, and targets."""
+    return (
+        isinstance(data, Mapping)
+        and any(key in data for key in TARGET_KEYS)
+        and any(is_numbers(column) and column for column in data.values())
+    )
 
 
 def is_batch(data: Any) -> bool:
@@ -219,7 +233,9 @@ def padded(
     """The parts at these shapes, padded as the batches of `like` are."""
     if all(shapes_of(part) == shapes for part in parts):
         return parts
-    known = _watch_padding(like) if isinstance(like, DatasetRows) else [None] * len(shapes)
+    known: list[Padding | None] = [None] * len(shapes)
+    if isinstance(like, DatasetRows):
+        known = _watch_padding(like)
     main = main_input(list(parts[0].x)) if isinstance(parts[0].x, dict) else 0
     known[main] = known[main] or Padding(pad_value)
     return [widen(part, shapes, known) for part in parts]

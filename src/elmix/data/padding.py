@@ -54,14 +54,14 @@ class PaddingCollate:
             names = [name for name in first if not any(_is_text(row[name]) for row in values)]
             main = names[main_input(names)] if names and is_main else None
             return {name: self._inputs([v[name] for v in values], name == main) for name in names}
-        if isinstance(first, tuple) or (isinstance(first, list) and not _is_numbers(first)):
+        if isinstance(first, tuple) or (isinstance(first, list) and not is_numbers(first)):
             columns = enumerate(zip(*values, strict=True))
             return [self._inputs(column, is_main and not number) for number, column in columns]
         return self._stack(values, Padding(self._pad_value if is_main else 0))
 
     def _stack(self, values: Sequence[Any], padding: Padding | None = None) -> Any:
         """Without `padding`, the values are targets."""
-        if _is_numbers(values[0]):
+        if is_numbers(values[0]):
             values = [_from_list(value) for value in values]
         if not isinstance(values[0], Tensor | np.ndarray) or len({v.shape for v in values}) == 1:
             return default_collate(list(values))
@@ -116,7 +116,7 @@ def widest(all_shapes: Iterable[Shapes]) -> Shapes:
 
 def widen(rows: TensorRows, shapes: Shapes, known: Sequence[Padding | None]) -> TensorRows:
     """Pad each tensor to its shape. Where no padding is `known`, it is the default collate's."""
-    padded = []
+    padded: list[Tensor] = []
     for tensor, shape, padding in zip(tensors_of(rows), shapes, known, strict=True):
         if tensor.shape[1:] != shape:
             if padding is None:
@@ -164,10 +164,10 @@ def _from_list(values: Any) -> Tensor:
         ) from None
 
 
-def _is_numbers(value: Any) -> bool:
+def is_numbers(value: Any) -> bool:
     """A list of numbers, or of such lists, is one tensor. A tuple is several."""
     return isinstance(value, list) and (
-        not value or isinstance(value[0], int | float | np.number) or _is_numbers(value[0])
+        not value or isinstance(value[0], int | float | np.number) or is_numbers(value[0])
     )
 
 
