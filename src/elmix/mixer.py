@@ -2,7 +2,8 @@
 
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Literal
 
 import torch
@@ -10,39 +11,40 @@ from torch import Tensor, nn
 
 from elmix.config.components import build, choose
 from elmix.config.schema import KernelConfig, MixerOptions
-from elmix.data.datasets import as_rows, read_all, side_matrix
-from elmix.data.federation import HeldoutRows
 from elmix.distributed.group import Group
-from elmix.distributed.layout import Layout
 from elmix.errors import InputError, require_format
-from elmix.exchange.flat import FlatModels
-from elmix.mixing.coordinator import RoundResult
-from elmix.mixing.participant import Participant
-from elmix.mixing.round import Mixing
-from elmix.principals.base import Principal
-from elmix.tasks.task import Score, Task
+from elmix.mixing.coordinator import Coordinator
+from elmix.own_loop.default_device import cpu_by_default
+from elmix.own_loop.leader import Arguments, Leader
+from elmix.own_loop.resuming import Overwritten, model_hash
+from elmix.own_loop.sites import find_site, ranks_of
+from elmix.own_loop.tracking import TrackedModel
+from elmix.own_loop.wrappers import WrapperWatch
+from elmix.principals.base import Decision, Principal
+from elmix.tasks.task import Score
 
 log = logging.getLogger(__name__)
 
-_FORMAT = 1  # of `state_dict`
+_FORMAT = 2  # of `state_dict`. Format 1 has no "model".
 
 
 class Mixer:
-    """Mixes each rank's model with the others'. Make it, and call it, on every rank.
+    """Mixes each site's model with the others'. Make it, and call it, on every rank.
 
+    A site is one rank, or the ranks of one DDP wrapper, whose first rank's arguments count.
     Making it gives every rank the parameters of rank 0. Only rank 0 uses `heldout_sites` and
     `side`, and by default `heldout`; the others may pass None.
 
     Args:
-        model: This rank's model, already on its device and not wrapped in DDP.
+        model: This rank's model, or its DDP wrapper if the site has several ranks.
         principal: The name of a built-in principal, or your own `Principal` class, with its
             options as further keywords; or an instance of that class.
         heldout: A Dataset, or a pair (inputs, targets), that no rank trains on.
         heldout_at: With "sites", each rank's `heldout` is its own, and never leaves it.
-        heldout_sites: For each held-out row, the rank it comes from, or −1 for none.
-        side: A number or a vector for each rank.
+        heldout_sites: For each held-out row, the site it comes from, or −1 for none.
+        side: A number or a vector for each site.
         every: `step` mixes on each call with a multiple of this number.
-        samples: This rank's number of training rows, by which `fedavg` weighs it. With 0, it
+        samples: This site's number of training rows, by which `fedavg` weighs it. With 0, it
             is left out of every mix.
         optimizer: If given, its state is cleared when this rank's model breaks.
         local: Patterns of parameter names that are never mixed, such as "head.*".
@@ -74,119 +76,168 @@ class Mixer:
         group: "torch.distributed.ProcessGroup | None" = None,
         **options: Any,
     ) -> None:
-        if isinstance(model, nn.parallel.DistributedDataParallel):
-            raise InputError("Mixer: give it the model without DDP, which keeps all ranks equal")
+        wrapped = isinstance(model, nn.parallel.DistributedDataParallel)
+        self._model: nn.Module = model.module if wrapped else model  # type: ignore[assignment]
+        device = next(
+            (p.device for p in model.parameters() if p.requires_grad), torch.device("cpu")
+        )
+        everyone = Group.existing(group, device)
+        if everyone.handle is None and int(os.environ.get("WORLD_SIZE", "1")) > 1:
+            raise InputError("Mixer: call torch.distributed.init_process_group first")
         shared = {
             "every": every,
             "exchange": exchange,
             "buffers": buffers,
             "heldout_at": heldout_at,
         }
-        checked = MixerOptions.parse(
-            {**shared, "task": task, "samples": samples, "seed": seed, "local": local}, "Mixer"
-        )
-        smoothing = KernelConfig.parse({"name": kernel, "bandwidth": bandwidth}, "kernel")
-        rule, spec = _make_principal(principal, options)
-        self._every, self._optimizer = checked.every, optimizer
+        self._leader: Leader | None = None
+        self._wrappers: WrapperWatch | None = None
+        self._overwritten: Overwritten | None = None
+        with cpu_by_default(self._model):
+            try:
+                own = {"task": task, "samples": samples, "seed": seed, "local": local}
+                checked = MixerOptions.parse(shared | own, "Mixer")
+                smoothing = KernelConfig.parse({"name": kernel, "bandwidth": bandwidth}, "kernel")
+                rule, spec = _make_principal(principal, options)
+                self._tracked = TrackedModel(self._model, buffers == "mix", checked.local)
+                with self._tracked.borrowed():
+                    self._tracked.flatten()
+            except InputError as error:  # raised again, on every rank
+                find_site(model, everyone, device, {}, str(error))
+                raise
+            self._site = find_site(model, everyone, device, {"principal": spec, **shared}, None)
+            given = Arguments(rule, checked, smoothing, residual, heldout, heldout_sites, side)
+            self._start(everyone, given)
+        self._every, self._optimizer, self._has_rows = checked.every, optimizer, checked.samples > 0
         self._steps = self._rounds = 0
-        self._last = RoundResult([], settled=False, pause=False)
-        self._flat = FlatModels([model], buffers == "mix", local=checked.local)
-        self._group = ranks = Group.existing(group, self._flat.device)
-        if ranks.handle is None and int(os.environ.get("WORLD_SIZE", "1")) > 1:
-            raise InputError("Mixer: call torch.distributed.init_process_group first")
-        first, *others = ranks.all_gather({"principal": spec, **shared})
-        for rank, other in enumerate(others, start=1):
-            for key in (key for key in first if first[key] != other[key]):
-                raise InputError(f"Mixer: {key} differs between rank 0 and rank {rank}")
-
-        self._has_rows = checked.samples > 0
+        self._stepped = False  # since the last mix
+        self._left_out: list[int] = []
+        self._decision: Decision | None = None
         if not self._has_rows:
-            log.warning("rank %d has no rows: it gets an aggregate, and adds to none", ranks.rank)
-        own = rows = values = None
-        if heldout_at == "sites":
-            if heldout_sites is not None:
-                raise InputError('Mixer: with heldout_at="sites", leave out heldout_sites')
-            own, heldout = _read_heldout(heldout, None, ranks.size), None
-
-        def read_on_rank_zero() -> list[None]:
-            nonlocal rows, values
-            rows = _read_heldout(heldout, heldout_sites, ranks.size)
-            values = None if side is None else side_matrix(side, ranks.size, "Mixer: side")
-            return [None] * ranks.size
-
-        ranks.scatter_from(read_on_rank_zero)
-        held = own or rows
-        classes = held is not None and not held.rows.y.is_floating_point()
-        layout = Layout.even(ranks.size, ranks.size)
-        self._mixing = Mixing(
-            rule,
-            Participant(self._flat, ranks, layout, exchange, buffers == "local"),
-            # The shapes are read off the model's outputs.
-            Task(task or ("classification" if classes else "regression"), (), 1),
-            sizes=[checked.samples],
-            start_losses=None,
-            heldout=rows,
-            site_rows=[own.rows if own else None],
-            side=values,
-            kernel=smoothing,
-            residual=residual,
-            seed=checked.seed,
-        )
+            log.warning(
+                "site %d has no rows: it gets an aggregate, and adds to none", self._site.number
+            )
 
     def step(self) -> bool:
         """Call after each optimiser step. Returns whether it mixed."""
         self._steps += 1
-        if self._steps % self._every:
-            return False
-        self.mix()
-        return True
+        self._stepped, self._overwritten = True, None
+        return self._steps % self._every == 0 and self._mix(finished=False)
 
     def mix(self) -> None:
-        """Replace this rank's parameters with its aggregate now."""
-        self._flat.bind()
-        result = self._mixing.mix(self._rounds + 1)
-        self._rounds += 1
-        if self._group.rank in result.left_out and self._has_rows:
-            self._flat.reset_local(0)
-            if self._optimizer is not None:
-                self._optimizer.state.clear()
-            if self._group.rank not in self._last.left_out:
-                log.warning(
-                    "rank %d is left out of mix %d: its model is NaN, infinite or absurdly large",
-                    self._group.rank,
-                    self._rounds,
-                )
-        self._last = result
+        """Replace this site's parameters with its aggregate now."""
+        self._mix(finished=False)
+
+    @contextmanager
+    def join(self) -> Iterator[None]:
+        """For a loop whose length differs between sites.
+
+        A site that comes to the end of the block keeps answering mixes until all sites have.
+        """
+        yield
+        while self._mix(finished=True):
+            pass
 
     @property
     def p(self) -> Tensor | None:
         """The last mixing weights, on rank 0. None for the median and the trimmed mean."""
-        return self._last.decision.p if self._last.decision else None
+        return self._decision.p if self._decision else None
 
     @property
     def trust(self) -> Tensor | None:
-        """Each rank's trust, on rank 0, if the principal keeps any."""
-        return self._last.decision.trust if self._last.decision else None
+        """Each site's trust, on rank 0, if the principal keeps any."""
+        return self._decision.trust if self._decision else None
 
     @property
     def left_out(self) -> list[int]:
-        """The ranks whose models were unusable in the last mix."""
-        return list(self._last.left_out)
+        """The sites whose models were unusable in the last mix."""
+        return list(self._left_out)
 
     def state_dict(self) -> dict[str, Any]:
         """Save it on each rank, beside the model's."""
-        mixing = self._mixing.coordinator.state() if self._mixing.coordinator else None
-        return {"format": _FORMAT, "steps": self._steps, "rounds": self._rounds, "mixing": mixing}
+        with cpu_by_default(self._model):
+            return {
+                "format": _FORMAT,
+                "steps": self._steps,
+                "rounds": self._rounds,
+                "mixing": self._coordinator.state() if self._coordinator else None,
+                "model": model_hash(self._model),
+            }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """If this site's saved model was loaded before the Mixer was made, it comes back too."""
         if not {"format", "steps", "rounds", "mixing"} <= state.keys():
             raise InputError("Mixer: this state did not come from Mixer.state_dict()")
         require_format(state["format"], _FORMAT, "Mixer: the state")
-        if coordinator := self._mixing.coordinator:
-            if state["mixing"] is None:
-                raise InputError("Mixer: rank 0 must load the state that rank 0 saved")
-            coordinator.restore(state["mixing"])
+        with cpu_by_default(self._model):
+            if coordinator := self._coordinator:
+                if state["mixing"] is None:
+                    raise InputError("Mixer: rank 0 must load the state that rank 0 saved")
+                coordinator.restore(state["mixing"])
+            if self._overwritten:
+                self._overwritten.put_back(state.get("model"))
         self._steps, self._rounds = state["steps"], state["rounds"]
+
+    @property
+    def _coordinator(self) -> Coordinator | None:
+        return self._leader.mixing.coordinator if self._leader else None
+
+    def _start(self, everyone: Group, given: Arguments) -> None:
+        site, tracked = self._site, self._tracked
+        if everyone.size > 1:
+            self._wrappers = WrapperWatch(self._model, site.ranks, ranks_of(everyone))
+
+        def lead() -> list[None]:
+            assert site.leaders is not None
+            users = [everyone.handle, torch.distributed.group.WORLD]
+            self._leader = Leader(tracked, site.leaders, users, given)
+            return [None] * site.replicas.size
+
+        with tracked.borrowed():
+            before = Overwritten(tracked.flat) if site.number else None
+            site.replicas.scatter_from(lead)
+            site.hand_on(tracked.flat)
+        self._overwritten = before if before and before.was_lost() else None
+
+    def _mix(self, finished: bool) -> bool:
+        site, tracked = self._site, self._tracked
+        problem = self._wrappers.problem() if self._wrappers else None
+        self._overwritten = None
+
+        def lead() -> Sequence[tuple[list[int], int] | None]:
+            assert self._leader is not None
+            trained = self._stepped or not finished
+            result = self._leader.mix(self._rounds + 1, finished, trained, problem)
+            if result is None:
+                return [None] * site.replicas.size
+            self._decision = result.decision
+            return [(result.left_out, tracked.flat.size)] * site.replicas.size
+
+        with cpu_by_default(self._model), tracked.borrowed():
+            if (outcome := site.replicas.scatter_from(lead)) is None:
+                return False
+            left_out, size = outcome
+            if tracked.changed:
+                tracked.flatten()
+            if size != tracked.flat.size:
+                raise InputError("Mixer: change the model in the same way on all ranks of a site")
+            self._rounds, self._stepped = self._rounds + 1, False
+            if site.number in left_out and self._has_rows:
+                self._recover()
+            site.hand_on(tracked.flat)
+        self._left_out = left_out
+        return True
+
+    def _recover(self) -> None:
+        self._tracked.flat.reset_local(0)
+        if self._optimizer is not None:
+            self._optimizer.state.clear()
+        if self._leader and self._site.number not in self._left_out:
+            log.warning(
+                "site %d is left out of mix %d: its model is NaN, infinite or absurdly large",
+                self._site.number,
+                self._rounds,
+            )
 
 
 def _make_principal(given: Any, options: dict[str, Any]) -> tuple[Principal, Any]:
@@ -203,14 +254,3 @@ def _make_principal(given: Any, options: dict[str, Any]) -> tuple[Principal, Any
         options = {"closing": 0, **options}  # no closing steps will follow the last mix
     spec = choose("principal", given, **options)
     return build("principal", spec), spec
-
-
-def _read_heldout(data: Any, sites: Any, ranks: int) -> HeldoutRows | None:
-    if data is None or not len(rows := as_rows(data, "Mixer: heldout")):
-        return None
-    sites = torch.full((len(rows),), -1) if sites is None else torch.as_tensor(sites).cpu().long()
-    if sites.shape != (len(rows),) or sites.min() < -1 or sites.max() >= ranks:
-        raise InputError(
-            f"Mixer: heldout_sites needs a rank below {ranks}, or -1, for each of {len(rows)} rows"
-        )
-    return HeldoutRows(read_all(rows), sites)

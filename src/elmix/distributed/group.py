@@ -46,7 +46,7 @@ class Group:
         if not dist.is_initialized():
             return cls(None, model_device)
         handle = handle or dist.group.WORLD
-        backend = str(dist.get_backend(handle))
+        backend = dist.get_backend_config(handle)  # `get_backend` may say "undefined"
         if "nccl" not in backend or ("gloo" in backend and model_device.type != "cuda"):
             return cls(handle, "cpu")
         on_gpu = model_device.type == "cuda"

@@ -31,17 +31,21 @@ def describe(model: torch.nn.Module) -> dict[str, str]:
     }
 
 
-def start_alike(flat: FlatModels, group: Group, sender: int) -> list[str]:
-    """Give every agent the sender's θ0. Returns the frozen parameters that differ between ranks."""
+def compare_models(flat: FlatModels, group: Group) -> list[str]:
+    """Raises unless all ranks mix the same tensors. Returns the frozen parameters that differ."""
     model = flat.template
+    order = [slot.name for block in flat.blocks for slot in block.slots]
+    mixed = set(order)
     frozen = {
         name: fingerprint(parameter)
         for name, parameter in model.named_parameters()
         if not parameter.requires_grad and group.size > 1
+        if name not in mixed and name not in flat.local_names
     }
-    order = [slot.name for block in flat.blocks for slot in block.slots]
     shapes = {
-        name: shape for name, shape in describe(model).items() if name not in flat.local_names
+        name: shape.removesuffix(" frozen") if name in mixed else shape
+        for name, shape in describe(model).items()
+        if name not in flat.local_names
     }
     first, *others = group.all_gather(ModelOutline(shapes, order, frozen))
     for rank, outline in enumerate(others, start=1):
@@ -60,8 +64,12 @@ def start_alike(flat: FlatModels, group: Group, sender: int) -> list[str]:
                     f'the models differ: rank 0 mixes "{name}" where rank {rank} mixes'
                     f' "{other_name}"'
                 )
+    return [name for name in frozen if any(first.frozen[name] != o.frozen[name] for o in others)]
+
+
+def start_alike(flat: FlatModels, group: Group, sender: int) -> None:
+    """Give every agent the sender's θ0."""
     for block in flat.blocks:
         start = block.values[0] if flat.models else block.values.new_empty(block.values.shape[1])
         group.broadcast_into(start, sender)
         block.values[1:] = start
-    return [name for name in frozen if any(first.frozen[name] != o.frozen[name] for o in others)]

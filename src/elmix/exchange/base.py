@@ -9,7 +9,7 @@ from torch import Tensor
 
 from elmix.distributed.group import Group
 from elmix.distributed.layout import Layout
-from elmix.exchange.flat import FlatModels, column_chunks
+from elmix.exchange.flat import FlatModels, column_chunks, float64_device
 
 # (values, out): fill `out` (aggregates, n) from the same n coordinates of all agents, (k, n).
 Rule: TypeAlias = Callable[[Tensor, Tensor], object]
@@ -62,7 +62,8 @@ def apply_rule(rule: Rule, values: Tensor, out: Tensor, left_out: list[int]) -> 
 
 def pair_distances(values: Tensor) -> Tensor:
     """Squared distances pair by pair, so one agent's NaN or scale cannot spoil the others'."""
-    parts = (values[:, chunk].double().contiguous() for chunk in column_chunks(values))
+    device = float64_device(values.device)
+    parts = (values[:, chunk].to(device).double().contiguous() for chunk in column_chunks(values))
     return torch.as_tensor(sum(torch.pdist(part).square() for part in parts))
 
 

@@ -1,6 +1,6 @@
 """The hosted agents' parameters, kept in flat buffers that the models' tensors are views of."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from math import prod
@@ -50,6 +50,11 @@ def column_chunks(values: Tensor) -> Iterator[slice]:
     return (slice(start, start + width) for start in range(0, values.shape[1], width))
 
 
+def float64_device(device: torch.device) -> torch.device:
+    """Where to work in float64 on values from `device`. Apple's GPUs cannot."""
+    return torch.device("cpu") if device.type == "mps" else device
+
+
 class FlatModels:
     """Holds what is mixed: trained parameters (tied ones once) and, if asked, float buffers."""
 
@@ -59,17 +64,20 @@ class FlatModels:
         mix_buffers: bool,
         template: nn.Module | None = None,
         local: Sequence[str] = (),
+        also: Collection[str] = (),
     ) -> None:
         """A rank that hosts no agent gives a `template`, which has the others' shapes.
 
         Tensors that match the `local` patterns get blocks of their own, which are never sent.
+        Those named in `also` are held even if they are frozen or not finite at present.
         """
         self.models = list(models)
         self.template = models[0] if template is None else template
         self.local_names = _matching(self.template, local)
         kinds: dict[tuple[bool, bool, torch.dtype], dict[str, Tensor]] = {}
-        for name, tensor in _mixed_tensors(self.template, mix_buffers):
-            kind = (name in self.local_names, tensor.requires_grad, tensor.dtype)
+        for name, tensor in _mixed_tensors(self.template, mix_buffers, also):
+            trained = tensor.requires_grad or isinstance(tensor, nn.Parameter)
+            kind = (name in self.local_names, trained, tensor.dtype)
             kinds.setdefault(kind, {})[name] = tensor
         self.blocks: list[Block] = []
         self.local_blocks: list[Block] = []
@@ -116,7 +124,8 @@ class FlatModels:
                     )
                 home.copy_(tensor.detach())
                 # The same memory under a storage of its own: saving one tensor saves only it.
-                tensor.data = torch.from_dlpack(home)
+                with torch.cuda.device_of(home):  # DLPack refuses any GPU but the current one
+                    tensor.data = torch.from_dlpack(home)
 
     def reset_local(self, agent: int) -> None:
         """Put back what no aggregate will replace."""
@@ -140,11 +149,13 @@ class FlatModels:
 
     def norms(self) -> Tensor:
         """(agents, 2): the norm of the parameters and of the buffers. NaN and inf show through."""
-        squares = torch.zeros(len(self.models), 2, dtype=torch.float64, device=self.device)
+        device = float64_device(self.device)
+        squares = torch.zeros(len(self.models), 2, dtype=torch.float64, device=device)
         for block in self.all_blocks:
             for chunk in column_chunks(block.values):
                 part = block.values[:, chunk].to(block.sum_dtype)
-                squares[:, int(not block.trained)] += torch.linalg.vector_norm(part, dim=1) ** 2
+                norms = torch.linalg.vector_norm(part, dim=1).to(device)
+                squares[:, int(not block.trained)] += norms**2
         return squares.sqrt()
 
     def sample(self) -> Tensor:
@@ -165,26 +176,28 @@ def _matching(model: nn.Module, patterns: Sequence[str]) -> set[str]:
     return {name for name, tensor in tensors.items() if id(tensor) in chosen}
 
 
-def _mixed_tensors(model: nn.Module, mix_buffers: bool) -> Iterator[tuple[str, Tensor]]:
+def _mixed_tensors(
+    model: nn.Module, mix_buffers: bool, also: Collection[str]
+) -> Iterator[tuple[str, Tensor]]:
     for name, parameter in model.named_parameters():
         if nn.parameter.is_lazy(parameter):
             raise InputError(f'model: "{name}" is lazy; run the model once before mixing starts')
         if parameter.requires_grad and parameter.is_complex():
             raise InputError(f'model: "{name}" is complex; store it with torch.view_as_real')
-        if parameter.requires_grad and parameter.numel():
+        if (parameter.requires_grad or name in also) and parameter.numel():
             yield name, parameter
     if mix_buffers:
-        yield from _statistics(model)
+        yield from _statistics(model, also)
 
 
-def _statistics(model: nn.Module) -> Iterator[tuple[str, Tensor]]:
+def _statistics(model: nn.Module, also: Collection[str] = ()) -> Iterator[tuple[str, Tensor]]:
     """The buffers that can be averaged."""
     saved = model.state_dict(keep_vars=True)
     saved_ids = {id(tensor) for tensor in saved.values()}
     for name, buffer in model.named_buffers():
         # A buffer that starts with infinities is a constant, such as an attention mask.
         is_statistic = buffer.is_floating_point() and buffer.numel() and not buffer.is_sparse
-        if id(buffer) in saved_ids and is_statistic and buffer.isfinite().all():
+        if id(buffer) in saved_ids and is_statistic and (name in also or buffer.isfinite().all()):
             yield name, buffer
 
 

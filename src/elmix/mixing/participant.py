@@ -8,7 +8,7 @@ from torch import Tensor
 
 from elmix.distributed.group import Group
 from elmix.distributed.layout import Layout
-from elmix.exchange.alike import start_alike
+from elmix.exchange.alike import compare_models, start_alike
 from elmix.exchange.all_gather import AllGather
 from elmix.exchange.flat import FlatModels
 from elmix.exchange.sharded import Sharded
@@ -24,12 +24,20 @@ EXCHANGES = {"all_gather": AllGather, "sharded": Sharded}
 
 class Participant:
     def __init__(
-        self, flat: FlatModels, group: Group, layout: Layout, exchange: str, local_buffers: bool
+        self,
+        flat: FlatModels,
+        group: Group,
+        layout: Layout,
+        exchange: str,
+        local_buffers: bool,
+        fresh: bool = True,
     ) -> None:
-        """Collective: gives every agent the parameters of the first."""
+        """Collective. A `fresh` start gives every agent the parameters of the first."""
         self.flat, self.group, self.layout = flat, group, layout
         self.exchange = EXCHANGES[exchange](flat, group, layout)
-        unlike = start_alike(flat, group, next(r for r, n in enumerate(layout.counts) if n))
+        unlike = compare_models(flat, group)
+        if fresh:
+            start_alike(flat, group, next(r for r, n in enumerate(layout.counts) if n))
         if unlike and group.is_principal:
             log.warning(
                 'the frozen parameter "%s" differs between ranks and is not sent, so each agent'

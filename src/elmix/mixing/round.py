@@ -15,6 +15,7 @@ from elmix.mixing.health import HealthCheck
 from elmix.mixing.messages import AgentStart, MixPlan
 from elmix.mixing.participant import Participant
 from elmix.mixing.site_validation import SiteValidation
+from elmix.mixing.status import CalledOff, LoopStatus, calls_off
 from elmix.mixing.validation import Validation
 from elmix.principals.base import Principal, Setting
 from elmix.principals.weights import among_healthy
@@ -73,21 +74,31 @@ class Mixing:
         trained: Tensor | None = None,
         pause: bool = False,
         watch: Stopwatch | None = None,
+        status: LoopStatus | None = None,
     ) -> RoundResult:
         """Replace each hosted model with its aggregate.
 
         No model changes before every rank has its plan, so `Diverged` or an error in the
         principal's `decide` loses nothing. An error in its `review` comes after the mix. If a rank
         is lost while `sharded` mixes, some slices of a model are mixed and the others are not.
+        If the ranks give a `status`, any of them can make the round end in `CalledOff`.
         """
         watch = watch or Stopwatch()
         principal, participant, coordinator = self.principal, self.participant, self.coordinator
         result = rows = to_review = outputs = None
         summaries: dict[int, dict[str, Tensor]] = {}
 
-        def decide() -> list[MixPlan]:
-            nonlocal result, to_review
+        changed = status is not None and status.changed  # the published tensors may not fit it
+
+        def decide() -> Sequence[MixPlan | list[LoopStatus]]:
+            nonlocal result, to_review, trained
             assert coordinator is not None
+            reports = [item and item[0] for item in gathered]
+            if status is not None:
+                if calls_off(statuses := [item[1] for item in gathered]):
+                    return [statuses] * self.group.size
+                if not all(each.trained for each in statuses):
+                    trained = torch.tensor([each.trained for each in statuses])
             predictions = self.validation.read([report and report.outputs for report in reports])
             result = coordinator.decide(round, reports, trained, rows, predictions, distances)
             assert result.decision is not None
@@ -104,17 +115,22 @@ class Mixing:
                 distances = participant.exchange.distances() if principal.needs_distances else None
             with watch("probe"):
                 if self.validation.has_rows:
-                    rows = principal.rows(round) if coordinator else None
+                    rows = principal.rows(round) if coordinator and not changed else None
                     if principal.needs_heldout or participant.sends_whole_models:
                         outputs = self.validation.outputs(rows, published)
-                if self._judged_at_sites:
+                if self._judged_at_sites and changed:
+                    for _ in () if published else participant.exchange.visit():
+                        pass
+                elif self._judged_at_sites:
                     asking = (round, principal, self._residual, self._seed)
                     summaries = self.at_sites.summaries(*asking, published)
                 report = participant.report(losses, outputs, summaries, pause)
             with watch("exchange"):
-                reports = self.group.gather(report)
+                gathered = self.group.gather((report, status))
             with watch("principal"):
                 plan = self.group.scatter_from(decide)
+            if isinstance(plan, list):
+                raise CalledOff(plan)
             with watch("mix"):
                 participant.form_aggregates(plan, principal)
             if plan.review:

@@ -1,0 +1,186 @@
+"""Keeping the mixes apart from the collectives of the user's loop.
+
+A site with more batches may wait in a mix while another already waits in, say, the all_reduce that
+ends the epoch. Neither could go on. A thread on each rank notices that through the store, which it
+touches only when its rank has stood still. Over gloo the mixes have a process group of their own,
+so the thread can close it. The waiting sites then skip their mixes until they have caught up.
+"""
+
+import logging
+import sys
+import threading
+import time
+import uuid
+import weakref
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+
+from elmix.distributed.group import Disconnected, Group
+from elmix.distributed.relay import choose_transport
+from elmix.distributed.transport import Transport
+from elmix.errors import ElmixError
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+TICK = 0.25  # seconds between two looks
+_DISTRIBUTED = str(Path(dist.__file__).parent)
+_REMEDY = (
+    "If sites have different numbers of batches, put the loop inside `with mixer.join():`, or call"
+    " mixer.mix() once an epoch in place of mixer.step()"
+)
+
+
+class SiteLeft(ElmixError, Disconnected):
+    """Another site ended or was lost, and this one still wanted to mix."""
+
+
+@dataclass
+class _Line:
+    """One process group for the mixes, and the notes that its ranks leave each other."""
+
+    number: int
+    store: dist.Store
+    handle: Any = None  # None where the mixes use the user's group
+    transport: Transport | None = None
+    cut: bool = False
+
+    def note(self, key: str, mix: int, collectives: int) -> None:
+        self.store.set(key, f"{mix} {collectives}")
+
+    def read(self, key: str, mix: int) -> int | None:
+        if not self.store.check([key]):
+            return None
+        noted, collectives = map(int, self.store.get(key).split())
+        return collectives if noted == mix else None
+
+    def close(self) -> None:
+        if self.transport is not None and not self.cut:
+            self.cut = True
+            self.transport.abort()
+
+
+class Connection:
+    def __init__(self, group: Group, users: Sequence[Any]) -> None:
+        """Collective. `users` are the loop's own process groups that hold all of `group`."""
+        handle: Any = group.handle
+        name = group.broadcast(uuid.uuid4().hex)
+        self._group, self._users = group, [weakref.ref(user) for user in set(users)]
+        self._store: dist.Store | None = dist.PrefixStore(f"elmix/{name}", handle.get_group_store())
+        backend = handle._get_backend(group.device)
+        over_gloo = isinstance(backend, dist.ProcessGroupGloo)
+        self._gloo: Any = backend.options if over_gloo else None
+        self._line: _Line | None = self._open(0)
+        # Mixes done, collectives of the user's before the last, and those since if it is mixing.
+        self._place: tuple[int, int, int | None] = (0, self._collectives(), None)
+        self._owner, self._warned, self._closed = threading.get_ident(), False, threading.Event()
+        self._thread = threading.Thread(target=self._watch, name="elmix-mixer", daemon=True)
+        self._thread.start()
+        weakref.finalize(handle, self.close)  # `destroy_process_group` must free the store
+
+    def attend(self, mix: Callable[[], T]) -> T | None:
+        """Run the collective `mix`, or return None if another site cannot come to it."""
+        done, before, _ = self._place
+        since, skipped = self._collectives() - before, False
+        self._owner, self._place = threading.get_ident(), (done, before, since)
+        try:
+            while (line := self._line) is not None:
+                if line.cut and not self._reconnect(line, done, since):
+                    skipped = True
+                    return None
+                line = self._line
+                assert line is not None
+                try:
+                    return mix()
+                except Disconnected:
+                    if line.handle is None or line.read("ahead", done) is None:
+                        raise
+                    line.close()
+            raise ElmixError("the process group has been destroyed")
+        except (Disconnected, dist.DistError) as error:
+            raise SiteLeft(f"Mixer: another site has ended or was lost. {_REMEDY}") from error
+        finally:
+            self._place = (done, before, None) if skipped else (done + 1, self._collectives(), None)
+
+    def close(self) -> None:
+        self._closed.set()
+        if threading.current_thread() is not self._thread:
+            self._thread.join()
+        if self._line is not None and self._line.cut:
+            with suppress(RuntimeError):  # there is no connection left whose end would tell them
+                self._line.store.set("ended", "")
+        self._line = self._store = None
+
+    def _open(self, number: int) -> _Line:
+        assert self._store is not None
+        line, group = _Line(number, dist.PrefixStore(str(number), self._store)), self._group
+        if self._gloo is not None:
+            line.handle = dist.ProcessGroupGloo(line.store, group.rank, group.size, self._gloo)
+            line.transport = choose_transport(line.handle, group.device)
+            group.connect(line.transport, range(group.size))
+        return line
+
+    def _reconnect(self, line: _Line, done: int, since: int) -> bool:
+        """Wait for all sites through the store, where this one can still turn back."""
+        assert self._gloo is not None
+        deadline = time.monotonic() + self._gloo._timeout.total_seconds()
+        line.store.add("arrived", 1)
+        while line.store.add("arrived", 0) < self._group.size:
+            if since < (line.read("ahead", done) or 0):
+                line.store.add("arrived", -1)
+                self._warn("this site skips its mixes until it gets there too")
+                return False
+            if line.store.check(["ended"]) or time.monotonic() > deadline:
+                raise Disconnected("a site did not come to the mix")
+            time.sleep(0.01)
+        self._line = self._open(line.number + 1)
+        return True
+
+    def _watch(self) -> None:
+        last = None
+        while not self._closed.wait(TICK):
+            with suppress(RuntimeError, ElmixError):  # the main thread reports a lost store
+                now = (self._place, self._collectives())
+                if now == last and (line := self._line) is not None:
+                    self._look(line, *now[0], now[1])
+                last = now
+
+    def _look(self, line: _Line, done: int, before: int, since: int | None, total: int) -> None:
+        if since is not None:
+            line.note("waiting", done, since)
+            if line.read("ahead", done) is not None:
+                line.close()
+                if line.handle is None:
+                    self._warn("neither can go on")
+        elif total > before and (line.handle is None or self._in_a_collective()):
+            waiting = line.read("waiting", done)
+            if waiting is not None and waiting < total - before:
+                line.note("ahead", done, total - before)
+                line.close()
+
+    def _collectives(self) -> int:
+        """How many this rank has started in the user's groups."""
+        groups = [group for user in self._users if (group := user()) is not None]
+        backends = {g._get_backend(torch.device(kind)) for g in groups for kind in g._device_types}
+        counted = (backend for backend in backends if backend.name() in ("gloo", "nccl"))
+        return sum(backend._get_sequence_number_for_group() for backend in counted)
+
+    def _in_a_collective(self) -> bool:
+        frame = sys._current_frames().get(self._owner)
+        return frame is not None and frame.f_code.co_filename.startswith(_DISTRIBUTED)
+
+    def _warn(self, outcome: str) -> None:
+        if not self._warned:
+            self._warned = True
+            log.warning(
+                "Site %d wants to mix while another waits in a collective of your loop, so %s. %s.",
+                self._group.rank,
+                outcome,
+                _REMEDY,
+            )

@@ -1,0 +1,105 @@
+"""Following a model that its owner may change between two mixes."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import chain
+
+import torch
+from torch import Tensor, nn
+
+from elmix.exchange.flat import FlatModels
+
+# A tensor's name, the module that holds it, and the tensor.
+Place = tuple[str, nn.Module, Tensor]
+
+
+class TrackedModel:
+    """A tensor that has once been mixed stays in `flat`, as a GAN freezes its halves in turn."""
+
+    flat: FlatModels
+
+    def __init__(self, model: nn.Module, mix_buffers: bool, local: Sequence[str]) -> None:
+        self.model, self._mix_buffers, self._local = model, mix_buffers, local
+        self._names: set[str] = set()
+        self._ids: set[int] = set()
+        self._outline: list[tuple] | None = None
+        self._frozen: dict[str, Tensor] = {}  # as they were after the last mix
+        self.changed = True  # whether `flat` is out of date
+
+    def flatten(self) -> None:
+        """Make `flat` for the model as it is now. Call it inside `borrowed`."""
+        self.flat = FlatModels([self.model], self._mix_buffers, None, self._local, self._names)
+        self._names = {slot.name for block in self.flat.all_blocks for slot in block.slots}
+        # Kept, so that no other object can get the id of one of these.
+        self._places = list(_places(self.model))
+        self._ids = {id(tensor) for name, _, tensor in self._places if name in self._names}
+        self._outline, self.changed = self._describe(self._places), False
+
+    @contextmanager
+    def on_trial(self) -> Iterator[None]:
+        """If the sites cannot agree on what is flattened inside, the next mix tries again."""
+        names = self._names
+        try:
+            yield
+        except BaseException:
+            self._names, self._outline = names, None
+            raise
+
+    @contextmanager
+    def borrowed(self) -> Iterator[None]:
+        """Inside, `flat` holds the model's values unless it has `changed`."""
+        places = list(_places(self.model))
+        self.changed = self._describe(places) != self._outline
+        # A view of `flat` is contiguous, but a fused optimiser counts on the tensor's own strides.
+        strided = [(tensor, tensor.data) for *_, tensor in places if _has_own_format(tensor)]
+        frozen = {
+            name: tensor
+            for name, _, tensor in places
+            if name in self._names and isinstance(tensor, nn.Parameter) and not tensor.requires_grad
+        }
+        still = {n: old for n, old in self._frozen.items() if n in frozen and _same(frozen[n], old)}
+        if not self.changed:
+            self.flat.bind()
+        try:
+            yield
+        finally:
+            for name, old in still.items():
+                frozen[name].data.copy_(old)
+            self._frozen = {
+                n: still[n] if n in still else t.data.clone() for n, t in frozen.items()
+            }
+            for tensor, data in strided:
+                if tensor.data_ptr() != data.data_ptr():
+                    tensor.data = data.copy_(tensor.data)
+
+    def _describe(self, places: list[Place]) -> list[tuple]:
+        """Buffers have no id here, because many modules assign theirs anew at every step."""
+        return [
+            (
+                name,
+                id(module),
+                isinstance(tensor, nn.Parameter) and id(tensor),
+                (tensor.shape, tensor.dtype, tensor.device)
+                if name in self._names or id(tensor) in self._ids
+                else tensor.requires_grad and isinstance(tensor, nn.Parameter),
+            )
+            for name, module, tensor in places
+        ]
+
+
+def _places(model: nn.Module) -> Iterator[Place]:
+    """One walk, which also gives a tied tensor under each of its names."""
+    for path, module in model.named_modules():
+        for name, tensor in chain(module._parameters.items(), module._buffers.items()):
+            if tensor is not None and name not in module._non_persistent_buffers_set:
+                yield f"{path}.{name}" if path else name, module, tensor
+
+
+def _has_own_format(tensor: Tensor) -> bool:
+    if nn.parameter.is_lazy(tensor) or tensor.layout != torch.strided:
+        return False
+    return not tensor.is_contiguous() and 0 not in tensor.stride()  # expanded ones are read-only
+
+
+def _same(tensor: Tensor, old: Tensor) -> bool:
+    return (tensor.dtype, tensor.device) == (old.dtype, old.device) and torch.equal(tensor, old)
