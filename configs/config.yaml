@@ -39,8 +39,15 @@ agent:
   vectorize: true       # step a rank's agents together where the model allows
   optimizer: null       # {_target_: ...}; null is plain SGD
   scheduler: null       # {_target_: ...}, stepped with each step; null keeps the rate constant
-  loss: null            # {_target_: ...}; null is squared error or cross-entropy
+  loss: null            # {_target_: ...}; null is squared error or cross-entropy; model is its own
+  metric: null          # auc or {_target_: ...}; null is mean squared error or the error rate
+  metric_direction: auto  # max or min: which end of your own metric is better
   residual: null        # {_target_: ...}; null is y - h(x), or 1 - P(true class)
+
+outputs:                # how a model's outputs are read, where its shapes and loss leave doubt
+  class_axis: auto      # first or last of a row's axes
+  next_token: auto      # true: each position predicts the label of the next
+  ignore_index: null    # a label that stands for none, as -100 always does
 
 stop:
   tolerance: 1.0e-5     # relative change that counts as settled; 0 never stops early

@@ -34,7 +34,9 @@ class AgentConfig(Section):
     vectorize: bool = True
     optimizer: Spec | None = None
     scheduler: Spec | None = None
-    loss: Spec | None = None
+    loss: Spec | Literal["model"] | None = None
+    metric: Spec | Literal["auc"] | None = None
+    metric_direction: Literal["auto", "max", "min"] = "auto"
     residual: Spec | None = None
 
 
@@ -123,6 +125,7 @@ class Config(Section):
     principal: dict[str, Any] = Field(default_factory=lambda: choose("principal", "moments"))
     kernel: KernelConfig = KernelConfig()
     agent: AgentConfig = AgentConfig()
+    outputs: OutputsConfig = OutputsConfig()
     stop: StopConfig = StopConfig()
     corrupt: CorruptConfig = CorruptConfig()
     log: LogConfig = LogConfig()
@@ -140,7 +143,7 @@ class Config(Section):
     def _check_components(self) -> Self:
         for key in ("data", "model", "principal"):
             getattr(self, key).update(checked(key, getattr(self, key)))
-        for key in ("optimizer", "scheduler", "loss", "residual"):
-            if (spec := getattr(self.agent, key)) is not None:
+        for key in ("optimizer", "scheduler", "loss", "metric", "residual"):
+            if isinstance(spec := getattr(self.agent, key), dict):
                 checked(f"agent.{key}", spec)
         return self

@@ -23,7 +23,10 @@ ADDED: dict[int, dict[str, Any]] = {
             "scheduler": None,
             "accumulate": 1,
             "precision": "float32",
+            "metric": None,
+            "metric_direction": "auto",
         },
+        "outputs": {"class_axis": "auto", "next_token": "auto", "ignore_index": None},
         "stop": {"keep_best": False, "no_gain": None},
     }
 }

@@ -9,16 +9,19 @@ from torch.nn.utils.rnn import pad_sequence
 
 from elmix.exchange.flat import FlatModels
 from elmix.tasks.inference import (
-    BATCH_ROWS,
     call,
     evaluating,
     first_parameter,
+    main_output,
+    outputs_by_batch,
     predict,
     predict_stacked,
     prepare,
 )
 from elmix.tasks.loss import has_own_loss
+from elmix.tasks.reduction import Reduction
 from elmix.tasks.rows import Inputs, TensorRows, concatenate, map_inputs
+from elmix.tasks.task import Reading
 
 # vmap pays off for several models, and only while each is small.
 STACK_FROM_AGENTS = 3
@@ -29,15 +32,25 @@ States = dict[str, Tensor] | None
 
 
 class Predictor:
-    def __init__(self, flat: FlatModels) -> None:
-        self._flat = flat
-        self._stack = flat.size <= STACK_UP_TO_SIZE
+    def __init__(self, flat: FlatModels, reading: Reading) -> None:
+        self._flat, self._rows = flat, reading.batch_rows
+        self._stack = flat.size <= STACK_UP_TO_SIZE and not reading.large
         self._has_buffers = next(flat.template.buffers(), None) is not None
 
-    def on_same_rows(self, inputs: Inputs, states: States, host: int | None = None) -> Tensor:
+    def on_same_rows(
+        self,
+        inputs: Inputs,
+        states: States,
+        host: int | None = None,
+        reduction: Reduction | None = None,
+    ) -> Tensor:
         """(agents, rows, ...). The hosted model `host` supplies whatever `states` lack."""
         count = len(next(iter(states.values())) if states else self._flat.models)
         model = self._flat.template if host is None else self._flat.models[host]
+        if reduction is not None:
+            return torch.stack(
+                [self._reduced(model, agent, inputs, states, reduction) for agent in range(count)]
+            )
         outputs = self._stacked(model, inputs, states, range(count), shared=True)
         if outputs is None:
             return torch.stack([self._alone(model, a, inputs, states) for a in range(count)])
@@ -46,7 +59,7 @@ class Predictor:
     def at_hosts(self, rows: dict[int, TensorRows], states: dict[str, Tensor]) -> list[Tensor]:
         """For each hosted agent, (agents, rows, ...): `states` with the tensors that it keeps."""
         model, lengths = self._flat.template, [len(own) for own in rows.values()]
-        if not has_own_loss(model) or len(rows) < STACK_FROM_AGENTS or max(lengths) > BATCH_ROWS:
+        if not has_own_loss(model) or len(rows) < STACK_FROM_AGENTS or max(lengths) > self._rows:
             return [self.on_same_rows(own.x, states, host) for host, own in rows.items()]
         # Such a model takes all hosts in one call, which reads each agent's weights only once.
         places = pad_sequence(list(torch.arange(sum(lengths)).split(lengths)), batch_first=True)
@@ -66,7 +79,7 @@ class Predictor:
         for agents in _of_like_length(rows):
             padded = pad_sequence([rows[a] for a in agents], batch_first=True)
             together = None
-            if padded.shape[1] <= BATCH_ROWS:
+            if padded.shape[1] <= self._rows:
                 together = self._stacked(model, _take(inputs, padded), states, agents, shared=False)
             for place, agent in enumerate(agents):
                 outputs[agent] = (
@@ -75,6 +88,15 @@ class Predictor:
                     else together[place, : len(rows[agent])]
                 )
         return outputs
+
+    def model_of(
+        self, agent: int, states: States, model: nn.Module | None = None
+    ) -> tuple[nn.Module, States]:
+        """A module to call for the agent, and the tensors that stand in for the module's own."""
+        if states is None:
+            return self._flat.models[agent], None
+        state = {name: values[agent] for name, values in states.items()}
+        return self._flat.template if model is None else model, state
 
     def _stacked(
         self, model: nn.Module, inputs: Inputs, states: States, agents: Sequence[int], shared: bool
@@ -92,16 +114,23 @@ class Predictor:
             with evaluating(model):
                 return call(model, prepare(inputs, first_parameter(model)), chosen)
         try:
-            return predict_stacked(model, inputs, chosen, shared)
+            return predict_stacked(model, inputs, chosen, shared, self._rows)
         except Exception:  # a fault of the model's own is raised again by the plain loop
             self._stack = False
             return None
 
     def _alone(self, model: nn.Module, agent: int, inputs: Inputs, states: States) -> Tensor:
-        if states is None:
-            return predict(self._flat.models[agent], inputs)
-        state = {name: values[agent] for name, values in states.items()}
-        return predict(model, inputs, state)
+        model, state = self.model_of(agent, states, model)
+        return predict(model, inputs, state, self._rows)
+
+    def _reduced(
+        self, model: nn.Module, agent: int, inputs: Inputs, states: States, reduction: Reduction
+    ) -> Tensor:
+        def keep(output: object, rows: slice) -> Tensor:
+            return reduction.predictions(main_output(output), rows)
+
+        model, state = self.model_of(agent, states, model)
+        return torch.cat(outputs_by_batch(model, inputs, state, self._rows, keep))
 
 
 def _take(inputs: Inputs, rows: Tensor) -> Inputs:

@@ -6,13 +6,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from elmix.core.seeds import derive_seed
 from elmix.errors import InputError
 from elmix.exchange.predictor import Predictor, States
 from elmix.mixing.messages import HeldoutOutline
 from elmix.mixing.participant import Participant
 from elmix.principals.base import Holder, Principal
-from elmix.tasks.outputs import OutputAdapter
-from elmix.tasks.rows import TensorRows, concatenate
+from elmix.tasks.outputs import OutputAdapter, model_inputs
+from elmix.tasks.reduction import GROUPS, Reduction, reduced_adapter
+from elmix.tasks.rows import TensorRows, concatenate, input_tensors
 from elmix.tasks.task import Score, Task
 
 
@@ -21,7 +23,7 @@ class SiteValidation:
         self, participant: Participant, task: Task, rows: Sequence[TensorRows | None]
     ) -> None:
         """Collective. `rows` are each hosted agent's own held-out rows, if it has any."""
-        self._participant, self._predictor = participant, Predictor(participant.flat)
+        self._participant, self._predictor = participant, Predictor(participant.flat, task.reading)
         hosted = participant.layout.hosted(participant.group.rank)
         self._rows = {site: own for site, own in zip(hosted, rows, strict=True) if own}
         self._first = hosted.start
@@ -36,6 +38,7 @@ class SiteValidation:
         except InputError as error:  # the others would wait for this rank
             problem = f"{error} (on rank {participant.group.rank})"
         task = self.adapter.task if self.adapter else task
+        task = replace(task, outputs=min(task.outputs, GROUPS)) if task.reading.reduced else task
         outlines: list[HeldoutOutline] = participant.group.all_gather(
             HeldoutOutline([len(own or ()) for own in rows], task.kind, task.outputs, problem)
         )
@@ -50,7 +53,7 @@ class SiteValidation:
     def require_fit(self) -> None:
         for own in self._rows.values():
             assert self.adapter is not None
-            self.adapter.require_fit(int(own.y.max()) + 1)
+            self.adapter.require_fit(int(self.adapter.targets(own.y).max()) + 1)
 
     def summaries(
         self, round: int, principal: Principal, residual: Score | None, seed: int, published: States
@@ -62,24 +65,43 @@ class SiteValidation:
             holder = Holder(site, self.counts, self.task, adapter.residual(residual), seed)
             if (chosen := principal.site_rows(round, holder)) is not None and len(chosen):
                 asked[site] = holder, own.take(chosen)
-        batches = {site: rows for site, (_, rows) in asked.items()}
+        task, batches = self.task, {site: rows for site, (_, rows) in asked.items()}
+        reductions = {
+            site: Reduction.of(task, rows.y, derive_seed(seed, "reduction", round, site))
+            for site, rows in batches.items()
+            if task.reading.reduced
+        }
+        batches = {
+            site: TensorRows(model_inputs(rows, task), rows.y) for site, rows in batches.items()
+        }
         visitors = [published] if published else (s for _, s in self._participant.exchange.visit())
-        outputs = [self._outputs(batches, states) for states in visitors]
+        outputs = [self._outputs(batches, states, reductions) for states in visitors]
         summaries = {}
         for number, (site, (holder, rows)) in enumerate(asked.items()):
             assert adapter is not None
-            predictions = adapter.predictions(torch.cat([part[number] for part in outputs]))
-            summaries[site] = principal.summarise(
-                round, holder, predictions, adapter.targets(rows.y)
-            )
+            y = reductions[site].targets(rows.y) if reductions else rows.y
+            reader = reduced_adapter(adapter, y) if reductions else adapter
+            predictions = reader.predictions(torch.cat([part[number] for part in outputs]))
+            summaries[site] = principal.summarise(round, holder, predictions, reader.targets(y))
         return summaries
 
     def _outputs(
-        self, batches: dict[int, TensorRows], states: dict[str, Tensor]
+        self,
+        batches: dict[int, TensorRows],
+        states: dict[str, Tensor],
+        reductions: dict[int, Reduction],
     ) -> Sequence[Tensor]:
         """For each site, (agents, rows, ...). What is not mixed comes from the site's own model."""
         if not batches:
             return []
+        shapes = {tuple(x.shape[1:] for x in input_tensors(own.x)) for own in batches.values()}
+        if reductions or len(shapes) > 1:
+            return [
+                self._predictor.on_same_rows(
+                    rows.x, states, site - self._first, reductions.get(site)
+                ).cpu()
+                for site, rows in batches.items()
+            ]
         if self._participant.keeps_tensors:
             by_host = {site - self._first: rows for site, rows in batches.items()}
             return [outputs.cpu() for outputs in self._predictor.at_hosts(by_host, states)]

@@ -1,20 +1,26 @@
 """The held-out rows that rank 0 holds, and the agents' predictions on them."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from math import nan
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from elmix.core.serialization import Tree
 from elmix.data.federation import HeldoutRows
 from elmix.exchange.predictor import Predictor, States
 from elmix.mixing.coordinator import by_agent
-from elmix.mixing.messages import Predictions
+from elmix.mixing.messages import Predictions, SiteScores
 from elmix.mixing.participant import Participant
-from elmix.tasks.outputs import OutputAdapter
-from elmix.tasks.rows import map_inputs
-from elmix.tasks.task import Task
+from elmix.tasks.inference import first_parameter, main_output, outputs_by_batch
+from elmix.tasks.loss import Objective
+from elmix.tasks.outputs import OutputAdapter, model_inputs
+from elmix.tasks.reduction import Reduction, reduced_adapter
+from elmix.tasks.rows import Inputs, TensorRows, map_inputs
+from elmix.tasks.task import Score, Task
 
 log = logging.getLogger(__name__)
 
@@ -25,14 +31,28 @@ class Validation:
     def __init__(self, participant: Participant, task: Task, heldout: HeldoutRows | None) -> None:
         """Collective. Only rank 0 has `heldout`."""
         self._group, self._layout = participant.group, participant.layout
-        self._exchange, self._predictor = participant.exchange, Predictor(participant.flat)
+        self._exchange, self._predictor = (
+            participant.exchange,
+            Predictor(participant.flat, task.reading),
+        )
+        self._template, self._reading = participant.flat.template, task.reading
+        # These three are as the principal sees them, which for large outputs is reduced.
         self.task, self.heldout = task, heldout
         self.adapter: OutputAdapter | None = None
+        self._rows = heldout.rows if heldout else None
+        self._whole: OutputAdapter | None = None
+        self._gather, positions = participant.gather, None
 
         def check() -> list[bool]:
+            nonlocal positions
             if heldout is not None:
                 heldout.rows.require_finite("the held-out rows")
-                self.adapter = OutputAdapter.of(participant.flat.template, heldout.rows, task)
+                self.adapter = self._whole = OutputAdapter.of(self._template, heldout.rows, task)
+                if task.reading.reduced:
+                    reduction = Reduction.of(task, heldout.rows.y, seed=0)
+                    positions, y = reduction.positions, reduction.targets(heldout.rows.y)
+                    self.heldout = HeldoutRows(TensorRows(heldout.rows.x, y), heldout.sites)
+                    self.adapter = reduced_adapter(self._whole, y)
                 self.task = self.adapter.task
             return [heldout is not None] * self._group.size
 
@@ -44,16 +64,24 @@ class Validation:
                 " receive whole models; with heldout_at=sites, no site's rows are.",
                 f"{len(heldout.rows):,}",
             )
-        # Sent once, and never with their labels. After this, row numbers are enough.
-        self._inputs = self._announce(heldout.rows.x if heldout else None)
+            if self._sends_labels:
+                log.warning(
+                    "Held-out labels will be sent too, because the model takes them or its outputs"
+                    " are too large to send back; with heldout_at=sites, no site's are."
+                )
+        # Sent once. After this, row numbers are enough.
+        self._inputs = self._announce(model_inputs(heldout.rows, task) if heldout else None)
+        self._reduction = None
+        if self.has_rows and task.reading.reduced:
+            self._reduction = Reduction(task, self._announce(positions))
 
     def outputs(self, rows: Tensor | None, published: States) -> Tensor | None:
         """Collective: this rank's share of the outputs (k, rows, ...) on rank 0's `rows`."""
         rows, states = self._announce(rows), None if self._agents_evaluate else published
         if rows is None or not (states or self._layout.counts[self._group.rank]):
             return None
-        inputs = map_inputs(lambda values: values[rows], self._inputs)
-        return self._predictor.on_same_rows(inputs, states).cpu()
+        reduction = self._reduction and self._reduction.take(rows)
+        return self._predictor.on_same_rows(self._take(rows), states, reduction=reduction).cpu()
 
     def read(self, shares: Sequence[Tensor | None]) -> Tensor | None:
         """On rank 0: every rank's share of the outputs, as predictions."""
@@ -68,23 +96,109 @@ class Validation:
         parts = self._group.gather(Predictions([] if share is None else [share]))
         return self.read([part.outputs[0] if part and part.outputs else None for part in parts])
 
-    def own_predictions(self, rows: Sequence[Tensor]) -> list[Tensor | None]:
-        """Collective. On rank 0, each present model on the rows listed there for it."""
-        published, outputs = self._publish(), []
-        if self._agents_evaluate:
-            hosted = map(self._layout.hosted, range(self._group.size))
-            rows = self._group.scatter([list(rows[span.start : span.stop]) for span in hosted])
-        if self._inputs is not None:
-            outputs = [o.cpu() for o in self._predictor.on_own_rows(self._inputs, rows, published)]
-        if self._agents_evaluate:
-            parts = zip(self._group.gather(Predictions(outputs)), self._layout.counts, strict=False)
-            outputs = [
-                o for part, n in parts for o in (part.outputs if part else [torch.empty(0)] * n)
+    def losses(
+        self, rows: Sequence[Tensor], loss: Score | None, hosted: Sequence[Objective]
+    ) -> list[float]:
+        """Collective. On rank 0, each present model's mean loss on the rows listed there for it.
+
+        `hosted` are the objectives of this rank's agents.
+        """
+        objective = Objective(self._whole, loss) if self._whole else None
+        by_batch = objective is not None and objective.by_batch
+        if not self._agents_evaluate:
+            published = self._publish()
+            if objective is None:
+                return []
+            if not by_batch:
+                outputs = self._predictor.on_own_rows(self._inputs, rows, published)
+                return self._from_predictions(objective, rows, outputs)
+            return self._score([objective] * len(rows), rows, self._labels(rows), published)
+        labels = self._labels(rows) if objective and self._sends_labels else [None] * len(rows)
+        spans = map(self._layout.hosted, range(self._group.size))
+        own, y, by_batch = self._group.scatter(
+            [(list(rows[s.start : s.stop]), labels[s.start : s.stop], by_batch) for s in spans]
+        )
+        if self._sends_labels:
+            scores = [SiteScores(nan, nan, mean) for mean in self._score(hosted, own, y, None)]
+            return [one.heldout_loss for one in self._gather(scores, SiteScores(nan, nan, nan))]
+        if by_batch:
+            sent = [Predictions(self._tensors(*each)) for each in enumerate(own)]
+        else:
+            sent = [
+                Predictions([o.cpu()]) for o in self._predictor.on_own_rows(self._inputs, own, None)
             ]
-        adapter = self.adapter
-        return [
-            adapter.predictions(output) if adapter and len(output) else None for output in outputs
-        ]
+        parts = self._gather(sent, Predictions([] if by_batch else [torch.empty(0)]))
+        if objective is None:
+            return []
+        if by_batch:
+            return self._from_tensors(objective, rows, parts)
+        return self._from_predictions(objective, rows, [part.outputs[0] for part in parts])
+
+    @property
+    def _sends_labels(self) -> bool:
+        return self._reading.large or self._reading.labels is not None
+
+    def _labels(self, rows: Sequence[Tensor]) -> list[Any]:
+        assert self._rows is not None
+        return [self._rows.y[own] for own in rows]
+
+    def _score(
+        self,
+        objectives: Sequence[Objective],
+        rows: Sequence[Tensor],
+        labels: Sequence[Tensor],
+        states: States,
+    ) -> list[float]:
+        losses = [nan] * len(rows)
+        for agent, (objective, own, y) in enumerate(zip(objectives, rows, labels, strict=True)):
+            if len(own):
+                model, state = self._predictor.model_of(agent, states)
+                sums = objective.sums_of(model, TensorRows(self._take(own), y), state)
+                losses[agent] = (sums[0] / sums[2]).item()
+        return losses
+
+    def _from_predictions(
+        self, objective: Objective, rows: Sequence[Tensor], outputs: Sequence[Tensor]
+    ) -> list[float]:
+        device, counts = first_parameter(self._template).device, [len(o) for o in outputs]
+        if not any(counts):
+            return [nan] * len(rows)
+        given = torch.cat([output.to(device) for output in outputs if len(output)])
+        y = torch.cat([y[:count] for y, count in zip(self._labels(rows), counts, strict=True)])
+        sums = objective.sums(given, y.to(device), counts)
+        return (sums[:, 0] / sums[:, 2]).tolist()
+
+    def _tensors(self, agent: int, rows: Tensor) -> list[Tensor]:
+        """Every tensor in a hosted model's output, batch after batch."""
+
+        def keep(output: Any, _: slice) -> list[Tensor]:
+            return [leaf.cpu() for leaf in tree_leaves(output) if isinstance(leaf, Tensor)]
+
+        if not len(rows):
+            return []
+        model, _ = self._predictor.model_of(agent, None)
+        batches = outputs_by_batch(model, self._take(rows), None, self._reading.batch_rows, keep)
+        return [tensor for batch in batches for tensor in batch]
+
+    def _from_tensors(
+        self, objective: Objective, rows: Sequence[Tensor], parts: Sequence[Predictions]
+    ) -> list[float]:
+        """The user's loss gets the agents' tensors, in a dict or tuple such as the model makes."""
+        one = self._take(torch.zeros(1, dtype=torch.int64))
+        (form,) = outputs_by_batch(self._template, one, None, 1, lambda output, _: output)
+
+        def mean(y: Tensor, tensors: Iterator[Tensor]) -> float:
+            sums = torch.zeros(3, dtype=torch.float64)
+            for batch in y.split(self._reading.batch_rows):
+                output = tree_map_only(Tensor, lambda like: next(tensors).to(like.device), form)
+                sums += objective.sums_from(output, batch, main_output(output)).cpu()
+            return (sums[0] / sums[2]).item()
+
+        pairs = zip(self._labels(rows), (part.outputs for part in parts), strict=True)
+        return [mean(y, iter(sent)) if len(y) and sent else nan for y, sent in pairs]
+
+    def _take(self, rows: Tensor) -> Inputs:
+        return map_inputs(lambda values: values[rows], self._inputs)
 
     def _announce(self, values: Tree) -> Tree:
         return self._group.broadcast(values) if self._agents_evaluate else values

@@ -226,18 +226,13 @@ class TrainedRun:
             rows_at[place].append(row)
         if not rows_at:
             return torch.empty(0, self._task.outputs)
-        module = self._make()
+        module, run = self._make(), partial(predict, rows=self._task.batch_rows)
         parts = [
-            predict(self._fill(module, place), map_inputs(itemgetter(rows), inputs)).cpu()
+            run(self._fill(module, place), map_inputs(itemgetter(rows), inputs)).cpu()
             for place, rows in rows_at.items()
         ]
         order = torch.tensor([row for rows in rows_at.values() for row in rows]).argsort()
-        outputs = torch.cat(parts)[order]
-        if self._task.kind == "regression":
-            return outputs.reshape(len(outputs), -1)
-        if outputs.numel() == len(outputs):  # one logit stands for two classes
-            return nn.functional.pad(outputs.reshape(-1, 1), (1, 0))
-        return outputs
+        return self._task.predictions(torch.cat(parts)[order])
 
 
 def _warn_of_gaps(features: pd.DataFrame) -> None:

@@ -26,6 +26,7 @@ class Result:
     errors: dict[int, dict[str, float]] = field(default_factory=dict)  # by seed, then by site
     problems: dict[int, str] = field(default_factory=dict)  # by seed, for those with no score
     left_out: set[str] = field(default_factory=set)  # sites whose model was ever unusable
+    higher_is_better: bool = False
 
     @property
     def means(self) -> list[float]:
@@ -42,14 +43,15 @@ class Result:
 
     @property
     def worst(self) -> tuple[str, float] | tuple[None, None]:
-        """The site with the highest error, averaged over seeds."""
+        """The site with the worst score, averaged over seeds."""
         if not self.means:
             return None, None
         by_site: dict[str, list[float]] = {}
         for sites in self.errors.values():
             for name, error in sites.items():
                 by_site.setdefault(name, []).append(error)
-        return worst_first({name: fmean(errors) for name, errors in by_site.items()})[0]
+        means = {name: fmean(errors) for name, errors in by_site.items()}
+        return worst_first(means, self.higher_is_better)[0]
 
     @property
     def note(self) -> str:
@@ -62,7 +64,10 @@ class Result:
 
 
 def ranked(results: list[Result]) -> list[Result]:
-    return sorted(results, key=lambda result: (result.mean is None, result.mean))
+    def place(result: Result) -> tuple[bool, float]:
+        return result.mean is None, (result.mean or 0) * (-1 if result.higher_is_better else 1)
+
+    return sorted(results, key=place)
 
 
 def print_comparison(results: list[Result], metric: str) -> None:
@@ -121,7 +126,8 @@ def save_plot(results: list[Result], metric: str, folder: Path) -> None:
     plain_ticks(axes.xaxis)
     axes.set_yticks(range(len(results)), [result.method for result in results])
     axes.set_ylim(len(results) - 0.4, -0.6)
-    axes.set_xlabel(f"test {metric} (lower is better)")
+    better = "higher" if any(result.higher_is_better for result in results) else "lower"
+    axes.set_xlabel(f"test {metric} ({better} is better)")
     axes.tick_params(axis="y", length=0)
     axes.grid(axis="x")
     axes.spines["left"].set_visible(False)

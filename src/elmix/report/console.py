@@ -13,7 +13,7 @@ from rich.table import Table
 from elmix.core.text import figure, labels, printable
 from elmix.report.findings import remarks
 from elmix.runs.records import RoundRecord, Summary
-from elmix.runs.scores import METRIC_NAMES, STOP_REASONS, mean_of, worst_first
+from elmix.runs.scores import STOP_REASONS, mean_of, metric_name, worst_first
 
 _SECONDS_BETWEEN_FRAMES = 0.2
 _SECONDS_BETWEEN_LINES = 30.0
@@ -119,11 +119,11 @@ def print_results(summary: Summary, run_dir: Path) -> None:
     names = list(summary.sites)
     if len(names) > _MOST_ROWS:
         errors = {name: site.test for name, site in summary.sites.items()}
-        names = [name for name, _ in worst_first(errors)[:_WORST_ROWS]]
+        names = [name for name, _ in worst_first(errors, summary.higher_is_better)[:_WORST_ROWS]]
     sites = [summary.sites[name] for name in names]
     columns = {
         "site": labels(names, 48),
-        f"test {METRIC_NAMES[summary.metric]}": [figure(site.test) for site in sites],
+        f"test {metric_name(summary.metric)}": [figure(site.test) for site in sites],
         "training rows": [f"{site.train_rows:,}" for site in sites],
         "test rows": [f"{site.test_rows:,}" for site in sites],
     }

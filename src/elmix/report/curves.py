@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from elmix.core.text import labels
 from elmix.report.drawing import ALARM, BLUE, INK, LARGEST, new_axes, plain_ticks, tooltip
 from elmix.report.outcome import Outcome
-from elmix.runs.scores import mean_of, worst_first
+from elmix.runs.scores import mean_of
 
 _COLOURS = [BLUE, "#e08a1e", "#2e9c6a", "#9467bd", "#8c6d4b", "#d870ad", "#1fb0c0", "#9aa322"]
 _CROWD = "#7fa6c9"
@@ -103,6 +103,6 @@ def _colours(outcome: Outcome) -> dict[str, str]:
 
 def _drawn(outcome: Outcome) -> list[str]:
     """The sites that get a curve, those to be drawn on top last."""
-    notable = outcome.distrusted[:_MOST_CURVES] + [n for n, _ in worst_first(outcome.errors)[:1]]
+    notable = outcome.distrusted[:_MOST_CURVES] + [n for n, _ in outcome.ranked[:1]]
     sample = outcome.names[:: math.ceil(len(outcome.names) / _MOST_CURVES)]
     return list(dict.fromkeys(notable + sample))[::-1]

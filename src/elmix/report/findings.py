@@ -5,7 +5,7 @@ from statistics import fmean, median
 from elmix.core.text import counted, figure, listing
 from elmix.report.outcome import Outcome
 from elmix.runs.records import Summary
-from elmix.runs.scores import DISTRUSTED_BELOW, STOP_REASONS, worst_first
+from elmix.runs.scores import DISTRUSTED_BELOW, STOP_REASONS
 
 _MOST_NAMED = 12
 _OWN_WEIGHT_ALONE = 0.9
@@ -60,13 +60,13 @@ def _run(outcome: Outcome) -> str:
 
 
 def _errors(outcome: Outcome) -> str:
-    ranked = worst_first(outcome.errors)
+    ranked = outcome.ranked
     if not ranked:
         return "No site has a test score."
     mean = figure(fmean(outcome.errors.values()))
     sentence = f"The test {outcome.metric} is {mean} on average"
     (worst, highest), (best, lowest) = ranked[0], ranked[-1]
-    if highest > lowest:
+    if highest != lowest:
         sentence += (
             f", from {figure(lowest)} at site {listing([best])}"
             f" to {figure(highest)} at site {listing([worst])}"

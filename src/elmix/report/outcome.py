@@ -8,7 +8,7 @@ from elmix.errors import InputError
 from elmix.runs.formats import check_run_folder, damaged, runs_inside
 from elmix.runs.metrics import METRICS, sample_metrics
 from elmix.runs.records import Summary
-from elmix.runs.scores import DISTRUSTED_BELOW, METRIC_NAMES
+from elmix.runs.scores import DISTRUSTED_BELOW, metric_name, worst_first
 from elmix.runs.summary import read_summary
 
 _POINTS = 150  # on a curve
@@ -28,7 +28,16 @@ class Outcome:
 
     @property
     def metric(self) -> str:
-        return METRIC_NAMES.get(self.summary.metric, "error") if self.summary else "error"
+        return metric_name(self.summary.metric) if self.summary else "error"
+
+    @property
+    def higher_is_better(self) -> bool:
+        return self.summary is not None and self.summary.higher_is_better
+
+    @property
+    def ranked(self) -> list[tuple[str, float]]:
+        """The sites that have a test score, worst first."""
+        return worst_first(self.errors, self.higher_is_better)
 
     @property
     def distrusted(self) -> list[str]:

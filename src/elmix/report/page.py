@@ -13,7 +13,6 @@ from elmix.report.heatmap import heat_map
 from elmix.report.outcome import Outcome, read_outcome
 from elmix.report.places import ERROR_COLOURS, places
 from elmix.runs.folder import write_atomically
-from elmix.runs.scores import worst_first
 
 _MOST_BARS = 150
 
@@ -53,7 +52,7 @@ def write_report(run_dir: Path) -> Path:
 
 def _bars(outcome: Outcome) -> list[tuple[str, str, float, float]]:
     """Each site's name, label, error and bar length, which is over 100 when off the scale."""
-    ranked = worst_first(outcome.errors)[:_MOST_BARS]
+    ranked = outcome.ranked[:_MOST_BARS]
     errors = [error for _, error in ranked]
     # One absurd site must not flatten the bars of all the others.
     limit = 20 * median(errors) if errors and median(errors) > 0 else float("inf")

@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from elmix.core.text import figure, labels
 from elmix.report.drawing import ALARM, LARGEST, LETTER_WIDTH, new_axes, plain_ticks, tooltip
 from elmix.report.outcome import Outcome
-from elmix.runs.scores import worst_first
 
 ERROR_COLOURS = ["#fdf0c8", "#f9cf7c", "#ee9b4a", "#cc5f2e", "#86301f"]  # by fifths of the sites
 
@@ -43,7 +42,7 @@ def _map_order(column: str) -> int:
 def _scatter(
     outcome: Outcome, x_label: str, xs: dict[str, float], y_label: str, ys: dict[str, float]
 ) -> Axes:
-    worst = worst_first(outcome.errors)
+    worst = outcome.ranked
     ranked = np.sort(list(outcome.errors.values()))
     fifths = 5 * ranked.searchsorted([error for _, error in worst]) // max(1, len(worst) - 1)
     colours = {name: ERROR_COLOURS[min(n, 4)] for (name, _), n in zip(worst, fifths, strict=True)}

@@ -50,12 +50,13 @@ class Summary:
     rounds: int
     stop_reason: str
     log_likelihood: float | None
-    metric: str
+    metric: str  # "mse", "error_rate", or the name of `agent.metric`
     test: float | None  # mean over the sites that have a score
     heldout_loss: float | None
     sites: dict[str, SiteSummary]
     mixing: list[list[float]] | None
     warnings: list[str] = field(default_factory=list)  # plain sentences for the user
+    higher_is_better: bool = False  # of `test`
     skipped: list[str] = field(default_factory=list)  # sites with no usable rows; not in `sites`
     alone: float | None = None  # means over the sites, as `test` is
     naive: float | None = None

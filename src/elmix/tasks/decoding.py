@@ -11,6 +11,13 @@ def number_table(values: np.ndarray, names: Sequence[object]) -> pd.DataFrame:
     return pd.DataFrame(values, columns=columns if len(names) > 1 else ["prediction"])
 
 
+def label_table(probabilities: np.ndarray) -> pd.DataFrame:
+    """From (rows, labels) probabilities that each label is 1."""
+    names = range(probabilities.shape[1])
+    chances = pd.DataFrame(probabilities, columns=[f"probability_{name}" for name in names])
+    return number_table((probabilities > 0.5).astype(np.int64), names).join(chances)
+
+
 def class_table(probabilities: np.ndarray, labels: Sequence[object]) -> pd.DataFrame:
     table = pd.DataFrame(probabilities, columns=[f"probability_{label}" for label in labels])
     table.insert(0, "prediction", np.array(labels)[probabilities.argmax(1)])

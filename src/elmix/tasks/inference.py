@@ -1,8 +1,8 @@
 """Running a model for its predictions, without changing it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -11,17 +11,32 @@ from torch.func import functional_call, vmap
 from elmix.core.heartbeat import heartbeat
 from elmix.core.randomness import seed_torch
 from elmix.errors import InputError
-from elmix.tasks.rows import Inputs, input_tensors, map_inputs
+from elmix.tasks.rows import Inputs, TensorRows, input_tensors, map_inputs
+
+T = TypeVar("T")
 
 BATCH_ROWS = 512
-STACKED_ROWS = 16_384  # agents × rows in one vectorised call
+STACKED_BATCHES = 32  # whole batches, of all agents together, in one vectorised call
+_POSITIONAL = "#"  # in a dict of inputs, starts the name of one that is passed by position
 
 
 def call(model: nn.Module, inputs: Inputs, state: dict[str, Tensor] | None = None) -> Any:
     """The model's output, with `state` standing in for its tensors of the same names."""
-    args = (inputs,) if isinstance(inputs, Tensor) else () if isinstance(inputs, dict) else inputs
-    keywords = inputs if isinstance(inputs, dict) else {}
+    if isinstance(inputs, dict):
+        args = tuple(values for name, values in inputs.items() if name.startswith(_POSITIONAL))
+        keywords = {n: values for n, values in inputs.items() if not n.startswith(_POSITIONAL)}
+    else:
+        args, keywords = tuple(input_tensors(inputs)), {}
     return functional_call(model, state, args, keywords) if state else model(*args, **keywords)
+
+
+def with_labels(rows: TensorRows, keyword: str | None) -> Inputs:
+    """The rows' inputs, and their targets too if the model takes them by a `keyword`."""
+    if keyword is None:
+        return rows.x
+    if isinstance(rows.x, dict):
+        return rows.x | {keyword: rows.y}
+    return {f"{_POSITIONAL}{n}": x for n, x in enumerate(input_tensors(rows.x))} | {keyword: rows.y}
 
 
 def prepare(inputs: Inputs, like: Tensor) -> Inputs:
@@ -35,14 +50,23 @@ def first_parameter(model: nn.Module) -> Tensor:
     return next(parameter for parameter in model.parameters() if parameter.is_floating_point())
 
 
-def main_output(output: Any) -> Tensor:
-    """The prediction: the output itself, its "logits", or its first item. At least float32."""
-    if isinstance(output, Mapping) and output:
-        output = output["logits"] if "logits" in output else next(iter(output.values()))
-    elif isinstance(output, tuple | list) and output:
-        output = output[0]
+def prediction_in(output: Any) -> Tensor:
+    """The output itself, its "logits", or its first item that is not a loss."""
+    if isinstance(output, Mapping) and "logits" in output:
+        output = output["logits"]
+    elif isinstance(output, Mapping | tuple | list) and output:
+        items = list(output.values() if isinstance(output, Mapping) else output)
+        loss = output.get("loss") if isinstance(output, Mapping) else None
+        others = (x for x in items if x is not None and x is not loss and getattr(x, "ndim", 1) > 0)
+        output = next(others, items[0])
     if not isinstance(output, Tensor):
         raise InputError(f"model: it must return a tensor, not a {type(output).__name__}")
+    return output
+
+
+def main_output(output: Any) -> Tensor:
+    """The prediction, in float32 or wider."""
+    output = prediction_in(output)
     return output.to(torch.promote_types(output.dtype, torch.float32))
 
 
@@ -62,16 +86,28 @@ def evaluating(model: nn.Module) -> Iterator[dict[str, Tensor]]:
             module.training = mode
 
 
-def predict(model: nn.Module, inputs: Inputs, state: dict[str, Tensor] | None = None) -> Tensor:
-    """(rows, ...) on the model's device."""
+def outputs_by_batch(
+    model: nn.Module,
+    inputs: Inputs,
+    state: dict[str, Tensor] | None,
+    rows: int,
+    keep: Callable[[Any, slice], T],
+) -> list[T]:
+    """What `keep` makes of the model's whole output for each slice of at most `rows` rows."""
     with evaluating(model) as buffers:
         state = _shielded(state or {}, buffers)
-        outputs = [main_output(call(model, batch, state)) for batch in _batches(model, inputs)]
-    return torch.cat(outputs)
+        return [keep(call(model, x, state), part) for part, x in _batches(model, inputs, rows)]
+
+
+def predict(
+    model: nn.Module, inputs: Inputs, state: dict[str, Tensor] | None = None, rows: int = BATCH_ROWS
+) -> Tensor:
+    """(rows, ...) on the model's device, found `rows` at a time."""
+    return torch.cat(outputs_by_batch(model, inputs, state, rows, lambda out, _: main_output(out)))
 
 
 def predict_stacked(
-    model: nn.Module, inputs: Inputs, states: dict[str, Tensor], shared: bool
+    model: nn.Module, inputs: Inputs, states: dict[str, Tensor], shared: bool, most: int
 ) -> Tensor:
     """(agents, rows, ...) from states with the agents in front. Raises if vmap cannot.
 
@@ -82,10 +118,12 @@ def predict_stacked(
         return main_output(call(model, batch, _shielded(state, buffers)))
 
     with evaluating(model) as buffers:
-        rows = min(input_tensors(inputs)[0].shape[0 if shared else 1], BATCH_ROWS)
-        together = vmap(one_agent, (0, None if shared else 0), chunk_size=STACKED_ROWS // rows)
-        batches = _batches(model, inputs) if shared else [prepare(inputs, first_parameter(model))]
-        return torch.cat([together(states, batch) for batch in batches], dim=1)
+        rows = min(input_tensors(inputs)[0].shape[0 if shared else 1], most)
+        agents = STACKED_BATCHES * most // rows
+        together = vmap(one_agent, (0, None if shared else 0), chunk_size=agents)
+        if not shared:
+            return together(states, prepare(inputs, first_parameter(model)))
+        return torch.cat([together(states, x) for _, x in _batches(model, inputs, most)], dim=1)
 
 
 def _shielded(state: dict[str, Tensor], buffers: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -93,10 +131,10 @@ def _shielded(state: dict[str, Tensor], buffers: dict[str, Tensor]) -> dict[str,
     return buffers | {name: t.clone() if name in buffers else t for name, t in state.items()}
 
 
-def _batches(model: nn.Module, inputs: Inputs) -> Iterator[Inputs]:
+def _batches(model: nn.Module, inputs: Inputs, most: int) -> Iterator[tuple[slice, Inputs]]:
     like = first_parameter(model)
     rows = len(input_tensors(inputs)[0])
-    for start in range(0, max(rows, 1), BATCH_ROWS):
+    for start in range(0, max(rows, 1), most):
         heartbeat.beat()
-        part = slice(start, start + BATCH_ROWS)
-        yield prepare(map_inputs(lambda x, part=part: x[part], inputs), like)  # type: ignore[misc]
+        part = slice(start, start + most)
+        yield part, prepare(map_inputs(lambda x, part=part: x[part], inputs), like)  # type: ignore[misc]

@@ -1,5 +1,6 @@
 """The loss that an agent descends."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,14 +9,16 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from elmix.errors import InputError
-from elmix.tasks.inference import call, main_output
+from elmix.tasks.inference import call, main_output, outputs_by_batch, predict, with_labels
 from elmix.tasks.outputs import OutputAdapter
-from elmix.tasks.rows import TensorRows, input_tensors
+from elmix.tasks.rows import TensorRows, input_tensors, map_inputs
 from elmix.tasks.task import Score
 
 
 @dataclass(frozen=True)
 class Objective:
+    """Scores come as sums (..., 3): of the loss and the error over the labels, and their number."""
+
     adapter: OutputAdapter
     custom: Score | None
 
@@ -23,50 +26,111 @@ class Objective:
         """The mean loss of a batch, from the model's output as it comes."""
         if self.custom is None:
             return self.by_row(main_output(output), y).mean()
-        if isinstance(output, Tensor):
-            output = main_output(output)
-            y = y.to(output.dtype) if y.is_floating_point() else y
-            # (rows, 1) against (rows,) would broadcast to (rows, rows) without an error.
-            if y.is_floating_point() and y.numel() == output.numel():
-                y = y.reshape_as(output)
-        loss = self.custom(output, y)
-        if not isinstance(loss, torch.Tensor):
-            raise InputError(f"agent.loss: it must return a tensor, not a {type(loss).__name__}")
-        return loss.mean()
+        return apply_loss(self.custom, output, y)
 
     def of(
         self, model: nn.Module, batch: TensorRows, state: dict[str, Tensor] | None = None
     ) -> Tensor:
         """The model's mean loss on a batch that is on its device."""
-        return self(call(model, batch.x, state), batch.y)
+        inputs = with_labels(batch, self.adapter.task.reading.labels)
+        return self(call(model, inputs, state), batch.y)
 
     def by_row(self, output: Tensor, y: Tensor) -> Tensor:
         """The task's own loss for each row."""
         return self.adapter.task.losses(self.adapter.predictions(output), self.adapter.targets(y))
 
-    def means(self, predictions: Tensor, y: Tensor, counts: list[int]) -> Tensor:
-        """The mean loss of each stretch of rows, from predictions as `OutputAdapter` gives them."""
-        targets = self.adapter.targets(y)
-        if self.custom is not None and self.adapter.bare:
-            score, nan = self.adapter.adapt(self), predictions.new_full((), torch.nan)
-            parts = zip(predictions.split(counts), targets.split(counts), strict=True)
-            return torch.stack([score(*part) if len(part[0]) else nan for part in parts]).double()
-        return self._means(self.adapter.task.losses, predictions, targets, counts)
+    @property
+    def by_batch(self) -> bool:
+        """Whether scores need `sums_of`: the predictions alone will not do, or are too large."""
+        reading = self.adapter.task.reading
+        return reading.large or bool(reading.labels) or (self._users and not self.adapter.bare)
 
-    def mean_errors(self, predictions: Tensor, y: Tensor, counts: list[int]) -> Tensor:
-        """The task's metric for each stretch of rows."""
-        return self._means(self.adapter.task.errors, predictions, self.adapter.targets(y), counts)
+    def sums(self, outputs: Tensor, y: Tensor, counts: list[int]) -> Tensor:
+        """(stretches, 3), from the predictions for stretches of rows that are laid end to end."""
+        sums = self._own_sums(outputs, y, counts)
+        parts = zip(sums, outputs.split(counts), y.split(counts), strict=True)
+        for own, output, targets in parts if self._users else ():
+            own[0] = self(output, targets) * own[2] if own[2] else 0
+        return sums
 
-    def _means(
-        self, score: Score, predictions: Tensor, targets: Tensor, counts: list[int]
+    def sums_of(
+        self, model: nn.Module, rows: TensorRows, state: dict[str, Tensor] | None = None
     ) -> Tensor:
-        lengths = torch.tensor(counts, device=predictions.device)
-        if not self.adapter.fits:
-            return torch.full_like(lengths, torch.nan, dtype=torch.float64)
-        return (
-            torch.segment_reduce(score(predictions, targets).double(), "sum", lengths=lengths)
-            / lengths
-        )
+        """(3,). Each batch's output is scored whole, and then let go."""
+        reading = self.adapter.task.reading
+
+        def score(output: Any, part: slice) -> Tensor:
+            predictions = main_output(output)
+            if not predictions.ndim and not reading.needs_labels:  # labels give only the loss
+                predictions = predict(model, map_inputs(lambda x: x[part], rows.x), state)
+            return self.sums_from(output, rows.y[part], predictions)
+
+        inputs = with_labels(rows, reading.labels)
+        return torch.stack(outputs_by_batch(model, inputs, state, reading.batch_rows, score)).sum(0)
+
+    def sums_from(self, output: Any, y: Tensor, predictions: Tensor) -> Tensor:
+        """(3,), from the model's whole output for one batch."""
+        y = y.to(predictions.device)
+        (sums,) = self._own_sums(predictions, y, [len(y)])
+        if self._users:  # a mean over no labels is NaN
+            sums[0] = self(output, y) * sums[2] if sums[2] else 0
+        return sums
+
+    @property
+    def _users(self) -> bool:
+        return self.custom is not None and not isinstance(self.custom, LabelledMean)
+
+    def _own_sums(self, outputs: Tensor, y: Tensor, counts: list[int]) -> Tensor:
+        task, targets = self.adapter.task, self.adapter.targets(y)
+        values = torch.full((len(y), 3), torch.nan, dtype=torch.float64, device=y.device)
+        values[:, 2] = 1
+        if self.adapter.fits:
+            predictions = self.adapter.predictions(outputs)
+            if not self._users:
+                values[:, 0] = task.losses(predictions, targets)
+            values[:, 1] = task.errors(predictions, targets)
+            values *= task.weights(targets)[:, None]
+        return torch.segment_reduce(values, "sum", lengths=torch.tensor(counts, device=y.device))
+
+
+@dataclass(frozen=True)
+class LabelledMean:
+    """The task's own loss where rows differ in their labels: each label counts alike."""
+
+    adapter: OutputAdapter
+
+    def __call__(self, output: Any, y: Tensor) -> Tensor:
+        task, targets = self.adapter.task, self.adapter.targets(y)
+        weights = task.weights(targets)
+        losses = task.losses(self.adapter.predictions(main_output(output)), targets)
+        return (losses * weights).sum() / weights.sum().clamp(min=1)
+
+
+def apply_loss(function: Score, output: Any, y: Tensor) -> Tensor:
+    if isinstance(output, Tensor):
+        output = main_output(output)
+        if y.is_floating_point() or isinstance(function, nn.BCEWithLogitsLoss | nn.BCELoss):
+            y = y.to(output.dtype)
+            # (rows, 1) against (rows,) would broadcast to (rows, rows) without an error.
+            y = y.reshape_as(output) if y.numel() == output.numel() else y
+    loss = function(output, y)
+    if not isinstance(loss, torch.Tensor):
+        raise InputError(f"agent.loss: it must return a tensor, not a {type(loss).__name__}")
+    return loss.mean()
+
+
+def loss_in(output: Any) -> Tensor | None:
+    """The loss that a model has returned: its "loss", or a single number."""
+    if isinstance(output, Mapping):
+        return output["loss"] if isinstance(output.get("loss"), Tensor) else None
+    items = output if isinstance(output, tuple | list) else [output]
+    return next((x for x in items if isinstance(x, Tensor) and not x.ndim), None)
+
+
+def returned_loss(output: Any, y: Tensor) -> Tensor:
+    if (loss := loss_in(output)) is None:
+        raise InputError("model: it returned no loss")
+    return loss
 
 
 def has_own_loss(model: nn.Module) -> bool:

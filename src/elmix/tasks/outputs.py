@@ -1,15 +1,27 @@
 """Between the shapes that a user's model and data have, and those that a `Task` scores."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import prod
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from elmix.errors import InputError
-from elmix.tasks.inference import call, evaluating, first_parameter, main_output, prepare
-from elmix.tasks.rows import TensorRows
-from elmix.tasks.task import Score, Task
+from elmix.tasks.inference import (
+    BATCH_ROWS,
+    call,
+    evaluating,
+    first_parameter,
+    main_output,
+    prepare,
+    with_labels,
+)
+from elmix.tasks.rows import Inputs, TensorRows
+from elmix.tasks.task import IGNORED, Score, Task
+
+OUTPUTS_AT_ONCE = 2**22  # or one training batch, if that has more
 
 
 @dataclass(frozen=True)
@@ -23,71 +35,78 @@ class OutputAdapter:
     @classmethod
     def of(cls, model: nn.Module, rows: TensorRows, task: Task) -> "OutputAdapter":
         """Learn the shapes by running the model on a few rows."""
-        rows = rows.take(torch.arange(min(len(rows), 2)))
+        rows = rows.take(torch.arange(min(len(rows), 2, task.batch_rows)))
         with evaluating(model) as buffers:
-            output = call(model, prepare(rows.x, first_parameter(model)), buffers)
+            output = call(model, prepare(model_inputs(rows, task), first_parameter(model)), buffers)
         shape = main_output(output).shape
-        if shape[:1] != (len(rows),):
-            raise InputError(
-                f"model: for {len(rows)} rows it returned shape {tuple(shape)}, which must start"
-                " with the rows"
-            )
-        size = prod(shape[1:])
-        outputs = size if task.kind == "regression" else 2 if size == 1 else shape[1]
-        return cls(
-            replace(task, outputs=outputs),
-            tuple(shape[1:]),
-            tuple(rows.y.shape[1:]),
-            rows.y.dtype,
-            isinstance(output, Tensor),
-        )
+        if not shape and task.reading.labels:  # it gives its loss, and no prediction
+            shape = torch.Size((len(rows), 0))
+        require_rows(shape, len(rows))
+        return cls.of_shapes(task, tuple(shape[1:]), rows.y, isinstance(output, Tensor))
+
+    @classmethod
+    def of_shapes(
+        cls, task: Task, shape: tuple[int, ...], y: Tensor, bare: bool
+    ) -> "OutputAdapter":
+        outputs = task.predictions(torch.empty(0, *shape)).shape[1]
+        return cls(replace(task, outputs=outputs), shape, tuple(y.shape[1:]), y.dtype, bare)
+
+    @cached_property
+    def fits(self) -> bool:
+        """Whether the task's own scores apply: each output has a target, or each place a class."""
+        predictions = self.predictions(torch.empty(0, *self.output_shape))
+        targets = self.targets(torch.empty(0, *self.target_shape))
+        per_target = 1 if self.task.kind == "regression" else 2
+        return predictions.shape[per_target:] == targets.shape[1:] and self.task.outputs > 0
 
     @property
-    def fits(self) -> bool:
-        """Whether the task's own scores apply: each output has a target, or each row a class."""
-        if self.task.kind == "regression":
-            return prod(self.output_shape) == prod(self.target_shape)
-        return prod(self.output_shape[1:]) == prod(self.target_shape)
+    def rows_at_once(self) -> int:
+        """How many rows' outputs may be held together, to be scored."""
+        fitting = OUTPUTS_AT_ONCE // max(prod(self.output_shape), 1)
+        return min(max(fitting, self.task.batch_rows), BATCH_ROWS)
 
     def require_fit(self, classes: int = 0) -> None:
         if not self.fits:
+            other = "classification" if self.task.kind == "regression" else "regression"
             raise InputError(
                 f"model: a row's output has shape {self.output_shape}, which does not match a"
-                f" {self.task.kind} target of shape {self.target_shape}"
+                f" {self.task.kind} target of shape {self.target_shape}. If this is a {other},"
+                " say so with data.task (in Mixer, task=)"
             )
         if self.task.kind == "classification" and classes > self.task.outputs:
             raise InputError(
-                f"model: it scores {self.task.outputs} classes, but the data has {classes}"
+                f"model: it scores {self.task.outputs} classes, but the data has {classes}. If"
+                f" {classes - 1} stands for no label, say so with outputs.ignore_index (in Mixer,"
+                " ignore_index=)"
             )
 
-    @property
-    def _one_logit(self) -> bool:
-        return self.task.kind == "classification" and prod(self.output_shape) == 1
-
     def predictions(self, output: Tensor) -> Tensor:
-        """(..., *output_shape) -> (..., outputs). A single logit becomes two."""
-        if self.task.kind == "classification" and not self._one_logit:
-            return output
-        leading = output.shape[: output.ndim - len(self.output_shape)]
-        flat = output.reshape(*leading, prod(self.output_shape))
-        return nn.functional.pad(flat, (1, 0)) if self._one_logit else flat
+        """(..., *output_shape) -> (..., outputs, *positions)."""
+        return self.task.predictions(output, output.ndim - len(self.output_shape))
 
     def targets(self, y: Tensor) -> Tensor:
-        if self.task.kind == "regression":
-            y = y.to(torch.promote_types(y.dtype, torch.float32))
-            return y.reshape(len(y), prod(self.target_shape))
-        return y.long().reshape(len(y)) if prod(self.target_shape) == 1 else y.long()
+        return self.task.targets(y)
 
-    def adapt(self, score: Score) -> Score:
-        """Let a user's function see the shapes that their own model and data have."""
-
-        def adapted(predictions: Tensor, targets: Tensor) -> Tensor:
-            output = predictions[:, 1:] if self._one_logit else predictions
-            y = targets.reshape(len(targets), *self.target_shape).to(self.target_dtype)
-            output = output.reshape(len(output), *self.output_shape)
-            return score(output, y.to(output.dtype) if y.is_floating_point() else y)
-
-        return adapted
+    def as_given(self, predictions: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """The reverse of `predictions` and `targets`, for a user's function."""
+        reading = self.task.reading
+        if self.task.kind == "classification":
+            last = reading.class_axis == "last"
+            if reading.form == "one_hot":
+                targets = F.one_hot(targets.clamp(min=0), predictions.shape[1])
+                targets = targets if last else targets.movedim(-1, 1)
+            elif reading.next_token:
+                targets = F.pad(targets[..., :-1], (1, 0), value=IGNORED)
+            if reading.ignore_index is not None:
+                targets = targets.masked_fill(targets == IGNORED, reading.ignore_index)
+            if reading.form == "binary" or prod(self.output_shape) == 1:
+                logits = predictions[:, 1]
+                predictions = logits.sigmoid() if reading.probabilities else logits
+            elif last:
+                predictions = predictions.movedim(1, -1)
+        output = _shaped(predictions, self.output_shape)
+        y = _shaped(targets, self.target_shape).to(self.target_dtype)
+        return output, y.to(output.dtype) if y.is_floating_point() else y
 
     def residual(self, custom: Score | None) -> Score:
         """One number a row: from the user's function, or else the task's own."""
@@ -95,7 +114,7 @@ class OutputAdapter:
             return self.task.residuals
 
         def checked(predictions: Tensor, targets: Tensor) -> Tensor:
-            values = torch.as_tensor(self.adapt(custom)(predictions, targets))
+            values = torch.as_tensor(custom(*self.as_given(predictions, targets)))
             if values.numel() != len(predictions):
                 raise InputError(
                     f"residual: the function must give one number a row, but gave shape"
@@ -104,3 +123,21 @@ class OutputAdapter:
             return values.reshape(-1).double()
 
         return checked
+
+
+def model_inputs(rows: TensorRows, task: Task) -> Inputs:
+    """What the model must be given to predict the rows."""
+    return with_labels(rows, task.reading.labels if task.reading.needs_labels else None)
+
+
+def require_rows(shape: torch.Size, rows: int) -> None:
+    if shape[:1] != (rows,):
+        raise InputError(
+            f"model: for {rows} rows it returned shape {tuple(shape)}, which must start with the"
+            " rows"
+        )
+
+
+def _shaped(values: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Rows of another length than those first seen stay as they are."""
+    return values.reshape(len(values), *shape) if prod(values.shape[1:]) == prod(shape) else values

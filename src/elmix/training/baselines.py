@@ -12,7 +12,8 @@ from elmix.config.components import choose
 from elmix.config.schema import Config, CorruptConfig
 from elmix.data.federation import Federation
 from elmix.distributed.layout import Layout
-from elmix.tasks.inference import BATCH_ROWS, predict
+from elmix.tasks.inference import predict
+from elmix.tasks.outputs import model_inputs
 from elmix.tasks.rows import TensorRows
 
 NO_ROWS = TensorRows(torch.empty(0), torch.empty(0))
@@ -41,25 +42,28 @@ def training_alone(
     return config.model_copy(update=changes), own
 
 
-def row_errors(agent: Agent, model: torch.nn.Module) -> Tensor:
-    """Each test row's share of the metric, under `model`."""
+def row_errors(agent: Agent, model: torch.nn.Module) -> tuple[Tensor, Tensor]:
+    """Each test row's error under `model`, and its share of all the labels."""
     adapter, rows = agent.objective.adapter, agent.site.test
-    errors = []
-    for indices in torch.arange(len(rows)).split(BATCH_ROWS):
+    task, errors, weights = adapter.task, [], []
+    for indices in torch.arange(len(rows)).split(adapter.rows_at_once):
         batch = rows.take(indices)
-        predictions = adapter.predictions(predict(model, batch.x).cpu())
-        errors.append(adapter.task.errors(predictions, adapter.targets(batch.y)))
-    return torch.cat(errors)
+        output = predict(model, model_inputs(batch, task), rows=task.batch_rows).cpu()
+        errors.append(task.errors(adapter.predictions(output), targets := task.targets(batch.y)))
+        weights.append(task.weights(targets).double())
+    return torch.cat(errors), torch.cat(weights) / torch.cat(weights).sum()
 
 
 def against_alone(agent: Agent, model: torch.nn.Module | None) -> tuple[float | None, float | None]:
     """The error of the `model` trained alone, and the standard error of the agent's gain on it."""
-    if model is None or not (len(agent.site.test) and agent.objective.adapter.fits):
+    if model is None or not (len(agent.site.test) and _has_error(agent)):
         return None, None
-    theirs = row_errors(agent, model)
-    gains = theirs - row_errors(agent, agent.model)
-    spread = gains.std().item() / sqrt(len(gains)) if len(gains) > 1 else None
-    return theirs.mean().item(), spread
+    theirs, shares = row_errors(agent, model)
+    if not (rows := int((shares > 0).sum())):
+        return None, None
+    gains = theirs - row_errors(agent, agent.model)[0]
+    scatter = (shares * (gains - shares @ gains)).norm().item()
+    return (shares @ theirs).item(), scatter * sqrt(rows / (rows - 1)) if rows > 1 else None
 
 
 def naive_error(agent: Agent) -> float | None:
@@ -67,9 +71,19 @@ def naive_error(agent: Agent) -> float | None:
     adapter, train, test = agent.objective.adapter, agent.site.train, agent.site.test
     if not (isinstance(train, TensorRows) and isinstance(test, TensorRows) and len(test)):
         return None
-    if not adapter.fits:
+    if not _has_error(agent):
         return None
     known, truth = adapter.targets(train.y), adapter.targets(test.y)
-    if adapter.task.kind == "classification":
-        return (truth != known.flatten().mode().values).double().mean().item()
-    return adapter.task.errors(known.mean(0).expand_as(truth), truth).mean().item()
+    if adapter.task.kind == "regression":
+        return adapter.task.errors(known.mean(0).expand_as(truth), truth).mean().item()
+    if not ((known >= 0).any() and (truth >= 0).any()):
+        return None
+    guess = known[known >= 0].mode().values
+    if adapter.task.reading.form == "binary" and known.shape[1:] == truth.shape[1:]:
+        guess = ((known == 1).sum(0) > (known == 0).sum(0)).long()  # for each label by itself
+    return (truth != guess)[truth >= 0].double().mean().item()
+
+
+def _has_error(agent: Agent) -> bool:
+    """The baselines are errors, and would mislead beside a metric of another kind."""
+    return agent.objective.adapter.fits and agent.config.metric is None

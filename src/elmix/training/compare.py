@@ -20,7 +20,7 @@ from elmix.report.comparison import PLOT, TABLE, Result, print_comparison, save_
 from elmix.report.console import print_line, progress
 from elmix.runs.folder import write_settings
 from elmix.runs.records import Summary
-from elmix.runs.scores import METRIC_NAMES, mean_of
+from elmix.runs.scores import mean_of, metric_name
 from elmix.training.loop import Training
 
 log = logging.getLogger(__name__)
@@ -69,9 +69,11 @@ def _check_data(config: Config, group: Group) -> tuple[str, int]:
         raise InputError("corrupt.sites: leave at least one honest site to compare on")
     if not any(len(site.test) for site in honest):
         raise InputError("no site has test rows to compare on: raise data.test_share")
-    if not alone.agents.objective.adapter.fits:
+    metric = alone.agents.scoring.metric
+    if not (metric or alone.agents.objective.adapter.fits):
         raise InputError("model: its outputs do not match the targets, so it has no test error")
-    return METRIC_NAMES[alone.federation.task.metric], _training_rows(alone.federation)
+    name = metric.name if metric else alone.federation.task.metric
+    return metric_name(name), _training_rows(alone.federation)
 
 
 def _training_rows(federation: Federation) -> int:
@@ -123,10 +125,13 @@ def _train(config: Config, group: Group, after_round: Callable[[], None]) -> Sum
 
 
 def _score(result: Result, seed: int, summary: Summary, corrupted: list[str]) -> None:
+    result.higher_is_better = summary.higher_is_better
     result.left_out |= {name for name, site in summary.sites.items() if site.rounds_left_out}
     sites = {name: s for name, s in summary.sites.items() if s.test_rows and name not in corrupted}
     errors = {name: site.test for name, site in sites.items() if site.test is not None}
-    if errors and len(errors) == len(sites):
+    # A site whose rows all have one class has no AUC, however good its model.
+    excused = summary.metric not in ("mse", "error_rate")
+    if errors and (excused or len(errors) == len(sites)):
         result.errors[seed] = errors
     else:
         result.problems[seed] = "diverged" if sites else "no test rows"

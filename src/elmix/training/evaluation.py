@@ -18,7 +18,7 @@ from elmix.mixing.round import Mixing
 from elmix.runs.records import Evaluation
 from elmix.runs.scores import mean_of
 from elmix.tasks.inference import BATCH_ROWS, predict
-from elmix.tasks.loss import Objective, has_own_loss
+from elmix.tasks.loss import has_own_loss
 from elmix.tasks.rows import Rows, TensorRows, concatenate, spread_indices
 
 
@@ -32,7 +32,8 @@ class Evaluator:
 
     def __init__(self, federation: Federation, agents: Agents, mixing: Mixing) -> None:
         self._agents, self._mixing, self._heldout = agents, mixing, federation.heldout
-        self._sites, self._predictor = federation.sites, Predictor(agents.flat)
+        self._sites, self._task = federation.sites, federation.task
+        self._predictor = Predictor(agents.flat, federation.task.reading)
         self._own_rows: list[Tensor] = []
         self.heldout_rows = np.array(mixing.at_sites.counts)  # of each site
         if self._heldout is not None:
@@ -61,6 +62,13 @@ class Evaluator:
         self, tests: Sequence[Rows | None], most_rows: int
     ) -> tuple[list[SiteScores], list[float | None]]:
         tested = self.scores(tests, most_rows).tolist()
+        if metric := self._agents.scoring.metric:
+            for agent, rows, score in zip(self._agents.members, tests, tested, strict=True):
+                if rows:
+                    with at_site(agent.site.name):
+                        seed_everything(agent.seed, self._agents.flat.device)
+                        indices = spread_indices(len(rows), most_rows)
+                        score[1] = metric.of(agent.model, agent.objective.adapter, rows, indices)
         held = self.scores([site.heldout for site in self._sites], most_rows)[:, 0].tolist()
         own = [SiteScores(test[0], test[1], loss) for test, loss in zip(tested, held, strict=True)]
         scores = self._mixing.participant.gather(own, SiteScores(nan, nan, nan))
@@ -72,53 +80,47 @@ class Evaluator:
         rows = [own[spread_indices(len(own), most_rows)] for own in self._own_rows]
         for agent in self._mixing.participant.absent if rows else []:
             rows[agent] = rows[agent][:0]
-        predictions = self._mixing.validation.own_predictions(rows)
-        adapter = self._mixing.validation.adapter
-        given = [outputs for outputs in predictions if outputs is not None]
-        if self._heldout is None or adapter is None or not given:
-            return [None] * len(rows)
-        device, objective = self._agents.flat.device, Objective(adapter, self._agents.custom_loss)
-        y = self._heldout.rows.y[torch.cat(rows)].to(device)
-        counts = [len(own) for own in rows]
-        return finite(objective.means(torch.cat(given).to(device), y, counts).tolist())
+        hosted = [agent.objective for agent in self._agents.members]
+        with torch.no_grad():
+            return finite(self._mixing.validation.losses(rows, self._agents.custom_loss, hosted))
 
     @torch.no_grad()
     def scores(self, rows: Sequence[Rows | None], most_rows: int) -> Tensor:
         """(hosted agents, 2): each one's mean loss and error on its rows, NaN without any."""
-        device = self._agents.flat.device
         indices = [spread_indices(len(own or ()), most_rows) for own in rows]
-        sums = torch.zeros(len(rows), 2, dtype=torch.float64, device=device)
-        for start in range(0, max(map(len, indices), default=0), BATCH_ROWS):
-            objective = self._agents.objective
-            parts = [own[start : start + BATCH_ROWS] for own in indices]
+        sums = torch.zeros(len(rows), 3, dtype=torch.float64, device=self._agents.flat.device)
+        stride = self._agents.objective.adapter.rows_at_once if len(rows) else BATCH_ROWS
+        for start in range(0, max(map(len, indices), default=0), stride):
+            parts = [own[start : start + stride] for own in indices]
             present = {n: own for n, own in enumerate(rows) if own is not None and len(parts[n])}
-            for agents, outputs, y in self._outputs(present, parts):
-                counts = [len(parts[agent]) for agent in agents]
-                predictions, y = objective.adapter.predictions(outputs), y.to(device)
-                means = [
-                    f(predictions, y, counts) for f in (objective.means, objective.mean_errors)
-                ]
-                weights = torch.tensor(counts, device=device)[:, None]
-                sums[agents] += torch.stack(means, 1) * weights
-        return sums.cpu() / torch.tensor([len(own) for own in indices])[:, None]
+            for agents, found in self._sums(present, parts):
+                sums[agents] += found
+        return (sums[:, :2] / sums[:, 2:]).cpu()
 
-    def _outputs(
+    def _sums(
         self, rows: dict[int, Rows], indices: list[Tensor]
-    ) -> Iterator[tuple[list[int], Tensor, Tensor]]:
-        """Some hosted agents at a time, with their outputs and targets laid end to end."""
+    ) -> Iterator[tuple[list[int], Tensor]]:
+        """Some hosted agents at a time, with their `Objective.sums`."""
+        objective, device = self._agents.objective, self._agents.flat.device
         together = self._agents.stacked or has_own_loss(self._agents.flat.template)
-        if together and all(isinstance(own, TensorRows) for own in rows.values()):
+        in_memory = all(isinstance(own, TensorRows) for own in rows.values())
+        if together and in_memory and not objective.by_batch:
             joined = concatenate([own.take(indices[number]) for number, own in rows.items()])
             places = torch.arange(len(joined)).split([len(own) for own in indices])
             outputs = self._predictor.on_own_rows(joined.x, places, None)
-            yield list(rows), torch.cat([outputs[number] for number in rows]), joined.y
+            given, counts = torch.cat([outputs[n] for n in rows]), [len(indices[n]) for n in rows]
+            yield list(rows), objective.sums(given, joined.y.to(device), counts)
             return
         for number, own in rows.items():
             agent = self._agents.members[number]
             with at_site(agent.site.name):
-                seed_everything(agent.seed, self._agents.flat.device)
+                seed_everything(agent.seed, device)
                 batch = own.take(indices[number])
-                yield [number], predict(agent.model, batch.x), batch.y
+                if agent.objective.by_batch:
+                    yield [number], agent.objective.sums_of(agent.model, batch)
+                else:
+                    output = predict(agent.model, batch.x, rows=self._task.batch_rows)
+                    yield [number], agent.objective.sums(output, batch.y.to(device), [len(batch)])
 
 
 def finite(values: Iterable[float | None]) -> list[float | None]:

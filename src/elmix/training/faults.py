@@ -16,11 +16,16 @@ from elmix.data.datasets import DatasetRows
 from elmix.data.federation import Federation, HeldoutRows, Site
 from elmix.errors import InputError, did_you_mean
 from elmix.tasks.rows import Rows, TensorRows
-from elmix.tasks.task import Task
+from elmix.tasks.task import Reading, Task
 
 
-def corrupt_labels(federation: Federation, config: CorruptConfig) -> Federation:
-    """Spoil the chosen sites' training and held-out rows. Their test rows stay true."""
+def corrupt_labels(
+    federation: Federation, config: CorruptConfig, own_loss: bool = False
+) -> Federation:
+    """Spoil the chosen sites' training and held-out rows. Their test rows stay true.
+
+    Under the user's `own_loss`, floats that are all 0 or 1 may be binary labels, and are swapped.
+    """
     for name in config.sites:
         if name not in federation.names:
             hint = did_you_mean(name, federation.names)
@@ -29,6 +34,7 @@ def corrupt_labels(federation: Federation, config: CorruptConfig) -> Federation:
     if not config.labels:
         return federation
     task, heldout = federation.task, federation.heldout
+    task = replace(task, reading=Reading("binary")) if own_loss else task
     sites = [
         _mislabel_site(site, task) if site.name in config.sites else site
         for site in federation.sites
@@ -79,7 +85,11 @@ def corrupting_updates(agents: Agents, faults: Faults) -> Iterator[None]:
 
 
 def _wrong(y: Tensor, task: Task) -> Tensor:
-    return -y if task.kind == "regression" else (y + 1) % task.outputs
+    if task.kind == "regression":
+        return 1 - y if task.reading.form == "binary" and ((y == 0) | (y == 1)).all() else -y
+    classes = y.long()  # any other value marks a position that has no label
+    is_class = (classes >= 0) & (classes < task.outputs)
+    return classes.where(~is_class, (classes + 1) % task.outputs).to(y.dtype)
 
 
 def _mislabel_site(site: Site, task: Task) -> Site:

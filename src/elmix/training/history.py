@@ -6,19 +6,26 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from elmix.core.serialization import Tree
+from elmix.core.text import figure
 from elmix.data.federation import Federation
 from elmix.mixing.coordinator import RoundResult
 from elmix.mixing.messages import SiteOutcome
 from elmix.runs.records import Evaluation, RoundRecord, SiteSummary, Summary
+from elmix.tasks.metrics import Metric
 from elmix.training.evaluation import finite, mean
 
 log = logging.getLogger(__name__)
 
+NOTABLE_RISE = 0.2  # of the held-out loss, as a share of its least
+
 
 class History:
-    def __init__(self, federation: Federation) -> None:
+    def __init__(self, federation: Federation, metric: Metric | None) -> None:
         self._names, self._side = federation.names, federation.side
-        self._metric, self._skipped = federation.task.metric, federation.skipped
+        self._metric = metric.name if metric else federation.task.metric
+        self._higher_is_better = metric is not None and metric.higher_is_better
+        self._skipped = federation.skipped
+        self._least: tuple[float, int] | None = None  # the held-out loss, and its round
         self.rounds_absent = [0] * len(self._names)
         self.rounds_left_out = [0] * len(self._names)
         self.log_likelihood: float | None = None
@@ -40,6 +47,10 @@ class History:
             decision.trust,
             decision.p,
         )
+        # A mean that lacks some sites cannot be compared with the last one.
+        if evaluation and evaluation.heldout_loss is not None and not result.absent:
+            now = (evaluation.heldout_loss, round)
+            self._least = min(self._least or now, now)
         for agent in result.absent:
             self.rounds_absent[agent] += 1
         for agent in result.left_out:
@@ -99,6 +110,7 @@ class History:
             stop_reason=stop_reason,
             log_likelihood=self.log_likelihood,
             metric=self._metric,
+            higher_is_better=self._higher_is_better,
             test=mean(evaluation.test),
             heldout_loss=evaluation.heldout_loss,
             sites=sites,
@@ -106,9 +118,21 @@ class History:
             alone=mean(outcome.alone for outcome in outcomes),
             naive=mean(outcome.naive for outcome in outcomes),
             best_round=best_round,
-            warnings=warnings,
+            warnings=warnings + (self._overfitting(evaluation) if best_round is None else []),
             skipped=self._skipped,
         )
+
+    def _overfitting(self, evaluation: Evaluation) -> list[str]:
+        if self._least is None or (last := evaluation.heldout_loss) is None:
+            return []
+        least, round = self._least
+        if last - least <= NOTABLE_RISE * abs(least):
+            return []
+        return [
+            f"The held-out loss was {figure(least)} in round {round:,}, and has risen to"
+            f" {figure(last)} in the saved models. With stop.keep_best=true, a run ends with the"
+            " models of its best round."
+        ]
 
     def state(self) -> Tree:
         return {
@@ -117,6 +141,7 @@ class History:
             "log_likelihood": self.log_likelihood,
             "trust": self.trust,
             "p": self.p,
+            "least_heldout_loss": self._least,
         }
 
     def restore(self, state: Tree) -> None:
@@ -126,3 +151,4 @@ class History:
         )
         self.trust, self.p = state["trust"], state["p"]
         self.rounds_absent = state.get("rounds_absent", [0] * len(self._names))  # not in format 1
+        self._least = state.get("least_heldout_loss")

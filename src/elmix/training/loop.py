@@ -61,7 +61,7 @@ class Training:
         if self.agents.shared:
             self.agents.shared.start(group, len(federation.names))
         self.evaluator = Evaluator(self.federation, self.agents, self.mixing)
-        self.history = History(self.federation)
+        self.history = History(self.federation, self.agents.scoring.metric)
         self.selection: Selection | None = None
         if config.stop.keep_best or config.stop.no_gain:
             rows = self.evaluator.heldout_rows
@@ -185,7 +185,8 @@ class Training:
 
     def _alone(self) -> Sequence[nn.Module | None]:
         """The model that each hosted site would have trained by itself. Not collective."""
-        if self.config.measure_alone and any(len(site.test) for site in self.federation.sites):
+        measured = self.config.measure_alone and not self.config.agent.metric
+        if measured and any(len(site.test) for site in self.federation.sites):
             config, federation = training_alone(self.config, self.federation, self.agents.sizes)
             with suppress(Diverged):
                 training = Training(config, Group(None, self.group.device), federation)
@@ -236,4 +237,4 @@ def _load(config: Config, group: Group, earlier: EarlierRun | None) -> Federatio
     federation = load_federation(config, group, earlier.encoding if earlier else None)
     if earlier:
         federation = replace(federation, task=replace(federation.task, survey=earlier.survey))
-    return cross_fitted(corrupt_labels(federation, config.corrupt))
+    return cross_fitted(corrupt_labels(federation, config.corrupt, bool(config.agent.loss)))

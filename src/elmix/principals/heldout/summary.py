@@ -70,8 +70,11 @@ def _as_arrays(f: Tensor, y: Tensor, seed: int) -> tuple[Array, Array]:
     if f.ndim > 3:
         f, y = f.flatten(3), y.flatten(1)
         generator = np.random.default_rng(derive_seed(seed, "positions"))
-        chosen = generator.permutation(y.shape[1])[:POSITIONS_A_ROW].tolist()
-        f, y = f[..., chosen].transpose(2, 3).flatten(1, 2), y[:, chosen].flatten()
+        order = torch.from_numpy(generator.permutation(y.shape[1]))
+        # In each row, the first in that order that have a label.
+        chosen = order[(y[:, order] < 0).argsort(stable=True, dim=1)[:, :POSITIONS_A_ROW]]
+        f = f.gather(3, chosen[None, :, None].expand(*f.shape[:3], -1))
+        f, y = f.transpose(2, 3).flatten(1, 2), y.gather(1, chosen).flatten()
     outputs = f.double().numpy().T
     if y.is_floating_point():
         return outputs.copy(), y.double().numpy().T[..., None]
