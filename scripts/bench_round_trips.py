@@ -14,7 +14,7 @@ import shlex
 import sys
 import time
 from itertools import pairwise
-from statistics import linear_regression, mean, median
+from statistics import linear_regression, mean, quantiles
 
 from namespaces import SETTINGS, Delay, Machine, federation, isolate, wait_for
 
@@ -50,7 +50,7 @@ def ping(site: Machine) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--delays", type=int, nargs="+", default=[40, 80, 400], help="round trips")
+    parser.add_argument("--delays", type=int, nargs="+", default=[40, 80, 600], help="round trips")
     parser.add_argument("--exchanges", nargs="+", default=["all_gather", "sharded"])
     parser.add_argument("overrides", nargs="*", metavar="key=value")
     args = parser.parse_args()
@@ -62,21 +62,21 @@ def main() -> None:
 
     for exchange in args.exchanges:
         settings = f"{SETTINGS} stop.tolerance=0 exchange={exchange} {shlex.join(args.overrides)}"
-        medians, means = [], []
+        plain, means = [], []
         for delay in args.delays:
             link.round_trip_ms.value = delay
             measured = min(ping(site) for site in sites)
             times = time_rounds(hub, sites, f"{exchange}-{delay}", settings)
-            medians.append(median(times))
+            plain.append(quantiles(times)[0])  # no evaluation, no checkpoint and little noise
             means.append(mean(times))
             print(
                 f"{exchange}, round trip of {delay} ms (ping {measured:.0f}): a round takes"
-                f" {medians[-1]:.0f} ms in the median, and {means[-1]:.0f} ms in the mean",
+                f" {plain[-1]:.0f} ms at the lower quartile, and {means[-1]:.0f} ms in the mean",
                 flush=True,
             )
         if len(set(args.delays)) > 1:
-            usual, overall = (linear_regression(args.delays, y).slope for y in (medians, means))
-            print(f"{exchange}: {usual:.1f} round trips in the median, {overall:.1f} in the mean")
+            usual, overall = (linear_regression(args.delays, y).slope for y in (plain, means))
+            print(f"{exchange}: {usual:.1f} round trips, and {overall:.1f} in the mean")
 
 
 if __name__ == "__main__":
