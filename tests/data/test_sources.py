@@ -38,12 +38,13 @@ SOURCES = {
 SIZED = {
     rows: choose("data", "table", path=f"size{rows:05}", target="drink") for rows in (2000, 40_000)
 }
+CROSS_FITTING = {"model": choose("model", "tabular"), "heldout_at": "sites"}
 MODES = {
     "usual": {},
     "staying": {"heldout_at": "sites"},
     "dedicated": {"dedicated_principal": True},
     "both": {"heldout_at": "sites", "dedicated_principal": True},
-    "folds": {"folds": 3, "data_rules": "auto", "heldout_at": "sites", "dedicated_principal": True},
+    "folds": {**CROSS_FITTING, "data_rules": "auto", "dedicated_principal": True},
 }
 
 
@@ -206,14 +207,14 @@ def test_no_row_is_sent_when_rows_stay(results, source, mode):
 
 @pytest.mark.parametrize("source", SOURCES)
 def test_with_folds_the_heldout_rows_train(alone, source):
-    usual, folded = alone(source), alone(source, folds=3)
+    usual, folded = alone(source), alone(source, **CROSS_FITTING)
     assert not folded["heldout"]
     assert not usual["folds"]
     gained = 0
     for name, (train, test) in folded["sites"].items():
         assert len(test) == len(usual["sites"][name][1])
         assert len(folded["folds"][name]) == len(train)
-        assert set(folded["folds"][name]) == {0, 1, 2}
+        assert set(folded["folds"][name]) == {0, 1, 2, 3}
         gained += len(train) - len(usual["sites"][name][0])
     assert gained == len(usual["heldout"])
 

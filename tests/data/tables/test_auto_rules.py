@@ -1,4 +1,4 @@
-"""`data_rules=auto` and `folds`. Where the target is the row's number, it shows where rows went."""
+"""`data_rules=auto` and folds. Where the target is the row's number, it shows where rows went."""
 
 import datetime
 
@@ -22,13 +22,17 @@ START = datetime.datetime(2024, 1, 13)
 def load(tmp_path):
     """Loads the table with other columns, each a function of the row's number."""
 
-    def load_with(columns=None, rows=ROWS, rules="auto", folds=0, seed=0, save=write, **options):
+    def load_with(
+        columns=None, rows=ROWS, rules="auto", folds=False, seed=0, save=write, **options
+    ):
         rows = [r | {n: f(i) for n, f in (columns or {}).items()} for i, r in enumerate(rows)]
         path = save(tmp_path / save.__name__, rows)
         data = choose(
             "data", "table", **{"path": path, "site": "site", "target": "price", **options}
         )
-        keys = {"data_rules": rules, "folds": folds, "seed": seed, "agents": 3}
+        keys = {"data_rules": rules, "seed": seed, "agents": 3}
+        if folds:
+            keys |= {"model": choose("model", "tabular"), "heldout_at": "sites"}
         return load_federation(Config.parse({"data": data, **keys}), Group())
 
     return load_with
@@ -99,7 +103,7 @@ def test_other_dates_steer_nothing(load, columns):
     ],
 )
 def test_folds_are_even_and_keep_groups_whole(load, options, column):
-    federation = load(folds=4, **options)
+    federation = load(folds=True, **options)
     assert federation.heldout is None
     assert rows_of(federation, "test") == rows_of(load(**options), "test")
     dealt = fold_of_rows(federation)
@@ -112,18 +116,18 @@ def test_folds_are_even_and_keep_groups_whole(load, options, column):
 
 def test_the_seed_chooses_the_folds(load):
     for split in ("rows", "auto"):
-        first, second = (load(folds=4, seed=seed, split=split, test_share=0) for seed in (0, 1))
+        first, second = (load(folds=True, seed=seed, split=split, test_share=0) for seed in (0, 1))
         assert len(fold_of_rows(first) & fold_of_rows(second)) < 150
 
 
 def test_too_few_groups_for_the_folds_is_said(load):
-    federation = load(folds=4, split="time", split_by="year")
+    federation = load(folds=True, split="time", split_by="year")
     assert "too few values for 4 folds" in warned(federation)
     assert set(federation.sites[0].folds.tolist()) == {0, 1, 2, 3}
 
 
 def test_a_rare_class_is_spread_over_the_folds(load):
-    federation = load({"price": lambda i: int(i < 12)}, folds=4, split="rows", test_share=0)
+    federation = load({"price": lambda i: int(i < 12)}, folds=True, split="rows", test_share=0)
     for site in federation.sites:
         assert sorted(site.folds[site.train.y == 1].tolist()) == [0, 1, 2, 3]
 
