@@ -10,9 +10,10 @@ from support.principals import REGRESSION
 
 from elmix.config.components import build, choose
 from elmix.el.kernels import kernel_weights
+from elmix.errors import InputError
 from elmix.principals.base import Holder
 from elmix.principals.evidence import HeldoutSummary
-from elmix.principals.heldout.principal import MOST_SWAY
+from elmix.principals.heldout.principal import MOST_INFLUENCE
 from elmix.principals.heldout.sampling import SITES_A_ROUND
 from elmix.principals.heldout.statistics import winsorised
 from elmix.principals.heldout.summary import MOST_AXES
@@ -84,6 +85,11 @@ def test_what_is_sent_is_bounded_however_many_rows_and_sites_there_are():
     few, more = (summary_of(torch.randn(3000, n, 50), torch.randn(n, 50)) for n in (3, 12))
     assert [value.shape for value in few.values()] == [value.shape for value in more.values()]
     assert sum(value.numel() for value in more.values()) == 3000 * (MOST_AXES + 3) + 2
+
+
+def test_sites_that_are_all_too_small_to_send_a_summary_are_refused():
+    with pytest.raises(InputError, match="at least 3 held-out rows"):
+        AtSites(alike(), rows=2).start()
 
 
 def spoilt(name, change):
@@ -163,13 +169,13 @@ def test_a_faulty_site_cannot_talk_its_way_back_in(classes, outputs, fault):
 def test_given_w_a_site_scales_the_weights_of_another_within_the_stated_factor(lie, monkeypatch):
     results = []
     for each in (lambda sent: None, lie):
-        world = lying(each, alike())
+        world = lying(each, alike(outputs=4), classes=True)  # for classes, σ² is fixed
         principal = world.start()
         monkeypatch.setattr(principal._trust, "update", lambda *_: None)
         monkeypatch.setattr(principal._candidates, "choose", lambda *_: np.full((K, K), 1 / K))
         results.append(principal.decide(world.evidence(principal)).p[1:])
     ratios = results[1] / results[0]
-    assert MOST_SWAY < (ratios.amax(1) / ratios.amin(1)).max() <= MOST_SWAY**2 * 1.01
+    assert MOST_INFLUENCE < (ratios.amax(1) / ratios.amin(1)).max() <= MOST_INFLUENCE**2 * 1.01
 
 
 def test_no_vote_counts_for_more_than_the_next_largest():

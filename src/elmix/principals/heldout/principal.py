@@ -25,7 +25,7 @@ from elmix.principals.heldout.trust import Trust
 # A weight may grow to this many times its prior, so a few rows cannot let in a shut-out agent.
 MOST_GAIN = 3.0
 # One site's rows may scale a weight in another site's row by at most this factor.
-MOST_SWAY = 1.25
+MOST_INFLUENCE = 1.25
 GAP = 1e-3
 MOST_ITERATIONS = 30
 
@@ -58,13 +58,15 @@ class Heldout(Principal):
         self._counts = (0,) * k if setting.site_rows is None else tuple(setting.site_rows.tolist())
         rows = np.bincount(sites % (k + 1), minlength=k + 1)
         rows[:k] += [count if count >= FEWEST_SENT else 0 for count in self._counts]
+        if not rows.any():
+            raise InputError(
+                f"principal=heldout with heldout_at=sites needs a site with at least {FEWEST_SENT}"
+                " held-out rows, because sums over fewer would give the rows away; raise"
+                " data.heldout_share"
+            )
         self._candidates = Candidates(setting)
         self._trust = Trust(setting, rows)
         self._ignored = IgnoredSites()
-
-    @property
-    def trust(self) -> Array:
-        return self._trust.sound * self._trust.credible
 
     def rows(self, round: int) -> Tensor | None:
         rows = self._sampler.rows(round)
@@ -94,7 +96,8 @@ class Heldout(Principal):
         kernels = self._candidates.kernels(trust.distances.value, allowed**2 * active)
         if reports:
             self._candidates.score(reports, kernels, active, evidence.round)
-        w = self._candidates.choose(kernels, self.trust * healthy)
+        trusted = trust.sound * trust.credible * healthy
+        w = self._candidates.choose(kernels, trusted)
         # An agent that cannot rely on its own model starts again from the others'.
         whole = (trust.sound * healthy)[:, None]
         w = whole * w + (1 - whole) * kernels[-1]
@@ -105,8 +108,7 @@ class Heldout(Principal):
             "log_ratio": log_likelihood - float((w * np.log(np.where(p > 0, w, 1))).sum()),
             "own_weight": float(np.diag(p).mean()),
         }
-        trusted = torch.from_numpy(self.trust * healthy)
-        return Decision(torch.from_numpy(p), log_likelihood, trusted, statistics)
+        return Decision(torch.from_numpy(p), log_likelihood, torch.from_numpy(trusted), statistics)
 
     def state(self) -> Tree:
         averages = {
@@ -179,7 +181,7 @@ class Heldout(Principal):
     def _solve(
         self, w: Array, reports: Reports, healthy: Mask, round: int
     ) -> tuple[Array, dict[str, float]]:
-        """The penalised likelihood, whose prior is w. No site's rows enter another's problem."""
+        """The penalised likelihood, whose prior is w. It is solved for each site's rows apart."""
         sites, errors, _ = reports.by_site(round, divide=False)
         prior = w[sites][:, healthy]
         solution = solve_penalised(
@@ -192,7 +194,7 @@ class Heldout(Principal):
         nearness = w[sites] / self.setting.sizes.numpy()
         nearness = nearness[:, sites] / nearness.max(1, keepdims=True)
         np.fill_diagonal(nearness, 0)
-        bound = np.log(MOST_SWAY)
+        bound = np.log(MOST_INFLUENCE)
         total[sites] = gains + nearness @ gains.clip(-bound, bound)
         p = w.copy()
         p[:, healthy] *= np.minimum(np.exp(total), MOST_GAIN)

@@ -7,15 +7,15 @@ from torch import Tensor
 
 from elmix.core.seeds import derive_seed
 from elmix.el.arrays import Array
-from elmix.principals.evidence import HeldoutSummary
+from elmix.principals.evidence import LARGEST, HeldoutSummary
 from elmix.principals.heldout.statistics import TINY, Mask, median
 
 # Of a row with a class at each of many positions, such as the pixels of an image.
 POSITIONS_A_ROW = 8
 # The factor of the Gram matrix keeps at most this many axes, so its size is linear in k.
 MOST_AXES = 64
-# An agent's offset at a site is forgiven up to this many times the usual one.
-USUAL_OFFSETS = 5.0
+# This share of an agent's offset at a site is forgiven, up to this many times the usual offset.
+FORGIVEN, USUAL_OFFSETS = 0.9, 5.0
 # Predictions count as broken beyond this many times the size of the targets (plus one).
 ABSURD = 1e6
 
@@ -58,7 +58,7 @@ def summarise(
     return HeldoutSummary(
         rows=torch.from_numpy(np.array(float(f.shape[1]))),
         errors=torch.from_numpy(_factor(errors, axes)),
-        losses=torch.from_numpy(losses),
+        losses=torch.from_numpy(losses.clip(max=LARGEST / 2)),
         covariance=torch.from_numpy(y.ravel() @ f.reshape(-1, k)),
         variance=torch.from_numpy(_squares(f)),
         label_variance=torch.from_numpy(_squares(y).reshape(())),
@@ -81,12 +81,12 @@ def _as_arrays(f: Tensor, y: Tensor, seed: int) -> tuple[Array, Array]:
 
 
 def _shifts(f: Array, own: int, usable: Mask) -> Array:
-    """A few local steps restore a site's own level, so it is no reason to refuse a mix."""
+    """A few local steps mostly restore a site's level, so it is little reason to refuse a mix."""
     levels = f.sum(1).T / f.shape[1]  # (k, outputs)
     levels -= median(levels[usable])
     sizes = np.sqrt((levels**2).sum(1, keepdims=True))
     levels *= np.minimum(USUAL_OFFSETS * median(sizes[usable]) / (sizes + TINY), 1)
-    return (levels[own] - levels).T[:, None]
+    return FORGIVEN * (levels[own] - levels).T[:, None]
 
 
 def _softmax(logits: Array) -> tuple[Array, Array]:

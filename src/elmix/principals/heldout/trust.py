@@ -123,8 +123,8 @@ def _nearness(setting: Setting) -> Array:
 def _distances(reports: Reports, healthy: Mask) -> Array:
     """Squared distances between the agents' predictions, in units of the usual one.
 
-    The sites are dealt into three panels, and the middle of the three results is taken. So one
-    site cannot move a distance beyond what the other two panels found.
+    The sites are dealt into three groups, and the middle of the three results is taken. So one
+    site cannot move a distance beyond what the other two groups found.
     """
     # Each holder counts alike, however much the agents differ on its rows. That is measured from
     # the mean of the better half, which a broken agent cannot move.
@@ -135,8 +135,8 @@ def _distances(reports: Reports, healthy: Mask) -> Array:
     named = np.flatnonzero(reports.sites >= 0)
     count = 3 if len(named) >= 3 else 1
     results = []
-    for panel in range(count):
-        holders = np.union1d(named[panel::count], np.flatnonzero(reports.sites < 0))
+    for group in range(count):
+        holders = np.union1d(named[group::count], np.flatnonzero(reports.sites < 0))
         points = np.concatenate(apart[holders], 1)
         products = points @ points.T
         squares = np.maximum(np.diag(products)[:, None] + np.diag(products) - 2 * products, 0)
