@@ -46,7 +46,7 @@ class CheckpointWeights:
         self._last = np.where(known, now, self._last)
         self._own += change + HURDLE * self._in_nats
         # A site has too few rows to choose alone, and none may choose for all.
-        most = winsorised(self._rows[self._rows > 0]).max(initial=0)
+        most = winsorised(self._rows[self._rows > 0].astype(float)).max(initial=0)
         bound = np.maximum(self._rows.clip(max=most) / 2, 1)
         changes = self._votes * bound * np.tanh(change / bound)
         self._all += POOL * changes.sum() / np.sqrt(max(self._votes.sum(), 1))
