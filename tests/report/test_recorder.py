@@ -14,8 +14,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 from tensorboard.plugins.hparams import metadata
 
+from elmix.commands.compose import compose_config
 from elmix.config.schema import Config
 from elmix.errors import ElmixError, InputError
+from elmix.report.conclusion import pointer_to_fit, with_verdict
 from elmix.report.page import write_report
 from elmix.report.recorder import Recorder
 from elmix.runs.metrics import sample_metrics
@@ -125,6 +127,54 @@ def test_absent_resting_and_skipped_sites_are_shown_everywhere(tmp_path, capsys)
         assert '1 site had no usable rows, and got no model: "empty"' in text
         assert "the held-out loss no longer fell" in text
         assert "those of round 1" in text
+
+
+def table_config(*settings):
+    return compose_config(["data=table", "data.path=t.csv", "data.target=y", *settings])
+
+
+def with_baselines(names):
+    """Each site has half the error that it would have alone."""
+    plain = summary(names, 1)
+    sites = {
+        name: replace(site, alone=2 * site.test, naive=9.0, gain_error=0.1)
+        for name, site in plain.sites.items()
+    }
+    return replace(plain, sites=sites, alone=4.0, naive=9.0)
+
+
+def test_errors_stand_beside_their_baselines_under_one_sentence(tmp_path, capsys):
+    with Recorder(tmp_path, Config(), NAMES, 0) as recorder:
+        recorder.finish(with_baselines(NAMES))
+    out = capsys.readouterr().out
+    rows = [line.split() for line in out.splitlines()]
+    assert ["007", "2.000", "4.000", "9.000", "70", "20", "1.00"] in rows
+    assert ["mean", "2.000", "4.000", "9.000"] in rows
+    sentence = "Joining cut the error by 50% (47% to 53%); 3 of 3 sites gained."
+    assert sentence in out
+    assert read_summary(tmp_path).verdict.sentence == sentence
+    top = write_report(tmp_path).read_text("utf-8").partition("Learning curves")[0]
+    assert sentence in top
+    assert "<bdi>007</bdi><b>2.000</b><b>4.000</b><b>9.000</b>" in top
+
+
+def test_sites_that_share_their_test_rows_get_a_wider_interval():
+    dealt = with_baselines(["0", "1", "2"])
+    shared = with_verdict(dealt, table_config()).verdict
+    own = with_verdict(dealt, table_config("data.site=s")).verdict
+    assert shared.high - shared.low > 3**0.5 * (own.high - own.low)
+
+
+def test_a_poor_result_on_a_table_points_to_fit():
+    good, poor = summary(NAMES, 1, naive=9.0), summary(NAMES, 1, naive=2.1)
+    harmed = replace(good, warnings=["Mixing made 3 of 3 sites worse"])
+    assert "little better than the naive guess. Try `elmix fit`" in pointer_to_fit(
+        poor, table_config()
+    )
+    assert "Try `elmix fit`" in pointer_to_fit(harmed, table_config())
+    assert pointer_to_fit(good, table_config()) is None
+    assert pointer_to_fit(poor, Config()) is None
+    assert pointer_to_fit(poor, table_config("model=tabular")) is None
 
 
 def test_a_flush_leaves_no_round_in_memory_only(tmp_path):

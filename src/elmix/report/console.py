@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 
 from elmix.core.text import figure, labels, printable
-from elmix.report.findings import remarks
+from elmix.report.findings import baselines, baselines_note, remarks
 from elmix.runs.records import RoundRecord, Summary
 from elmix.runs.scores import METRIC_NAMES, STOP_REASONS, mean_of, worst_first
 
@@ -27,7 +27,8 @@ Advance = Callable[[int, Callable[[], str]], None]
 @contextmanager
 def progress(unit: str, done: int, total: int) -> Iterator[Advance]:
     """A bar on a terminal. Elsewhere a plain line at each tenth, and now and then between."""
-    console = Console(stderr=True, soft_wrap=True)  # logs above the bar keep their lines whole
+    # With soft_wrap, logs above the bar keep their lines whole.
+    console = Console(stderr=True, soft_wrap=True, force_jupyter=False)
     if console.is_terminal and not console.is_dumb_terminal:
         with _bar(console, unit, done, total) as advance:
             yield advance
@@ -91,7 +92,7 @@ def print_table(
 
     No cell is read as markup, and none is cut to fit.
     """
-    console = Console(markup=False, emoji=False, highlight=False)
+    console = Console(markup=False, emoji=False, highlight=False, force_jupyter=False)
     if not console.is_terminal:
         console.width = 1000
     table = Table(box=box.SIMPLE, show_edge=False, pad_edge=False, show_footer=bool(footer))
@@ -115,7 +116,7 @@ def print_line(text: str) -> None:
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
-def print_results(summary: Summary, run_dir: Path) -> None:
+def print_results(summary: Summary, run_dir: Path, advice: str | None = None) -> None:
     names = list(summary.sites)
     if len(names) > _MOST_ROWS:
         errors = {name: site.test for name, site in summary.sites.items()}
@@ -124,6 +125,7 @@ def print_results(summary: Summary, run_dir: Path) -> None:
     columns = {
         "site": labels(names, 48),
         f"test {METRIC_NAMES[summary.metric]}": [figure(site.test) for site in sites],
+        **{key: [figure(getattr(site, key)) for site in sites] for key in baselines(summary)},
         "training rows": [f"{site.train_rows:,}" for site in sites],
         "test rows": [f"{site.test_rows:,}" for site in sites],
     }
@@ -135,9 +137,10 @@ def print_results(summary: Summary, run_dir: Path) -> None:
         columns["rounds left out"] = [str(site.rounds_left_out) for site in sites]
     if any(site.rounds_absent for site in sites):
         columns["rounds absent"] = [str(site.rounds_absent) for site in sites]
-    print_table(
-        [list(columns), *zip(*columns.values(), strict=True)], ["mean", figure(summary.test)]
-    )
+    means = ["mean", *(figure(getattr(summary, key)) for key in ("test", *baselines(summary)))]
+    print_table([list(columns), *zip(*columns.values(), strict=True)], means)
+    if note := baselines_note(summary):
+        print_line(note)
     if len(names) < len(summary.sites):
         print_line(f"These are the {len(names)} worst of {len(summary.sites):,} sites.")
     reason = STOP_REASONS.get(summary.stop_reason, summary.stop_reason)
@@ -146,4 +149,8 @@ def print_results(summary: Summary, run_dir: Path) -> None:
         print_line(remark)
     for warning in summary.warnings:
         print_line(f"Warning: {printable(warning)}")
+    if summary.verdict:
+        print_line(summary.verdict.sentence)
+    if advice:
+        print_line(advice)
     print_line(f"Run folder: {printable(str(run_dir))}")

@@ -1,5 +1,6 @@
 """The plain sentences that open the report."""
 
+from math import inf
 from statistics import fmean, median
 
 from elmix.core.text import counted, figure, listing
@@ -13,7 +14,7 @@ _NOTABLE_CHANGE = 0.1  # in the held-out loss, as a share of it
 
 
 def findings(outcome: Outcome) -> list[str]:
-    parts = (_run, _errors, _trust, _left_out, _mixing, _trend)
+    parts = (_run, _errors, _naive, _trust, _left_out, _mixing, _trend)
     sentences = [sentence for part in parts if (sentence := part(outcome))]
     if outcome.summary is not None:
         return sentences + remarks(outcome.summary)
@@ -21,6 +22,20 @@ def findings(outcome: Outcome) -> list[str]:
     return sentences + (
         [f"Absent in the latest round: {listing(absent, _MOST_NAMED)}."] if absent else []
     )
+
+
+def baselines(summary: Summary) -> list[str]:
+    """The fields of the summary, and of its sites, to show beside the test error."""
+    return [key for key in ("alone", "naive") if getattr(summary, key) is not None]
+
+
+def baselines_note(summary: Summary) -> str:
+    guess = "mean" if summary.metric == "mse" else "commonest class"
+    meanings = {
+        "alone": '"alone" is the error had the site trained by itself',
+        "naive": f'"naive" is the error of always guessing the site\'s {guess}',
+    }
+    return "; ".join(meanings[key] for key in baselines(summary)) + "." * bool(baselines(summary))
 
 
 def remarks(summary: Summary) -> list[str]:
@@ -75,6 +90,17 @@ def _errors(outcome: Outcome) -> str:
     if unscored:
         sentence += f". There is no test score for {listing(unscored, _MOST_NAMED)}"
     return f"{sentence}."
+
+
+def _naive(outcome: Outcome) -> str:
+    sites = outcome.summary.sites if outcome.summary else {}
+    worse = [
+        n for n, error in outcome.errors.items() if n in sites and error > (sites[n].naive or inf)
+    ]
+    if not worse:
+        return ""
+    count = counted(len(worse), "site")
+    return f"The naive guess beats the model at {count}: {listing(worse, _MOST_NAMED)}."
 
 
 def _trust(outcome: Outcome) -> str:

@@ -43,6 +43,16 @@ class SiteSummary:
 
 
 @dataclass(frozen=True)
+class Verdict:
+    """Whether joining paid."""
+
+    sentence: str
+    gain: float | None = None  # the share of the error alone that joining cut; a loss is negative
+    low: float | None = None  # the ends of its 95% interval
+    high: float | None = None
+
+
+@dataclass(frozen=True)
 class Summary:
     """`summary.json`, less its format version."""
 
@@ -60,3 +70,4 @@ class Summary:
     alone: float | None = None  # means over the sites, as `test` is
     naive: float | None = None
     best_round: int | None = None  # whose models were kept, if the run chose one
+    verdict: Verdict | None = None

@@ -14,6 +14,7 @@ SUMMARY = "summary.json"
 def write_summary(run_dir: Path, summary: Summary) -> None:
     """One line for each field, each site and each row of P."""
     fields = {"format": FORMAT, **vars(summary)}
+    fields["verdict"] = summary.verdict and vars(summary.verdict)
     texts = {key: strict_json(value) for key, value in fields.items() if key not in _BLOCKS}
     texts["sites"] = _block(
         "{}",

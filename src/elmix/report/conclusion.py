@@ -1,0 +1,43 @@
+"""What a finished run tells its user to think of the result."""
+
+from dataclasses import replace
+
+from elmix.config.components import name_of
+from elmix.config.schema import Config
+from elmix.runs.records import Summary
+from elmix.runs.verdict import judge
+
+_POOR = 0.8  # of the naive guess's error
+
+
+def with_verdict(summary: Summary, config: Config) -> Summary:
+    return replace(summary, verdict=judge(summary.sites.values(), _share_rows(summary, config)))
+
+
+def _share_rows(summary: Summary, config: Config) -> bool:
+    """Whether one set of test rows may have served every site, as when a table names no sites."""
+    if name_of(config.data) != "table" or len({s.test_rows for s in summary.sites.values()}) > 1:
+        return False
+    numbered = list(summary.sites) == [str(agent) for agent in range(len(summary.sites))]
+    return config.data.get("test") is not None or (numbered and config.data.get("site") is None)
+
+
+def pointer_to_fit(summary: Summary, config: Config) -> str | None:
+    """For a poor result on a table, from a model other than the one that `elmix fit` uses."""
+    if name_of(config.data) != "table" or name_of(config.model) == "tabular":
+        return None
+    if (
+        summary.test is not None
+        and summary.naive is not None
+        and summary.test > _POOR * summary.naive
+    ):
+        how = "little" if summary.test < summary.naive else "no"
+        reason = f"These models are {how} better than the naive guess."
+    elif any(warning.startswith("Mixing made") for warning in summary.warnings):
+        reason = "Mixing did harm here."
+    else:
+        return None
+    return (
+        f"{reason} Try `elmix fit`, or add experiment=auto to this command: it uses a model and"
+        " settings made for tables."
+    )
