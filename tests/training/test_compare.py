@@ -56,6 +56,22 @@ def test_by_default_every_principal_runs_and_the_best_comes_first(tmp_path):
     assert "already holds" in elmix("compare", f"run_dir={tmp_path}").errors[0]
 
 
+def test_on_a_table_auto_is_compared_on_the_same_test_rows(tmp_path):
+    days = pd.Timestamp("2020-01-01") + pd.to_timedelta([n // 6 for n in range(120)], "D")
+    rows = pd.DataFrame({"day": days, "site": [*"abc"] * 40, "x": [n % 7 for n in range(120)]})
+    rows.assign(y=rows.x + rows.index / 50).to_csv(tmp_path / "t.csv", index=False)
+    data = [f"data.path={tmp_path / 't.csv'}", "data.site=site", "data.target=y", "data.drop=day"]
+    settings = ["data=table", *data, "rounds=1", "heldout_at=sites"]
+    own = ["model=linear", "agent.lr=0.01", "--out", tmp_path / "out", "--seeds", 1]
+    outcome = elmix("compare", *settings, *own)
+    assert outcome.code == 0, outcome.err
+    table = pd.read_csv(tmp_path / "out" / "compare.csv", index_col="method")
+    assert table["mean"].notna()[["auto", "heldout", "moments", "fedavg", "local"]].all()
+    train(*settings, "experiment=auto", "data_rules=basic", f"run_dir={tmp_path / 'auto'}")
+    summary = json.loads((tmp_path / "auto" / "summary.json").read_text())
+    assert table["mean"]["auto"] == pytest.approx(summary["test"])
+
+
 def test_a_method_that_diverges_or_cannot_run_is_a_row(tmp_path):
     wild = ["agent.lr=1e6", "agent.clip_norm=null", "data.heldout_share=0"]
     outcome, table = compare(tmp_path, "--principals", "local,moments", *wild)
@@ -98,7 +114,7 @@ def test_one_bad_seed_leaves_no_flattering_mean_and_names_stay_text(tmp_path):
 def test_the_users_own_principal_options_and_closing_steps_are_kept():
     principal = choose("principal", "trimmed_mean", trim=0.1)
     config = Config.parse({"principal": principal, "agent": {"finetune_steps": 7}})
-    methods = choose_methods(config, None)
+    methods = choose_methods(config, None, Config)
     assert methods["trimmed_mean"].principal == principal
     steps = [methods[name].agent.finetune_steps for name in ("fedavg", "fedavg+finetune", "local")]
     assert steps == [0, 7, 7]

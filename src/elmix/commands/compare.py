@@ -2,6 +2,7 @@
 
 import os
 from argparse import ArgumentParser, RawDescriptionHelpFormatter
+from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
 from tempfile import TemporaryFile
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from elmix.config.schema import Config
 
 FINETUNE = "+finetune"
+AUTO = "auto"
 
 DESCRIPTION = """\
 Train each principal on the same data, splits and seeds, in this process. Prints
@@ -37,7 +39,8 @@ def main(argv: list[str]) -> None:
     parser.add_argument(
         "--principals",
         metavar="A,B",
-        help=f"each may end in {FINETUNE} (default: all of them, and fedavg{FINETUNE})",
+        help=f"each may end in {FINETUNE} (default: all of them, fedavg{FINETUNE},"
+        f" and on tables {AUTO}, which is what `elmix fit` trains)",
     )
     parser.add_argument(
         "--seeds",
@@ -61,7 +64,11 @@ def main(argv: list[str]) -> None:
     config = compose_config(arguments.overrides, arguments.config_dir)
     if config.resume:
         raise InputError("resume: a comparison keeps no checkpoints, so it cannot be resumed")
-    methods = choose_methods(config, arguments.principals)
+    methods = choose_methods(
+        config,
+        arguments.principals,
+        lambda: compose_config(_for_auto(arguments.overrides), arguments.config_dir),
+    )
     folder = _new_folder(arguments.out or config.run_dir)
 
     from elmix.training.compare import compare
@@ -69,17 +76,24 @@ def main(argv: list[str]) -> None:
     compare(config, methods, range(config.seed, config.seed + arguments.seeds), folder)
 
 
-def choose_methods(config: "Config", wanted: str | None) -> dict[str, "Config"]:
+def choose_methods(
+    config: "Config", wanted: str | None, auto: Callable[[], "Config"]
+) -> dict[str, "Config"]:
     """The settings of each row of the table. The principal in `config` keeps its options."""
     from elmix.config.components import BUILT_IN, choose, name_of
 
     own = name_of(config.principal)
     if wanted is None:
         names = [*BUILT_IN["principal"], f"fedavg{FINETUNE}", own]
+        names += [AUTO] if name_of(config.data) == "table" else []
     else:
         names = [name.strip() for name in wanted.strip("[]").split(",")]
     methods = {}
     for name in names:
+        if name == AUTO:
+            # Other rules for reading the table could give it other test rows, or another task.
+            methods[name] = auto().model_copy(update={"data_rules": config.data_rules})
+            continue
         principal = name.removesuffix(FINETUNE)
         steps = config.agent.finetune_steps
         if name != principal:
@@ -92,6 +106,17 @@ def choose_methods(config: "Config", wanted: str | None) -> dict[str, "Config"]:
         }
         methods[name] = config.model_copy(update=changes)
     return methods
+
+
+def _for_auto(overrides: list[str]) -> list[str]:
+    """The data and the limits stay. A model and steps that were set for other methods do not."""
+    from elmix.commands.overrides import key_of
+
+    if f"experiment={AUTO}" in overrides:
+        return overrides
+    chosen = ("experiment", "model", "principal", "agent")
+    kept = [each for each in overrides if key_of(each).partition(".")[0] not in chosen]
+    return [*kept, f"experiment={AUTO}"]
 
 
 def _new_folder(wish: str | None) -> Path:
