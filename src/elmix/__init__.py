@@ -8,6 +8,7 @@ from elmix.errors import Diverged, ElmixError, InputError
 if TYPE_CHECKING:
     from elmix.el.joint import Solution, solve
     from elmix.el.kernels import kernel_weights
+    from elmix.fitting import fit
     from elmix.mixer import Mixer
     from elmix.predict.trained import load
 
@@ -20,6 +21,7 @@ __all__ = [
     "Mixer",
     "Solution",
     "__version__",
+    "fit",
     "kernel_weights",
     "load",
     "solve",
@@ -29,6 +31,7 @@ __all__ = [
 _HOMES = {
     "Mixer": "elmix.mixer",
     "Solution": "elmix.el.joint",
+    "fit": "elmix.fitting",
     "kernel_weights": "elmix.el.kernels",
     "load": "elmix.predict.trained",
     "solve": "elmix.el.joint",

@@ -11,6 +11,7 @@ from elmix.core.failures import Failure
 from elmix.errors import InputError, did_you_mean
 
 COMMANDS = {
+    "fit": "train one model for each site of a table, with no settings",
     "train": "train one model for each site, or sweep over settings",
     "compare": "run the principals side by side on the same data",
     "predict": "predict rows with the models of a finished run",
@@ -26,8 +27,8 @@ commands:
 {commands}
 
 examples:
+  elmix fit rows.csv --target y --site station
   elmix train                       # the bundled digits, six sites
-  elmix train data=table data.path=rows.csv data.site=station data.target=y
   elmix predict RUN_DIR new_rows.csv
 
 `elmix COMMAND --help` describes a command, and `elmix --version` gives the version.

@@ -1,0 +1,78 @@
+"""`elmix fit`: `elmix train data=table experiment=auto`, with friendlier arguments."""
+
+from argparse import ArgumentParser, RawDescriptionHelpFormatter
+from collections.abc import Sequence
+from numbers import Real
+from os import PathLike, fsdecode
+from pathlib import Path
+
+from elmix.commands import train
+from elmix.errors import InputError
+
+_DESCRIPTION = """\
+Train one model for each site of a table, with no settings to choose, and say
+whether the sites did better together than each would have alone."""
+
+_EPILOG = """\
+Any setting of `elmix train` may follow, as in data.drop=[id,notes] or seed=1.
+
+examples:
+  elmix fit patients.csv --target outcome --site hospital
+  elmix fit stations/ --target Tmax --side places.csv --out runs/weather
+  elmix predict runs/weather new_rows.csv"""
+
+
+def main(argv: list[str]) -> None:
+    parser = ArgumentParser(
+        prog="elmix fit",
+        usage="elmix fit PATH --target Y [--site COLUMN] [--side FILE] [--out DIR] [KEY=VALUE ...]",
+        description=_DESCRIPTION,
+        epilog=_EPILOG,
+        formatter_class=RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("path", metavar="PATH", help="one table, or a folder or quoted glob with a file per site")
+    add(
+        "--target",
+        metavar="Y",
+        action="append",
+        required=True,
+        help="the column to predict; repeat it for several columns of numbers",
+    )
+    add("--site", metavar="COLUMN", help="the column that names each row's site")
+    add("--side", metavar="FILE", help="a table of side information, one row per site")
+    add("--out", metavar="DIR", help="the run folder (default: a new one in outputs/)")
+    given, rest = parser.parse_known_args(argv)
+    if rest and "=" not in rest[0] and Path(rest[0]).is_file():
+        raise InputError(
+            f"PATH: {given.path} and {rest[0]} are several; give their folder, or a glob in quotes"
+            " such as 'sites/*.csv'"
+        )
+    train.main([*overrides(given.path, given.target, given.site, given.side, given.out), *rest])
+
+
+def overrides(
+    path: str, targets: Sequence[str], site: str | None, side: str | None, out: str | None
+) -> list[str]:
+    """The settings of `elmix train` that these stand for. Each is taken as text, to the letter."""
+    texts = {"data.path": path, "data.site": site, "data.side": side, "run_dir": out}
+    return [
+        "data=table",
+        "experiment=auto",
+        override("data.target", list(targets)),
+        *(override(key, text) for key, text in texts.items() if text is not None),
+    ]
+
+
+def override(key: str, value: object) -> str:
+    """The override that sets `key` to this Python value."""
+    from elmix.commands.overrides import literal  # Hydra is slow to import, for --help
+
+    if isinstance(value, str | PathLike):
+        return literal(key, fsdecode(value))
+    if isinstance(value, list | tuple):
+        return f"{key}=[{','.join(override(key, item).partition('=')[2] for item in value)}]"
+    if value is None or isinstance(value, Real):
+        return f"{key}={'null' if value is None else value}"
+    raise InputError(f"{key}: give text, a number, None, or a list or dict of them, not {value!r}")
