@@ -66,7 +66,7 @@ def test_tensorboard_reads_back_curves_heat_map_and_hyperparameters(tmp_path):
     }
     assert {tag: curve(tag)[4] for tag in last} == pytest.approx(last, rel=1e-6, abs=0)
     pictures = board.Images("mixing/P")
-    assert [picture.step for picture in pictures] == [2, 4]
+    assert [picture.step for picture in pictures] == [4]
     assert Image.open(io.BytesIO(pictures[-1].encoded_image_string)).width == pictures[-1].width
     content = board.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
     settings = metadata.parse_session_start_info_plugin_data(content).hparams
@@ -177,6 +177,11 @@ def test_a_poor_result_on_a_table_points_to_fit():
     assert pointer_to_fit(poor, table_config("model=tabular")) is None
 
 
+def test_pictures_of_p_thin_out_and_keep_their_pace_after_resuming(tmp_path):
+    record_run(tmp_path, NAMES, 14, finish=False)
+    assert raw_steps(record_run(tmp_path, NAMES, 44, start=12))["mixing/P"] == [10, 40, 44]
+
+
 def test_a_flush_leaves_no_round_in_memory_only(tmp_path):
     with Recorder(tmp_path, Config(), NAMES, 0) as recorder:
         for round in (1, 2, 3):
@@ -258,7 +263,7 @@ from pathlib import Path
 from support.made_up_runs import record_run
 from elmix.errors import ElmixError
 
-resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))  # the first picture of P is larger
+resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))  # the picture of P is larger
 try:
     record_run(Path(sys.argv[1]), ["a", "b", "c"], 3)
 except ElmixError as error:

@@ -1,6 +1,5 @@
 """The plain sentences that open the report."""
 
-from math import inf
 from statistics import fmean, median
 
 from elmix.core.text import counted, figure, listing
@@ -94,9 +93,8 @@ def _errors(outcome: Outcome) -> str:
 
 def _naive(outcome: Outcome) -> str:
     sites = outcome.summary.sites if outcome.summary else {}
-    worse = [
-        n for n, error in outcome.errors.items() if n in sites and error > (sites[n].naive or inf)
-    ]
+    naive = {name: site.naive for name, site in sites.items() if site.naive is not None}
+    worse = [name for name, error in outcome.errors.items() if error > naive.get(name, error)]
     if not worse:
         return ""
     count = counted(len(worse), "site")

@@ -24,6 +24,7 @@ from elmix.runs.settings import flatten
 
 _MIXING_TAG = "mixing/P"
 _MOST_SITES_EVERY_ROUND = 32  # more sites' own curves get a point only at each evaluation
+_FIRST_PICTURE = 10  # the round; a shorter run draws P only at its end, unless it is slow
 _SECONDS_BETWEEN_PICTURES = 60.0
 _NOT_HYPERPARAMETERS = {"run_dir", "resume", "log", "checkpoint", "timeout", "launch"}
 
@@ -81,7 +82,7 @@ class Board:
             scalars |= self._by_site("test_loss", evaluation.test_loss)
         # A picture costs as much as many quick rounds, so they thin out as the run goes on.
         is_due = (
-            record.round >= 4 * self._picture_round
+            record.round >= max(_FIRST_PICTURE, 4 * self._picture_round)
             or time.monotonic() - self._picture_time >= _SECONDS_BETWEEN_PICTURES
         )
         self._write(record.round, scalars, record.mixing if is_due else None)
