@@ -125,6 +125,27 @@ def test_a_run_stops_below_min_sites_and_resumes(tmp_path, exchange):
     assert all(site["test"] is not None for site in sites)
 
 
+def test_a_site_that_missed_the_best_round_does_not_go_back_to_an_older_one(tmp_path):
+    # From round 6, site 0's bad updates spoil the average, so the best round is 5 or earlier.
+    settings = [*SMALL, *SETTINGS, "rounds=16", "agents=2", "principal=fedavg", "model=linear"]
+    settings += ["min_sites=1", "stop.keep_best=true", "log.every=1", "checkpoint.every=1"]
+    settings += ["corrupt.sites=['0']", "corrupt.updates=reversed", "corrupt.from_round=6"]
+    with Sites(tmp_path, 2, lambda rank: settings) as sites:
+        first, second = sites.start_all()
+        sites.run_to(1)
+        wait_for((tmp_path / "0" / "run" / "checkpoints" / "models" / "1.safetensors").exists)
+        early = models_in(tmp_path / "1" / "run" / "checkpoints")["1"]
+        second.send(signal.SIGKILL)
+        sites.run_to(6)
+        second = sites.start(1)
+        wait_for(lambda: "asks to rejoin" in second.said())
+        sites.run_until(lambda: "rejoins" in first.said())
+        sites.allow(16)
+        assert [first.finish().code, second.finish().code] == [0, 0]
+    assert 1 < summary_of(tmp_path / "0" / "run")["best_round"] <= 5
+    assert models_in(tmp_path / "1" / "run")["1"] != early
+
+
 @contextmanager
 def cable_to(port):
     """Yields a port on loopback that leads to `port`, and an event that holds its traffic up."""

@@ -143,7 +143,8 @@ class Training:
     def agent_states(self) -> dict[int, Tree]:
         states = self.agents.snapshot()
         if self.selection:
-            states = [s | {"best": b} for s, b in zip(states, self.selection.models, strict=True)]
+            kept = zip(states, self.selection.models, self.selection.kept, strict=True)
+            states = [state | {"best": best, "best_round": round} for state, best, round in kept]
         return dict(zip(self._hosted, states, strict=True))
 
     def principal_state(self) -> Tree:
@@ -174,6 +175,7 @@ class Training:
         self.agents.restore([agents[agent] for agent in self._hosted])
         if self.selection:
             self.selection.models = [agents[agent]["best"] for agent in self._hosted]
+            self.selection.kept = [agents[agent]["best_round"] for agent in self._hosted]
 
     def regroup(self) -> None:
         """After ranks have left or returned: all go on from where rank 0 stands."""

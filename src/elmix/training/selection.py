@@ -29,6 +29,7 @@ class Selection:
         self._config, self._agents, self._mixing, self._rows = config, agents, mixing, rows
         k = mixing.participant.layout.agents
         self.models: list[Tree | None] = [None] * len(agents)  # the hosted agents' best
+        self.kept = [0] * len(agents)  # the last best round that each of them saw
         self._losses = np.full(k, np.nan)
         self._rounds = np.zeros(k, dtype=np.int64)
         self._since = np.zeros(k, dtype=np.int64)  # evaluations without a gain
@@ -51,10 +52,14 @@ class Selection:
             )
             self._losses[better], self._rounds[better] = now[better], round
             self._since = np.where(better, 0, self._since + 1)
-        better, stop = group.broadcast((better, self.exhausted))
+        better, rounds, stop = group.broadcast((better, self._rounds, self.exhausted))
         hosted = self._mixing.participant.layout.hosted(group.rank)
         for number, agent in enumerate(hosted):
-            if better[agent] and self._config.keep_best:
+            # A site that was absent in the best round has nothing better than its latest model.
+            missed = self.kept[number] < rounds[agent]
+            if better[agent]:
+                self.kept[number] = round
+            if (better[agent] or missed) and self._config.keep_best:
                 self.models[number] = self._agents.model_state(number)
         return stop
 
