@@ -23,7 +23,6 @@ agent:
 stop:
   tolerance: 0
   keep_best: true
-  no_gain: 4
 
 log:
   every: 1

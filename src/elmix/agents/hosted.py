@@ -24,7 +24,7 @@ from elmix.errors import at_site
 from elmix.exchange.flat import FlatModels
 from elmix.models.building import build_model, survey
 from elmix.tasks.inference import call, evaluating, first_parameter, prepare
-from elmix.tasks.loss import Objective, note_rows
+from elmix.tasks.loss import Objective, adapt_to_site
 from elmix.tasks.outputs import OutputAdapter
 from elmix.tasks.rows import Inputs, spread_sample
 
@@ -78,7 +78,7 @@ class Agents:
         frozen = {id(p): p for p in model.parameters() if not p.requires_grad}
         models = [model, *(deepcopy(model, dict(frozen)) for _ in sites[1:])][: len(sites)]
         for site, own in zip(sites, models, strict=True):
-            note_rows(own, len(site.train))
+            adapt_to_site(own, site.train)
         self.flat = FlatModels(models, agent.buffers == "mix", model, agent.local)
         self.members = [
             Agent(site, model, self.objective, agent, config.seed)

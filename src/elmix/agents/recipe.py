@@ -7,15 +7,19 @@ from torch import Tensor
 
 from elmix.config.schema import AgentConfig
 
+# Adam's usual tiny ε keeps flat directions oscillating, which blows rounding errors up into
+# another model. This one lets them settle.
+EPSILON = 2e-3
 WARM_UP = 20  # steps
 DECAY = 0.7  # the last share of the run, over which the rate falls to zero
 USUAL_ROWS = 5000
+STEPS, ALONE_STEPS = 500, 150  # at that many rows
 
 
 def adamw(parameters: Sequence[Tensor], lr: float, epoch: float = 1.0) -> torch.optim.Optimizer:
     """With many steps in an `epoch` the decay is weaker, so that it forgets no faster in rows."""
     decay = 0.2 * min(1, 20 / epoch)
-    return torch.optim.AdamW(parameters, lr, (0.9, 0.98), 1e-10, decay, fused=True)
+    return torch.optim.AdamW(parameters, lr, (0.9, 0.98), EPSILON, decay, fused=True)
 
 
 def warmup_decay(
@@ -30,10 +34,10 @@ def warmup_decay(
 def sized(config: AgentConfig, sizes: Sequence[int], rounds: int, alone: bool) -> AgentConfig:
     """The settings with a number for each "auto". The work grows more slowly than the rows."""
     scale = sum(sizes) / USUAL_ROWS
-    steps, rows = max(200, 500 * scale**0.5), 256 * max(1, scale) ** 0.4
+    steps, rows = max(200, STEPS * scale**0.5), 256 * max(1, scale) ** 0.4
     batch = max(4, round(rows / len(sizes)))
     if alone:
-        steps, batch = 150, max(8, 512 // len(sizes))
+        steps, batch = ALONE_STEPS * max(1, scale) ** 0.5, max(8, round(2 * rows / len(sizes)))
     chosen = {"shared_steps": max(round(steps / rounds), 1), "batch_size": batch}
     return config.model_copy(
         update={k: v for k, v in chosen.items() if getattr(config, k) == "auto"}

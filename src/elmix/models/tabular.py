@@ -29,7 +29,10 @@ CLIP = 3.0  # deviations; beyond them only the linear terms extrapolate
 HUBER = 4.0  # deviations of the noise
 LOGIT_DECAY = 0.001  # keeps the network from growing certain of rows that it has memorised
 NETWORK_BONUS = 0.5  # logits; validation sees one member, and averaging helps the network most
-SHARPEN = 1.3
+SHARPEN = 1.3  # on the logit of the final blend
+CLASS_WEIGHT = 4.0  # gives cross-entropy gradients the size of the others, beside Adam's ε
+USUAL_RANGE = 5.0  # deviations of a site's targets; predictions beyond it are drawn in
+SHARPNESS = 4.0  # of the activation
 
 # Most parameters have the prior N(0, 1 / PACE**2) and are multiplied by PACE and by a deviation
 # from below. So one learning rate moves each of them by the same share of its plausible range.
@@ -85,6 +88,8 @@ class Local(nn.Module):
     """What never leaves a site. At zero, it is the typical site."""
 
     rows: Tensor  # that the site trains on
+    centre: Tensor  # of its targets
+    deviation: Tensor
 
     def __init__(self, features: int, width: int, outputs: int) -> None:
         super().__init__()
@@ -98,6 +103,8 @@ class Local(nn.Module):
         self.blend = _zeros(1, 1)
         self.noise = _zeros(1, 1, outputs)
         self.register_buffer("rows", torch.ones(()))
+        self.register_buffer("centre", torch.zeros(1, outputs))
+        self.register_buffer("deviation", torch.ones(1, outputs))
 
 
 class Tabular(nn.Module):
@@ -141,6 +148,16 @@ class Tabular(nn.Module):
         self.register_buffer("most_bend", torch.tensor([1, 0.5]).view(2, 1, 1), persistent=False)
         self.blend = _zeros(1, 1)
         self.noise = _zeros(1, 2, outputs)
+        self.reach = _zeros(1, outputs)
+
+    def adapt(self, rows: int, y: Tensor) -> None:
+        """Note the site's number of training rows, and the range of a sample of their targets."""
+        self.local.rows.fill_(rows)
+        if not self.classify:
+            y = y.reshape(len(y), -1).to(self.local.centre)
+            self.local.centre[:] = y.mean(0)
+            # One made-up row, a unit away, keeps a small or constant site from a range of nothing.
+            self.local.deviation[:] = (y.var(0, correction=0) + 1 / len(y)).sqrt()
 
     def forward(self, x: Tensor, fold: Tensor | None = None, y: Tensor | None = None) -> Tensor:
         """The prediction (..., B, O) for x (..., B, inputs); log-probabilities for classes.
@@ -178,12 +195,10 @@ class Tabular(nn.Module):
         """(..., B, E, O)."""
         scale = (INPUT_PACE * self.input_scale).exp().index_select(-1, self.features.column)
         hidden = features.clamp(-CLIP, CLIP) @ (self.first * scale.unsqueeze(-1))
-        hidden = _by_member(F.silu(3 * hidden.add(self.local.offsets, alpha=PACE * OFFSET)) / 3)
+        hidden = _by_member(_activate(hidden.add(self.local.offsets, alpha=PACE * OFFSET)))
         if keep is not None:
             hidden = hidden * keep
-        hidden = (
-            F.silu(3 * (torch.einsum("...beh,...ehj->...bej", hidden, self.second) + self.bias)) / 3
-        )
+        hidden = _activate(torch.einsum("...beh,...ehj->...bej", hidden, self.second) + self.bias)
         out = torch.einsum("...beh,...eho->...beo", hidden, self.head)
         return out.add(_by_member(features @ self.skip), alpha=SKIP)
 
@@ -207,7 +222,14 @@ class Tabular(nn.Module):
         logit = LOG_PACE * self.blend.add(self.local.blend, alpha=0.25)
         if bonus:  # the prior and the weight decay hold the logit a little too near zero
             logit = SHARPEN * logit + bonus
-        return experts[..., 0, :].lerp(experts[..., 1, :], logit.sigmoid())
+        blended = experts[..., 0, :].lerp(experts[..., 1, :], logit.sigmoid())
+        if self.classify:
+            return blended
+        # A wild input can carry a prediction far beyond all that the site has seen. Half of the
+        # excess is kept, or as much as such predictions have proved right out of fold.
+        limit = USUAL_RANGE * self.local.deviation
+        usual = blended.clamp(self.local.centre - limit, self.local.centre + limit)
+        return usual.lerp(blended, (LOG_PACE * self.reach).sigmoid())
 
     def _loss(self, features: Tensor, held: Tensor, y: Tensor) -> Tensor:
         """Members learn from the other folds. Their own fold sets the spreads, noise and blend."""
@@ -229,6 +251,7 @@ class Tabular(nn.Module):
             misfit = misfit.add(logits.square(), alpha=LOGIT_DECAY / 2)  # counted for both experts
             out_of_fold = (predicted * held).sum(-2)
             validation = 2 * (self._blend(out_of_fold) - y).square().sum(-1)
+            plain = misfit.detach()
         else:
             assert link is not None
             out_of_fold = (members.detach() * held).sum(-2)
@@ -240,12 +263,12 @@ class Tabular(nn.Module):
             error = (members - y[..., None, None, :]) * root
             # As in a Poisson model, the noise is taken to grow with the link's slope.
             weight = link.clamp(min=0.1).reciprocal()
-            misfit = weight * F.huber_loss(
-                error, torch.zeros_like(error), reduction="none", delta=HUBER
-            )
+            huber = F.huber_loss(error, torch.zeros_like(error), reduction="none", delta=HUBER)
+            misfit = weight * huber
             pull = error.detach().clamp(-HUBER, HUBER) * root * weight * link
             blended = (self._blend(out_of_fold) - y).square() * precision.amax(-2)
             validation = (blended + surprise.sum(-2)).sum(-1) / 2
+            plain = (members.detach() - y[..., None, None, :]).square() / y.shape[-1]
 
         # Zero in value. Its gradient is that of the out-of-fold loss, were the slopes stretched:
         # a prior widens while unseen rows ask for more of its slopes, and narrows otherwise.
@@ -254,7 +277,11 @@ class Tabular(nn.Module):
             stretch = torch.stack([(gradient * part).sum(-1) for part in slopes], -2)
         tuning = ((log_spread - log_spread.detach()) * stretch).sum((-1, -2))
         fit = (misfit * (1 - held)).sum((-1, -2, -3, -4))
-        return (fit + tuning + validation.sum(-1)) / rows + self._penalty()
+        objective = (fit + tuning + validation.sum(-1)) / rows + self._penalty()
+        objective = objective * (CLASS_WEIGHT if self.classify else 1)
+        # The objective's gradient, with a value that people can compare with the held-out loss.
+        usual = (plain * (1 - held)).sum((-1, -2, -3, -4)) / (2 * (FOLDS - 1) * rows)
+        return usual + (objective - objective.detach())
 
     def _penalty(self) -> Tensor:
         """The priors, per row: of the site for local parameters, and of all sites for the rest."""
@@ -264,7 +291,7 @@ class Tabular(nn.Module):
         own = _squares(lead, local.slopes, *small)
         lead = self.input_scale.dim() - 1
         slopes = _squares(lead, self.slopes, self.skip, self.kind_spread)
-        logs = _squares(lead, self.group_spread, self.bend, self.blend)
+        logs = _squares(lead, self.group_spread, self.bend, self.blend, self.reach)
         lasso = _by_member(self.first).norm(dim=-1).sum((-1, -2))
         lasso = lasso.add(self.input_scale.square().sum(-1), alpha=FOLDS * INPUT_PACE**2)
         return (
@@ -272,6 +299,11 @@ class Tabular(nn.Module):
             + slopes.add(logs, alpha=(LOG_PACE / PACE) ** 2) * (PACE**2 / 2 / rows)
             + lasso * (SPARSITY / rows**0.5)
         )
+
+
+def _activate(values: Tensor) -> Tensor:
+    """Nearly ReLU. With its kink, training would blow rounding errors up into another model."""
+    return F.silu(SHARPNESS * values) / SHARPNESS
 
 
 def _width(rows: int, alone: bool) -> int:

@@ -1,7 +1,7 @@
 """The loss that an agent descends."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -10,8 +10,10 @@ from torch.func import functional_call
 from elmix.errors import InputError
 from elmix.tasks.inference import main_output
 from elmix.tasks.outputs import OutputAdapter
-from elmix.tasks.rows import TensorRows, input_tensors
+from elmix.tasks.rows import Rows, TensorRows, input_tensors, spread_sample
 from elmix.tasks.task import Score
+
+ADAPTED_ROWS = 4096
 
 
 @dataclass(frozen=True)
@@ -68,10 +70,10 @@ def has_own_loss(model: nn.Module) -> bool:
     return getattr(model, "gives_own_loss", False)
 
 
-def note_rows(model: nn.Module, rows: int) -> None:
-    """A model's own loss weighs its priors against the site's training rows."""
+def adapt_to_site(model: nn.Module, rows: Rows) -> None:
+    """A model's own loss depends on the size of its site, and on the range of its targets."""
     if has_own_loss(model):
-        model.get_buffer("local.rows").fill_(rows)
+        cast(Any, model).adapt(len(rows), spread_sample(rows, ADAPTED_ROWS).y)
 
 
 def own_loss(model: nn.Module, batch: TensorRows, state: dict[str, Tensor] | None = None) -> Tensor:

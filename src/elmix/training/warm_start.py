@@ -13,7 +13,7 @@ from elmix.errors import InputError
 from elmix.mixing.messages import EarlierModels
 from elmix.mixing.round import Mixing
 from elmix.runs.model_files import find_models, read_state
-from elmix.tasks.loss import note_rows
+from elmix.tasks.loss import adapt_to_site
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +48,7 @@ class EarlierRun:
             if path := self._files.get(agent.site.name):
                 try:
                     agent.model.load_state_dict(read_state(path))
-                    note_rows(agent.model, len(agent.site.train))
+                    adapt_to_site(agent.model, agent.site.train)
                 except RuntimeError as error:
                     options = {key: value for key, value in self._model.items() if key[0] != "_"}
                     raise InputError(

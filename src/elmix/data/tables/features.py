@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from elmix.data.tables.scaling import standardise
+from elmix.data.tables.scaling import LINEAR_UP_TO, standardise
 from elmix.data.tables.table import Column, Table
 
 CYCLES = {"year": 365.2425, "week": 7.0, "day": 1.0}  # in days
@@ -21,6 +21,7 @@ class Feature:
     cycles: list[str] = field(default_factory=list)  # of a date; each is a sine and a cosine
     categories: list[str] = field(default_factory=list)  # one input each
     match_case: bool = False
+    linear_up_to: float = LINEAR_UP_TO  # standard deviations
 
     @property
     def width(self) -> int:
@@ -36,7 +37,7 @@ class Feature:
             out[known, indices[known]] = 1
             return
         values = (column.dates if self.kind == "date" else column.numbers)[rows]
-        parts = [standardise(values, self.centre, self.scale)]
+        parts = [standardise(values, self.centre, self.scale, self.linear_up_to)]
         for cycle in self.cycles:
             angle = 2 * np.pi * (values / CYCLES[cycle] % 1)
             parts += [np.sin(angle), np.cos(angle)]

@@ -13,7 +13,7 @@ from elmix.data.tables.features import Feature, Target
 from elmix.data.tables.limits import COMMONEST_CATEGORIES, MAX_INPUTS
 from elmix.data.tables.names import in_order
 from elmix.data.tables.planning import refuse_many_categories
-from elmix.data.tables.scaling import Scale, pool, summarise
+from elmix.data.tables.scaling import LINEAR_UP_TO, LINEAR_UP_TO_AUTO, Scale, pool, summarise
 from elmix.data.tables.splits import Split
 from elmix.data.tables.table import Column
 from elmix.errors import InputError
@@ -81,7 +81,7 @@ def fit(
     fitted = [
         fitter.category(feature, plan["auto"])
         if feature["kind"] == "category"
-        else fitter.measure(feature)
+        else fitter.measure(feature, plan["auto"])
         for feature in plan["features"]
     ]
     features = [feature for feature in fitted if feature is not None]
@@ -113,7 +113,7 @@ class _Fitter:
         self.constant: list[str] = []
         self.scarce: list[str] = []
 
-    def measure(self, planned: dict[str, Any]) -> Feature | None:
+    def measure(self, planned: dict[str, Any], auto: bool) -> Feature | None:
         name = planned["name"]
         scale = self._scale(name)
         if scale is None or not scale.scale:
@@ -127,7 +127,10 @@ class _Fitter:
                 ["year"] * (scale.scale > 14) + ["week"] * (scale.scale > 1) + ["day"] * has_times
             )
         flag = self.missing[name] >= _FLAGGED_SHARE * self.rows
-        return Feature(name, planned["kind"], scale.centre, scale.scale, flag, cycles)
+        reach = LINEAR_UP_TO_AUTO if auto else LINEAR_UP_TO
+        return Feature(
+            name, planned["kind"], scale.centre, scale.scale, flag, cycles, linear_up_to=reach
+        )
 
     def category(self, planned: dict[str, Any], trim: bool) -> Feature | None:
         name = planned["name"]

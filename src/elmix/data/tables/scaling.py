@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 LINEAR_UP_TO = 10.0  # standard deviations
+LINEAR_UP_TO_AUTO = 30.0  # a long tail, such as that of delays, often acts on the target in full
 _WILD = 20.0  # times the spread of the other cells, or of the other sites
 _LARGEST = 1e100  # squares of this still fit in a float
 
@@ -55,10 +56,12 @@ def pool(summaries: np.ndarray) -> Scale | None:
     return Scale(float(centre), float(scale), sites[~sane].tolist())
 
 
-def standardise(values: np.ndarray, centre: float, scale: float) -> np.ndarray:
+def standardise(
+    values: np.ndarray, centre: float, scale: float, linear_up_to: float = LINEAR_UP_TO
+) -> np.ndarray:
     """Far values grow only by their logarithm: they keep their order, and cannot blow up a step."""
     scores = (values.clip(-_LARGEST, _LARGEST) - centre) / scale
-    far = np.abs(scores) > LINEAR_UP_TO
-    beyond = np.abs(scores[far]) - LINEAR_UP_TO
-    scores[far] = np.copysign(LINEAR_UP_TO + np.log1p(beyond), scores[far])
+    far = np.abs(scores) > linear_up_to
+    beyond = np.abs(scores[far]) - linear_up_to
+    scores[far] = np.copysign(linear_up_to + np.log1p(beyond), scores[far])
     return scores
