@@ -15,7 +15,7 @@ from elmix.errors import InputError
 from elmix.mixing.messages import EarlierModels, Fingerprints
 from elmix.mixing.round import Mixing
 from elmix.runs.model_files import find_models, frozen_parameters, read_state
-from elmix.tasks.loss import note_rows
+from elmix.tasks.loss import adapt_to_site
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +52,7 @@ class EarlierRun:
         for agent in agents.members:
             if path := self._files.get(agent.site.name):
                 self._load(agent.model, read_state(path), path)
-                note_rows(agent.model, len(agent.site.train))
+                adapt_to_site(agent.model, agent.site.train)
                 found.add(fingerprint(*frozen.values()))
         if frozen and not found and (path := next(iter(self._files.values()), None)):
             state = {key: value for key, value in read_state(path).items() if key in frozen}
