@@ -127,6 +127,12 @@ def test_lists_are_padded_and_text_is_skipped():
     assert {values.dtype for values in batch.values()} == {torch.int64}
 
 
+def test_whole_numbers_of_a_regression_are_not_padded_as_classes():
+    rows = [([1.0], [3] * (1 + row % 5)) for row in range(60)]
+    with pytest.raises(elmix.InputError, match="differ in length"):
+        training_on({"a": rows}, data={"task": "regression"})
+
+
 def test_a_tokenizers_lists_for_all_rows_stand_in_for_a_dataset():
     columns = {"input_ids": [[1], [2, 3]] * 10, "labels": torch.tensor([0, 1] * 10)}
     sites = training_on(columns, agents=2, model=spec(LastToken)).federation.sites

@@ -17,7 +17,6 @@ from elmix.core.randomness import seed_everything
 from elmix.core.seeds import derive_seed
 from elmix.data.datasets import DatasetRows
 from elmix.data.federation import Site
-from elmix.data.padding import IGNORED
 from elmix.errors import InputError
 from elmix.tasks.inference import first_parameter, prepare
 from elmix.tasks.loss import Objective, has_own_loss, own_loss
@@ -77,9 +76,8 @@ class Agent:
         """Losses that add up to that of one batch of all these rows."""
         if len(batches) == 1:
             return [partial(self._weighted_loss, batches[0], 1.0)]
-        counts = [
-            int((b.y != IGNORED).sum()) if not b.y.is_floating_point() else len(b) for b in batches
-        ]
+        task = self.objective.adapter.task
+        counts = [int(task.weights(task.targets(batch.y)).sum()) for batch in batches]
         shares = [(b, n / sum(counts)) for b, n in zip(batches, counts, strict=True) if n]
         return [partial(self._weighted_loss, *share) for share in shares or [(batches[0], 1.0)]]
 

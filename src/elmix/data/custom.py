@@ -142,7 +142,7 @@ def _reading(collate: Any, options: CustomDataOptions) -> Reading:
         collate = build_function("data.collate", checked("data.collate", options.collate))
     if not (collate is None or callable(collate)):
         raise InputError(f'data: "collate" must be a function, not a {type(collate).__name__}')
-    collate = collate or PaddingCollate(options.pad_value)
+    collate = collate or PaddingCollate(options.pad_value, options.task == "regression")
     return Reading(collate, options.pad_value, options.stream_rows)
 
 

@@ -13,11 +13,11 @@ from torch.utils.data import default_collate, get_worker_info
 
 from elmix.errors import InputError
 from elmix.tasks.rows import TensorRows, input_tensors, map_inputs
+from elmix.tasks.task import IGNORED
 
 log = logging.getLogger(__name__)
 
 TARGET_KEYS = ("y", "target", "targets", "label", "labels")
-IGNORED = -100  # torch's default ignore index
 
 # The shape of one row in each input, and last in the target.
 Shapes: TypeAlias = list[tuple[int, ...]]
@@ -32,8 +32,8 @@ class Padding:
 class PaddingCollate:
     """`default_collate`, which also takes lists of numbers, and rows of different lengths."""
 
-    def __init__(self, pad_value: float = 0) -> None:
-        self._pad_value, self._announced = pad_value, False
+    def __init__(self, pad_value: float = 0, is_regression: bool = False) -> None:
+        self._pad_value, self._is_regression, self._announced = pad_value, is_regression, False
 
     def __call__(self, items: Sequence[Any]) -> Any:
         first = items[0]
@@ -68,7 +68,7 @@ class PaddingCollate:
         tensors = [torch.as_tensor(value) for value in values]
         dtype = max(tensors, key=torch.numel).dtype  # an empty list has none of its own
         (shape,) = widest([tuple(tensor.shape)] for tensor in tensors)
-        padding = padding or target_padding(dtype)
+        padding = padding or target_padding(dtype, self._is_regression)
         if not self._announced and get_worker_info() is None:
             self._announced = True
             log.info(
@@ -84,11 +84,11 @@ def main_input(names: Sequence[str]) -> int:
     return list(names).index("input_ids") if "input_ids" in names else 0
 
 
-def target_padding(dtype: torch.dtype) -> Padding:
-    if dtype.is_floating_point or not dtype.is_signed:
+def target_padding(dtype: torch.dtype, is_regression: bool = False) -> Padding:
+    if is_regression or dtype.is_floating_point or not dtype.is_signed:
         raise InputError(
-            f"data: the targets differ in length, and {dtype} has no value that a loss ignores."
-            " Make classes int64, or pad the targets yourself and mask them in agent.loss"
+            "data: the targets differ in length, and only classes have a value that a loss ignores."
+            " Give classes as int64, or pad the targets yourself and mask them in agent.loss"
         )
     return Padding(IGNORED)
 
