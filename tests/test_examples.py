@@ -5,11 +5,14 @@ import runpy
 import shlex
 import shutil
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 import pytest
 from support.commands import train
+
+import elmix
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -52,3 +55,28 @@ def test_a_loaded_run_predicts_for_its_sites_and_for_one_between_them(follow, ca
     new = float(printed.pop("a new site"))
     assert list(printed) == [f"site {name}" for name in summary["sites"]]
     assert min(map(float, printed.values())) < new < max(map(float, printed.values()))
+
+
+@pytest.fixture
+def offline(monkeypatch):
+    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
+    monkeypatch.setenv("HF_HUB_DISABLE_TELEMETRY", "1")
+
+
+def test_a_hugging_face_classifier_learns_with_lora(follow, offline):
+    summary = follow("lora_classifier.py")
+    assert summary["metric"] == "error_rate"
+    assert summary["test"] < 0.15  # guessing gives 0.5
+
+    tokenizer = import_module("lora_classifier").tokenizer
+    rows = tokenizer(["a film is good", "this film seems awful"], padding=True)
+    (folder,) = Path().rglob("models")
+    predicted = elmix.load(folder, trust=True).predict(dict(rows), "films")
+    assert predicted["prediction"].tolist() == [1, 0]
+
+
+def test_a_language_model_learns_the_next_token(follow, offline):
+    summary = follow("language_model.py")
+    assert summary["metric"] == "error_rate"
+    # Some letters cannot be foreseen, so no error at all would mean that the model saw them.
+    assert 0.03 < summary["test"] < 0.4
