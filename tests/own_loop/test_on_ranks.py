@@ -81,13 +81,23 @@ def widen(model, rank):
     model[0], _, model[2] = net(width=6)
 
 
+def move_in_each_forward_pass(model, rank):
+    def move(layer, inputs):
+        layer.weight.data = layer.weight.data.clone()
+
+    model[0].register_forward_pre_hook(move)
+
+
 CHANGES = {
+    "moving": move_in_each_forward_pass,
     "unfrozen": lambda model, rank: model.requires_grad_(),
     "added": lambda model, rank: model.append(nn.Linear(1, 1)),
     "swapped": swap_on_rank_one,
     "widened": widen,
     "assigned": lambda model, rank: model.load_state_dict(net(seed=1).state_dict(), assign=True),
 }
+CHANGED = [(change, "fedavg") for change in CHANGES if change != "widened"]
+CHANGED += [("moving", "sent inputs"), *(("widened", judge) for judge in JUDGES)]
 
 
 def changed(rank, change, judge):
@@ -259,8 +269,7 @@ def on_each_rank(folder):
     rank, pair = join().rank, dist.new_group([1, 2])
     logging.getLogger("elmix").addHandler(LOG)
     connection.TICK = 0.05
-    found = {(change, "fedavg"): changed(rank, change, "fedavg") for change in CHANGES}
-    found |= {("widened", judge): changed(rank, "widened", judge) for judge in JUDGES}
+    found = {case: changed(rank, *case) for case in CHANGED}
     for case in (changed_on_one_rank, frozen_later, channels_last, resumed, joined):
         found[case.__name__] = case(rank)
     found["default device"] = under_a_default_device(rank)
@@ -321,9 +330,7 @@ def assert_alike(tensors):
     assert all(torch.equal(first, other) for other in others)
 
 
-@pytest.mark.parametrize(
-    "case", sorted({(c, "fedavg") for c in CHANGES} | {("widened", j) for j in JUDGES}), ids=str
-)
+@pytest.mark.parametrize("case", CHANGED, ids=str)
 def test_a_changed_model_is_mixed_as_it_now_is(found, case):
     assert_mixed(found[case])
 

@@ -118,6 +118,8 @@ class Mixing:
                     rows = principal.rows(round) if coordinator and not changed else None
                     if principal.needs_heldout or participant.sends_whole_models:
                         outputs = self.validation.outputs(rows, published)
+                    if status is not None and not changed and not participant.sends_whole_models:
+                        participant.flat.bind()  # a forward pass may move them, as cuDNN's RNNs do
                 if self._judged_at_sites and changed:
                     for _ in () if published else participant.exchange.visit():
                         pass

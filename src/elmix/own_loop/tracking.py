@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain
+from operator import attrgetter
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +12,30 @@ from elmix.exchange.flat import FlatModels
 
 # A tensor's name, the module that holds it, and the tensor.
 Place = tuple[str, nn.Module, Tensor]
+
+
+_CONTENTS = attrgetter("_modules", "_parameters", "_buffers")
+
+
+class Snapshot:
+    """A quick test that no module or tensor has been replaced, moved, frozen or unfrozen."""
+
+    def __init__(self, model: nn.Module, places: list[Place], mixed: list[Tensor]) -> None:
+        self._modules, self._tensors = list(model.modules()), [place[2] for place in places]
+        self._mixed = mixed
+        self._taken = self._take()
+
+    def holds(self) -> bool:
+        return self._take() == self._taken
+
+    def _take(self) -> tuple[list, ...]:
+        contents = [held for held in chain.from_iterable(map(_CONTENTS, self._modules)) if held]
+        return (
+            list(chain.from_iterable(contents)),
+            [id(item) for held in contents for item in held.values()],
+            [tensor.requires_grad for tensor in self._tensors],
+            [(tensor.data_ptr(), tensor.shape, tensor.is_contiguous()) for tensor in self._mixed],
+        )
 
 
 class TrackedModel:
@@ -24,6 +49,7 @@ class TrackedModel:
         self._ids: set[int] = set()
         self._outline: list[tuple] | None = None
         self._frozen: dict[str, Tensor] = {}  # as they were after the last mix
+        self._snapshot: Snapshot | None = None  # if the last mix left nothing to put back
         self.changed = True  # whether `flat` is out of date
 
     def flatten(self) -> None:
@@ -42,13 +68,16 @@ class TrackedModel:
         try:
             yield
         except BaseException:
-            self._names, self._outline = names, None
+            self._names, self._outline, self._snapshot = names, None, None
             raise
 
     @contextmanager
     def borrowed(self) -> Iterator[None]:
         """Inside, `flat` holds the model's values unless it has `changed`."""
-        places = list(_places(self.model))
+        if self._snapshot and self._snapshot.holds():
+            yield
+            return
+        self._snapshot, places = None, list(_places(self.model))
         self.changed = self._describe(places) != self._outline
         # A view of `flat` is contiguous, but a fused optimiser counts on the tensor's own strides.
         strided = [(tensor, tensor.data) for *_, tensor in places if _has_own_format(tensor)]
@@ -71,6 +100,11 @@ class TrackedModel:
             for tensor, data in strided:
                 if tensor.data_ptr() != data.data_ptr():
                     tensor.data = data.copy_(tensor.data)
+        if not self.changed:
+            homes = self.flat.all_views()
+            mixed = {name: tensor for name, _, tensor in places if name in homes}
+            if all(_needs_no_care(tensor, homes[name]) for name, tensor in mixed.items()):
+                self._snapshot = Snapshot(self.model, places, list(mixed.values()))
 
     def _describe(self, places: list[Place]) -> list[tuple]:
         """Buffers have no id here, because many modules assign theirs anew at every step."""
@@ -99,6 +133,11 @@ def _has_own_format(tensor: Tensor) -> bool:
     if nn.parameter.is_lazy(tensor) or tensor.layout != torch.strided:
         return False
     return not tensor.is_contiguous() and 0 not in tensor.stride()  # expanded ones are read-only
+
+
+def _needs_no_care(tensor: Tensor, home: Tensor) -> bool:
+    frozen = isinstance(tensor, nn.Parameter) and not tensor.requires_grad
+    return tensor.data_ptr() == home.data_ptr() and not frozen
 
 
 def _same(tensor: Tensor, old: Tensor) -> bool:
