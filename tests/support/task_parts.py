@@ -83,6 +83,17 @@ class Doubled(Net):
         return logits, 2 * last_loss(logits, labels)
 
 
+class Smoothed(Net):
+    def __init__(self):
+        super().__init__("first")
+
+    def forward(self, x, targets=None):
+        logits = super().forward(x)
+        if targets is None:
+            return logits, None
+        return logits, F.cross_entropy(logits, targets, label_smoothing=0.3)
+
+
 def next_token_loss(output, y):
     return F.cross_entropy(output["logits"][:, :-1].transpose(1, 2), y[:, 1:])
 

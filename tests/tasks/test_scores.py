@@ -191,6 +191,17 @@ def test_a_model_that_must_have_its_labels_trains_on_its_own_loss(settings):
     assert summary.test < 0.15
 
 
+@pytest.mark.parametrize("spec", [None, "model"])
+def test_the_usual_loss_stays_where_it_suits_unless_the_models_is_asked_for(spec, caplog):
+    training, summary = finished({"target": "places"}, part("Smoothed"), {"loss": spec}, rounds=1)
+    losses = [
+        F.cross_entropy(net(rows.x)[0], rows.y, label_smoothing=0.3 if spec else 0)
+        for net, rows in heldout_of(training)
+    ]
+    assert summary.heldout_loss == pytest.approx(sum(losses).item() / 3, rel=1e-4)
+    assert ("agent.loss=model chooses" in caplog.text) == (spec is None)
+
+
 def test_a_model_with_no_loss_of_its_own_is_refused():
     with pytest.raises(elmix.InputError, match="must take the targets as `labels`"):
         training_on({"target": "multi"}, ROW, {"loss": "model"})
@@ -250,6 +261,9 @@ def test_a_saved_run_reports_and_predicts_by_its_reading(tmp_path):
     outcome = read_outcome(tmp_path)
     assert outcome.ranked[0][1] == min(outcome.errors.values()) < max(outcome.errors.values())
     assert "The test AUC is" in (tmp_path / "report.html").read_text()
+    (tmp_path / "summary.json").unlink()
+    unfinished = read_outcome(tmp_path)
+    assert (unfinished.metric, unfinished.higher_is_better) == ("score", True)
     x, trained = task_parts.rows("multi").tensors[0], elmix.load(tmp_path, trust=True)
     table, chances = trained.predict(x, site="0"), trained.model("0")(x).sigmoid().detach()
     assert table.filter(like="probability").to_numpy() == pytest.approx(chances.numpy(), abs=1e-6)

@@ -1,10 +1,12 @@
 """What a run folder holds, whether or not the run has finished."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from elmix.errors import InputError
+from elmix.runs.folder import read_settings
 from elmix.runs.formats import check_run_folder, damaged, runs_inside
 from elmix.runs.metrics import METRICS, sample_metrics
 from elmix.runs.records import Summary
@@ -25,14 +27,20 @@ class Outcome:
     errors: BySite
     trust: BySite
     mixing: list[list[float]] | None
+    settings: dict[str, Any] = field(default_factory=dict)  # those of `agent`, without a summary
 
     @property
     def metric(self) -> str:
-        return metric_name(self.summary.metric) if self.summary else "error"
+        if self.summary:
+            return metric_name(self.summary.metric)
+        return "score" if self.settings.get("metric") else "error"
 
     @property
     def higher_is_better(self) -> bool:
-        return self.summary is not None and self.summary.higher_is_better
+        if self.summary:
+            return self.summary.higher_is_better
+        metric, direction = map(self.settings.get, ("metric", "metric_direction"))
+        return metric == "auc" or (metric is not None and direction == "max")
 
     @property
     def ranked(self) -> list[tuple[str, float]]:
@@ -72,7 +80,10 @@ def read_outcome(run_dir: Path) -> Outcome:
         raise damaged(run_dir / METRICS, "no line has train_loss")
     errors, trust = _known(latest("test") or {}), _known(latest("trust") or {})
     names = list(latest("train_loss"))
-    return Outcome(None, history, names, latest("round"), errors, trust, latest("mixing"))
+    agent: dict[str, Any] = {}
+    with suppress(InputError, OSError):  # the report needs no settings
+        agent = (read_settings(run_dir) or {}).get("agent", {})
+    return Outcome(None, history, names, latest("round"), errors, trust, latest("mixing"), agent)
 
 
 def _known(values: dict[str, float | None]) -> BySite:

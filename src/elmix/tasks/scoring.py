@@ -208,9 +208,10 @@ def _read_for_training(
         same = kind == task.kind and not reading.next_token and reading.class_axis == "first"
         if same and usual.fits:
             gets_labels = False
+        if not gets_labels and not trial.returns_the_same(Objective(usual, None)):
             reader.warnings.append(
-                "the model can return a loss of its own, but trains on squared error or"
-                " cross-entropy; agent.loss=model chooses its own"
+                "the model trains on squared error or cross-entropy, which is not the loss that it"
+                " can return; agent.loss=model chooses that one"
             )
     if gets_labels:
         reading = replace(reading, labels=trial.keyword, needs_labels=trial.needs_labels)

@@ -117,6 +117,14 @@ class Trial:
             return None
         return gradient.float().nan_to_num(0).cpu() if logits.ndim else None
 
+    def returns_the_same(self, loss: Score) -> bool:
+        """Whether the model's own loss on the real rows is that one."""
+        try:
+            own = returned_loss(self._run(self.rows.y), self.rows.y)
+            return torch.allclose(own.float(), loss(self.logits, self.rows.y).float(), rtol=1e-3)
+        except Exception:  # labels that suit neither are named later
+            return False
+
     def ignores(self, label: int) -> bool:
         slope = self.slope(torch.full_like(self.rows.y, label), 0.25)
         return slope is not None and not slope.any()
