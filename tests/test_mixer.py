@@ -216,7 +216,7 @@ def test_disagreement_between_ranks_is_named_on_all(ranks):
         assert '"weight" is (1, 3) float32 on rank 0 and (2, 3) float32 on rank 2' in shape
         assert "every differs" in setting
         assert "2 rows, but there are 3 sites" in side
-        assert "infinite values (on rank 0)" in rows
+        assert "infinite values (on site 0)" in rows
 
 
 def test_the_example_learns_and_shuts_out_its_bad_site(example_output):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from elmix.config.components import build, choose
-from elmix.config.schema import KernelConfig, MixerOptions
+from elmix.config.schema import KernelConfig, MixerOptions, OutputsConfig
 from elmix.distributed.group import Group
 from elmix.errors import InputError, require_format
 from elmix.mixing.coordinator import Coordinator
@@ -50,6 +50,8 @@ class Mixer:
         local: Patterns of parameter names that are never mixed, such as "head.*".
         residual: (outputs, targets) -> one number a row, for `moments`.
         task: By default, integer targets are classes.
+        class_axis, next_token, ignore_index: How outputs and labels are read, as in `outputs`.
+        batch_size: The held-out rows to run at once. By default it suits the outputs' size.
         group: The process group to mix over, if not the default one.
     """
 
@@ -72,6 +74,10 @@ class Mixer:
         local: str | Sequence[str] = (),
         residual: Score | None = None,
         task: Literal["regression", "classification"] | None = None,
+        class_axis: Literal["auto", "first", "last"] = "auto",
+        next_token: bool | Literal["auto"] = "auto",
+        ignore_index: int | None = None,
+        batch_size: int | None = None,
         seed: int = 0,
         group: "torch.distributed.ProcessGroup | None" = None,
         **options: Any,
@@ -96,7 +102,9 @@ class Mixer:
         with cpu_by_default(self._model):
             try:
                 own = {"task": task, "samples": samples, "seed": seed, "local": local}
-                checked = MixerOptions.parse(shared | own, "Mixer")
+                checked = MixerOptions.parse({**shared, **own, "batch_size": batch_size}, "Mixer")
+                keys = {"class_axis": class_axis, "next_token": next_token}
+                outputs = OutputsConfig.parse({**keys, "ignore_index": ignore_index}, "Mixer")
                 smoothing = KernelConfig.parse({"name": kernel, "bandwidth": bandwidth}, "kernel")
                 rule, spec = _make_principal(principal, options)
                 self._tracked = TrackedModel(self._model, buffers == "mix", checked.local)
@@ -106,7 +114,8 @@ class Mixer:
                 find_site(model, everyone, device, {}, str(error))
                 raise
             self._site = find_site(model, everyone, device, {"principal": spec, **shared}, None)
-            given = Arguments(rule, checked, smoothing, residual, heldout, heldout_sites, side)
+            rows, is_own = (heldout, heldout_sites), not isinstance(principal, str)
+            given = Arguments(rule, is_own, checked, outputs, smoothing, residual, *rows, side)
             self._start(everyone, given)
         self._every, self._optimizer, self._has_rows = checked.every, optimizer, checked.samples > 0
         self._steps = self._rounds = 0

@@ -51,3 +51,22 @@ def test_a_group_made_without_a_backends_name_exchanges_where_it_can(monkeypatch
     monkeypatch.setattr(group, "choose_transport", lambda *_: None)
     handle = SimpleNamespace(rank=lambda: 0, size=lambda: 2)
     assert group.Group.existing(handle, torch.device("cuda:1")).device == torch.device(device)
+
+
+def test_a_body_without_its_head_is_not_judged_as_a_classifier():
+    rows = torch.randn(8, 3), torch.arange(8) % 2
+    with pytest.raises(elmix.InputError, match="hidden layer"):
+        elmix.Mixer(nn.Sequential(nn.Linear(3, 16), nn.ReLU()), "heldout", heldout=rows)
+
+
+def test_labels_for_each_token_are_read_and_run_in_batches_as_asked():
+    model, sizes = nn.Embedding(5, 5), set()
+    model.register_forward_pre_hook(lambda _, inputs: sizes.add(len(inputs[0])))
+    tokens = torch.arange(60).view(12, 5) % 5
+    rows = tokens, tokens.where(tokens > 0, 99)
+    keys = {"class_axis": "last", "next_token": False, "ignore_index": 99, "batch_size": 3}
+    mixer = elmix.Mixer(model, "heldout", heldout=rows, **keys)
+    mixer.mix()
+    assert mixer.left_out == [] and max(sizes) == 3
+    with pytest.raises(elmix.InputError):
+        elmix.Mixer(model, "heldout", heldout=rows, **keys | {"ignore_index": None})

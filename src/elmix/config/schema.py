@@ -95,6 +95,7 @@ class LaunchConfig(Section):
 
 
 class MixerOptions(Section):
+    batch_size: Count | None
     every: Count
     samples: Whole
     seed: Whole

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from elmix.config.schema import KernelConfig, MixerOptions
+from elmix.config.schema import KernelConfig, MixerOptions, OutputsConfig
 from elmix.core.messages import message
 from elmix.data.datasets import as_rows, read_all, side_matrix
 from elmix.data.federation import HeldoutRows
@@ -25,7 +25,8 @@ from elmix.own_loop.connection import Connection
 from elmix.own_loop.sites import raise_first
 from elmix.own_loop.tracking import TrackedModel
 from elmix.principals.base import Principal
-from elmix.tasks.task import Score, Task
+from elmix.tasks.scoring import agree_on_heldout
+from elmix.tasks.task import Score
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +44,9 @@ class Arguments:
     """Those of `Mixer`."""
 
     principal: Principal
+    own_principal: bool  # it is not a built-in one
     options: MixerOptions
+    outputs: OutputsConfig
     kernel: KernelConfig
     residual: Score | None
     heldout: Any
@@ -107,13 +110,22 @@ class Leader:
         given, group, options = self._given, self._group, self._given.options
         self._prepare(first)
         rows, flat = self._rows, self._tracked.flat
-        classes = rows is not None and not rows.rows.y.is_floating_point()
+        task = agree_on_heldout(
+            flat.template,
+            rows.rows if rows else None,
+            group,
+            kind=options.task,
+            keys=given.outputs,
+            batch_size=options.batch_size,
+            judges=given.principal.needs_heldout,
+            has_residual=given.residual is not None,
+            own_principal=given.own_principal,
+        )
         layout = Layout.even(group.size, group.size)
         return Mixing(
             given.principal,
             Participant(flat, group, layout, options.exchange, options.buffers == "local", first),
-            # The shapes are read off the model's outputs.
-            Task(options.task or ("classification" if classes else "regression"), (), 1),
+            task,
             sizes=[options.samples],
             start_losses=None,
             heldout=None if self._at_sites else rows,
@@ -170,4 +182,6 @@ def _read_heldout(data: Any, sites: Any, count: int) -> HeldoutRows | None:
         raise InputError(
             f"Mixer: heldout_sites needs a site below {count}, or -1, for each of {len(rows)} rows"
         )
-    return HeldoutRows(read_all(rows), sites)
+    held = HeldoutRows(read_all(rows), sites)
+    held.rows.require_finite("the held-out rows")
+    return held
