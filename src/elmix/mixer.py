@@ -131,7 +131,10 @@ class Mixer:
         """Call after each optimiser step. Returns whether it mixed."""
         self._steps += 1
         self._stepped, self._overwritten = True, None
-        return self._steps % self._every == 0 and self._mix(finished=False)
+        rounds = self._rounds
+        if self._steps % self._every == 0:
+            self.mix()
+        return self._rounds > rounds
 
     def mix(self) -> None:
         """Replace this site's parameters with its aggregate now."""
