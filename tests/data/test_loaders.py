@@ -21,6 +21,7 @@ from torch.utils.data import (
 import elmix
 from elmix.data.datasets import as_rows, read_all
 from elmix.data.padding import PaddingCollate
+from elmix.tasks.inference import call
 from elmix.tasks.rows import concatenate
 
 PAD = 9
@@ -125,6 +126,22 @@ def test_lists_are_padded_and_text_is_skipped():
         "labels": [[3, -100], [4, 4], [-100, -100]],
     }
     assert {values.dtype for values in batch.values()} == {torch.int64}
+
+
+class TakesTwo(torch.nn.Linear):
+    def __init__(self):
+        super().__init__(2, 1)
+
+    def forward(self, a, b):
+        return super().forward(torch.stack([a, b], 1))
+
+
+def test_a_list_of_numbers_still_reaches_a_model_that_takes_them_one_by_one():
+    model, rows = TakesTwo(), [([1.0, 2.0], 0.0), ([3.0, 5.0], 0.0)]
+    x, _ = PaddingCollate()(rows)
+    assert torch.equal(
+        call(model, x.float()), model(torch.tensor([1.0, 3]), torch.tensor([2.0, 5]))
+    )
 
 
 def test_whole_numbers_of_a_regression_are_not_padded_as_classes():

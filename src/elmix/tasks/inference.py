@@ -1,7 +1,9 @@
 """Running a model for its predictions, without changing it."""
 
+import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeVar
 
 import torch
@@ -27,7 +29,20 @@ def call(model: nn.Module, inputs: Inputs, state: dict[str, Tensor] | None = Non
         keywords = {n: values for n, values in inputs.items() if not n.startswith(_POSITIONAL)}
     else:
         args, keywords = tuple(input_tensors(inputs)), {}
+        kind: Any = type(model)
+        # A row's list of numbers is one tensor, unless the model takes them one by one.
+        if len(args) == 1 and args[0].ndim == 2 and 1 < args[0].shape[1] == _arity(kind):
+            args = args[0].unbind(1)
     return functional_call(model, state, args, keywords) if state else model(*args, **keywords)
+
+
+@cache
+def _arity(kind: Any) -> int:
+    """How many inputs a model's `forward` cannot do without."""
+    if not inspect.isfunction(forward := inspect.getattr_static(kind, "forward")):
+        return 1  # as in TorchScript
+    parameters = list(inspect.signature(forward).parameters.values())[1:]
+    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)
 
 
 def with_labels(rows: TensorRows, keyword: str | None) -> Inputs:
