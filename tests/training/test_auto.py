@@ -71,7 +71,10 @@ def folder(tmp_path_factory):
 
 def test_joining_pays_where_sites_share_a_curve(folder):
     summary = result_of(folder / "run")["summary"]
-    assert summary["test"] < 3 * NOISE**2
+    rows = made_up(2000, 5)  # the run's own 160 test rows say too little
+    assert (
+        (elmix.load(folder / "run").predict(rows).prediction - rows.y) ** 2
+    ).mean() < 3 * NOISE**2
     for site in summary["sites"].values():
         assert site["test"] < site["alone"] < site["naive"] and site["gain_error"] > 0
         assert site["train_rows"] == 80, "every row but the test rows trains"
