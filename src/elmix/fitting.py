@@ -70,6 +70,8 @@ def fit(
         None if out is None else os.fsdecode(out),
     )
     for key, value in flatten(settings).items():
+        if isinstance(value, Mapping):  # an empty one, which sets nothing
+            continue
         is_table = isinstance(value, pd.DataFrame)
         arguments.append(override(key, _path(value, key, given) if is_table else value))
     with _ONE_AT_A_TIME, _as_it_was():
