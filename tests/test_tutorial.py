@@ -23,8 +23,8 @@ def test_the_tutorials_commands_run_and_give_what_it_says(tmp_path):
         205, abs=10
     )
     summary = json.loads((tmp_path / "heating" / "summary.json").read_text())
-    p = pd.DataFrame(summary["mixing"], list(summary["sites"]), list(summary["sites"]))
-    assert p["mill"].drop("mill").max() < 0.02
+    # The mill's backwards meter spoils neither the others' models nor its own.
+    assert all(site["test"] < 2 * 5**2 for site in summary["sites"].values())
     assert "Who learns from whom" in (tmp_path / "heating" / "report.html").read_text("utf-8")
     errors = pd.read_csv(tmp_path / "comparison" / "compare.csv", index_col="method")["mean"]
-    assert errors["fedavg"] > 10 * max(errors["heldout"], errors["local"])
+    assert errors["fedavg"] > 10 * max(errors["auto"], errors["local"])

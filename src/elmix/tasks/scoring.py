@@ -72,17 +72,18 @@ class Scoring:
         metric = Metric.build(agent.metric) if agent.metric else None
         built_in = is_built_in(config.model) and is_built_in(config.data)
         plain = not agent.loss and not isinstance(agent.metric, dict)
-        if not (built_in and plain and config.outputs == OutputsConfig()):
+        is_known = built_in and plain and config.outputs == OutputsConfig()
 
-            def read() -> OutputsRead:
-                with at_site(next(iter(rows))):
-                    return _read_for_training(config, model, rows, task, loss, metric, batch_size)
+        def read() -> OutputsRead:
+            with at_site(next(iter(rows))):
+                return _read_for_training(config, model, rows, task, loss, metric, batch_size)
 
-            task, found = _agree(task, read if rows else None, group)
-            if metric and metric.function:
-                metric.higher_is_better = _direction(agent.metric_direction, found)
-            if loss is None and found[0].trains_on_own_loss:
-                loss = returned_loss
+        # Every rank joins in, so that ranks with different models get as far as being told so.
+        task, found = _agree(task, read if rows and not is_known else None, group)
+        if metric and metric.function:
+            metric.higher_is_better = _direction(agent.metric_direction, found)
+        if loss is None and found and found[0].trains_on_own_loss:
+            loss = returned_loss
         if metric and metric.function is None and task.kind == "regression":
             raise InputError(
                 "agent.metric: auc needs classes, and this is a regression (data.task)"
