@@ -261,6 +261,7 @@ def test_a_saved_run_reports_and_predicts_by_its_reading(tmp_path):
     outcome = read_outcome(tmp_path)
     assert outcome.ranked[0][1] == min(outcome.errors.values()) < max(outcome.errors.values())
     assert "The test AUC is" in (tmp_path / "report.html").read_text()
+    assert outcome.summary.verdict is None
     (tmp_path / "summary.json").unlink()
     unfinished = read_outcome(tmp_path)
     assert (unfinished.metric, unfinished.higher_is_better) == ("score", True)
