@@ -36,12 +36,13 @@ def make_training(group: Group, parameters: int, principal: str, exchange: str) 
 def make_averaging(training: Training) -> Callable[[], None]:
     like, config = training.agents.members[0], training.config
     agent = Agent(like.site, deepcopy(like.model), like.objective, config.agent, config.seed)
-    for parameter in agent.parameters:
-        parameter.grad = torch.zeros_like(parameter)  # the averager skips those without one
+    zeros = [torch.zeros_like(parameter) for parameter in agent.parameters]
     averager = PeriodicModelAverager(period=config.agent.local_steps)
 
     def one_round() -> None:
         agent.train(config.agent.local_steps, proximal=0.0)
+        for parameter, zero in zip(agent.parameters, zeros, strict=True):
+            parameter.grad = zero  # the averager skips those without one
         for _ in range(config.agent.local_steps):
             averager.average_parameters(agent.parameters)
 

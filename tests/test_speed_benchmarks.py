@@ -1,0 +1,25 @@
+"""The speed benchmarks reach into the package, so a change there can break them unnoticed."""
+
+import re
+import sys
+from pathlib import Path
+
+import pytest
+from support.commands import run
+
+SCRIPTS = Path(__file__).parents[1] / "scripts"
+
+
+@pytest.mark.parametrize(
+    ("command", "ratios"),
+    [
+        ("bench_round.py --parameters 2000 --ranks 2 --rounds 1", 5),
+        ("bench_exchange.py --parameters 2000 --ranks 2 --memory-ranks", 3),
+        ("bench_agents.py --agents 4", 4),
+    ],
+)
+def test_a_benchmark_prints_a_ratio_for_each_contender(command, ratios, tmp_path):
+    script, *arguments = command.split()
+    done = run([sys.executable, SCRIPTS / script, "--repeats", "2", *arguments], tmp_path)
+    assert done.code == 0, done.err
+    assert len(re.findall(r" ms +\d+\.\d\d×", done.out)) == ratios
