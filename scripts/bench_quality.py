@@ -1,20 +1,23 @@
-"""Test error and regret of each principal in 15 scenarios, through the real training loop."""
+"""Test error and regret of each principal in 15 scenarios, or in four of MNIST."""
 
 import argparse
 import json
 import logging
 import sys
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from itertools import pairwise, product
 from pathlib import Path
 
 import numpy as np
 import torch
+from quality_rivals import Ditto, FedRep
 from quality_scenarios import (
     DIGITS,
+    MNIST_SCENARIOS,
     SCENARIOS,
+    TABLES,
     Scenario,
     load,
     with_heldout_as_training,
@@ -45,11 +48,13 @@ class Method:
     lr: float
     finetune: float = 0.0  # steps after the last round, as a share of those before
     site_features: bool = False
+    pull: float = 0.0  # Ditto's λ
     heldout_at: str = "principal"
     variant: str = ""  # "averaged" over its last models, or another of heldout's figures
 
     def __str__(self) -> str:
-        return f"lr {self.lr}" + (f", fine-tune {self.finetune:.1%}" if self.finetune else "")
+        finetune = f", fine-tune {self.finetune:.1%}" if self.finetune else ""
+        return f"lr {self.lr}{finetune}" + (f", λ {self.pull}" if self.pull else "")
 
 
 # One setting each for all scenarios, as `--tune` finds them.
@@ -64,10 +69,22 @@ METHODS = {
     "heldout": Method("heldout", 0.4),
 }
 BASELINES = list(METHODS)[:4]
+MNIST_METHODS = {
+    "local": Method("local", 0.2, 0.025),
+    "fedavg": Method("fedavg", 0.4),
+    "fedavg + fine-tune": Method("fedavg", 0.2, 0.4),
+    "FedRep": Method("FedRep", 0.2, 0.4),
+    "Ditto": Method("Ditto", 0.2, 0.4, pull=0.1),
+    "heldout": Method("heldout", 0.4),
+}
+RIVALS = ("FedRep", "Ditto")
+PULLS = (0.01, 0.1, 1.0)
+HEAD = "3"  # the last layer of model=mlp
 JUDGING = ("heldout", "moments")  # the principals that use held-out rows
 # Up to as many further steps as heldout's closing may take.
 FINETUNES = (0.0, 0.025, 0.1, 0.2, 0.4)
-TUNED_FINETUNES = {"local": FINETUNES, "fedavg + fine-tune": FINETUNES[1:]}
+TUNED_FINETUNES = dict.fromkeys(["local", *RIVALS], FINETUNES)
+TUNED_FINETUNES["fedavg + fine-tune"] = FINETUNES[1:]
 
 _offered: list[Federation] = []
 
@@ -85,23 +102,34 @@ def test_errors(
         federation = with_heldout_as_training(federation)
     elif method.heldout_at == "sites":
         federation = with_heldout_at_sites(federation)
-    _offered.append(with_site_as_features(federation) if method.site_features else federation)
-    settings = {
-        "seed": seed,
-        "rounds": rounds,
-        "data": {"_target_": f"{__name__}.offered"},
-        "principal": choose("principal", method.principal),
-        "heldout_at": method.heldout_at,
-        "agent": {"lr": method.lr},
-        "corrupt": scenario.corrupt(federation.names, seed),
-        "log": {"every": rounds},
-    }
-    training = Training(Config.parse(settings), Group())
-    parameters, recent = training.agents.flat.blocks[0].values, deque(maxlen=TAIL)
+    federation = with_site_as_features(federation) if method.site_features else federation
+
+    def start(agent: dict[str, object]) -> Training:
+        _offered.append(federation)
+        principal = "fedavg" if method.principal in RIVALS else method.principal
+        settings = {
+            "seed": seed,
+            "rounds": rounds,
+            "data": {"_target_": f"{__name__}.offered"},
+            "principal": choose("principal", principal),
+            "heldout_at": method.heldout_at,
+            "agent": {"lr": method.lr, **agent},
+            "corrupt": scenario.corrupt(federation.names, seed),
+            "log": {"every": rounds},
+        }
+        return Training(Config.parse(settings), Group())
+
+    rival = None
+    if method.principal in RIVALS:
+        rival = FedRep(start, HEAD) if method.principal == "FedRep" else Ditto(start, method.pull)
+    training = rival.training if rival else start({})
+    recent: deque[list[torch.Tensor]] = deque(maxlen=TAIL)
     try:
-        while not training.done:
-            record = training.step()
-            recent.append(parameters.clone())
+        for number in range(1, rounds + 1):
+            record = rival.round(number) if rival else training.step()
+            recent.append(_parameters(training))
+            if training.done:
+                break
     except Diverged:
         return {}
     if method.principal == "heldout":
@@ -109,18 +137,38 @@ def test_errors(
         training.finish()
         return {**errors, "0.0": _honest_error(training)}
 
-    may_go_on = method.principal in ("local", "fedavg") and not method.site_features
-    errors = {}
-    for before, share in pairwise([0.0, *(FINETUNES if may_go_on else [0.0])]):
-        # The same steps that agent.finetune_steps takes, without repeating the rounds.
+    def go_on() -> None:
+        """The same steps that agent.finetune_steps takes, without repeating the rounds."""
+        training.agents.train(training.config.agent.local_steps)
+
+    may_go_on = method.principal in ("local", "fedavg", *RIVALS) and not method.site_features
+    shares = FINETUNES if may_go_on else (0.0,)
+    return _endings(training, rival.go_on if rival else go_on, shares, rounds, recent)
+
+
+def _endings(
+    training: Training,
+    go_on: Callable[[], None],
+    shares: Iterable[float],
+    rounds: int,
+    recent: deque[list[torch.Tensor]],
+) -> dict[str, float]:
+    errors, blocks = {}, training.agents.flat.all_blocks
+    for before, share in pairwise([0.0, *shares]):
         for _ in range(round(share * rounds) - round(before * rounds)):
-            training.agents.train(training.config.agent.local_steps)
-            recent.append(parameters.clone())
+            go_on()
+            recent.append(_parameters(training))
         errors[f"{share}"] = _honest_error(training)
-        parameters.copy_(torch.stack(list(recent)).mean(0))
+        for block, *values in zip(blocks, *recent, strict=True):
+            block.values.copy_(torch.stack(values).mean(0))
         errors[f"{share} averaged"] = _honest_error(training)
-        parameters.copy_(recent[-1])
+        for block, values in zip(blocks, recent[-1], strict=True):
+            block.values.copy_(values)
     return errors
+
+
+def _parameters(training: Training) -> list[torch.Tensor]:
+    return [block.values.clone() for block in training.agents.flat.all_blocks]
 
 
 def _shut_out(training: Training, record: RoundRecord) -> dict[str, float]:
@@ -153,6 +201,7 @@ def measure(
     for row, scenario in enumerate(scenarios):
         for (number, seed), (column, method) in product(enumerate(seeds), enumerate(methods)):
             run = f"{method.principal}{' + site features' * method.site_features}"
+            run += f" at λ {method.pull}" if method.pull else ""
             if args.heldout_at == "sites" and method.principal in JUDGING:
                 method, run = replace(method, heldout_at="sites"), f"{run} at sites"
             key = f"{scenario} | {run} | lr {method.lr} | seed {seed} | {rounds} rounds"
@@ -171,7 +220,18 @@ def measure(
 def regrets(errors: np.ndarray, names: list[str]) -> np.ndarray:
     """(scenarios, methods): the mean error over that of the scenario's best baseline."""
     means = errors.mean(2)
-    return means / means[:, [names.index(name) for name in BASELINES]].min(1, keepdims=True)
+    return means / means[:, [names.index(name) for name in _baselines(names)]].min(1, keepdims=True)
+
+
+def _baselines(names: Iterable[str]) -> list[str]:
+    return [name for name in names if name in (*BASELINES, *RIVALS)]
+
+
+def _methods(args: argparse.Namespace) -> dict[str, Method]:
+    """The baselines come first, and heldout last."""
+    methods = MNIST_METHODS if args.mnist else METHODS
+    names = [*_baselines(methods), "heldout"] if args.brief else methods
+    return {name: replace(methods[name], lr=args.lr or methods[name].lr) for name in names}
 
 
 def geometric_mean(values: np.ndarray) -> np.ndarray:
@@ -179,8 +239,7 @@ def geometric_mean(values: np.ndarray) -> np.ndarray:
 
 
 def report(args: argparse.Namespace, scenarios: list[Scenario]) -> None:
-    names = [*BASELINES, "heldout"] if args.brief else list(METHODS)
-    methods = [replace(METHODS[name], lr=args.lr or METHODS[name].lr) for name in names]
+    names, methods = map(list, zip(*_methods(args).items(), strict=True))
     seeds = args.seeds or REPORT_SEEDS
     errors = measure(args, scenarios, methods, seeds)
     errors[errors > DIVERGED] = np.inf
@@ -200,11 +259,11 @@ def report(args: argparse.Namespace, scenarios: list[Scenario]) -> None:
         ratios = ours.mean(1) / measure(args, scenarios, rivals, seeds).mean(2).min(1)
         _print_row(label, f"{geometric_mean(ratios):.3f}", f"{ratios.max():.2f}")
 
-    baselines = methods[: len(BASELINES)]
+    baselines = methods[: len(_baselines(names))]
     averaged = [replace(method, variant="averaged") for method in baselines]
     endings = [
         replace(method, finetune=share, variant=variant)
-        for name, method in zip(BASELINES, baselines, strict=True)
+        for name, method in zip(_baselines(names), baselines, strict=True)
         for share, variant in product(
             FINETUNES if name in TUNED_FINETUNES else [0.0], ["", "averaged"]
         )
@@ -235,10 +294,11 @@ def report(args: argparse.Namespace, scenarios: list[Scenario]) -> None:
 
 
 def tune(args: argparse.Namespace, scenarios: list[Scenario]) -> None:
-    for name in [*BASELINES, "heldout"] if args.brief else METHODS:
+    for name, untuned in _methods(args).items():
+        pulls = PULLS if untuned.pull else [0.0]
         grid = [
-            replace(METHODS[name], lr=lr, finetune=finetune)
-            for lr, finetune in product(RATES, TUNED_FINETUNES.get(name, [0.0]))
+            replace(untuned, lr=lr, finetune=finetune, pull=pull)
+            for lr, finetune, pull in product(RATES, TUNED_FINETUNES.get(name, [0.0]), pulls)
         ]
         errors = measure(args, scenarios, grid, args.seeds or TUNING_SEEDS).mean(2)
         # Where a method fails at every setting, how badly it fails should not choose among them.
@@ -249,7 +309,7 @@ def tune(args: argparse.Namespace, scenarios: list[Scenario]) -> None:
 
 
 def _is_regression(scenarios: list[Scenario]) -> np.ndarray:
-    return np.array([scenario.data not in (*DIGITS, "heart") for scenario in scenarios])
+    return np.array([s.data in TABLES and s.data != "heart" for s in scenarios])
 
 
 def _mean_and_spread(errors: np.ndarray) -> str:
@@ -268,16 +328,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("tables", nargs="?", type=Path, help="the folder of tables; without it, digits only")
+    add("--mnist", action="store_true", help="the MNIST scenarios, with FedRep and Ditto")
     add("--tune", action="store_true", help="search each method's settings, on other seeds")
     add("--full", action="store_true", help="all sites and rows, and the default 100 rounds")
-    add("--brief", action="store_true", help="only heldout and the four baselines of its regret")
+    add("--brief", action="store_true", help="only heldout and the baselines of its regret")
     add("--lr", type=float, help="give every method this learning rate")
     add("--heldout-at", choices=["principal", "sites"], default="principal")
     add("--seeds", type=int, nargs="+")
     add("--only", default="", help="the scenarios whose name contains this")
     add("--keep", type=Path, help="save each run's error in this file, and skip runs found there")
     args = parser.parse_args()
-    scenarios = [s for s in SCENARIOS if (args.tables or s.data in DIGITS) and args.only in str(s)]
+    at_hand = [s for s in SCENARIOS if args.tables or s.data in DIGITS]
+    scenarios = [s for s in (MNIST_SCENARIOS if args.mnist else at_hand) if args.only in str(s)]
     if not scenarios:
         parser.error(f'--only: no scenario has "{args.only}" in its name; tables need their folder')
     kept = args.keep.read_text().splitlines() if args.keep and args.keep.exists() else []

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from quality_mnist import MNIST, mnist
 
 from elmix.config.components import Spec, build, choose
 from elmix.data.federation import DataContext, Federation, Side, Site
@@ -82,11 +83,14 @@ SCENARIOS = [
     ),
     *(Scenario(data, "reversed") for data in ["seoul", "digits even"]),
 ]
+MNIST_SCENARIOS = [Scenario(data) for data in MNIST]
 
 
 @lru_cache(maxsize=32)
 def load(data: str, tables: Path | None, seed: int, small: bool) -> Federation:
     """A small federation has up to 16 sites, with 60 training and 10 held-out rows each."""
+    if data in MNIST:
+        return mnist(data, seed)
     context = DataContext(Group(), seed, SMALL_SITES if small else 6)
     federation = build("data", _source(data, tables, small), context=context)
     if data == "heart":

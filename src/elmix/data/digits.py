@@ -33,7 +33,8 @@ def digits(options: DigitsOptions, context: DataContext) -> Federation:
         )
     generator = np.random.default_rng(derive_seed(context.seed, "digits"))
     if options.split == "dirichlet":
-        dealt = _deal_by_dirichlet(labels.numpy(), agents, options.concentration, generator)
+        fewest = max(FEWEST_ROWS, min(10, len(labels) // agents))
+        dealt = deal_by_dirichlet(labels.numpy(), agents, options.concentration, fewest, generator)
     else:
         dealt = np.array_split(generator.permutation(len(labels)), agents)
     rotated = options.split == "rotated"
@@ -71,8 +72,12 @@ def _rotate(images: Tensor, degrees: Tensor) -> Tensor:
     return F.grid_sample(images, grid, align_corners=False)
 
 
-def _deal_by_dirichlet(
-    labels: NDArray[np.int64], agents: int, concentration: float, generator: np.random.Generator
+def deal_by_dirichlet(
+    labels: NDArray[np.int64],
+    agents: int,
+    concentration: float,
+    fewest: int,
+    generator: np.random.Generator,
 ) -> list[NDArray[np.int64]]:
     dealt: list[list[int]] = [[] for _ in range(agents)]
     for label in range(CLASSES):
@@ -81,7 +86,6 @@ def _deal_by_dirichlet(
         cuts = (np.cumsum(shares)[:-1] * len(rows)).astype(int)
         for site, part in zip(dealt, np.split(rows, cuts), strict=True):
             site.extend(part)
-    fewest = max(FEWEST_ROWS, min(10, len(labels) // agents))
     for site in dealt:
         while len(site) < fewest:
             site.append(max(dealt, key=len).pop())
