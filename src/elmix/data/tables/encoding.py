@@ -67,6 +67,11 @@ class RowEncoder:
         return sum(feature.width for feature in self.features)
 
     @property
+    def input_columns(self) -> list[str]:
+        """The column that each input comes from."""
+        return [feature.name for feature in self.features for _ in range(feature.width)]
+
+    @property
     def side_columns(self) -> list[str]:
         """The names of the columns that `side` returns."""
         return [

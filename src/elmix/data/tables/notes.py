@@ -1,6 +1,7 @@
 """What was understood, in a few lines however many sites there are."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -17,28 +18,47 @@ _MOST_REMARKS = 12
 _TINY = 10  # training rows
 
 
-def gather_remarks(group: "Group", sites: Sites, principals_tables: list[Table]) -> list[str]:
+class Note(str):
+    """A line for rank 0's terminal, and the lines that the run's shared files keep in its place."""
+
+    kept: list[str]
+
+    def __new__(cls, shown: str, *kept: str) -> Self:
+        note = super().__new__(cls, shown)
+        note.kept = list(kept)
+        return note
+
+
+def kept_notes(notes: Iterable[str]) -> list[str]:
+    """The notes for the summary and the report: with every remark, and with no site's cell."""
+    return [line for note in notes for line in (note.kept if isinstance(note, Note) else [note])]
+
+
+def gather_remarks(group: "Group", sites: Sites, given: list[Table]) -> list[str]:
     """The first remark on each topic. Only rank 0's own quote a cell."""
-    own = [
-        (topic, remark.with_cell if group.is_principal else remark.text)
-        for table in sites.tables
+    own = [(topic, remark) for table in sites.tables for topic, remark in table.remarks.items()]
+    of_given = [
+        (f"{table.label} {topic}", remark)
+        for table in given
         for topic, remark in table.remarks.items()
     ]
+    shown = {remark.text: remark.with_cell for _, remark in own + of_given}
     by_topic: dict[str, list[str]] = {}
-    for part in group.gather(Remarks(own)):
-        for topic, text in part.texts:
-            by_topic.setdefault(topic, []).append(text)
-    lines = [
-        texts[0] + f" (likewise in {counted(len(texts) - 1, 'more file')})"
-        if len(texts) > 1 and not sites.one_table
-        else texts[0]
-        for texts in by_topic.values()
-    ]
-    lines += [r.with_cell for table in principals_tables for r in table.remarks.values()]
+    for remarks in (own, of_given):
+        for part in group.gather(Remarks([(topic, remark.text) for topic, remark in remarks])):
+            for topic, text in part.texts:
+                by_topic.setdefault(topic, []).append(text)
+    lines: list[str] = []
+    for first, *others in by_topic.values():
+        more = 0 if sites.one_table else len(others)
+        likewise = f" (likewise in {counted(more, 'more file')})" * bool(more)
+        lines.append(Note(shown.get(first, first) + likewise, first + likewise))
     if len(lines) <= _MOST_REMARKS + 1:
         return lines
     lines.sort(key=lambda line: not line.startswith(WARNING))
-    return [*lines[:_MOST_REMARKS], f"{WARNING}and {len(lines) - _MOST_REMARKS} more such remarks"]
+    rest = kept_notes(lines[_MOST_REMARKS:])
+    closing = f"{WARNING}and {len(rest)} more such remarks, which the report lists"
+    return [*lines[:_MOST_REMARKS], Note(closing, *rest)]
 
 
 def describe_sites(options: TableOptions, sites: Sites) -> list[str]:

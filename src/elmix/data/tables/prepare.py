@@ -16,6 +16,7 @@ from elmix.data.tables.fitting import fit, summarise_site
 from elmix.data.tables.given import Pair, given_tests, read_labelled
 from elmix.data.tables.notes import describe_rows, describe_sites, gather_remarks
 from elmix.data.tables.planning import plan_columns
+from elmix.data.tables.private import cells_stay_here
 from elmix.data.tables.reduce import reduce_and_broadcast
 from elmix.data.tables.side import as_matrix, read_side, side_from_table, side_of_site
 from elmix.data.tables.sites import SiteRows, Sites, open_sites
@@ -47,6 +48,11 @@ class Prepared:
 
 
 def prepare(options: TableOptions, context: "DataContext") -> Prepared:
+    with cells_stay_here(context.group.size > 1):
+        return _prepare(options, context)
+
+
+def _prepare(options: TableOptions, context: "DataContext") -> Prepared:
     group = context.group
     earlier = None if context.encoding is None else RowEncoder.from_json(context.encoding)
     options = with_conventions(options, earlier)
