@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from copy import deepcopy
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from elmix.agents.agent import Agent
 from elmix.agents.gradients import Faults
@@ -12,8 +12,9 @@ from elmix.agents.loaders import batch_size_of
 from elmix.agents.recipe import sized
 from elmix.agents.schedule import Schedule
 from elmix.agents.shared import SharedSteps
+from elmix.agents.site_models import build_for_sites
 from elmix.agents.stacked import Stacked
-from elmix.config.components import is_built_in
+from elmix.config.components import is_built_in, takes_site
 from elmix.config.schema import Config
 from elmix.core.messages import message
 from elmix.core.randomness import seed_everything
@@ -24,9 +25,9 @@ from elmix.distributed.group import Group
 from elmix.errors import InputError, at_site
 from elmix.exchange.flat import FlatModels
 from elmix.models.building import build_model, survey
-from elmix.tasks.inference import call, evaluating, first_parameter, prepare
+from elmix.tasks.inference import evaluating, materialise
 from elmix.tasks.loss import adapt_to_site
-from elmix.tasks.rows import Inputs, spread_sample
+from elmix.tasks.rows import spread_sample
 from elmix.tasks.scoring import Scoring
 
 TRIAL_ROWS = 32
@@ -66,18 +67,24 @@ class Agents:
         self._schedule = Schedule(agent.scheduler, agent.lr, total) if agent.scheduler else None
 
         seed_everything(derive_seed(config.seed, "model"), device)
-        model = build_model(config.model, self.task).to(device)
+        by_site = takes_site(config.model)
+        models = build_for_sites(config, federation, device) if by_site else []
+        first = federation.names[0]
+        model = models[0] if models else build_model(config.model, self.task, first).to(device)
         # A user's model may have room for little more than a batch.
         fits = min((size for part in parts for size in part.batch_sizes), default=agent.batch_size)
         batch = None if is_built_in(config.model) else fits
         self._trial_rows = min(TRIAL_ROWS, 4 * (batch or TRIAL_ROWS))
         if sites:
             with at_site(sites[0].name):
-                _materialise(model, spread_sample(sites[0].train, self._trial_rows).x)
+                materialise(model, spread_sample(sites[0].train, self._trial_rows).x)
         else:
-            _materialise(model, torch.zeros(2, *federation.task.input_shape))
+            materialise(model, torch.zeros(2, *federation.task.input_shape))
         train = {site.name: site.train for site in sites}
-        self.scoring = Scoring.agree(config, model, train, self.task, group, fits)
+        sized_models = {
+            s.name: (m, s.sized(self.task)) for s, m in zip(sites, models, strict=False)
+        }
+        self.scoring = Scoring.agree(config, model, train, self.task, group, fits, sized_models)
         self.task, self.custom_loss = self.scoring.task, self.scoring.loss
         if sites:
             with at_site(sites[0].name):
@@ -85,18 +92,20 @@ class Agents:
 
         # Frozen parameters are the same for all agents, so they are held once.
         frozen = {id(p): p for p in model.parameters() if not p.requires_grad}
-        models = [model, *(deepcopy(model, dict(frozen)) for _ in sites[1:])][: len(sites)]
+        models = (
+            models or [model, *(deepcopy(model, dict(frozen)) for _ in sites[1:])][: len(sites)]
+        )
         for site, own in zip(sites, models, strict=True):
             adapt_to_site(own, site.train)
-        self.flat = FlatModels(models, agent.buffers == "mix", model, agent.local)
-        self.members = [
-            Agent(site, model, self.objective, agent, config.seed)
-            for site, model in zip(sites, models, strict=True)
-        ]
+        self.flat = FlatModels(models, agent.buffers == "mix", model, agent.local, by_site=by_site)
+        self.members: list[Agent] = []
+        for site, own in zip(sites, models, strict=True):
+            objective = self.scoring.objective(own, site.train) if by_site else self.objective
+            self.members.append(Agent(site, own, objective, agent, config.seed))
         self._frozen = {
             name for name, p in model.named_parameters(remove_duplicate=False) if id(p) in frozen
         }
-        vectorize = agent.vectorize and bool(sites) and not agent.shared_steps
+        vectorize = agent.vectorize and bool(sites) and not (agent.shared_steps or by_site)
         self.stacked = Stacked.if_possible(self.members, self.flat) if vectorize else None
         self.shared: SharedSteps | None = None
         if agent.shared_steps:
@@ -155,7 +164,7 @@ class Agents:
         for agent in self.members:
             with at_site(agent.site.name), evaluating(agent.model) as buffers:
                 rows = agent.placed(spread_sample(agent.site.train, self._trial_rows))
-                losses.append(self.objective.of(agent.model, rows, buffers).item())
+                losses.append(agent.objective.of(agent.model, rows, buffers).item())
         return torch.tensor(losses, dtype=torch.float64)
 
     def recover(self, numbers: Iterable[int]) -> None:
@@ -199,11 +208,3 @@ class Agents:
                     self.shared.restore_agent(number, state["optimizer"])
                 else:
                     agent.optimizer.load_state_dict(deepcopy(state["optimizer"]))
-
-
-def _materialise(model: nn.Module, inputs: Inputs) -> None:
-    """Lazy layers take their size from the first rows they see."""
-    if any(nn.parameter.is_lazy(tensor) for tensor in (*model.parameters(), *model.buffers())):
-        with torch.no_grad():
-            call(model.eval(), prepare(inputs, first_parameter(model)))
-        model.train()

@@ -68,6 +68,18 @@ def locate(key: str, spec: Spec) -> Callable[..., Any]:
     return target
 
 
+def takes_site(model: Spec) -> bool:
+    """Whether a model is built for each site: its target needs a `site` that no option gives."""
+    if is_built_in(model) or "site" in model:
+        return False
+    target = locate("model", model)
+    try:
+        site = inspect.signature(target).parameters.get("site")
+    except ValueError:  # written in C
+        return False
+    return site is not None and site.default is site.empty
+
+
 def build(key: str, spec: Spec, /, *args: Any, **offered: Any) -> Any:
     """Call the target with its options, and with those of `offered` that it names."""
     target = locate(key, spec)

@@ -1,6 +1,6 @@
 """What every data source returns, and what it is told."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torch import Tensor
@@ -23,6 +23,7 @@ class DataContext:
     encoding: dict[str, Any] | None = None  # an earlier run's, which a table keeps
     folds: int = 0  # to deal the training rows into, in place of splitting off held-out rows
     auto_rules: bool = False  # `data_rules=auto`: a table's dates, counts and categories
+    own_models: bool = False  # each site has a model of its own, so their rows may differ in shape
 
     @property
     def hosts(self) -> range:
@@ -44,6 +45,13 @@ class Site:
     test: Rows  # may be empty
     heldout: TensorRows | None = None  # held-out rows that stay at the site; never empty
     folds: Tensor | None = None  # (training rows,) int64, when the context asks for folds
+    sizes: tuple[tuple[int, ...], int] | None = None  # its own input shape and number of outputs
+
+    def sized(self, task: Task) -> Task:
+        """The run's task, for a model that is built for this site alone."""
+        if self.sizes is None:
+            return task
+        return replace(task, input_shape=self.sizes[0], outputs=self.sizes[1])
 
 
 @dataclass(frozen=True)

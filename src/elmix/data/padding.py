@@ -88,7 +88,9 @@ def target_padding(dtype: torch.dtype, is_regression: bool = False) -> Padding:
     if is_regression or dtype.is_floating_point or not dtype.is_signed:
         raise InputError(
             "data: the targets differ in length, and only classes have a value that a loss ignores."
-            " Give classes as int64, or pad the targets yourself and mask them in agent.loss"
+            " Give classes as int64, or pad the targets yourself and mask them in agent.loss."
+            " If each site has its own number of targets, let the model's target take `site`, and"
+            " name the head in agent.local"
         )
     return Padding(IGNORED)
 

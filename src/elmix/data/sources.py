@@ -3,8 +3,10 @@
 import logging
 from typing import Any
 
-from elmix.config.components import build, is_built_in
+from elmix.config.components import build, is_built_in, takes_site
 from elmix.config.schema import DEFAULT_AGENTS, Config
+from elmix.core.randomness import seed_everything
+from elmix.core.seeds import derive_seed
 from elmix.core.text import WARNING
 from elmix.data.custom import custom
 from elmix.data.federation import DataContext, Federation
@@ -18,15 +20,17 @@ def load_federation(
     config: Config, group: Group, encoding: dict[str, Any] | None = None
 ) -> Federation:
     """Collective. Logs what was understood. `encoding` is an earlier run's, for a table to keep."""
+    own_models = _has_own_models(config, group)
     context = DataContext(
         group,
         config.seed,
         config.agents or DEFAULT_AGENTS,
-        heldout_at_sites=config.heldout_at == "sites",
+        heldout_at_sites=config.heldout_at == "sites" or own_models,
         dedicated_principal=config.dedicated_principal,
         encoding=encoding,
         folds=config.folds,
         auto_rules=config.data_rules == "auto",
+        own_models=own_models,
     )
     if is_built_in(config.data):
         federation = build("data", config.data, context=context)
@@ -40,3 +44,11 @@ def load_federation(
     if not (group.is_principal or federation.sites):
         log.warning("rank %d hosts no site: its sites have no usable rows", group.rank)
     return federation
+
+
+def _has_own_models(config: Config, group: Group) -> bool:
+    """Models whose local layers may differ in size, and which rank 0 therefore cannot judge."""
+    if not config.agent.local:
+        return False
+    seed_everything(derive_seed(config.seed, "model"), group.device)  # its module may draw numbers
+    return takes_site(config.model)

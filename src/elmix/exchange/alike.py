@@ -54,7 +54,8 @@ def compare_models(flat: FlatModels, group: Group) -> list[str]:
             if shapes.get(name) != other.get(name):
                 raise InputError(
                     f'the models differ: "{name}" is {shapes.get(name, "missing")} on rank 0 and'
-                    f" {other.get(name, 'missing')} on rank {rank}"
+                    f" {other.get(name, 'missing')} on rank {rank}. A layer that should differ"
+                    " belongs in agent.local (in Mixer, local=)"
                 )
         for name, other_name in zip(
             [*first.mixed, "no more"], [*outline.mixed, "no more"], strict=True

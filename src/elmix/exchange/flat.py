@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from math import prod
+from operator import attrgetter
 
 import torch
 from torch import Tensor, nn
@@ -65,20 +66,23 @@ class FlatModels:
         template: nn.Module | None = None,
         local: Sequence[str] = (),
         also: Collection[str] = (),
+        by_site: bool = False,
     ) -> None:
         """A rank that hosts no agent gives a `template`, which has the others' shapes.
 
         Tensors that match the `local` patterns get blocks of their own, which are never sent.
         Those named in `also` are held even if they are frozen or not finite at present.
+        Models that were built `by_site` may differ in their local tensors, which no block holds.
         """
         self.models = list(models)
         self.template = models[0] if template is None else template
-        self.local_names = _matching(self.template, local)
+        self.local_names, self.by_site = matching(self.template, local), by_site
         kinds: dict[tuple[bool, bool, torch.dtype], dict[str, Tensor]] = {}
         for name, tensor in _mixed_tensors(self.template, mix_buffers, also):
             trained = tensor.requires_grad or isinstance(tensor, nn.Parameter)
             kind = (name in self.local_names, trained, tensor.dtype)
-            kinds.setdefault(kind, {})[name] = tensor
+            if not (by_site and name in self.local_names):
+                kinds.setdefault(kind, {})[name] = tensor
         self.blocks: list[Block] = []
         self.local_blocks: list[Block] = []
         for (is_local, trained, _), tensors in kinds.items():
@@ -89,14 +93,14 @@ class FlatModels:
         if not self.trained:
             raise InputError(
                 "agent.local: it leaves no parameter to mix; principal=local trains sites alone"
-                if self.local_blocks
+                if self.local_names
                 else "model: it has no parameter to train"
             )
         self.device = self.trained[0].values.device
-        mixed = {slot.name for block in self.all_blocks for slot in block.slots}
-        self._local_buffers_at_start = {
-            name: buffer.clone() for name, buffer in _statistics(self.template) if name not in mixed
-        }
+        self._loose_at_start = [
+            {name: tensor.detach().clone() for name, tensor in self.loose(agent).items()}
+            for agent in range(len(models))
+        ]
         self._homes = [
             (model.get_submodule(path), attribute, slot.view(row))
             for block in self.all_blocks
@@ -131,8 +135,14 @@ class FlatModels:
         """Put back what no aggregate will replace."""
         for block, start in zip(self.local_blocks, self._local_at_start, strict=True):
             block.values[agent] = start[agent]
-        for name, fresh in self._local_buffers_at_start.items():
-            self.models[agent].get_buffer(name).copy_(fresh)
+        for name, fresh in self._loose_at_start[agent].items():
+            attrgetter(name)(self.models[agent]).detach().copy_(fresh)
+
+    def loose(self, agent: int) -> dict[str, Tensor]:
+        """The hosted agent's finite tensors that training changes and no block holds."""
+        held = {slot.name for block in self.all_blocks for slot in block.slots}
+        tensors = _mixed_tensors(self.models[agent], mix_buffers=True, also=())
+        return {name: tensor for name, tensor in tensors if name not in held}
 
     def views(self, values: Sequence[Tensor] | None = None) -> dict[str, Tensor]:
         """Each mixed tensor by name, with agents in front. `values` stands in for the blocks'."""
@@ -164,7 +174,7 @@ class FlatModels:
         return torch.cat([block.values[:, index].to(block.sum_dtype) for block, index in pairs], 1)
 
 
-def _matching(model: nn.Module, patterns: Sequence[str]) -> set[str]:
+def matching(model: nn.Module, patterns: Sequence[str]) -> set[str]:
     """A pattern may also name a module. A tied tensor matches under all of its names."""
     tensors = dict(model.named_parameters(remove_duplicate=False)) | dict(model.named_buffers())
     chosen = set()

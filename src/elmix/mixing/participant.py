@@ -45,7 +45,9 @@ class Participant:
                 unlike[0],
             )
         has_buffers = any(buffer.is_floating_point() for buffer in flat.template.buffers())
-        self.keeps_tensors = bool(flat.local_names) or (local_buffers and has_buffers)
+        self.keeps_tensors = bool(
+            flat.local_names or flat.by_site or (local_buffers and has_buffers)
+        )
         # Rank 0 can only run another agent's model if it receives all that makes it differ.
         self.sends_whole_models = not (exchange == "sharded" or unlike or self.keeps_tensors)
 

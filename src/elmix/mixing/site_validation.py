@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import attrgetter
 
 import torch
 from torch import Tensor
@@ -27,17 +28,19 @@ class SiteValidation:
         hosted = participant.layout.hosted(participant.group.rank)
         self._rows = {site: own for site, own in zip(hosted, rows, strict=True) if own}
         self._first = hosted.start
-        self.adapter: OutputAdapter | None = None
-        problem = None
+        self._adapters: dict[int, OutputAdapter] = {}
+        flat, adapter, problem = participant.flat, None, None
         try:
-            for own in self._rows.values():
+            for site, own in self._rows.items():
                 own.require_finite("the held-out rows")
-                self.adapter = self.adapter or OutputAdapter.of(
-                    participant.flat.template, own, task
-                )
+                if adapter is None or flat.by_site:
+                    adapter = OutputAdapter.of(flat.models[site - self._first], own, task)
+                self._adapters[site] = adapter
         except InputError as error:  # the others would wait for this rank
             problem = f"{error} (on rank {participant.group.rank})"
-        task = self.adapter.task if self.adapter else task
+        task = max(
+            (a.task for a in self._adapters.values()), key=attrgetter("outputs"), default=task
+        )
         task = replace(task, outputs=min(task.outputs, GROUPS)) if task.reading.reduced else task
         outlines: list[HeldoutOutline] = participant.group.all_gather(
             HeldoutOutline([len(own or ()) for own in rows], task.kind, task.outputs, problem)
@@ -46,22 +49,22 @@ class SiteValidation:
             raise InputError(outline.problem)
         self.counts = tuple(count for outline in outlines for count in outline.rows)
         holders = [outline for outline in outlines if any(outline.rows)]
-        self.task = (
-            replace(task, kind=holders[0].kind, outputs=holders[0].outputs) if holders else task
-        )
+        widest = max(
+            holders, key=attrgetter("outputs"), default=task
+        )  # local heads may differ in size
+        self.task = replace(task, kind=widest.kind, outputs=widest.outputs)
 
     def require_fit(self) -> None:
-        for own in self._rows.values():
-            assert self.adapter is not None
-            self.adapter.require_fit(int(self.adapter.targets(own.y).max()) + 1)
+        for site, adapter in self._adapters.items():
+            adapter.require_fit(int(adapter.targets(self._rows[site].y).max()) + 1)
 
     def summaries(
         self, round: int, principal: Principal, residual: Score | None, seed: int, published: States
     ) -> dict[int, dict[str, Tensor]]:
         """Collective: what the principal makes of all k models on each hosted site's rows."""
-        adapter, asked = self.adapter, {}
+        asked = {}
         for site, own in self._rows.items():
-            assert adapter is not None
+            adapter = self._adapters[site]
             holder = Holder(site, self.counts, self.task, adapter.residual(residual), seed)
             if (chosen := principal.site_rows(round, holder)) is not None and len(chosen):
                 asked[site] = holder, own.take(chosen)
@@ -78,7 +81,7 @@ class SiteValidation:
         outputs = [self._outputs(batches, states, reductions) for states in visitors]
         summaries = {}
         for number, (site, (holder, rows)) in enumerate(asked.items()):
-            assert adapter is not None
+            adapter = self._adapters[site]
             y = reductions[site].targets(rows.y) if reductions else rows.y
             reader = reduced_adapter(adapter, y) if reductions else adapter
             predictions = reader.predictions(torch.cat([part[number] for part in outputs]))

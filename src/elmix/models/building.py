@@ -6,7 +6,7 @@ from math import prod
 
 from torch import nn
 
-from elmix.config.components import Spec, build, is_built_in, name_of
+from elmix.config.components import Spec, build, is_built_in, name_of, takes_site
 from elmix.data.federation import Site
 from elmix.distributed.group import Group
 from elmix.errors import InputError
@@ -14,9 +14,10 @@ from elmix.models.knots import choose_knots, count_inputs
 from elmix.tasks.task import Task
 
 
-def build_model(spec: Spec, task: Task) -> nn.Module:
+def build_model(spec: Spec, task: Task, site: str | None = None) -> nn.Module:
     shape = task.input_shape
     sizes = {"input_shape": shape, "inputs": prod(shape), "outputs": task.outputs}
+    sizes |= {"site": site} if takes_site(spec) else {}
     model = build("model", spec, **sizes, **({"task": task} if is_built_in(spec) else {}))
     if not isinstance(model, nn.Module):
         raise InputError(f"model: {spec['_target_']} did not give an nn.Module")

@@ -2,9 +2,9 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
-from functools import cached_property, partial
+from functools import cached_property
 from operator import itemgetter
 from os import PathLike
 from pathlib import Path
@@ -14,6 +14,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from elmix.config.components import takes_site
 from elmix.core.text import counted, listing, quoted
 from elmix.data.tables.encoding import RowEncoder
 from elmix.data.tables.names import SiteFinder, fold
@@ -23,7 +24,7 @@ from elmix.models.building import build_model
 from elmix.predict.array_rows import decode_arrays, read_arrays
 from elmix.predict.new_site import NewSites
 from elmix.predict.safe_load import require_safe
-from elmix.runs.model_files import MODELS, Header, find_models, read_state
+from elmix.runs.model_files import MODELS, Header, find_models, read_header, read_state
 from elmix.runs.summary import SUMMARY, read_summary
 from elmix.tasks.inference import predict
 from elmix.tasks.rows import Inputs, input_tensors, map_inputs
@@ -51,22 +52,23 @@ def load(
     folder, files, header = find_models(Path(run_dir).expanduser())
     if model is None and not trust:
         require_safe(header.model, folder)
-    make = partial(_build, header) if model is None else partial(deepcopy, model)
-    return TrainedRun(folder, files, header, make)
+        for site in files if takes_site(header.model) else ():  # the name is one more option
+            require_safe(header.model | {"site": site}, folder)
+    return TrainedRun(folder, files, header, model)
 
 
 def _build(header: Header) -> nn.Module:
     with torch.random.fork_rng(devices=[]):  # the caller's random stream stays where it was
-        return build_model(header.model, header.task)
+        return build_model(header.model, header.task, header.site)
 
 
 class TrainedRun:
     """One model for each site, each read from its file when it is used. Made by `elmix.load`."""
 
     def __init__(
-        self, folder: Path, files: dict[str, Path], header: Header, make: Callable[[], nn.Module]
+        self, folder: Path, files: dict[str, Path], header: Header, model: nn.Module | None
     ) -> None:
-        self._folder, self._files, self._make = folder, files, make
+        self._folder, self._files, self._header, self._given = folder, files, header, model
         self._task = header.task
         self._encoder = None if header.encoding is None else RowEncoder.from_json(header.encoding)
         self._finder = SiteFinder(self.sites)
@@ -82,7 +84,8 @@ class TrainedRun:
 
     def model(self, site: str | None = None, side: Mapping[str, Any] | None = None) -> nn.Module:
         """A site's model, or with `side` a new site's: a fresh module on the CPU, in eval mode."""
-        return self._fill(self._make(), self._place(site, side))
+        place = self._place(site, side)
+        return self._fill(self._make(place), place)
 
     def predict(
         self,
@@ -107,9 +110,10 @@ class TrainedRun:
                 raise InputError(
                     "keep: this run was not trained on tables, so rows have no columns"
                 )
-            inputs = read_arrays(rows, self._task)
-            everywhere = [self._place(site, side)] * len(input_tensors(inputs)[0])
-            return decode_arrays(self._outputs(inputs, everywhere), self._task)
+            task = self._header_of(place := self._place(site, side)).task
+            inputs = read_arrays(rows, task)
+            everywhere = [place] * len(input_tensors(inputs)[0])
+            return decode_arrays(self._outputs(inputs, everywhere), task)
         frame = self._encoder.read(rows)
         places = self._places_of_rows(self._encoder, frame, site, side)
         placed = [row for row, place in enumerate(places) if place is not None]
@@ -207,6 +211,24 @@ class TrainedRun:
             raise InputError(f"a new site needs the whole run folder, with its {SUMMARY}")
         return NewSites(summary, self._files)
 
+    @cached_property
+    def _by_site(self) -> bool:
+        """Whether each site's model was built for it, perhaps in a size of its own."""
+        return self._given is None and takes_site(self._header.model)
+
+    def _header_of(self, place: Place) -> Header:
+        return read_header(self._files[place]) if isinstance(place, str) else self._header
+
+    def _make(self, place: Place) -> nn.Module:
+        if self._given is not None:
+            return deepcopy(self._given)
+        if self._by_site and not isinstance(place, str):
+            raise InputError(
+                "each site of this run has a model built for it, so there is none for a new site:"
+                " train one with init_from"
+            )
+        return _build(self._header_of(place))
+
     def _fill(self, module: nn.Module, place: Place) -> nn.Module:
         if isinstance(place, str):
             state = read_state(self._files[place])
@@ -226,11 +248,11 @@ class TrainedRun:
             rows_at[place].append(row)
         if not rows_at:
             return torch.empty(0, self._task.outputs)
-        module, run = self._make(), partial(predict, rows=self._task.batch_rows)
-        parts = [
-            run(self._fill(module, place), map_inputs(itemgetter(rows), inputs)).cpu()
-            for place, rows in rows_at.items()
-        ]
+        module, parts = None, []
+        for place, rows in rows_at.items():
+            module = self._make(place) if module is None or self._by_site else module
+            own = map_inputs(itemgetter(rows), inputs)
+            parts.append(predict(self._fill(module, place), own, rows=self._task.batch_rows).cpu())
         order = torch.tensor([row for rows in rows_at.values() for row in rows]).argsort()
         return self._task.predictions(torch.cat(parts)[order])
 

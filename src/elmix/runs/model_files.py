@@ -16,7 +16,7 @@ from pydantic import TypeAdapter, ValidationError
 from safetensors import SafetensorError, safe_open
 from torch import Tensor, nn
 
-from elmix.config.components import Spec
+from elmix.config.components import Spec, is_built_in
 from elmix.config.schema import Config
 from elmix.core.fingerprint import fingerprint
 from elmix.core.heartbeat import heartbeat
@@ -71,12 +71,16 @@ def save_models(
     paths = {name: folder / f"{stem}.safetensors" for name, stem in stems.items()}
     positions = {name: position for position, name in enumerate(federation.names)}
     bases: dict[tuple[int, ...], str | None] = {}
-    written = set()
+    written, sites = set(), {site.name: site for site in federation.sites}
     for name, model in models.items():
         frozen = _large_base(model)
         if (shared := tuple(map(id, frozen.values()))) not in bases:
             bases[shared] = _save_base(folder, frozen) if frozen else None
-        task, encoding, base = federation.task, federation.encoding, bases[shared]
+        task, encoding, base = (
+            sites[name].sized(federation.task),
+            federation.encoding,
+            bases[shared],
+        )
         header = Header(name, positions[name], task, config.model, encoding, base)
         state = {key: value for key, value in model.state_dict().items() if key not in frozen}
         write_atomically(paths[name], _serialise(header, state))
@@ -167,20 +171,24 @@ def _digest(path: Path) -> str | None:
 def find_models(path: Path) -> tuple[Path, dict[str, Path], Header]:
     """The run folder around `path`, each site's file in the run's order, and one file's header."""
     files = [file.absolute() for file in _files_at(path)]
-    first = _read_header(files[0])
+    first = read_header(files[0])
     found: dict[str, tuple[int, Path]] = {}
     for file in files:
-        header = _read_header(file)
+        header = read_header(file)
         _base_path(file, header)
-        if (
-            header.site in found
-            or replace(header, site=first.site, position=first.position, base=first.base) != first
-        ):
+        if header.site in found or _common(header) != _common(first):
             raise InputError(f"{file} does not belong with the other models in its folder")
         found[header.site] = (header.position, file)
     folder = files[0].parent
     in_order = {site: found[site][1] for site in sorted(found, key=found.__getitem__)}
     return folder.parent if folder.name == MODELS else folder, in_order, first
+
+
+def _common(header: Header) -> Header:
+    """What all files of a run have alike. A model of the user's may be sized for each site."""
+    task = header.task
+    task = task if is_built_in(header.model) else replace(task, input_shape=(), outputs=0)
+    return replace(header, site="", position=0, base=None, task=task)
 
 
 def _files_at(path: Path) -> list[Path]:
@@ -201,7 +209,7 @@ def _files_at(path: Path) -> list[Path]:
     raise InputError(f"{path} holds no trained models{hint}")
 
 
-def _read_header(path: Path) -> Header:
+def read_header(path: Path) -> Header:
     try:
         with safe_open(path, "pt") as file:
             text = (file.metadata() or {}).get(_HEADER, "null")
@@ -212,7 +220,7 @@ def _read_header(path: Path) -> Header:
 
 def base_of(path: Path) -> Path | None:
     """The file with the frozen parameters of a site's file, if they are not in it."""
-    return _base_path(path, _read_header(path))
+    return _base_path(path, read_header(path))
 
 
 def _base_path(path: Path, header: Header) -> Path | None:

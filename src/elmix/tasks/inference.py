@@ -65,6 +65,14 @@ def first_parameter(model: nn.Module) -> Tensor:
     return next(parameter for parameter in model.parameters() if parameter.is_floating_point())
 
 
+def materialise(model: nn.Module, inputs: Inputs) -> None:
+    """Lazy layers take their size from the first rows they see."""
+    if any(nn.parameter.is_lazy(tensor) for tensor in (*model.parameters(), *model.buffers())):
+        with torch.no_grad():
+            call(model.eval(), prepare(inputs, first_parameter(model)))
+        model.train()
+
+
 def prediction_in(output: Any) -> Tensor:
     """The output itself, its "logits", or its first item that is not a loss."""
     if isinstance(output, Mapping) and "logits" in output:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -63,8 +64,12 @@ class Scoring:
         task: Task,
         group: Group,
         batch_size: int | None,
+        by_site: Mapping[str, tuple[nn.Module, Task]] | None = None,
     ) -> "Scoring":
-        """Collective. `rows` are the training rows of this rank's sites, by name."""
+        """Collective. `rows` are the training rows of this rank's sites, by name.
+
+        Sites that have models of their own size give them, with their tasks, in `by_site`.
+        """
         agent = config.agent
         loss = build_function("agent.loss", agent.loss) if isinstance(agent.loss, dict) else None
         if isinstance(loss, nn.Module):
@@ -74,12 +79,15 @@ class Scoring:
         plain = not agent.loss and not isinstance(agent.metric, dict)
         is_known = built_in and plain and config.outputs == OutputsConfig()
 
-        def read() -> OutputsRead:
-            with at_site(next(iter(rows))):
-                return _read_for_training(config, model, rows, task, loss, metric, batch_size)
+        def read(sites: Mapping[str, Rows], model: nn.Module, task: Task) -> OutputsRead:
+            with at_site(next(iter(sites))):
+                return _read_for_training(config, model, sites, task, loss, metric, batch_size)
 
+        reads = [partial(read, rows, model, task)] if rows and not is_known else []
+        if by_site:
+            reads = [partial(read, {name: rows[name]}, *own) for name, own in by_site.items()]
         # Every rank joins in, so that ranks with different models get as far as being told so.
-        task, found = _agree(task, read if rows and not is_known else None, group)
+        task, found = _agree(task, reads, group)
         if metric and metric.function:
             metric.higher_is_better = _direction(agent.metric_direction, found)
         if loss is None and found and found[0].trains_on_own_loss:
@@ -131,7 +139,7 @@ def agree_on_heldout(
         words = describe(found, reading, trial.shape, adapter.task.outputs)
         return OutputsRead(found, asdict(reading), words, reader.warnings * strict, None, unused)
 
-    task, found = _agree(Task(kind or "regression", (), 1), read if rows else None, group)
+    task, found = _agree(Task(kind or "regression", (), 1), [read] if rows else [], group)
     if found and all(one.unused_outputs for one in found):
         raise InputError(
             f"Mixer: the model's {found[0].unused_outputs} outputs look like a hidden layer's"
@@ -143,15 +151,15 @@ def agree_on_heldout(
 
 
 def _agree(
-    task: Task, read: Callable[[], OutputsRead] | None, group: Group
+    task: Task, reads: Sequence[Callable[[], OutputsRead]], group: Group
 ) -> tuple[Task, list[OutputsRead]]:
     """Every rank raises what any finds wrong, so that none is left waiting."""
-    own, failure = None, None
+    failure = None
     try:
-        own = read() if read else None
+        own = [read() for read in reads]
     except InputError as error:
-        own, failure = OutputsRead(problem=str(error)), error
-    found: list[OutputsRead] = list(filter(None, group.all_gather(own)))
+        own, failure = [OutputsRead(problem=str(error))], error
+    found: list[OutputsRead] = [one for part in group.all_gather(own) for one in part or ()]
     for one in found:
         if one.problem:
             raise failure or InputError(one.problem)
@@ -162,7 +170,7 @@ def _agree(
     for one, layout in zip(found, layouts, strict=True):
         if (one.kind, layout) != (found[0].kind, layouts[0]):
             raise InputError(
-                f"the ranks read their outputs differently ({found[0].description}; but elsewhere"
+                f"the sites read their outputs differently ({found[0].description}; but elsewhere"
                 f" {one.description}): settle it with data.task and the keys of outputs, or with"
                 " Mixer's arguments of those names"
             )

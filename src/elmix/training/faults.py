@@ -36,7 +36,7 @@ def corrupt_labels(
     task, heldout = federation.task, federation.heldout
     task = replace(task, reading=Reading("binary")) if own_loss else task
     sites = [
-        _mislabel_site(site, task) if site.name in config.sites else site
+        _mislabel_site(site, site.sized(task)) if site.name in config.sites else site
         for site in federation.sites
     ]
     if heldout is not None:

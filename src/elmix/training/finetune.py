@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from operator import attrgetter
 
 import numpy as np
 import torch
@@ -118,22 +119,12 @@ class _Models:
 
     def __init__(self, flat: FlatModels) -> None:
         self._flat = flat
-        mixed = flat.all_views()
-        saved = flat.template.state_dict()
-        # Statistics that stay at their site must still match the parameters that are kept.
-        self._local = [
-            (agent, name)
-            for agent, model in enumerate(flat.models)
-            for name, buffer in model.named_buffers()
-            if name not in mixed
-            and name in saved
-            and buffer.is_floating_point()
-            and not buffer.is_sparse
-            and buffer.isfinite().all()
-        ]
+        # What stays at its site outside the blocks must still match the parameters that are kept.
+        self._local = [(a, name) for a in range(len(flat.models)) for name in flat.loose(a)]
 
     def tensors(self) -> list[Tensor]:
-        local = [self._flat.models[agent].get_buffer(name)[None] for agent, name in self._local]
+        models = self._flat.models
+        local = [attrgetter(name)(models[agent]).detach()[None] for agent, name in self._local]
         return [*(block.values for block in self._flat.all_blocks), *local]
 
     def read(self) -> list[Tensor]:

@@ -8,6 +8,7 @@ from elmix.data.datasets import DatasetRows
 from elmix.data.federation import Federation
 from elmix.distributed.group import Group
 from elmix.exchange.alike import describe
+from elmix.exchange.flat import FlatModels
 from elmix.mixing.messages import Fingerprints
 from elmix.tasks.rows import Rows, TensorRows, input_tensors, spread_sample
 
@@ -15,9 +16,10 @@ from elmix.tasks.rows import Rows, TensorRows, input_tensors, spread_sample
 DATASET_ROWS = 64
 
 
-def identify(federation: Federation, model: torch.nn.Module, group: Group) -> dict[str, str]:
+def identify(federation: Federation, flat: FlatModels, group: Group) -> dict[str, str]:
     """Collective: what each thing is -> its fingerprint."""
     known: dict[str, str] = {}
+    model = flat.template
     if group.is_principal:
         known |= {f'model tensor "{name}"': shape for name, shape in describe(model).items()}
         known["the model's frozen parameters"] = fingerprint(
@@ -26,7 +28,10 @@ def identify(federation: Federation, model: torch.nn.Module, group: Group) -> di
         known["the sites and their order"] = fingerprint(
             torch.tensor(list(ascii(federation.names).encode()))
         )
-    for site in federation.sites:
+    for site, own in zip(federation.sites, flat.models, strict=True):
+        if flat.by_site:
+            shapes = fingerprint(torch.tensor(list(ascii(describe(own)).encode())))
+            known[f'the model\'s tensors at site "{site.name}"'] = shapes
         known[f'the training rows of site "{site.name}"'] = _rows(site.train, trains=True)
         known[f'the test rows of site "{site.name}"'] = _rows(site.test)
         if site.heldout is not None:

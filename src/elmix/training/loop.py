@@ -138,7 +138,7 @@ class Training:
         return {agent.site.name: agent.model for agent in self.agents.members}
 
     def identity(self) -> dict[str, str]:
-        return identify(self.federation, self.agents.flat.template, self.group)
+        return identify(self.federation, self.agents.flat, self.group)
 
     def agent_states(self) -> dict[int, Tree]:
         states = self.agents.snapshot()
