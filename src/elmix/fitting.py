@@ -6,7 +6,6 @@ import signal
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from datetime import datetime
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -14,9 +13,11 @@ import numpy as np
 import pandas as pd
 import torch
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.utils import setup_globals
 
-from elmix.commands.compose import compose_config
+from elmix.commands.compose import Composer
 from elmix.commands.fit import override, overrides
+from elmix.commands.invocation import Invocation
 from elmix.config.schema import Config
 from elmix.core.failures import Stopped
 from elmix.core.text import listing
@@ -28,10 +29,9 @@ from elmix.distributed.session import lone_session
 from elmix.distributed.signals import StopRequest
 from elmix.errors import InputError
 from elmix.predict.trained import TrainedRun, load
-from elmix.runs.folder import read_settings
 from elmix.runs.settings import flatten
 from elmix.training.job import run_job
-from elmix.training.plan import Plan, nothing_to_resume
+from elmix.training.plan import Plan
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 Given: TypeAlias = dict[Path, pd.DataFrame | dict[str, Path]]
@@ -77,10 +77,11 @@ def fit(
     with _ONE_AT_A_TIME, _as_it_was():
         token = GIVEN.set(given)
         try:
-            run_dir = _train(_with_categories(compose_config(arguments), given))
+            launch = Launch.new()
+            _run(plan := _plan(arguments, given, launch), launch)
         finally:
             GIVEN.reset(token)
-        return load(run_dir, trust=True)  # the caller has just named this model
+        return load(plan.run_dir, trust=True)  # the caller has just named this model
 
 
 def _path(source: object, what: str, given: Given) -> str:
@@ -130,25 +131,23 @@ def _holds_codes(column: pd.Series) -> bool:
     return bool(values.str.fullmatch(r"0\d+").any())
 
 
-def _train(config: Config) -> Path:
-    if config.launch.nproc > 1 or config.launch.max_restarts:
+def _plan(arguments: list[str], given: Given, launch: Launch) -> Plan:
+    """That of the command, with remedies in the words of this function."""
+    invocation = Invocation(Composer(), arguments, [], None)
+    setup = invocation.setup(invocation.tree(launch))
+    if setup.run_dir == "" or (setup.resume and setup.run_dir is None):
+        raise InputError("out: give the run's folder")
+    plan = invocation.single_plan(launch)
+    if plan.config.launch.nproc > 1 or plan.config.launch.max_restarts:
         raise InputError(
             "launch: elmix.fit trains in this process; the command `elmix fit` starts ranks"
         )
-    if config.run_dir == "" or (config.resume and config.run_dir is None):
-        raise InputError("out: give the run's folder")
-    launch = Launch.new()
-    started = datetime.fromisoformat(launch.started)
-    run_dir = Path(
-        config.run_dir or f"outputs/{started:%Y-%m-%d/%H-%M-%S}-{launch.token[:4]}"
-    ).expanduser()
-    if config.resume and read_settings(run_dir) is None:
-        raise nothing_to_resume(run_dir)
-    plan = Plan(
-        config=config.model_copy(update={"run_dir": str(run_dir)}),
-        how_to_resume=f"to continue, repeat the call with out={str(run_dir)!r} and resume=True",
-    )
-    with lone_session(config, launch) as session:
+    how = f"to continue, repeat the call with out={str(plan.run_dir)!r} and resume=True"
+    return Plan(config=_with_categories(plan.config, given), how_to_resume=how)
+
+
+def _run(plan: Plan, launch: Launch) -> None:
+    with lone_session(plan.config, launch) as session:
         session.watchdog.close()  # it answers a stall by ending the process, which is not ours
         try:
             run_job(plan, session, StopRequest())
@@ -156,7 +155,6 @@ def _train(config: Config) -> Path:
             if stop.signal_number == signal.SIGINT:
                 raise KeyboardInterrupt(str(stop)) from None
             raise
-    return run_dir
 
 
 @contextmanager
@@ -174,3 +172,4 @@ def _as_it_was() -> Iterator[None]:
         if torch.get_num_threads() != threads:
             torch.set_num_threads(threads)
         HydraConfig.instance().cfg = hydra
+        setup_globals()  # lets `${now:...}` run again
