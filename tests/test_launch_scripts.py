@@ -45,6 +45,8 @@ def test_multi_gpu_starts_a_rank_for_each_gpu(tmp_path, stand_ins):
         (signal.SIGUSR1, "None", True),  # the time limit is near
         (signal.SIGTERM, "2030-01-01T00:00:00", True),
         (signal.SIGTERM, "None", False),  # scancel
+        (None, "2030-01-01T00:00:00", True),  # with a GraceTime, only the step is signalled
+        (None, "None", False),  # the run failed
     ],
 )
 def test_slurm_waits_for_the_save_and_then_requeues(
@@ -57,16 +59,18 @@ def test_slurm_waits_for_the_save_and_then_requeues(
             *) echo "$@" ;;
         esac""",
         scancel="touch signalled",
-        srun="""echo "$MASTER_ADDR $NODES $RUN_DIR $*"; touch running
+        srun="""echo "$MASTER_ADDR $NODES $RUN_DIR $OMP_NUM_THREADS $*"; touch running
             until [[ -e signalled ]]; do sleep 0.02; done; sleep 0.2; echo saved; exit 143""",
     )
     slurm = {"SLURM_JOB_ID": 7, "SLURM_JOB_NODELIST": "nodes", "SLURM_JOB_NUM_NODES": 2}
+    slurm |= {"SLURM_CPUS_PER_TASK": 8, "SLURM_GPUS_ON_NODE": 2, "OMP_NUM_THREADS": None}
     with started([LAUNCH / "slurm.sh", "seed=1"], tmp_path, PATH=path, **slurm) as job:
         job.wait_for((tmp_path / "running").exists)
-        job.process.send_signal(sent)
-        if sent == signal.SIGTERM:  # which Slurm also sends to the step
+        if sent:
+            job.process.send_signal(sent)
+        if sent != signal.SIGUSR1:  # Slurm itself signals the step
             (tmp_path / "signalled").touch()
         outcome = job.finish()
-    step = "first 2 outputs/slurm-7 launch/multi_node.sh seed=1"
+    step = "first 2 outputs/slurm-7 4 --cpus-per-task=8 launch/multi_node.sh seed=1"
     assert outcome.out.splitlines() == [step, "saved", *["requeue 7"] * requeues]
     assert outcome.code == 143
