@@ -80,3 +80,8 @@ def test_a_language_model_learns_the_next_token(follow, offline):
     assert summary["metric"] == "error_rate"
     # Some letters cannot be foreseen, so no error at all would mean that the model saw them.
     assert 0.03 < summary["test"] < 0.4
+
+
+def test_sites_with_different_heads_learn_their_own_scales(follow):
+    sites = follow("different_heads.py")["sites"].values()
+    assert all(site["test"] < site["naive"] / 2 for site in sites)
