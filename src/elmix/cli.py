@@ -1,6 +1,5 @@
 """The `elmix` command. Nothing heavy is imported before the arguments are known to be good."""
 
-import logging
 import os
 import signal
 import sys
@@ -8,6 +7,7 @@ from importlib import import_module
 from pathlib import Path
 
 from elmix.core.failures import Failure
+from elmix.core.logs import log_to_standard_error
 from elmix.errors import InputError, did_you_mean
 
 COMMANDS = {
@@ -36,7 +36,7 @@ examples:
 
 
 def main(argv: list[str] | None = None) -> None:
-    _log_to_standard_error()
+    log_to_standard_error()
     try:
         _dispatch(sys.argv[1:] if argv is None else argv)
         sys.stdout.flush()
@@ -64,22 +64,3 @@ def _dispatch(argv: list[str]) -> None:
     else:
         hint = did_you_mean(command, COMMANDS)
         raise InputError(f'"{command}" is not a command: use {", ".join(COMMANDS)}{hint}')
-
-
-class _Console(logging.Handler):
-    """Looks up standard error for each line, because a progress bar swaps it while it shows."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        level = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
-        try:
-            sys.stderr.write(f"{level}{self.format(record)}\n")
-        except OSError:  # a closed terminal must not stop a run from saving
-            self.handleError(record)
-
-
-def _log_to_standard_error() -> None:
-    for name in ("elmix", "hydra_plugins"):
-        logger = logging.getLogger(name)
-        logger.setLevel(logging.INFO)
-        if not any(isinstance(handler, _Console) for handler in logger.handlers):
-            logger.addHandler(_Console())

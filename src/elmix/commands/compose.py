@@ -34,6 +34,12 @@ from elmix.runs.settings import flatten
 
 MISSING = "???"
 _GROUPS = (*BUILT_IN, "experiment")
+_PLUGINS = {
+    "hydra/sweeper=optuna": "hydra-optuna-sweeper",
+    "hydra/launcher=joblib": "hydra-joblib-launcher",
+    "hydra/launcher=submitit_local": "hydra-submitit-launcher",
+    "hydra/launcher=submitit_slurm": "hydra-submitit-launcher",
+}
 
 
 def compose_config(overrides: list[str], config_dir: str | None = None) -> Config:
@@ -174,8 +180,8 @@ class Composer(ConfigLoaderImpl):
     def _no_such_file(self, error: MissingConfigException) -> str:
         group, _, name = (error.missing_cfg_file or "").rpartition("/")
         options = self._options(group)
-        if (group, name) == ("hydra/sweeper", "optuna"):
-            return "hydra/sweeper=optuna needs its plugin: pip install hydra-optuna-sweeper"
+        if plugin := _PLUGINS.get(f"{group}={name}"):
+            return f"{group}={name} needs its plugin: pip install {plugin}"
         if not group or not options:
             return f'no config file "{error.missing_cfg_file}": give its folder with --config-dir'
         return f'{group}: "{name}" is not one of {", ".join(options)}{did_you_mean(name, options)}'

@@ -41,6 +41,24 @@ class Invocation:
             self.sweeps = self._tree.hydra.mode == RunMode.MULTIRUN
         if self._tree.hydra.job.chdir:
             raise InputError("hydra.job.chdir: elmix always works in the folder it was started in")
+        # The plugin that runs a sweep's jobs in other processes, if there is one.
+        self.launcher: str | None = None
+        if self.sweeps and not self._tree.hydra.launcher._target_.endswith(".BasicLauncher"):
+            self.launcher = self._tree.hydra.runtime.choices["hydra/launcher"]
+            self._check_launcher(self._tree.hydra.launcher)
+
+    def _check_launcher(self, options: DictConfig) -> None:
+        if self.placement is not None:
+            raise InputError(
+                f"hydra/launcher={self.launcher} starts processes of its own, so it cannot run"
+                " under torchrun: leave it out, or use `elmix train -m launch.nproc=N`"
+            )
+        for key in ("nodes", "tasks_per_node"):  # submitit's
+            if options.get(key) not in (None, 1):
+                raise InputError(
+                    f"hydra.launcher.{key}: every task would train the whole job. Leave it at 1"
+                    " and set launch.nproc, or use launch/slurm.sh for several machines"
+                )
 
     def tree(self, launch: Launch) -> DictConfig:
         freeze_clock(self._tree, datetime.fromisoformat(launch.started))

@@ -9,7 +9,7 @@ import signal
 import sys
 import tempfile
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import TYPE_CHECKING
 
 from elmix.config import built_in
@@ -37,7 +37,8 @@ def run_here(invocation: "Invocation") -> None:
         return
     from elmix.commands.sweep import run_sweep
 
-    with stop.listening():
+    # Jobs in other processes would never hear of a signal that this one only took note of.
+    with nullcontext() if invocation.launcher else stop.listening():
         run_sweep(invocation, launch, lambda plan, _: _run_plan(plan, launch, stop))
 
 

@@ -5,8 +5,9 @@ import math
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
@@ -16,8 +17,10 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from elmix.commands.invocation import Invocation
+from elmix.commands.ledger import Ledger
 from elmix.commands.overrides import is_swept, key_of, literal
-from elmix.core.failures import DIVERGED, Failure
+from elmix.core.failures import DIVERGED, Failure, Reported
+from elmix.core.logs import log_to_standard_error
 from elmix.distributed.placement import Launch
 from elmix.errors import Diverged, ElmixError, InputError
 from elmix.runs.folder import LOCK, STATUS, Status, in_use, signs_of_a_run, try_lock
@@ -85,26 +88,42 @@ def run_sweep(
         ],
         RunMode.MULTIRUN,
     )
-    jobs = _Jobs(invocation, folder, run, tunes="direction" in tree.hydra.sweeper)
-    with _claim(folder, launch, resume):
-        jobs.sweep(tree)
+    tunes = "direction" in tree.hydra.sweeper
+    with (
+        _claim(folder, launch, resume),
+        TemporaryDirectory(prefix=".jobs-", dir=folder, ignore_cleanup_errors=True) as notes,
+    ):
+        ledger = Ledger(Path(notes).absolute())
+        try:
+            _Jobs(invocation, folder, run, tunes, ledger).sweep(tree)
+        except ElmixError:
+            _raise_first_error(ledger)
+            raise
+        diverged = [job for job, failure in ledger.failures() if failure.code == DIVERGED]
+        started = ledger.started()
     log.info("sweep: %s", folder)
     # To a tuner, a value that diverges is an answer.
-    if jobs.diverged and (not jobs.tunes or len(jobs.diverged) == jobs.started):
-        raise Diverged(
-            f"{len(jobs.diverged)} of {jobs.started} jobs diverged: " + ", ".join(jobs.diverged)
-        )
+    if diverged and (not tunes or len(diverged) == started):
+        raise Diverged(f"{len(diverged)} of {started} jobs diverged: " + ", ".join(diverged))
 
 
-@dataclass
+def _raise_first_error(ledger: Ledger) -> None:
+    """Of the jobs that ran in other processes, with the exit code that it had there."""
+    for job, failure in ledger.failures():
+        if failure.code != DIVERGED:
+            replace(failure, message=f"job {job}: {failure.message or 'its ranks failed'}").show()
+            raise Reported(failure.code) from None
+
+
+@dataclass(frozen=True)
 class _Jobs:
+    """A launcher such as joblib gives each job a copy of this, so results go in the ledger."""
+
     invocation: Invocation
     folder: Path
     run: Callable[[Plan, Choice], float | None]
     tunes: bool
-    started: int = 0
-    diverged: list[str] = field(default_factory=list)
-    subfolders: set[str] = field(default_factory=set)
+    ledger: Ledger
 
     def sweep(self, tree: DictConfig) -> None:
         composer = self.invocation.composer
@@ -127,32 +146,27 @@ class _Jobs:
             self.invocation.composer.check(tree)
 
     def _task(self, _: DictConfig) -> float:
-        try:
-            return self._run_one(HydraConfig.get())
-        except Exception as error:
-            raise _Abort(error) from None
-
-    def _run_one(self, hydra: HydraConf) -> float:
+        log_to_standard_error()  # this may be a new process
+        hydra = HydraConfig.get()
         fixed = {key_of(each) for each in self.invocation.overrides if not is_swept(each)}
         chosen = [each for each in _task_overrides(hydra) if key_of(each) not in fixed]
         chosen = [each for each in chosen if not each.startswith("~")]  # composing adds these
-        choice = Choice(chosen, str(hydra.sweep.subdir))
-        if choice.subfolder in self.subfolders:
-            raise InputError(
-                f'hydra.sweep.subdir: two jobs would share "{choice.subfolder}"; make it depend on'
-                " ${hydra.job.num}"
-            )
-        self.subfolders.add(choice.subfolder)
-        self.started += 1
-        log.info("job %s: %s", hydra.job.num, " ".join(chosen))
         try:
-            loss = self.run(plan_of(self.invocation, choice, self.folder), choice)
-        except ElmixError as error:
-            if (failure := Failure.of(error)).code != DIVERGED:
-                raise
-            failure.show()
-            self.diverged.append(" ".join(chosen))
-            return math.inf
+            return self._run_one(hydra.job.num, Choice(chosen, str(hydra.sweep.subdir)))
+        except Exception as error:
+            if (failure := Failure.of(error)).code == DIVERGED:
+                failure.show()
+                self.ledger.fail(hydra.job.num, " ".join(chosen), failure)
+                return math.inf
+            if self.invocation.launcher is None:
+                raise _Abort(error) from None
+            self.ledger.fail(hydra.job.num, " ".join(chosen), failure)
+            raise ElmixError(failure.message) from None  # the error itself may not pickle
+
+    def _run_one(self, number: int, choice: Choice) -> float:
+        self.ledger.start(number, choice.subfolder)
+        log.info("job %s: %s", number, " ".join(choice.overrides))
+        loss = self.run(plan_of(self.invocation, choice, self.folder), choice)
         if loss is None and self.tunes:
             raise InputError("this job has no held-out loss to tune: give it held-out rows")
         return math.nan if loss is None else loss

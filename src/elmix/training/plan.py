@@ -47,7 +47,8 @@ class Plan(Section):
             listed = "; ".join(f"{key} was {old} and is now {new}" for key, old, new in changes)
             raise InputError(
                 f"cannot resume {self.run_dir} with other settings: {listed}. Leave them as they"
-                " were, or start a new run in another run_dir"
+                " were, or start a new run in another run_dir, where"
+                f" init_from={self.run_dir} goes on from this one's finished models"
             )
 
     def finished_earlier(self, launch: str) -> Status | None:
