@@ -63,9 +63,10 @@ def _attempt(arguments: list[str], config: Config, launch: Launch) -> None:
             local_addr=_LOOPBACK,
             max_restarts=0,
             logs_specs=DefaultLogsSpecs(log_dir=scratch),
-            signals_to_handle=",".join(number.name for number in stop_signals()),
-            shutdown_timeout=patience(config),
         )
+        # Set afterwards, because an older torch has no such arguments.
+        engine.signals_to_handle = ",".join(number.name for number in stop_signals())
+        engine.shutdown_timeout = patience(config)
         try:
             elastic_launch(engine, sys.executable)(*arguments)
         except SignalException as error:

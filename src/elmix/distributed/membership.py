@@ -42,6 +42,7 @@ class Membership(ABC):
     def __init__(
         self,
         store: dist.Store,
+        new_client: Callable[[], dist.Store],
         group: Group,
         watchdog: Watchdog,
         processes: list[str],
@@ -50,6 +51,7 @@ class Membership(ABC):
         self.roster = Roster(0, list(processes), 0.0, [])
         self.is_open = False
         self._store, self._group, self._watchdog, self._process = store, group, watchdog, process
+        self._new_client = new_client
         self._line: _Line | None = None
         self._ticks = 0
         self._hurry, self._closed = threading.Event(), threading.Event()
@@ -80,7 +82,7 @@ class Membership(ABC):
 
     def _keep_talking(self) -> None:
         with suppress(RuntimeError):  # the store is gone, and the watchdog will say so
-            store = self._store.clone()  # type: ignore[attr-defined]
+            store = self._new_client()
             while not self._closed.is_set():
                 self._ticks += 1
                 self._talk(store)

@@ -18,6 +18,7 @@ from contextlib import suppress
 from datetime import timedelta
 from typing import Any, NamedTuple, TypeVar
 
+import torch
 import torch.distributed as dist
 
 from elmix.core.failures import Failure
@@ -51,7 +52,15 @@ def host_store(host: str, port: int, timeout: float) -> dist.TCPStore:
         wait_for_workers=False,
         multi_tenant=True,
         master_listen_fd=listener.detach(),
+        use_libuv=torch.__version__ >= "2.13",  # an older one may refuse a socket that listens
     )
+
+
+def second_client(store: dist.TCPStore, prefix: str) -> dist.Store:
+    """A connection for another thread: one that waits for a key is of no use to anyone else."""
+    timeout = store.timeout  # type: ignore[attr-defined]
+    client = dist.TCPStore(store.host, store.port, timeout=timeout, wait_for_workers=False)
+    return dist.PrefixStore(prefix, client)
 
 
 def open_store(placement: Placement, timeout: float) -> dist.TCPStore:

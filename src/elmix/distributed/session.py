@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import astuple, dataclass
+from functools import partial
 from typing import Any, NoReturn
 
 import torch
@@ -21,7 +22,7 @@ from elmix.distributed.follower import Follower
 from elmix.distributed.group import Disconnected, Group
 from elmix.distributed.leader import Leader
 from elmix.distributed.placement import Launch, Placement, loopback_interface
-from elmix.distributed.rendezvous import open_store, rendezvous
+from elmix.distributed.rendezvous import open_store, rendezvous, second_client
 from elmix.distributed.transport import NEVER
 from elmix.distributed.watchdog import GRACE, Limit, Watchdog
 from elmix.errors import ElmixError
@@ -70,9 +71,8 @@ def rank_session(placement: Placement, config: Config) -> Iterator[Session]:
         ) from error
     prefix, greetings, processes, process = meeting
     returning, attempt = process not in processes, dist.PrefixStore(prefix, store)
-    # With a connection of its own, because one that waits for a key is of no use to anyone else.
-    own_line = dist.PrefixStore(prefix, store.clone())  # type: ignore[attr-defined]
-    watchdog = Watchdog(startup_limit(config), placement, own_line, returning)
+    new_client = partial(second_client, store, prefix)
+    watchdog = Watchdog(startup_limit(config), placement, new_client(), returning)
     try:
         launch = Launch(*min(greetings, key=lambda each: each["is_new"])["launch"])
         store.set(LAUNCH_KEY, json.dumps(astuple(launch)))
@@ -86,7 +86,7 @@ def rank_session(placement: Placement, config: Config) -> Iterator[Session]:
         else:
             group = _make_group(attempt, placement, device)
         side = Follower if placement.rank else Leader
-        members = side(attempt, group, watchdog, processes, process)
+        members = side(attempt, new_client, group, watchdog, processes, process)
         yield Session(group, launch, watchdog, placement, members, prefix, returning)
         if not members.is_open:
             group.all_gather(None)
