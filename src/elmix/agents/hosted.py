@@ -46,7 +46,7 @@ class Agents:
 
     def __init__(self, config: Config, federation: Federation, group: Group, mixes: bool) -> None:
         """Collective. `mixes` is false for a principal that leaves every site to itself."""
-        sites, device, self._group = federation.sites, group.device, group
+        sites, device, self._group = federation.sites, group.compute_device, group
         loaders = [size for site in sites if (size := batch_size_of(site.train, None))]
         parts = group.all_gather(TrainingRows([len(site.train) for site in sites], loaders))
         self.sizes = [size for part in parts for size in part.rows]  # of all sites

@@ -12,6 +12,7 @@ from torch.func import vmap
 from elmix.agents.agent import Agent
 from elmix.agents.schedule import set_rate
 from elmix.agents.update import GradientDescent, Update, closure_use
+from elmix.core.accelerator import full_float32
 from elmix.core.heartbeat import heartbeat
 from elmix.core.randomness import seed_everything
 from elmix.core.seeds import derive_seed
@@ -129,7 +130,7 @@ class Stacked:
         self._agents[0].model.train()
         agent.model.train()
         rows = torch.from_numpy(agent.order.take(agent.steps_taken, 1)[0])
-        with torch.enable_grad():
+        with torch.enable_grad(), full_float32(convolutions=True):
             everyone = list(range(len(self._agents)))
             losses = self._losses(everyone, self._indices(everyone, 1)[0])
             together = torch.autograd.grad(losses.sum(), list(self._parameters.values()))

@@ -7,13 +7,15 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 
+from elmix.core.accelerator import gpu_module
+
 
 def seed_torch(seed: int, device: torch.device) -> None:
     """As `torch.manual_seed`, but for one device only, which is far quicker."""
     torch.default_generator.manual_seed(seed)
-    if device.type == "cuda":
-        with torch.cuda.device(device):
-            torch.cuda.manual_seed(seed)
+    if module := gpu_module(device):
+        with module.device(device):
+            module.manual_seed(seed)
 
 
 def seed_everything(seed: int, device: torch.device) -> None:

@@ -55,7 +55,7 @@ def custom(spec: Spec, context: DataContext) -> Federation:
     ours = {key: spec[key] for key in CustomDataOptions.model_fields if key in spec}
     options = CustomDataOptions.parse({k: v for k, v in ours.items() if k not in named}, "data")
     theirs = {key: value for key, value in spec.items() if key not in ours or key in named}
-    seed_everything(derive_seed(context.seed, "data"), group.device)
+    seed_everything(derive_seed(context.seed, "data"), group.compute_device)
     made = build("data", theirs, context=context, seed=context.seed, agents=context.agents)
     if isinstance(made, Federation):
         return _checked(made, context)

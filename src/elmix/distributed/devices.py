@@ -1,8 +1,9 @@
-"""The choice between GPUs with NCCL and the CPU with gloo, which all ranks make alike."""
+"""Where the ranks compute and how they exchange, which all of them decide alike."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -10,6 +11,10 @@ import torch.distributed as dist
 from elmix.errors import InputError
 
 log = logging.getLogger(__name__)
+
+# The type of device, and the backend that moves its tensors.
+GPU, GPU_BACKEND = "cuda", "nccl"
+CPU = torch.device("cpu")
 
 
 @dataclass(frozen=True)
@@ -20,47 +25,63 @@ class Offer:
     gpus: int
     ranks: int  # on its machine
     nccl: bool
-    needs_gloo: bool = False
+    needs_gloo: str = ""  # the setting that does
 
     @classmethod
-    def here(cls, wish: str, ranks: int, needs_gloo: bool = False) -> "Offer":
-        gpus = torch.cuda.device_count() if wish != "cpu" and torch.cuda.is_available() else 0
-        return cls(wish, gpus, ranks, dist.is_nccl_available(), needs_gloo)
+    def here(cls, wish: str, ranks: int, needs_gloo: str = "") -> "Offer":
+        module = torch.get_device_module(GPU)
+        gpus = module.device_count() if wish != "cpu" and module.is_available() else 0
+        return cls(wish, gpus, ranks, dist.is_backend_available(GPU_BACKEND), needs_gloo)
 
 
-def choose_device(offers: Sequence[Offer], local_rank: int) -> torch.device:
-    """Takes each rank's offer. One backend serves them all, so one without a GPU decides."""
-    obstacle = _obstacle_to_cuda(offers)
-    if len(offers) > 1 and any(offer.needs_gloo for offer in offers):
+class Devices(NamedTuple):
+    compute: torch.device  # of the models
+    exchange: torch.device  # of what travels between ranks
+
+    @property
+    def backend(self) -> str:
+        return "gloo" if self.exchange == CPU else GPU_BACKEND
+
+
+def choose_devices(offers: Sequence[Offer], rank: int, local_rank: int) -> Devices:
+    """Takes each rank's offer. One without a GPU decides for all, and so does one without NCCL."""
+    count = f", {len(offers)} ranks with" if len(offers) > 1 else ""
+    if obstacle := _first(offers, _obstacle_to_gpus):
         if any(offer.wish == "cuda" for offer in offers):
-            raise InputError(
-                "min_sites needs gloo on the CPU, because NCCL cannot go on without a lost rank:"
-                " leave out device=cuda, or use launch.max_restarts in place of min_sites"
-            )
-        obstacle = obstacle or "min_sites needs gloo"
-    if obstacle and any(offer.wish == "cuda" for offer in offers):
-        raise InputError(f"device=cuda, but {obstacle}: use device=auto, or fewer ranks")
+            raise InputError(f"device=cuda, but {obstacle}: use device=auto")
+        log.info("device: cpu%s (%s)", count and f"{count} gloo", obstacle)
+        return Devices(CPU, CPU)
+    gpu = torch.device(GPU, local_rank % offers[rank].gpus)
     if len(offers) == 1:
-        choice = "cpu" if obstacle else f"cuda:{local_rank}"
-    elif obstacle:
-        choice = f"cpu, {len(offers)} ranks with gloo"
+        log.info("device: %s", gpu)
+    elif obstacle := _first(offers, _obstacle_to_nccl):
+        log.info("device: %s%s gloo (%s)", GPU, count, obstacle)
+        return Devices(gpu, CPU)
     else:
-        choice = f"cuda:LOCAL_RANK, {len(offers)} ranks with NCCL"
-    log.info("device: %s%s", choice, f" ({obstacle})" if obstacle else "")
-    if obstacle:
-        return torch.device("cpu")
-    return torch.device("cuda", local_rank)
+        log.info("device: %s:LOCAL_RANK%s NCCL", GPU, count)
+    return Devices(gpu, gpu)
 
 
-def _obstacle_to_cuda(offers: Sequence[Offer]) -> str | None:
+def lone_device(wish: str) -> torch.device:
+    return choose_devices([Offer.here(wish, 1)], 0, 0).compute
+
+
+def _first(offers: Sequence[Offer], obstacle_of: Callable[[Offer], str | None]) -> str | None:
     for rank, offer in enumerate(offers):
-        whose = "" if len(set(offers)) == 1 else f" on rank {rank}"
-        if offer.wish == "cpu":
-            return f"device=cpu{whose}"
-        if offer.gpus == 0:
-            return f"torch sees no GPU{whose}"
-        if offer.gpus < offer.ranks:
-            return f"{offer.ranks} ranks need a GPU each, and torch sees {offer.gpus}{whose}"
-        if len(offers) > 1 and not offer.nccl:
-            return f"torch has no NCCL{whose}"
+        if obstacle := obstacle_of(offer):
+            return obstacle if len(set(offers)) == 1 else f"{obstacle} on rank {rank}"
     return None
+
+
+def _obstacle_to_gpus(offer: Offer) -> str | None:
+    if offer.wish == "cpu":
+        return "device=cpu"
+    return None if offer.gpus else "torch sees no GPU"
+
+
+def _obstacle_to_nccl(offer: Offer) -> str | None:
+    if offer.needs_gloo:
+        return f"{offer.needs_gloo} needs gloo"
+    if offer.gpus < offer.ranks:  # NCCL refuses two ranks on one GPU
+        return f"{offer.ranks} ranks share {offer.gpus} GPU{'s' * (offer.gpus > 1)}"
+    return None if offer.nccl else "torch has no NCCL"

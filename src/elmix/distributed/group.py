@@ -29,9 +29,14 @@ class Group:
     """
 
     def __init__(
-        self, handle: dist.ProcessGroup | None = None, device: torch.device | str = "cpu"
+        self,
+        handle: dist.ProcessGroup | None = None,
+        device: torch.device | str = "cpu",
+        compute_device: torch.device | None = None,
     ) -> None:
+        """Tensors travel on `device`. Models are on `compute_device`, by default the same."""
         self.device = torch.device(device)
+        self.compute_device = compute_device or self.device
         self._transport = None if handle is None else choose_transport(handle, self.device)
         self.rank = 0 if handle is None else handle.rank()
         self.size = 1 if handle is None else handle.size()
@@ -46,22 +51,33 @@ class Group:
         if not dist.is_initialized():
             return cls(None, model_device)
         handle = handle or dist.group.WORLD
-        backend = dist.get_backend_config(handle)  # `get_backend` may say "undefined"
-        if "nccl" not in backend or ("gloo" in backend and model_device.type != "cuda"):
+        config = dist.get_backend_config(handle)  # `get_backend` may say "undefined"
+        backends = dict(pair.split(":") for pair in config.split(","))  # by type of device
+        gpus = [
+            kind for kind, name in backends.items() if name not in ("gloo", backends.get("cpu"))
+        ]
+        if model_device.type in gpus:
+            return cls(handle, model_device)
+        if "cpu" in backends or not gpus:
             return cls(handle, "cpu")
-        on_gpu = model_device.type == "cuda"
-        return cls(handle, model_device if on_gpu else f"cuda:{torch.cuda.current_device()}")
+        return cls(handle, f"{gpus[0]}:{torch.get_device_module(gpus[0]).current_device()}")
 
     @classmethod
-    def unconnected(cls, rank: int, size: int) -> "Group":
+    def unconnected(cls, rank: int, size: int, compute_device: torch.device) -> "Group":
         """For a rank that returns to a run: it can only replay until it is connected."""
-        group = cls()
+        group = cls(None, "cpu", compute_device)
         group.rank, group.size, group.present = rank, size, list(range(size))
         return group
 
     @property
     def handle(self) -> dist.ProcessGroup | None:
         return None if self._transport is None else self._transport.handle
+
+    @property
+    def store(self) -> dist.Store:
+        """Of a group that `init_process_group` or `new_group` made."""
+        assert self.handle is not None
+        return dist.distributed_c10d._get_process_group_store(self.handle)
 
     @property
     def is_principal(self) -> bool:

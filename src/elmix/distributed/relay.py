@@ -23,11 +23,15 @@ BUFFER = 1 << 24
 _LENGTH = 8
 
 
+def wants_relay() -> bool:
+    """ELMIX_RELAY must be the same on all ranks. `launch/tunnel.py` sets it."""
+    return os.environ.get("ELMIX_RELAY") == "1"
+
+
 def choose_transport(
     handle: Any, device: torch.device, timeout: timedelta | None = None
 ) -> Transport:
-    """ELMIX_RELAY must be the same on all ranks. `launch/tunnel.py` sets it."""
-    relayed = os.environ.get("ELMIX_RELAY") == "1" and device.type == "cpu"
+    relayed = wants_relay() and device.type == "cpu"
     return (Relay if relayed else Transport)(handle, device, timeout)
 
 

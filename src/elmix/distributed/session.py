@@ -17,11 +17,12 @@ import torch.distributed as dist
 from elmix.config.schema import Config
 from elmix.core.failures import Failure, Stopped
 from elmix.core.heartbeat import heartbeat
-from elmix.distributed.devices import Offer, choose_device
+from elmix.distributed.devices import CPU, Devices, Offer, choose_devices, lone_device
 from elmix.distributed.follower import Follower
 from elmix.distributed.group import Disconnected, Group
 from elmix.distributed.leader import Leader
 from elmix.distributed.placement import Launch, Placement, loopback_interface
+from elmix.distributed.relay import wants_relay
 from elmix.distributed.rendezvous import open_store, rendezvous, second_client
 from elmix.distributed.transport import NEVER
 from elmix.distributed.watchdog import GRACE, Limit, Watchdog
@@ -50,7 +51,7 @@ def startup_limit(config: Config) -> Limit:
 
 @contextmanager
 def lone_session(config: Config, launch: Launch) -> Iterator[Session]:
-    device = choose_device([Offer.here(config.device, 1)], 0)
+    device = lone_device(config.device)
     with closing(Watchdog(startup_limit(config))) as watchdog:
         yield Session(Group(None, device), launch, watchdog)
 
@@ -77,14 +78,17 @@ def rank_session(placement: Placement, config: Config) -> Iterator[Session]:
         launch = Launch(*min(greetings, key=lambda each: each["is_new"])["launch"])
         store.set(LAUNCH_KEY, json.dumps(astuple(launch)))
         placement.remember_launch(launch)
-        device = choose_device([Offer(*each["offer"]) for each in greetings], placement.local_rank)
+        offers = [Offer(*each["offer"]) for each in greetings]
+        devices = choose_devices(offers, placement.rank, placement.local_rank)
+        if devices.compute != CPU:
+            torch.get_device_module(devices.compute).set_device(devices.compute)
         if placement.one_machine or all(each["on_loopback"] for each in greetings):
             for name in ("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"):
                 os.environ.setdefault(name, loopback_interface())
         if returning:
-            group = Group.unconnected(placement.rank, placement.size)
+            group = Group.unconnected(placement.rank, placement.size, devices.compute)
         else:
-            group = _make_group(attempt, placement, device)
+            group = _make_group(attempt, placement, devices)
         side = Follower if placement.rank else Leader
         members = side(attempt, new_client, group, watchdog, processes, process)
         yield Session(group, launch, watchdog, placement, members, prefix, returning)
@@ -117,10 +121,12 @@ def _greeting(store: dist.Store, placement: Placement, config: Config) -> dict[s
     # Depending on the rendezvous, a restart keeps the store, or torchrun's folder, or both.
     known = Launch(*json.loads(store.get(LAUNCH_KEY))) if store.check([LAUNCH_KEY]) else None
     known = known or placement.recall_launch()
+    # NCCL cannot go on without a lost rank, and has no relay.
+    needs_gloo = "min_sites" if config.min_sites else "the relay" if wants_relay() else ""
     return {
         "is_new": known is None,
         "launch": astuple(known or Launch.new()),
-        "offer": astuple(Offer.here(config.device, placement.local_size, bool(config.min_sites))),
+        "offer": astuple(Offer.here(config.device, placement.local_size, needs_gloo)),
         "on_loopback": placement.on_loopback,
         "node": os.environ.get("GROUP_RANK"),
     }
@@ -141,23 +147,19 @@ def _end_all_ranks(error: Exception, placement: Placement, watchdog: Watchdog) -
     watchdog.fail(Failure.of(error, place))
 
 
-def _make_group(store: dist.Store, placement: Placement, device: torch.device) -> Group:
-    on_gpu = device.type == "cuda"
-    if on_gpu:
-        torch.cuda.set_device(device)
-        # A rank then waits for the others inside the collective, where the watchdog expects it to.
-        os.environ.setdefault("TORCH_NCCL_BLOCKING_WAIT", "1")
+def _make_group(store: dist.Store, placement: Placement, devices: Devices) -> Group:
     if placement.size == 1:
-        return Group(None, device)
+        return Group(None, devices.compute)
     try:
-        dist.init_process_group(
-            "nccl" if on_gpu else "gloo",
-            store=store,
-            rank=placement.rank,
-            world_size=placement.size,
-            timeout=NEVER,
-            device_id=device if on_gpu else None,
-        )
+        with heartbeat.wait():
+            dist.init_process_group(
+                devices.backend,
+                store=store,
+                rank=placement.rank,
+                world_size=placement.size,
+                timeout=NEVER,
+                device_id=None if devices.exchange == CPU else devices.exchange,
+            )
     except RuntimeError as error:
         raise Disconnected(str(error)) from error
-    return Group(dist.group.WORLD, device)
+    return Group(dist.group.WORLD, devices.exchange, devices.compute)

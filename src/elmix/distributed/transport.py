@@ -15,6 +15,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from elmix.core.accelerator import finish_queued_work
 from elmix.core.serialization import as_tensor
 from elmix.errors import ElmixError
 
@@ -53,10 +54,11 @@ class Transport:
         """Member 0 gives one part for each member."""
         packet = self._blank(PACKET)
         if parts is None:
-            self._wait(self.handle.scatter(packet, [], 0))
+            self._wait(self.handle.scatter([packet], [], dist.ScatterOptions()))
             return self._open(packet, sender=0)
         wrapped = [self._wrap(part) for part in parts]
-        self._wait(self.handle.scatter(packet, [data[:PACKET] for data in wrapped], 0))
+        packets = [data[:PACKET] for data in wrapped]
+        self._wait(self.handle.scatter([packet], [packets], dist.ScatterOptions()))
         for member in range(1, self.size):
             self._send_remainder(wrapped[member], member)
         return parts[0]
@@ -65,7 +67,8 @@ class Transport:
         """Every member's part on member 0, and an empty list elsewhere."""
         data = self._wrap(part)
         packets = [self._blank(PACKET) for _ in range(self.size)] if self.rank == 0 else []
-        self._wait(self.handle.gather(packets, data[:PACKET], 0))
+        inbox = [packets] if packets else []
+        self._wait(self.handle.gather(inbox, [data[:PACKET]], dist.GatherOptions()))
         if self.rank > 0:
             self._send_remainder(data, 0)
             return []
@@ -117,6 +120,8 @@ class Transport:
                 work.wait()
             else:
                 work.wait(self._timeout)
+        # NCCL has only queued it. Wait here, where a delay is known to be another rank's doing.
+        finish_queued_work(self.device)
 
     def _blank(self, length: int) -> Tensor:
         return torch.zeros(length, dtype=torch.uint8, device=self.device)

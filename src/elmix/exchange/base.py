@@ -7,9 +7,10 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
+from elmix.core.accelerator import float64_device
 from elmix.distributed.group import Group
 from elmix.distributed.layout import Layout
-from elmix.exchange.flat import FlatModels, column_chunks, float64_device
+from elmix.exchange.flat import FlatModels, column_chunks
 
 # (values, out): fill `out` (aggregates, n) from the same n coordinates of all agents, (k, n).
 Rule: TypeAlias = Callable[[Tensor, Tensor], object]

@@ -9,6 +9,7 @@ from operator import attrgetter
 import torch
 from torch import Tensor, nn
 
+from elmix.core.accelerator import as_current, float64_device
 from elmix.core.text import listing
 from elmix.errors import InputError
 
@@ -49,11 +50,6 @@ class Block:
 def column_chunks(values: Tensor) -> Iterator[slice]:
     width = max(CHUNK // max(len(values), 1), 256)
     return (slice(start, start + width) for start in range(0, values.shape[1], width))
-
-
-def float64_device(device: torch.device) -> torch.device:
-    """Where to work in float64 on values from `device`. Apple's GPUs cannot."""
-    return torch.device("cpu") if device.type == "mps" else device
 
 
 class FlatModels:
@@ -127,9 +123,7 @@ class FlatModels:
                         f" on {home.device}: move and cast the model before mixing starts"
                     )
                 home.copy_(tensor.detach())
-                # The same memory under a storage of its own: saving one tensor saves only it.
-                with torch.cuda.device_of(home):  # DLPack refuses any GPU but the current one
-                    tensor.data = torch.from_dlpack(home)
+                tensor.data = _on_its_own(home)
 
     def reset_local(self, agent: int) -> None:
         """Put back what no aggregate will replace."""
@@ -184,6 +178,14 @@ def matching(model: nn.Module, patterns: Sequence[str]) -> set[str]:
             raise InputError(f'agent.local: "{pattern}" matches none of {listing(tensors, 12)}')
         chosen |= {id(tensors[name]) for name in names}
     return {name for name, tensor in tensors.items() if id(tensor) in chosen}
+
+
+def _on_its_own(view: Tensor) -> Tensor:
+    """The same memory under a storage of its own, so that saving the tensor saves only it."""
+    if view.device.type == "mps":  # an address there names a whole buffer
+        return view
+    with as_current(view.device):  # DLPack refuses any GPU but the current one
+        return torch.from_dlpack(view)
 
 
 def _mixed_tensors(

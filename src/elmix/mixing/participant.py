@@ -6,6 +6,7 @@ from typing import TypeVar
 
 from torch import Tensor
 
+from elmix.core.accelerator import full_float32
 from elmix.distributed.group import Group
 from elmix.distributed.layout import Layout
 from elmix.exchange.alike import compare_models, start_alike
@@ -77,4 +78,5 @@ class Participant:
     def form_aggregates(self, plan: MixPlan, principal: Principal) -> None:
         """Collective: θ̄(i) = Σ_j p_ij θ(j), from what the exchange has published."""
         rule = mixing_rule(principal, plan.p, plan.left_out + plan.resting)
-        self.exchange.mix(rule, plan.left_out)
+        with full_float32():  # TF32 would round P and θ to three digits
+            self.exchange.mix(rule, plan.left_out)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
+from elmix.core.accelerator import gpu_module
 from elmix.core.heartbeat import heartbeat
 from elmix.core.randomness import seed_torch
 from elmix.errors import InputError
@@ -98,10 +99,10 @@ def evaluating(model: nn.Module) -> Iterator[dict[str, Tensor]]:
     """Eval mode, on a fixed random stream. Yields copies of the buffers for the model to use."""
     modes = [(module, module.training) for module in model.modules()]
     device = first_parameter(model).device
-    gpus = [device] if device.type == "cuda" else []
+    gpus, kind = ([device], device.type) if gpu_module(device) else ([], "cuda")
     model.eval()
     try:
-        with torch.no_grad(), torch.random.fork_rng(gpus):
+        with torch.no_grad(), torch.random.fork_rng(gpus, device_type=kind):
             seed_torch(0, device)
             yield {name: buffer.clone() for name, buffer in model.named_buffers()}
     finally:

@@ -13,7 +13,7 @@ from elmix.config.schema import Config
 from elmix.core.text import listing, printable
 from elmix.data.federation import Federation
 from elmix.data.sources import load_federation
-from elmix.distributed.devices import Offer, choose_device
+from elmix.distributed.devices import lone_device
 from elmix.distributed.group import Group
 from elmix.errors import Diverged, InputError
 from elmix.report.comparison import PLOT, TABLE, Result, print_comparison, save_plot, save_tables
@@ -30,7 +30,7 @@ BLOWN_UP = 10  # times the untrained model's error: diverged, though still finit
 
 def compare(config: Config, methods: Mapping[str, Config], seeds: range, folder: Path) -> None:
     """Train each method with each seed, then print and save the comparison."""
-    group = Group(device=choose_device([Offer.here(config.device, 1)], 0))
+    group = Group(device=lone_device(config.device))
     metric, training_rows = _check_data(config, group)
     methods = _give_heldout_rows_to_baselines(config, methods, group, training_rows)
     if config.corrupt.sites:

@@ -191,7 +191,7 @@ class Training:
         if measured and any(len(site.test) for site in self.federation.sites):
             config, federation = training_alone(self.config, self.federation, self.agents.sizes)
             with suppress(Diverged):
-                training = Training(config, Group(None, self.group.device), federation)
+                training = Training(config, Group(None, self.group.compute_device), federation)
                 while not training.done:
                     training.step()
                 if training.selection:
