@@ -3,18 +3,21 @@
 A site with more batches may wait in a mix while another already waits in, say, the all_reduce that
 ends the epoch. Neither could go on. A thread on each rank notices that through the store, which it
 touches only when its rank has stood still. Over gloo the mixes have a process group of their own,
-so the thread can close it. The waiting sites then skip their mixes until they have caught up.
+so the thread can close it. Over NCCL they wait at a `Gate`. The waiting sites then skip their mixes
+until they have caught up.
 """
 
 import logging
 import sys
 import threading
 import time
+import traceback
 import uuid
 import weakref
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -25,12 +28,14 @@ from elmix.distributed.group import Disconnected, Group
 from elmix.distributed.relay import choose_transport
 from elmix.distributed.transport import Transport
 from elmix.errors import ElmixError
+from elmix.own_loop.gate import Gate
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 TICK = 0.25  # seconds between two looks
 _DISTRIBUTED = str(Path(dist.__file__).parent)
+_TIMEOUT = dist.constants.default_pg_timeout  # of a backend that does not tell its own
 _REMEDY = (
     "If sites have different numbers of batches, put the loop inside `with mixer.join():`, or call"
     " mixer.mix() once an epoch in place of mixer.step()"
@@ -72,11 +77,19 @@ class Connection:
         handle: Any = group.handle
         name = group.broadcast(uuid.uuid4().hex)
         self._group, self._users = group, [weakref.ref(user) for user in set(users)]
-        self._store: dist.Store | None = dist.PrefixStore(f"elmix/{name}", handle.get_group_store())
+        self._store: dist.Store | None = dist.PrefixStore(f"elmix/{name}", group.store)
         backend = handle._get_backend(group.device)
         over_gloo = isinstance(backend, dist.ProcessGroupGloo)
         self._gloo: Any = backend.options if over_gloo else None
         self._line: _Line | None = self._open(0)
+        self._gate: Gate | None = None
+        if group.device.type != "cpu":
+            timeout = backend.options._timeout if hasattr(backend, "options") else _TIMEOUT
+            store, queued = (
+                dist.PrefixStore("gate", self._store),
+                partial(self._collectives, "nccl"),
+            )
+            self._gate = Gate(store, group, timeout.total_seconds(), queued)
         # Mixes done, collectives of the user's before the last, and those since if it is mixing.
         self._place: tuple[int, int, int | None] = (0, self._collectives(), None)
         self._owner, self._warned, self._closed = threading.get_ident(), False, threading.Event()
@@ -91,7 +104,8 @@ class Connection:
         self._owner, self._place = threading.get_ident(), (done, before, since)
         try:
             while (line := self._line) is not None:
-                if line.cut and not self._reconnect(line, done, since):
+                if not self._all_can_come(line, done, since):
+                    self._warn()
                     skipped = True
                     return None
                 line = self._line
@@ -107,6 +121,8 @@ class Connection:
             raise SiteLeft(f"Mixer: another site has ended or was lost. {_REMEDY}") from error
         finally:
             self._place = (done, before, None) if skipped else (done + 1, self._collectives(), None)
+            if self._gate and not skipped:
+                self._gate.leave()
 
     def close(self) -> None:
         self._closed.set()
@@ -115,7 +131,14 @@ class Connection:
         if self._line is not None and self._line.cut:
             with suppress(RuntimeError):  # there is no connection left whose end would tell them
                 self._line.store.set("ended", "")
-        self._line = self._store = None
+        if self._gate:
+            self._gate.close()
+        self._line = self._store = self._gate = None
+
+    def _all_can_come(self, line: _Line, done: int, since: int) -> bool:
+        if self._gate:
+            return self._gate.enter(lambda: since < (line.read("ahead", done) or 0))
+        return not line.cut or self._reconnect(line, done, since)
 
     def _open(self, number: int) -> _Line:
         assert self._store is not None
@@ -134,7 +157,6 @@ class Connection:
         while line.store.add("arrived", 0) < self._group.size:
             if since < (line.read("ahead", done) or 0):
                 line.store.add("arrived", -1)
-                self._warn("this site skips its mixes until it gets there too")
                 return False
             if line.store.check(["ended"]) or time.monotonic() > deadline:
                 raise Disconnected("a site did not come to the mix")
@@ -152,35 +174,47 @@ class Connection:
                 last = now
 
     def _look(self, line: _Line, done: int, before: int, since: int | None, total: int) -> None:
+        if since is None and (gate := self._gate):
+            gate.announce()
+            if self._is_ending():
+                gate.close()
         if since is not None:
             line.note("waiting", done, since)
             if line.read("ahead", done) is not None:
                 line.close()
-                if line.handle is None:
-                    self._warn("neither can go on")
-        elif total > before and (line.handle is None or self._in_a_collective()):
+        elif total > before and self._in_a_collective():
             waiting = line.read("waiting", done)
             if waiting is not None and waiting < total - before:
                 line.note("ahead", done, total - before)
                 line.close()
 
-    def _collectives(self) -> int:
-        """How many this rank has started in the user's groups."""
+    def _collectives(self, only: str | None = None) -> int:
+        """How many this rank has started in the user's groups, with one backend or with any."""
+        names = [only] if only else ["gloo", "nccl"]
         groups = [group for user in self._users if (group := user()) is not None]
         backends = {g._get_backend(torch.device(kind)) for g in groups for kind in g._device_types}
-        counted = (backend for backend in backends if backend.name() in ("gloo", "nccl"))
+        counted = (backend for backend in backends if backend.name() in names)
         return sum(backend._get_sequence_number_for_group() for backend in counted)
 
     def _in_a_collective(self) -> bool:
         frame = sys._current_frames().get(self._owner)
         return frame is not None and frame.f_code.co_filename.startswith(_DISTRIBUTED)
 
-    def _warn(self, outcome: str) -> None:
+    def _is_ending(self) -> bool:
+        """Destroying an NCCL group waits for the machine's other ranks."""
+        top = sys._current_frames().get(self._owner)
+        return any(
+            frame.f_code is dist.destroy_process_group.__code__
+            and frame.f_locals.get("group") in (None, *(user() for user in self._users))
+            for frame, _ in (traceback.walk_stack(top) if top else ())
+        )
+
+    def _warn(self) -> None:
         if not self._warned:
             self._warned = True
             log.warning(
-                "Site %d wants to mix while another waits in a collective of your loop, so %s. %s.",
+                "Site %d wants to mix while another waits in a collective of your loop, so this"
+                " site skips its mixes until it gets there too. %s.",
                 self._group.rank,
-                outcome,
                 _REMEDY,
             )
