@@ -50,5 +50,5 @@ def _has_own_models(config: Config, group: Group) -> bool:
     """Models whose local layers may differ in size, and which rank 0 therefore cannot judge."""
     if not config.agent.local:
         return False
-    seed_everything(derive_seed(config.seed, "model"), group.device)  # its module may draw numbers
+    seed_everything(derive_seed(config.seed, "model"), group.compute_device)  # a module may draw
     return takes_site(config.model)
