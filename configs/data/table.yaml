@@ -2,7 +2,7 @@ _target_: elmix.data.tables.source.table
 
 path: ???               # one table, or a folder or glob with one file per site
 target: ???             # the column to predict, or a list of number columns
-site: null              # the column that names each row's site
+site: null              # the column that names each row's site; sheet makes each sheet a site
 task: auto              # auto, regression or classification
 drop: []                # columns to leave out
 

@@ -107,10 +107,11 @@ def test_two_sheets_that_fit_need_a_choice(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("module", "extra", "start"), [("pyarrow", "parquet", b"PAR1"), ("openpyxl", "xlsx", b"PK\3\4")]
+    ("module", "extra", "save"),
+    [("pyarrow", "parquet", "to_parquet"), ("openpyxl", "xlsx", "to_excel")],
 )
-def test_a_missing_extra_is_named(tmp_path, monkeypatch, module, extra, start):
-    (tmp_path / f"t.{extra}").write_bytes(start)
+def test_a_missing_extra_is_named(tmp_path, monkeypatch, module, extra, save):
+    getattr(pd.DataFrame(ROWS[:3]), save)(tmp_path / f"t.{extra}")
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(InputError, match=f"pip install {module}$"):
         load(tmp_path / f"t.{extra}")

@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from elmix.data.tables.cells import TEXT
 from elmix.data.tables.dates import parse_date
 from elmix.data.tables.names import SiteFinder, in_order
 from elmix.data.tables.numbers import parse_number, parse_numbers
-from elmix.data.tables.table import TEXT
 
 NAN = math.nan
 

@@ -32,7 +32,7 @@ def find_encoding(
         encoding = given or _spelling(expected, data) or _guess(data)
         guessed = given is None
     if (position := _first_bad_byte(data, encoding)) is not None:
-        line = data[:position].decode(encoding, "ignore").count("\n") + 1
+        line = len(re.findall(r"\r\n?|\n", data[:position].decode(encoding, "ignore"))) + 1
         raise InputError(
             f"{label}, line {line}: this is not {encoding} text; save the file as UTF-8, or name"
             " its encoding with data.encoding"

@@ -13,7 +13,8 @@ from elmix.data.tables.names import in_order, tidy
 from elmix.distributed.layout import Layout
 from elmix.errors import InputError
 
-_SUFFIX = re.compile(r"(\.(csv|tsv|tab|psv|txt|data?|parquet|pq|xls[xm]?)(\.gz)?|\.gz)$", re.I)
+_TABLE, _PACKED = r"\.(csv|tsv|tab|psv|txt|data?|parquet|pq|xls[xm]?|dta)", r"\.(gz|bz2|xz|zip)"
+_SUFFIX = re.compile(rf"({_TABLE}({_PACKED})?|\.gz)$", re.I)
 _NOT_DATA = re.compile(r"\.|~\$|(readme|licen[cs]e)(\.|$)|.*\.(md|names|pdf|ini|db)$", re.I)
 
 

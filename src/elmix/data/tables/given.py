@@ -31,6 +31,7 @@ def read_labelled(
     """The held-out or test table: inputs, targets, and each row's site or −1."""
     setting = f"data.{key}"
     expected = [*plan["targets"], *(feature.name for feature in encoder.features)]
+    expected += [encoder.site_column] if encoder.site_column else []
     table = read_table(getattr(options, key), options, expected, setting)
     table.habits = encoder.habits
     opened.append(table)

@@ -5,3 +5,5 @@ MAX_CATEGORIES = 1_000  # of one column, and the classes of a target
 COMMONEST_CATEGORIES = 250  # that a column keeps with data_rules=auto, which refuses none
 MAX_INPUTS = 20_000  # after encoding
 MAX_SITES = 5_000
+MAX_UNPACKED = 2 * 10**9  # bytes of one compressed file, workbook or Parquet file
+CELL_BYTES = 8  # the least that a cell of a workbook or a Parquet file counts for

@@ -12,10 +12,12 @@ _PLAIN = "0123456789.,+-eE"
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _TYPOGRAPHY = {**_FULL_WIDTH, **str.maketrans("−–\u00a0\u202f\u2009’", "--   '")}
 _WITH_UNIT = re.compile(r"[-−+]?\d[\d.,]*(\s?(?:[^\W\d]|[°℃/²³]){1,8})")
+_FOOTNOTE = re.compile(r" ?(?:[*#†‡§]{1,3}|\[\w{1,2}\]|\([a-z]\))$")
 _DRESSED = re.compile(
     r"'?(?P<open>\()?(?P<sign>[+-])? ?(?:[$€£¥₹] ?)?(?P<inner>-)?"
     r"(?P<digits>[\d.,](?:[\d.,' ]*[\d.,])?(?:[eE][+-]?\d+)?)"
     r" ?(?P<unit>[%$€£¥₹])?(?P<after>-)?(?(open)\))"
+    rf"(?:{_FOOTNOTE.pattern})?"
 )
 
 
@@ -36,6 +38,7 @@ class Numbers:
     doubtful: np.ndarray | None = None  # the rows that read differently with a decimal comma
     with_comma: np.ndarray | None = None  # and their values then
     unit: str = ""  # which was written after the numbers
+    first_footnote: int | None = None  # the row of a number such as 11.6*
 
     @property
     def mark(self) -> str | None:
@@ -53,16 +56,26 @@ class Numbers:
         return values
 
 
-def parse_numbers(cells: np.ndarray) -> Numbers:
-    unit = _common_unit(cells)
+def parse_numbers(cells: np.ndarray, codes: np.ndarray | None = None) -> Numbers:
+    """With `codes`, the cells are the different texts, and each row has an index into them."""
+    rows = len(cells if codes is None else codes)
+    sampled = sampled_rows(rows) if codes is None else codes[sampled_rows(rows)]
+    unit = _common_unit(cells[sampled].tolist())
     if unit:
         cells = np.array([text.removesuffix(unit) for text in cells.tolist()], cells.dtype)
-    return replace(_parse_plain(cells) or _parse_each(cells), unit=unit.strip())
+    plain = _parse_plain(cells, cells[sampled]) if rows >= _SAMPLE else None
+    if plain is not None and codes is not None:
+        plain = replace(plain, values=plain.values[codes])
+    return replace(plain or _parse_each(cells, codes), unit=unit.strip())
 
 
-def _common_unit(cells: np.ndarray) -> str:
+def sampled_rows(rows: int) -> np.ndarray:
+    """Those by which a long column is judged."""
+    return np.arange(0, rows, rows // _SAMPLE + 1)
+
+
+def _common_unit(sample: list[str]) -> str:
     """The " kg" of a column such as "70 kg", "82.5 kg". Codes such as "1A", "2B" have none."""
-    sample = cells[:: len(cells) // _SAMPLE + 1].tolist()
     units = [found[1] for text in sample if (found := _WITH_UNIT.fullmatch(text))]
     is_common = (
         2 * len(units) > sum(any(map(str.isdigit, text)) for text in sample)
@@ -84,16 +97,14 @@ def parse_number(text: str) -> tuple[float, float]:
     return point / divisor, comma / divisor
 
 
-def _parse_plain(cells: np.ndarray) -> Numbers | None:
+def _parse_plain(cells: np.ndarray, sampled: np.ndarray) -> Numbers | None:
     """The quick way, for a long column whose numbers have one clear mark and no grouping."""
-    if len(cells) < _SAMPLE:
-        return None
     plain = (np.strings.lstrip(cells, _PLAIN) == "") & (cells != "") & (cells != "-")
     others = set() if plain.all() else set(cells[~plain].tolist())
     if any(not all(map(math.isnan, parse_number(text))) for text in others):
         return None
     digits = cells[plain] if others else cells
-    sample = _parse_each(digits[:: len(digits) // _SAMPLE + 1])
+    sample = _parse_each(sampled)
     if sample.mark != "." and (np.strings.find(digits, ".") >= 0).any():
         return None
     if sample.mark == ",":
@@ -107,9 +118,19 @@ def _parse_plain(cells: np.ndarray) -> Numbers | None:
     return Numbers(values, sample.points, sample.commas)
 
 
-def _parse_each(cells: np.ndarray) -> Numbers:
-    codes, texts = pd.factorize(cells.astype(object))
-    point, comma = np.array([parse_number(text) for text in texts]).reshape(-1, 2)[codes].T
+def _parse_each(cells: np.ndarray, codes: np.ndarray | None = None) -> Numbers:
+    texts = cells.astype(object)
+    if codes is None:
+        codes, texts = pd.factorize(texts)
+    readings = np.array([parse_number(text) for text in texts]).reshape(-1, 2)
+    is_number = ~np.isnan(readings).all(1)
+    if not is_number.any():
+        return Numbers(np.full(len(codes), np.nan))
+    marked = np.zeros(len(texts), bool)
+    marked[is_number] = [
+        not text[-1].isdigit() and bool(_FOOTNOTE.search(text)) for text in texts[is_number]
+    ]
+    point, comma = readings[:, 0][codes], readings[:, 1][codes]
     no_point, no_comma = np.isnan(point), np.isnan(comma)
     doubtful = np.flatnonzero(~no_point & ~no_comma & (point != comma))
     return Numbers(
@@ -118,4 +139,5 @@ def _parse_each(cells: np.ndarray) -> Numbers:
         commas=int((no_point & ~no_comma).sum()),
         doubtful=doubtful if len(doubtful) else None,
         with_comma=comma[doubtful],
+        first_footnote=int(marked[codes].argmax()) if marked.any() else None,
     )

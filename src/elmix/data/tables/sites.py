@@ -12,12 +12,13 @@ from elmix.config.tables import TableOptions
 from elmix.core.text import WARNING, counted, listing, quoted
 from elmix.data.messages import FileListing, SiteFile, TableCopy
 from elmix.data.tables.files import assign_files, list_files, name_sites, refuse_site_count
+from elmix.data.tables.formats import READABLE
 from elmix.data.tables.grid import NoRows
 from elmix.data.tables.in_memory import given
 from elmix.data.tables.names import SiteFinder, fold, in_order
 from elmix.data.tables.reader import read_table
 from elmix.data.tables.reduce import reduce_and_broadcast
-from elmix.data.tables.table import Column, Table
+from elmix.data.tables.table import Cell, Column, Table
 from elmix.errors import InputError, did_you_mean
 
 if TYPE_CHECKING:
@@ -147,7 +148,7 @@ def _plan(
         path = Path(options.path).expanduser()
         if path.is_dir():
             raise InputError(
-                f"data.path: no CSV, TSV, Parquet or xlsx file in {path}; for other names or for"
+                f"data.path: no {READABLE} file in {path}; for other names or for"
                 f" subfolders, use a glob such as {path}/*/*"
             )
         hint = did_you_mean(path.name, [entry.name for entry in path.parent.glob("*")])
@@ -253,9 +254,11 @@ def _rows_by_site(column: Column, options: TableOptions) -> dict[str, np.ndarray
     sites = {name: rows for name, rows in zip(sizes, parts, strict=True) if name not in gaps}
     if gaps:
         text = f"dropped {counted(sum(sizes[name] for name in gaps), 'row')} with no site"
+        is_lost = np.isin(labels, list(gaps))[codes]
+        is_costly = _check_lost_targets(column, is_lost, options)
         if doubtful := sorted(gaps & _POSSIBLE_NAMES - set(options.missing)):
-            text = f"{WARNING}{text}; if {listing(doubtful)} is a site, add it to data.not_missing"
-        table.remark("no site", text)
+            text += f"; if {listing(doubtful)} is a site, add it to data.not_missing"
+        table.remark("no site", WARNING * bool(doubtful or is_costly) + text)
     if kept := [name for name in sites if fold(name) in table.markers]:
         table.remark(
             "kept", f"{listing(kept)} is a site; if it means no site, add it to data.missing"
@@ -264,3 +267,19 @@ def _rows_by_site(column: Column, options: TableOptions) -> dict[str, np.ndarray
     if twins := [name for name in sites if finder.has_twin(name)]:
         table.remark("twins", f"{WARNING}these are separate sites, as written: {listing(twins)}")
     return sites
+
+
+def _check_lost_targets(sites: Column, is_lost: np.ndarray, options: TableOptions) -> bool:
+    """Whether many of the rows with a target have no site. If all do, that is an error."""
+    table = sites.table
+    if (target := table.find(options.target[0])) is None:
+        return False
+    has_target = target.kinds != Cell.BLANK
+    lost = np.flatnonzero(has_target & is_lost)
+    if 0 < len(lost) == has_target.sum():
+        raise InputError(
+            f"data.site: {table.where(lost[0])}: the {counted(len(lost), 'row')} with a value of"
+            f" {quoted(target.name)} {'has' if len(lost) == 1 else 'have'} no site in column"
+            f" {quoted(sites.name)}; fill in the site on every row, not only on a record's first"
+        )
+    return bool(10 * len(lost) > has_target.sum())

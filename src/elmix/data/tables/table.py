@@ -2,10 +2,11 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,18 +14,18 @@ import pandas as pd
 from elmix.config.tables import ReadOptions
 from elmix.core.heartbeat import heartbeat
 from elmix.core.text import WARNING, counted, listing, quoted
+from elmix.data.tables.cells import TEXT, Cells, Coded, Parsed
 from elmix.data.tables.dates import ORDERS, dates_from_numbers, parse_date
 from elmix.data.tables.names import fold, tidy, words_of
 from elmix.data.tables.numbers import Numbers, parse_number, parse_numbers
 from elmix.errors import InputError, did_you_mean
 
-TEXT = np.dtypes.StringDType()
 MISSING = frozenset(
     {"", "?", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "\\n"}
     | {"#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
 )
 # Among labels these are real values: a severity of "none", a result of "-".
-_MISSING_NUMBERS = frozenset({"none", "missing", "-", "--", "–", "—", "."})
+_MISSING_NUMBERS = frozenset({"none", "missing", "-", "--", "---", "----", "–", "—", "."})
 _DATE_WORDS = frozenset({"date", "datum", "fecha", "datetime"})
 
 
@@ -65,17 +66,24 @@ class Table:
     habits: Habits = Habits()
     columns: dict[str, "Column"] = field(default_factory=dict)  # by key
     remarks: dict[str, Remark] = field(default_factory=dict)  # by topic
+    sheets: np.ndarray | None = None  # of each row, if they come from several
+    # The cells of some columns as the user gave them, for copying.
+    read_as_written: Callable[[Sequence["Column"]], list[Any]] = lambda columns: []
 
     def __len__(self) -> int:
         return len(self.lines)
 
-    def set_columns(self, names: Sequence[str], cells: Sequence[np.ndarray]) -> None:
+    def set_columns(
+        self, names: Sequence[str], cells: Sequence[Cells], positions: Sequence[int] = ()
+    ) -> None:
         """A column's key ignores letter case, unless that alone tells it from another."""
         names = [tidy(name) for name in names]
         spellings = Counter(map(fold, set(names)))
-        for name, values in zip(names, cells, strict=True):
+        for name, values, position in zip(
+            names, cells, positions or range(len(names)), strict=True
+        ):
             key = fold(name) if spellings[fold(name)] == 1 else name
-            column = Column(self, name, values)
+            column = Column(self, name, values, position)
             if key in self.columns and not np.array_equal(self.columns[key].text, column.text):
                 raise InputError(f"{self.label}: two columns are called {quoted(name)}; rename one")
             self.columns[key] = column
@@ -93,7 +101,8 @@ class Table:
         return column
 
     def where(self, row: int) -> str:
-        return f"{self.label}, {self.line_word} {self.lines[row]}"
+        sheet = "" if self.sheets is None else f", sheet {quoted(self.sheets[row])}"
+        return f"{self.label}{sheet}, {self.line_word} {self.lines[row]}"
 
     def remark(self, topic: str, text: str, cell: str = "") -> None:
         self.remarks.setdefault(topic, Remark(text, cell))
@@ -101,6 +110,11 @@ class Table:
     @cached_property
     def markers(self) -> frozenset[str]:
         return (MISSING | set(map(fold, self.options.missing))) - self.kept_markers
+
+    @cached_property
+    def blanks(self) -> frozenset[str]:
+        """The markers among numbers and dates."""
+        return self.markers | (_MISSING_NUMBERS - self.kept_markers)
 
     @cached_property
     def kept_markers(self) -> frozenset[str]:
@@ -126,40 +140,60 @@ def no_such_column(setting: str, name: str, place: str, names: Iterable[str]) ->
 class Column:
     table: Table
     name: str
-    cells: np.ndarray  # trimmed text, or numbers where the file has types
+    held: Cells
+    position: int  # in the file
+
+    @property
+    def cells(self) -> np.ndarray:
+        """Trimmed text, or numbers where the file has types."""
+        if isinstance(self.held, np.ndarray):
+            return self.held
+        return np.array(self._coded.texts, object)[self._coded.codes]
 
     @property
     def text(self) -> np.ndarray:
-        if self.cells.dtype == TEXT:
-            return self.cells
-        distinct, codes = np.unique(self.cells, return_inverse=True)
-        texts = ["" if np.isnan(value) else str(value).removesuffix(".0") for value in distinct]
-        return np.array(texts, TEXT)[codes]
+        if isinstance(self.held, np.ndarray) and self.held.dtype == TEXT:
+            return self.held
+        return np.array(self._coded.texts, object)[self._coded.codes]
+
+    @cached_property
+    def _coded(self) -> Coded:
+        held = self.held
+        if not isinstance(held, np.ndarray):
+            return held.read_text() if isinstance(held, Parsed) else held
+        if held.dtype == TEXT:
+            return Coded.of(held)
+        codes, values = pd.factorize(held, use_na_sentinel=False)
+        texts = ["" if np.isnan(value) else str(value).removesuffix(".0") for value in values]
+        return Coded(codes.astype(np.int32), texts)
 
     @cached_property
     def distinct(self) -> tuple[np.ndarray, list[str]]:
         """Each row's index into the column's distinct texts, and those texts."""
-        codes, texts = pd.factorize(self.text.astype(object))
-        return codes.astype(np.int32), [tidy(text) for text in texts]
+        return self._coded.codes, [tidy(text) for text in self._coded.texts]
 
     @cached_property
     def parsed(self) -> Numbers:
         heartbeat.beat()
-        if self.cells.dtype == TEXT:
-            return parse_numbers(self.cells)
-        return Numbers(self.cells.astype(np.float64, copy=False))
+        held = self.held
+        if isinstance(held, Parsed):
+            return held.numbers
+        if isinstance(held, Coded):
+            return parse_numbers(np.array(held.texts, TEXT), held.codes)
+        if held.dtype == TEXT:
+            return parse_numbers(held)
+        return Numbers(held.astype(np.float64, copy=False))
 
     @cached_property
     def kinds(self) -> np.ndarray:
         """The `Cell` of each row."""
         values = self.parsed.values
-        kinds = np.where(values == np.floor(values), Cell.WHOLE, Cell.FRACTION).astype(np.int8)
+        kinds = (values != np.floor(values)).view(np.int8) + np.int8(Cell.WHOLE)  # or FRACTION
         kinds[np.isinf(values)] = Cell.WORD
         rows, codes, texts = self._others
-        blanks = self.table.markers | (_MISSING_NUMBERS - self.table.kept_markers)
         is_date = ~np.isnan(self._date_readings[:, :2]).all(1)
         by_text = np.where(is_date, Cell.DATE, Cell.WORD)
-        by_text[[fold(text) in blanks for text in texts]] = Cell.BLANK
+        by_text[[fold(text) in self.table.blanks for text in texts]] = Cell.BLANK
         kinds[rows] = by_text[codes]
         kinds[np.isin(values, self._missing_numbers)] = Cell.BLANK
         words = words_of(self.name)
@@ -181,6 +215,8 @@ class Column:
             self._warn("marks", "has both decimal points and decimal commas; both were read")
         if unit := self.parsed.unit:
             self._warn(f"unit {unit}", f"was read as numbers, without the unit {quoted(unit)}")
+        if (row := self.parsed.first_footnote) is not None:
+            self._warn("footnotes", "was read as numbers, without their footnote marks", row)
         unusable = ~np.isfinite(values) | np.isin(values, self._missing_numbers)
         self._warn_of_strays(unusable, "number", "data.categories")
         return np.where(unusable, np.nan, values) if unusable.any() else values
@@ -250,10 +286,16 @@ class Column:
     def _others(self) -> tuple[np.ndarray, np.ndarray, list[str]]:
         """The rows that are no number, their indices into their distinct texts, and those."""
         rows = np.flatnonzero(np.isnan(self.parsed.values))
-        if self.cells.dtype != TEXT:
-            return rows, np.zeros(len(rows), np.int32), [""]
-        codes, texts = pd.factorize(self.cells[rows].astype(object))
-        return rows, codes.astype(np.int32), texts.tolist()
+        held = self.held
+        if isinstance(held, Coded):
+            if len(rows) == len(held.codes):
+                return rows, held.codes, held.texts
+            codes, used = pd.factorize(held.codes[rows])
+            return rows, codes.astype(np.int32), [held.texts[code] for code in used]
+        if isinstance(held, Parsed) or held.dtype != TEXT:
+            return rows, np.zeros(len(rows), np.int32), [""] * bool(len(rows))
+        others = Coded.of(held[rows])
+        return rows, others.codes, others.texts
 
     @cached_property
     def _date_readings(self) -> np.ndarray:
@@ -278,7 +320,7 @@ class Column:
                 " have a decimal mark or a thousands separator; set data.decimal=point or"
                 " data.decimal=comma"
             )
-        has_commas = (np.strings.find(self.cells[parsed.doubtful], ",") >= 0).any()
+        has_commas = any("," in text for text in self.cells[parsed.doubtful].tolist())
         if has_commas or table.usual_decimal is None:
             name = "point" if mark == "." else "comma"
             self._warn("decimal", f"was read with a decimal {name}; data.decimal settles it", row)

@@ -1,0 +1,56 @@
+"""The forms in which a column's cells are held."""
+
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from elmix.data.tables.numbers import Numbers
+
+TEXT = np.dtypes.StringDType()
+
+
+@dataclass(frozen=True)
+class Coded:
+    """Text, with each different one held once, in the order of its first row."""
+
+    codes: np.ndarray
+    texts: list[str]
+
+    @classmethod
+    def of(cls, cells: np.ndarray) -> Self:
+        codes, texts = pd.factorize(cells.astype(object, copy=False))
+        return cls(codes.astype(np.int32), texts.tolist())
+
+    def rewritten(self, texts: Iterable[str]) -> "Coded":
+        """With other texts in the place of these. Any that become equal are merged."""
+        if (texts := list(texts)) == self.texts:
+            return self
+        merged = self.of(np.array(texts, object))
+        return Coded(merged.codes[self.codes], merged.texts)
+
+
+@dataclass(frozen=True)
+class Parsed:
+    """Plain numbers and gaps from a text file. Their text is seldom needed, so it is not held."""
+
+    numbers: Numbers
+    read_text: Callable[[], Coded]
+
+
+# An array has trimmed text, or numbers where the file has types.
+Cells: TypeAlias = np.ndarray | Coded | Parsed
+
+
+def cell_text(value: Any) -> str:
+    """The text that reads as a value from a file with types."""
+    if value is None or value is pd.NA or value is pd.NaT:
+        return ""
+    if isinstance(value, float | np.floating):
+        text = "" if np.isnan(value) else str(value).removesuffix(".0")
+        # A fourth decimal keeps a typed 1.234 from being taken for thousands.
+        return text + "0" if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text) else text
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value).strip()

@@ -1,0 +1,88 @@
+"""Tables whose columns have types: data frames, Parquet and Stata."""
+
+import io
+import struct
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from elmix.data.tables.cells import Cells, Coded, cell_text
+from elmix.data.tables.formats import import_extra, refuse_too_large
+from elmix.data.tables.grid import refuse_too_wide, set_named_columns
+from elmix.data.tables.limits import CELL_BYTES
+from elmix.data.tables.table import Table
+from elmix.errors import InputError
+
+_STATA_DAMAGE = (ValueError, TypeError, LookupError, OverflowError, StopIteration, struct.error)
+
+
+def fill_from_frame(table: Table, frame: pd.DataFrame) -> None:
+    if levels := [name for name in frame.index.names if name not in (None, *frame.columns)]:
+        frame = frame.reset_index(levels)
+    refuse_too_wide(frame.shape[1], table.label)
+    names = [str(name) for name in frame.columns]
+    if isinstance(frame.columns, pd.RangeIndex) and len(table.options.columns) == len(names):
+        names = table.options.columns
+    table.lines = np.arange(1, len(frame) + 1)
+    table.line_word = "row"
+    table.usual_decimal = "."
+    table.read_as_written = lambda columns: [frame.iloc[:, c.position].array for c in columns]
+    set_named_columns(table, names, [_series_cells(series) for _, series in frame.items()])
+
+
+def read_parquet(data: bytes, label: str) -> pd.DataFrame:
+    arrow = import_extra("pyarrow", label)
+    parquet = import_extra("pyarrow.parquet", label)
+    try:
+        metadata = parquet.ParquetFile(arrow.BufferReader(data)).metadata
+        refuse_too_wide(metadata.num_columns, label)
+        size, repeated = _measure(metadata)
+        refuse_too_large(size, label)
+        file = parquet.ParquetFile(arrow.BufferReader(data), read_dictionary=repeated)
+        # Whole numbers with gaps would become floats, and long ones would lose digits.
+        whole = {arrow.int64(): pd.Int64Dtype(), arrow.uint64(): pd.UInt64Dtype()}
+        whole |= dict.fromkeys([arrow.int32(), arrow.int16(), arrow.int8()], pd.Int64Dtype())
+        return file.read(use_threads=False).to_pandas(use_threads=False, types_mapper=whole.get)
+    except MemoryError:  # of which Arrow has a kind of its own
+        raise
+    except (arrow.ArrowException, OSError) as error:
+        raise InputError(f"{label} is a damaged Parquet file: {error}") from None
+
+
+def _measure(metadata: Any) -> tuple[int, list[str]]:
+    """The unpacked size, and the columns of text that have to stay packed to keep within it."""
+    size, repeated = 0, set()
+    for group in map(metadata.row_group, range(metadata.num_row_groups)):
+        for index in range(group.num_columns):
+            chunk, column = group.column(index), metadata.schema.column(index)
+            width = max(CELL_BYTES, column.length or 0)
+            size += max(chunk.total_uncompressed_size, width * chunk.num_values)
+            is_text = chunk.physical_type == "BYTE_ARRAY" and not column.max_repetition_level
+            if is_text and chunk.has_dictionary_page:
+                repeated.add(chunk.path_in_schema)
+    return size, sorted(repeated)
+
+
+def read_stata(data: bytes, label: str) -> pd.DataFrame:
+    """A value that has a label is read as that label, as Stata shows it."""
+    with warnings.catch_warnings(action="ignore"):
+        for use_labels in (True, False):  # pandas refuses a label that two values share
+            try:
+                return pd.read_stata(io.BytesIO(data), convert_categoricals=use_labels)
+            except _STATA_DAMAGE as error:
+                problem = str(error)
+    raise InputError(f"{label} is a damaged Stata file: {problem}")
+
+
+def _series_cells(series: pd.Series) -> Cells:
+    if series.dtype.kind in "iu" and not series.hasnans:
+        return series.to_numpy(np.uint64 if series.dtype.kind == "u" else np.int64)
+    if series.dtype.kind in "iuf":
+        return series.to_numpy(np.float64, na_value=np.nan)
+    try:
+        codes, values = pd.factorize(series, use_na_sentinel=False)
+    except TypeError:  # lists, which have no hash
+        codes, values = pd.factorize(series.map(str))
+    return Coded(codes.astype(np.int32), []).rewritten(map(cell_text, values))
