@@ -19,6 +19,7 @@ from elmix.commands.compose import Composer
 from elmix.commands.fit import override, overrides
 from elmix.commands.invocation import Invocation
 from elmix.config.schema import Config
+from elmix.core.default_device import cpu_by_default
 from elmix.core.failures import Stopped
 from elmix.core.text import listing
 from elmix.data.tables.in_memory import GIVEN
@@ -164,7 +165,12 @@ def _as_it_was() -> Iterator[None]:
     hydra = HydraConfig.instance().cfg
     gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
     try:
-        with torch.random.fork_rng(gpus), torch.inference_mode(False), torch.enable_grad():
+        with (
+            torch.random.fork_rng(gpus),
+            torch.inference_mode(False),
+            torch.enable_grad(),
+            cpu_by_default(),
+        ):
             yield
     finally:
         random.setstate(python)

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 
 from elmix.config.components import build, choose
 from elmix.config.schema import KernelConfig, MixerOptions, OutputsConfig
+from elmix.core.default_device import cpu_by_default
 from elmix.distributed.group import Group
 from elmix.errors import InputError, require_format
 from elmix.mixing.coordinator import Coordinator
-from elmix.own_loop.default_device import cpu_by_default
 from elmix.own_loop.leader import Arguments, Leader
 from elmix.own_loop.resuming import Overwritten, model_hash
 from elmix.own_loop.sites import find_site, ranks_of

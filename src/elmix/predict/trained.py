@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from elmix.config.components import takes_site
+from elmix.core.default_device import cpu_by_default
 from elmix.core.text import counted, listing, quoted
 from elmix.data.tables.encoding import RowEncoder
 from elmix.data.tables.names import SiteFinder, fold
@@ -35,6 +36,7 @@ log = logging.getLogger(__name__)
 Place = str | tuple[float, ...]
 
 
+@cpu_by_default()
 def load(
     run_dir: str | PathLike[str], *, model: nn.Module | None = None, trust: bool = False
 ) -> "TrainedRun":
@@ -82,11 +84,13 @@ class TrainedRun:
     def __repr__(self) -> str:
         return f"<TrainedRun of {listing(self.sites, 6)}>"
 
+    @cpu_by_default()
     def model(self, site: str | None = None, side: Mapping[str, Any] | None = None) -> nn.Module:
         """A site's model, or with `side` a new site's: a fresh module on the CPU, in eval mode."""
         place = self._place(site, side)
         return self._fill(self._make(place), place)
 
+    @cpu_by_default()
     def predict(
         self,
         rows: Any,

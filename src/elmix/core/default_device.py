@@ -8,7 +8,7 @@ from torch import nn
 
 
 @contextmanager
-def cpu_by_default(model: nn.Module) -> Iterator[None]:
+def cpu_by_default(model: nn.Module | None = None) -> Iterator[None]:
     """elmix's own tensors and generators are on the CPU. The model still has the user's default."""
     default = torch.empty(0).device
     if default.type == "cpu":
@@ -19,9 +19,9 @@ def cpu_by_default(model: nn.Module) -> Iterator[None]:
     def enter(*_: object) -> None:
         inside.enter_context(default)
 
-    with (
-        torch.device("cpu"),
-        model.register_forward_pre_hook(enter, prepend=True),
-        model.register_forward_hook(lambda *_: inside.close(), always_call=True),
-    ):
+    with torch.device("cpu"), ExitStack() as hooks:
+        if model is not None:
+            hooks.enter_context(model.register_forward_pre_hook(enter, prepend=True))
+            leave = model.register_forward_hook(lambda *_: inside.close(), always_call=True)
+            hooks.enter_context(leave)
         yield
