@@ -21,7 +21,7 @@ for line in sys.argv[1:]:
 def test_help_and_mistakes_import_no_torch_and_leave_no_files(tmp_path):
     helps = [
         "--help",
-        *(f"{name} --help" for name in ("fit", "train", "compare", "predict", "report")),
+        *(f"{name} --help" for name in ("fit", "train", "compare", "predict", "report", "check")),
     ]
     mistakes = ["train rouds=1", "train launch.nproc=2 agent.lr=0", "train -m agent.lr=0.1,-1"]
     outcome = run([sys.executable, "-c", WITHOUT_TORCH, *helps, *mistakes], tmp_path)

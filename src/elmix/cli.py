@@ -16,6 +16,7 @@ COMMANDS = {
     "compare": "run the principals side by side on the same data",
     "predict": "predict rows with the models of a finished run",
     "report": "write a run's report as one HTML page",
+    "check": "check this machine's GPUs, and print a report",
 }
 
 HELP = """\

@@ -114,6 +114,11 @@ class Watchdog:
         for thread in self._threads:
             thread.join(GRACE)
 
+    def wait_if_ending(self) -> None:
+        """Telling the other ranks of a failure takes a moment, in which nothing should go on."""
+        with self._ending:
+            pass
+
     def stand_alone(
         self, patience: Limit | None = None, on_silence: Callable[[], None] | None = None
     ) -> None:
