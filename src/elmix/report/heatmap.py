@@ -1,4 +1,4 @@
-"""P as a picture, for the report and for TensorBoard."""
+"""P as a chart, for the report."""
 
 import math
 from collections.abc import Collection
@@ -9,8 +9,8 @@ from matplotlib.colors import LinearSegmentedColormap, PowerNorm
 
 from elmix.core.text import labels
 from elmix.report.drawing import ALARM, INK, LETTER_WIDTH, SOFT, new_axes
+from elmix.report.picture import SHADES, heaviest
 
-_SHADES = ["#ffffff", "#d4e6f4", "#8fc2de", "#3f8fc5", "#14599f", "#08285c"]
 _MOST_CELLS = 600  # across, which is about the pixels there are
 _MOST_WRITTEN = 12  # sites, for which each weight is printed in place of a colour bar
 
@@ -32,10 +32,9 @@ def heat_map(
         8,
     )
     axes = new_axes(size, size, margins)
-    # Room above equal weights, or plain averaging would look like a solid block of alarm.
-    top = min(1.0, max(weights.max(), 2 / count))
+    top = heaviest(weights)
     norm = PowerNorm(0.5, 0, top)
-    shades = LinearSegmentedColormap.from_list("weights", _SHADES)
+    shades = LinearSegmentedColormap.from_list("weights", SHADES)
     step, ends = math.ceil(count / _MOST_CELLS), (-0.5, count - 0.5, count - 0.5, -0.5)
     image = axes.imshow(weights[::step, ::step], shades, norm, interpolation="none", extent=ends)
     axes.set(xticks=[], yticks=[])  # plain texts cost a third as much as ticks
@@ -50,7 +49,9 @@ def heat_map(
     if count > _MOST_WRITTEN:
         bar = axes.inset_axes((1 + 10 / size, 0.6, 9 / size, 0.4))
         ticks = np.linspace(0, 1, 5) ** 2 * top
-        axes.figure.colorbar(image, bar, ticks=ticks, format="%.2g")
+        axes.figure.colorbar(
+            image, bar, ticks=ticks, format=f"%.{2 - math.floor(math.log10(top))}f"
+        )
         return axes
     for (row, column), weight in np.ndenumerate(weights):
         ink = "white" if norm(weight) > 0.55 else INK

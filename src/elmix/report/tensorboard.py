@@ -15,8 +15,7 @@ from torch.utils.tensorboard import FileWriter, SummaryWriter
 from elmix.config.components import name_of
 from elmix.config.schema import Config
 from elmix.core.text import labels, printable
-from elmix.report.drawing import png, style
-from elmix.report.heatmap import heat_map
+from elmix.report.picture import picture_of
 from elmix.runs.formats import strict_json
 from elmix.runs.records import RoundRecord, Summary
 from elmix.runs.scores import mean_of
@@ -80,7 +79,7 @@ class Board:
             scalars["mean/test_loss"] = mean_of(evaluation.test_loss)
             scalars["mean/test_error"] = mean_of(evaluation.test)
             scalars |= self._by_site("test_loss", evaluation.test_loss)
-        # A picture costs as much as many quick rounds, so they thin out as the run goes on.
+        # Pictures are large, so they thin out as the run goes on.
         is_due = (
             record.round >= max(_FIRST_PICTURE, 4 * self._picture_round)
             or time.monotonic() - self._picture_time >= _SECONDS_BETWEEN_PICTURES
@@ -132,11 +131,8 @@ class Board:
             if value is not None:
                 values.value.add(tag=tag, simple_value=value)
         if mixing is not None:
-            with style():
-                axes = heat_map(mixing, self._names, most_labels=32)
-                image = values.value.add(tag=_MIXING_TAG).image
-                image.encoded_image_string = png(axes, dpi=72)
-                image.width, image.height = map(int, axes.figure.bbox.size)
+            image = values.value.add(tag=_MIXING_TAG).image
+            image.encoded_image_string, image.width, image.height = picture_of(mixing, self._names)
             self._picture_round, self._picture_time = round, time.monotonic()
         self._events.add_summary(values, round)
 
