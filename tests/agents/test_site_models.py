@@ -36,6 +36,8 @@ def test_each_site_trains_saves_and_predicts_with_its_own_head(tmp_path):
         table = loaded.predict(x, site)
         assert table.shape[1] == 1 + heads.SIZES[site]
         assert np.mean(table["prediction"] == y.numpy()) > 0.8
+    found = summary["scores"]["classification"]
+    assert (found["accuracy"] > 0.8, found["confusion"]) == (True, [])  # no class is common to all
     assert elmix.load("run/models/b.safetensors").model().head.out_features == 5
     with pytest.raises(elmix.InputError, match="none for a new site"):
         loaded.model(side={})

@@ -117,6 +117,8 @@ def test_a_run_stops_below_min_sites_and_resumes(tmp_path, exchange):
         assert 'Site "3" was absent at the end' in warning
         assert ("that of its last checkpoint" in warning) == has_copy == ("3" in models_in(run_dir))
         assert summary_of(run_dir)["sites"]["3"]["test"] is None
+        present = [summary_of(run_dir)["sites"][name]["test_rows"] for name in "012"]
+        assert summary_of(run_dir)["scores"]["rows"] == sum(present)
 
         ranks = sites.start_all(*where, "resume=true", "min_sites=null")
         assert [site.finish().code for site in ranks] == [0] * 4

@@ -43,6 +43,11 @@ def trained(folder, case, rows, group=None):
     return training, training.finish()
 
 
+def figures(summary):
+    (target,), first = summary.scores.targets, summary.importance.columns[0]
+    return [summary.test, summary.heldout_loss, target.rmse, target.naive_rmse, first.rise]
+
+
 def on_each_rank(folder):
     group, sent, found = join(), [], {}
 
@@ -68,7 +73,7 @@ def on_each_rank(folder):
             "bytes": b"".join(sent),
             "loose": sorted({kind for tree in trees for kind in loose_values(tree)}),
             "theta": thetas(training) if sites else None,
-            "scores": summary and torch.tensor([summary.test, summary.heldout_loss]),
+            "scores": summary and torch.tensor(figures(summary)),
         }
     (folder / f"{group.rank}.found").write_bytes(pack(found))
 
@@ -133,7 +138,7 @@ def test_a_dedicated_principal_gives_the_result_of_one_process(folder, ranks, ca
     assert principal["theta"] is None
     together = torch.cat([site["theta"] for site in sites])
     torch.testing.assert_close(together, thetas(alone), atol=2e-4, rtol=0)
-    assert principal["scores"].tolist() == pytest.approx([summary.test, summary.heldout_loss], 1e-3)
+    assert principal["scores"].tolist() == pytest.approx(figures(summary), 1e-3)
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if case != "krum"])

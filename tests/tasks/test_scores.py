@@ -102,6 +102,12 @@ def test_scores_follow_the_task(case, at):
         errors = errors[y != data["gap"]] if "gap" in data else errors
         assert summary.sites[site.name].test == pytest.approx(errors.float().mean().item())
     assert summary.test < 0.15 < summary.naive
+    found, sites = summary.scores.classification, summary.sites.values()
+    labels = sum(site.test_labels for site in sites)
+    mistakes = sum(site.test * site.test_labels for site in sites)
+    confusion = torch.tensor(found.confusion)
+    assert (confusion.sum(), confusion.trace()) == (labels, round(labels - mistakes))
+    assert found.auc > 0.9
     if spec and case not in ("sigmoid", "mask", "float binary"):
         function = build_function("loss", spec)
         losses = [function(net(rows.x), rows.y).mean() for net, rows in heldout_of(training)]
@@ -181,6 +187,7 @@ def test_a_causal_model_is_scored_on_the_next_token(model, spec, settings, caplo
     losses = [task_parts.next_token_loss(net(rows.x), rows.y) for net, rows in heldout_of(training)]
     assert summary.heldout_loss == pytest.approx(sum(losses).item() / 3, rel=1e-4)
     assert summary.test == 0
+    assert summary.scores.classification.accuracy == 1
 
 
 @pytest.mark.parametrize("settings", [{"exchange": "sharded"}, {"heldout_at": "sites"}])

@@ -40,6 +40,9 @@ class SiteSummary:
     alone: float | None = None  # as `test`, had the site trained by itself
     naive: float | None = None  # as `test`, for the site's own mean or commonest class
     gain_error: float | None = None  # standard error of test − alone, paired by test row
+    r2: float | None = None  # the mean over the targets
+    auc: float | None = None
+    test_labels: int | None = None  # more than `test_rows` if a row has a class at many positions
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,72 @@ class Verdict:
     gain: float | None = None  # the share of the error alone that joining cut; a loss is negative
     low: float | None = None  # the ends of its 95% interval
     high: float | None = None
+
+
+@dataclass(frozen=True)
+class Bin:
+    """Test rows with neighbouring predictions."""
+
+    rows: int
+    predicted: float  # means over the rows
+    actual: float
+    deviation: float | None = None  # the standard deviation of actual − predicted, for numbers
+
+
+@dataclass(frozen=True)
+class TargetScores:
+    name: str
+    rmse: float
+    naive_rmse: float
+    r2: float | None  # None if the target never varies
+    naive_r2: float | None
+    bins: list[Bin]
+
+
+@dataclass(frozen=True)
+class ClassScores:
+    name: str
+    rows: int  # that have this class
+    recall: float | None
+    naive_recall: float | None
+    precision: float | None
+
+
+@dataclass(frozen=True)
+class Classification:
+    accuracy: float
+    naive_accuracy: float
+    auc: float | None  # within each site, so the naive guess has 0.5
+    classes: list[ClassScores]
+    other_classes: int  # how many are too rare to be listed
+    confusion: list[list[int]]  # actual by predicted; any other classes share a last row and column
+    calibration: list[Bin]  # of the second of two classes, or else of the predicted one
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Over the test rows of all sites together, each predicted by its own site's model."""
+
+    rows: int
+    sites_left_out: int  # with too few test rows to sum up, or a prediction that is not finite
+    targets: list[TargetScores] = field(default_factory=list)
+    classification: Classification | None = None
+    shared_rows: bool = False  # all sites have the same test rows, which `rows` counts for each
+
+
+@dataclass(frozen=True)
+class ColumnImportance:
+    name: str
+    rise: float  # of the mean test loss, when the column is shuffled within each site
+    error: float  # the standard error of that
+
+
+@dataclass(frozen=True)
+class Importance:
+    rows: int  # the sample that it was measured on
+    sites: int
+    columns: list[ColumnImportance]  # the most important first
+    other_columns: int  # how many are not listed
 
 
 @dataclass(frozen=True)
@@ -72,3 +141,7 @@ class Summary:
     naive: float | None = None
     best_round: int | None = None  # whose models were kept, if the run chose one
     verdict: Verdict | None = None
+    target: list[str] = field(default_factory=list)  # the columns predicted, for a table
+    scores: Scores | None = None
+    importance: Importance | None = None
+    notes: list[str] = field(default_factory=list)  # what was understood of the data

@@ -1,5 +1,6 @@
 """`summary.json`: the outcome of a finished run."""
 
+from dataclasses import asdict
 from pathlib import Path
 
 from pydantic import TypeAdapter, ValidationError
@@ -14,7 +15,7 @@ SUMMARY = "summary.json"
 def write_summary(run_dir: Path, summary: Summary) -> None:
     """One line for each field, each site and each row of P."""
     fields = {"format": FORMAT, **vars(summary)}
-    fields["verdict"] = summary.verdict and vars(summary.verdict)
+    fields |= {key: asdict(part) for key in _RECORDS if (part := fields[key])}
     texts = {key: strict_json(value) for key, value in fields.items() if key not in _BLOCKS}
     texts["sites"] = _block(
         "{}",
@@ -27,6 +28,7 @@ def write_summary(run_dir: Path, summary: Summary) -> None:
 
 
 _BLOCKS = ("sites", "mixing")
+_RECORDS = ("verdict", "scores", "importance")
 
 
 def _block(brackets: str, lines: list[str]) -> str:

@@ -74,7 +74,9 @@ class Metric:
 
     def _score(self, task: Task, output: Tensor, y: Tensor) -> float:
         if self.function is None:
-            return auc(task.predictions(output), task.targets(y), by_position=_multi_label(task, y))
+            return auc(
+                task.predictions(output), task.targets(y), by_position=is_multi_label(task, y)
+            )
         try:
             value = self.function(output, y)
         except ValueError as error:  # scikit-learn's way to say that these rows have no score
@@ -98,18 +100,18 @@ def auc(predictions: Tensor, targets: Tensor, by_position: bool = False) -> floa
     else:
         logits, classes = predictions.movedim(1, -1)[targets >= 0].double(), targets[targets >= 0]
         if logits.shape[1] == 2:  # the difference keeps an order that probabilities round away
-            return _area(logits[:, 1] - logits[:, 0], classes == 1)
+            return area(logits[:, 1] - logits[:, 0], classes == 1)
         scores = logits.log_softmax(1)
-        areas = [_area(scores[:, c], classes == c) for c in classes.unique().tolist()]
+        areas = [area(scores[:, c], classes == c) for c in classes.unique().tolist()]
     return torch.tensor(areas, dtype=torch.float64).nanmean().item()
 
 
-def _area(scores: Tensor, positive: Tensor) -> float:
+def area(scores: Tensor, positive: Tensor) -> float:
     """The share of pairs in which the positive scores higher. A tie counts half."""
     others, own = scores[~positive].sort().values, scores[positive]
     below = torch.searchsorted(others, own) + torch.searchsorted(others, own, right=True)
     return below.sum().item() / (2 * len(own) * len(others)) if len(own) and len(others) else nan
 
 
-def _multi_label(task: Task, y: Tensor) -> bool:
+def is_multi_label(task: Task, y: Tensor) -> bool:
     return task.reading.form == "binary" and y.ndim == 2

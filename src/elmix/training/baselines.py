@@ -10,13 +10,15 @@ from elmix.agents.agent import Agent
 from elmix.agents.recipe import sized
 from elmix.config.components import choose
 from elmix.config.schema import Config, CorruptConfig
+from elmix.core.randomness import seeded_aside
 from elmix.data.federation import Federation
 from elmix.distributed.layout import Layout
 from elmix.tasks.inference import predict
 from elmix.tasks.outputs import model_inputs
-from elmix.tasks.rows import TensorRows
+from elmix.tasks.rows import TensorRows, spread_indices
 
 NO_ROWS = TensorRows(torch.empty(0), torch.empty(0))
+GUESSED_FROM = 256  # rows of a Dataset
 
 
 def training_alone(
@@ -56,7 +58,7 @@ def row_errors(agent: Agent, model: torch.nn.Module) -> tuple[Tensor, Tensor]:
 
 def against_alone(agent: Agent, model: torch.nn.Module | None) -> tuple[float | None, float | None]:
     """The error of the `model` trained alone, and the standard error of the agent's gain on it."""
-    if model is None or not (len(agent.site.test) and _has_error(agent)):
+    if model is None or not (len(agent.site.test) and has_error(agent)):
         return None, None
     theirs, shares = row_errors(agent, model)
     if not (rows := int((shares > 0).sum())):
@@ -66,24 +68,16 @@ def against_alone(agent: Agent, model: torch.nn.Module | None) -> tuple[float | 
     return (shares @ theirs).item(), scatter * sqrt(rows / (rows - 1)) if rows > 1 else None
 
 
-def naive_error(agent: Agent) -> float | None:
-    """Of the site's own mean or commonest class. A Dataset is not read through for this."""
-    adapter, train, test = agent.objective.adapter, agent.site.train, agent.site.test
-    if not (isinstance(train, TensorRows) and isinstance(test, TensorRows) and len(test)):
-        return None
-    if not _has_error(agent):
-        return None
-    known, truth = adapter.targets(train.y), adapter.targets(test.y)
-    if adapter.task.kind == "regression":
-        return adapter.task.errors(known.mean(0).expand_as(truth), truth).mean().item()
-    if not ((known >= 0).any() and (truth >= 0).any()):
-        return None
-    guess = known[known >= 0].mode().values
-    if adapter.task.reading.form == "binary" and known.shape[1:] == truth.shape[1:]:
-        guess = ((known == 1).sum(0) > (known == 0).sum(0)).long()  # for each label by itself
-    return (truth != guess)[truth >= 0].double().mean().item()
+def training_targets(agent: Agent) -> list[Tensor]:
+    """In batches, to make the naive guess from. A Dataset gives a sample, as it may be huge."""
+    adapter, train = agent.objective.adapter, agent.site.train
+    if isinstance(train, TensorRows):
+        return [adapter.targets(train.y)]
+    with seeded_aside(agent.seed):
+        batches = spread_indices(len(train), GUESSED_FROM).split(adapter.rows_at_once)
+        return [adapter.targets(train.take(batch).y) for batch in batches]
 
 
-def _has_error(agent: Agent) -> bool:
+def has_error(agent: Agent) -> bool:
     """The baselines are errors, and would mislead beside a metric of another kind."""
     return agent.objective.adapter.fits and agent.config.metric is None

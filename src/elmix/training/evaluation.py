@@ -1,8 +1,10 @@
 """Scores of the present models, worked out wherever the rows are."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from math import isfinite, nan
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,8 +20,26 @@ from elmix.mixing.round import Mixing
 from elmix.runs.records import Evaluation
 from elmix.runs.scores import mean_of
 from elmix.tasks.inference import BATCH_ROWS, predict
-from elmix.tasks.loss import has_own_loss
+from elmix.tasks.loss import Objective, has_own_loss
 from elmix.tasks.rows import Rows, TensorRows, concatenate, spread_indices
+
+# Is shown a hosted agent's number, its model's outputs for some test rows, and their targets.
+Watch = Callable[[int, Tensor, Tensor], None]
+
+
+@dataclass(frozen=True)
+class _Watched(Objective):
+    """Shows each batch's outputs before they are let go."""
+
+    watch: Callable[[Tensor, Tensor], None]
+
+    def sums_from(self, output: Any, y: Tensor, predictions: Tensor) -> Tensor:
+        self.watch(predictions, y)
+        return super().sums_from(output, y, predictions)
+
+
+def _unwatched(number: int, outputs: Tensor, y: Tensor) -> None:
+    pass
 
 
 @dataclass(frozen=True)
@@ -44,9 +64,9 @@ class Evaluator:
             ]
             self.heldout_rows = np.array([len(own) for own in self._own_rows])
 
-    def evaluate(self, most_rows: int) -> Scores | None:
+    def evaluate(self, most_rows: int, watch: Watch = _unwatched) -> Scores | None:
         """Score each site on at most `most_rows` test rows and as many held-out rows."""
-        scores, heldout = self._gather([site.test for site in self._sites], most_rows)
+        scores, heldout = self._gather([site.test for site in self._sites], most_rows, watch)
         if not scores:
             return None
         losses = finite(score.test_loss for score in scores)
@@ -59,9 +79,9 @@ class Evaluator:
         return self._gather([None] * len(self._sites), most_rows)[1]
 
     def _gather(
-        self, tests: Sequence[Rows | None], most_rows: int
+        self, tests: Sequence[Rows | None], most_rows: int, watch: Watch = _unwatched
     ) -> tuple[list[SiteScores], list[float | None]]:
-        tested = self.scores(tests, most_rows).tolist()
+        tested = self.scores(tests, most_rows, watch).tolist()
         if metric := self._agents.scoring.metric:
             for agent, rows, score in zip(self._agents.members, tests, tested, strict=True):
                 if rows:
@@ -85,7 +105,9 @@ class Evaluator:
             return finite(self._mixing.validation.losses(rows, self._agents.custom_loss, hosted))
 
     @torch.no_grad()
-    def scores(self, rows: Sequence[Rows | None], most_rows: int) -> Tensor:
+    def scores(
+        self, rows: Sequence[Rows | None], most_rows: int, watch: Watch = _unwatched
+    ) -> Tensor:
         """(hosted agents, 2): each one's mean loss and error on its rows, NaN without any."""
         indices = [spread_indices(len(own or ()), most_rows) for own in rows]
         sums = torch.zeros(len(rows), 3, dtype=torch.float64, device=self._agents.flat.device)
@@ -93,12 +115,12 @@ class Evaluator:
         for start in range(0, max(map(len, indices), default=0), stride):
             parts = [own[start : start + stride] for own in indices]
             present = {n: own for n, own in enumerate(rows) if own is not None and len(parts[n])}
-            for agents, found in self._sums(present, parts):
+            for agents, found in self._sums(present, parts, watch):
                 sums[agents] += found
         return (sums[:, :2] / sums[:, 2:]).cpu()
 
     def _sums(
-        self, rows: dict[int, Rows], indices: list[Tensor]
+        self, rows: dict[int, Rows], indices: list[Tensor], watch: Watch
     ) -> Iterator[tuple[list[int], Tensor]]:
         """Some hosted agents at a time, with their `Objective.sums`."""
         objective, device = self._agents.objective, self._agents.flat.device
@@ -109,6 +131,8 @@ class Evaluator:
             places = torch.arange(len(joined)).split([len(own) for own in indices])
             outputs = self._predictor.on_own_rows(joined.x, places, None)
             given, counts = torch.cat([outputs[n] for n in rows]), [len(indices[n]) for n in rows]
+            for number, y in zip(rows, joined.y.split(counts), strict=True):
+                watch(number, outputs[number], y)
             yield list(rows), objective.sums(given, joined.y.to(device), counts)
             return
         for number, own in rows.items():
@@ -117,9 +141,11 @@ class Evaluator:
                 seed_everything(agent.seed, device)
                 batch = own.take(indices[number])
                 if agent.objective.by_batch:
-                    yield [number], agent.objective.sums_of(agent.model, batch)
+                    parts = agent.objective.adapter, agent.objective.custom, partial(watch, number)
+                    yield [number], _Watched(*parts).sums_of(agent.model, batch)
                 else:
                     output = predict(agent.model, batch.x, rows=self._task.batch_rows)
+                    watch(number, output, batch.y)
                     yield [number], agent.objective.sums(output, batch.y.to(device), [len(batch)])
 
 

@@ -24,7 +24,8 @@ from elmix.mixing.round import Mixing
 from elmix.principals.base import CoordinateRule, Principal
 from elmix.runs.records import RoundRecord, Summary
 from elmix.training.advice import harm_of_mixing
-from elmix.training.baselines import against_alone, naive_error, training_alone
+from elmix.training.assessment import Assessment
+from elmix.training.baselines import against_alone, training_alone
 from elmix.training.evaluation import Evaluator
 from elmix.training.faults import corrupt_labels, corrupting_updates, spoilers
 from elmix.training.finetune import finetune
@@ -113,7 +114,9 @@ class Training:
         parts, history = (self.agents, self.mixing, self.evaluator), self.history
         harm = harm_of_mixing(*parts, history.p) if self.mixing.principal.checks_harm else None
         steps = finetune(*parts, self.round, history.trust, history.p)
-        evaluation = self.evaluator.evaluate(sys.maxsize)
+        assessment = Assessment(self.federation, self.agents, self.group)
+        evaluation = self.evaluator.evaluate(sys.maxsize, assessment.watch)
+        naive_error = assessment.naive_error
         own = [
             SiteOutcome(
                 len(agent.site.test), count, naive_error(agent), *against_alone(agent, alone)
@@ -121,9 +124,10 @@ class Training:
             for agent, count, alone in zip(self.agents.members, steps, self._alone(), strict=True)
         ]
         outcomes = self.mixing.participant.gather(own, SiteOutcome(0, 0))
+        found = assessment.gather()
         if evaluation is None:
             return None
-        return history.summary(
+        summary = history.summary(
             name_of(self.config.principal),
             self.round,
             self.stop_reason or "rounds",
@@ -133,6 +137,7 @@ class Training:
             self.selection.best_round if self.selection else None,
             [harm] if harm else [],
         )
+        return assessment.added_to(summary, found)
 
     def models(self) -> dict[str, nn.Module]:
         return {agent.site.name: agent.model for agent in self.agents.members}

@@ -48,6 +48,7 @@ def table(options: TableOptions, context: DataContext) -> Federation:
         encoding=encoder.to_json(),
         notes=prepared.notes + describe_heldout(total, context, "data.heldout"),
         skipped=prepared.sites.skipped,
+        one_table=prepared.sites.one_table,
     )
 
 
