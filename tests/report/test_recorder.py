@@ -148,14 +148,14 @@ def test_errors_stand_beside_their_baselines_under_one_sentence(tmp_path, capsys
         recorder.finish(with_baselines(NAMES))
     out = capsys.readouterr().out
     rows = [line.split() for line in out.splitlines()]
-    assert ["007", "2.000", "4.000", "9.000", "70", "20", "1.00"] in rows
-    assert ["mean", "2.000", "4.000", "9.000"] in rows
+    assert ["007", "1.414", "2.000", "3.000", "70", "20", "1.00"] in rows
+    assert ["all", "rows", "1.414", "2.000", "3.000"] in rows
     sentence = "Joining cut the error by 50% (47% to 53%); 3 of 3 sites gained."
-    assert sentence in out
+    assert f"{sentence}\nThat is the mean squared error, which is 2.000 on" in out
     assert read_summary(tmp_path).verdict.sentence == sentence
     top = write_report(tmp_path).read_text("utf-8").partition("Learning curves")[0]
     assert sentence in top
-    assert "<bdi>007</bdi><b>2.000</b><b>4.000</b><b>9.000</b>" in top
+    assert "<bdi>007</bdi><b>1.414</b><b>2.000</b><b>3.000</b>" in top
 
 
 def test_sites_that_share_their_test_rows_get_a_wider_interval():
@@ -216,8 +216,8 @@ def test_without_a_terminal_progress_is_a_few_plain_lines(tmp_path, capsys):
     assert err.splitlines()[-1] == "round 50/50  training loss 0.04000  held-out 0.08000"
     assert len(err.splitlines()) == 11
     rows = [line.split() for line in out.splitlines()]
-    assert ["007", "2.000", "70", "20", "1.00"] in rows
-    assert ["mean", "2.000"] in rows
+    assert ["007", "1.414", "70", "20", "1.00"] in rows
+    assert ["all", "rows", "1.414"] in rows
     assert out.endswith(f"Run folder: {tmp_path}\n")
 
 

@@ -52,7 +52,7 @@ def test_the_report_opens_with_what_happened(tmp_path, capsys):
     opening = Page(tmp_path / "report.html").text.partition("Learning curves")[0]
     for sentence in (
         "3 sites trained for 8 rounds with principal=heldout",
-        'is 2.000 on average, from 1.000 at site "north" to 3.000 at site "south"',
+        'RMSE is 1.414 over all rows, from 1.000 at site "north" to 1.732 at site "south"',
         'distrusted 1 site (trust below 0.5): "south"',
         "took 67% of its model from itself",
         "still falling, by 25% since round 6",
@@ -64,9 +64,13 @@ def test_the_report_opens_with_what_happened(tmp_path, capsys):
 def test_the_charts_show_the_runs_own_numbers(tmp_path):
     p = [[0.0, 1.0, 0.0], [0.0, 0.5, 0.5], [0.0, 0.0, 1.0]]
     page = Page(write_report(record_run(tmp_path, NAMES, 4, mixing=p)))
-    assert [item["title"] for item in page.all("li")] == ["south", "007", "north"]
+    assert [item["title"] for item in page.all("li") if "title" in item] == [
+        "south",
+        "007",
+        "north",
+    ]
     widths = [bar["style"] for bar in page.all("i") if bar.get("style", "").startswith("width")]
-    assert widths == ["width: 100.0%", "width: 66.7%", "width: 33.3%"]
+    assert widths == ["width: 100.0%", "width: 81.6%", "width: 57.7%"]
     picture = base64.b64decode(page.all("image")[0]["xlink:href"].partition(",")[2])
     light = np.asarray(Image.open(io.BytesIO(picture)).convert("L"))
     assert light[0, 1] == light[2, 2] < light[1, 1] < light[1, 0] == 255
@@ -74,10 +78,10 @@ def test_the_charts_show_the_runs_own_numbers(tmp_path):
     dots = places(outcome)[0].collections[0]
     assert dots.get_offsets().tolist() == [[0, 0.5], [0.1, 1.5], [0.2, 2.5]]  # latitude is upwards
     assert [to_hex(edge) == ALARM for edge in dots.get_edgecolors()] == [False, False, True]
-    assert "south: 3.000" in page.text  # its tooltip
+    assert "south: 1.732" in page.text  # its tooltip
     curves = learning_curves(outcome, "test")
-    assert curves.lines[0].get_xydata().tolist() == [[2, 3], [4, 1.5]]
-    assert curves.collections[0].get_segments()[-1].tolist() == [[2, 4.5], [4, 2.25]]
+    assert curves.lines[0].get_xydata() == pytest.approx(np.array([[2, 3**0.5], [4, 1.5**0.5]]))
+    assert curves.collections[0].get_segments()[-1].tolist() == [[2, 4.5**0.5], [4, 1.5]]
 
 
 @pytest.mark.filterwarnings("error")
@@ -105,7 +109,7 @@ def test_an_unfinished_run_is_shown_as_far_as_it_got(tmp_path):
         file.write('{"format": 1, "round": 6, "log_li')
     page = Page(write_report(tmp_path))
     assert "has not finished: so far 3 sites trained for 5 rounds" in page.text
-    assert 'from 0.7500 at site "north" to 2.250 at site "south"' in page.text
+    assert 'from 0.750 at site "north" to 2.250 at site "south"' in page.text
     assert page.all("image")
 
 
@@ -165,7 +169,7 @@ MEASURE = """<!DOCTYPE html><iframe src="report.html" width="1200" height="800" 
     overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
     injected: all('img, script').length,
     charts: all('svg').map(chart => chart.getBoundingClientRect().height),
-    bars: all('.bars bdi').map(name => name.textContent),
+    bars: all('.bars [title] bdi').map(name => name.textContent),
     labels: rows.length,
     cut: rows.filter(row => row.left < map.left).length,
     pitch: rows[1].top - rows[0].top,

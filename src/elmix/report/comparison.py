@@ -7,9 +7,10 @@ from statistics import fmean, stdev
 
 from matplotlib.figure import Figure
 
-from elmix.core.text import counted, figure, labels, printable, write_csv
+from elmix.core.text import counted, labels, printable, write_csv
 from elmix.report.console import print_line, print_table
 from elmix.report.drawing import BLUE, INK, plain_ticks, png, style
+from elmix.report.numbers import column
 from elmix.runs.folder import write_atomically
 from elmix.runs.scores import worst_first
 
@@ -72,10 +73,12 @@ def ranked(results: list[Result]) -> list[Result]:
 
 def print_comparison(results: list[Result], metric: str) -> None:
     rows = [["method", "mean", "spread", "worst site", "at", "note"]]
-    for result in ranked(results):
-        site, worst = result.worst
-        scores = [figure(value) for value in (result.mean, result.spread, worst)]
-        rows.append([result.method, *scores, labels([site or ""], 24)[0], result.note])
+    results = ranked(results)
+    columns = zip(
+        *((result.mean, result.spread, result.worst[1]) for result in results), strict=True
+    )
+    for result, *scores in zip(results, *map(column, columns), strict=True):
+        rows.append([result.method, *scores, labels([result.worst[0] or ""], 24)[0], result.note])
     if not any(result.note for result in results):
         rows = [row[:-1] for row in rows]
     print_table(rows, words=(0, 4, 5))

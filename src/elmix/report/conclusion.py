@@ -11,15 +11,23 @@ _POOR = 0.8  # of the naive guess's error
 
 
 def with_verdict(summary: Summary, config: Config) -> Summary:
-    return replace(summary, verdict=judge(summary.sites.values(), _share_rows(summary, config)))
+    shared = _share_rows(summary, config)
+    scores = summary.scores and replace(
+        summary.scores, shared_rows=shared and _is_dealt(summary, config)
+    )
+    return replace(summary, verdict=judge(summary.sites.values(), shared), scores=scores)
 
 
 def _share_rows(summary: Summary, config: Config) -> bool:
     """Whether one set of test rows may have served every site, as when a table names no sites."""
     if name_of(config.data) != "table" or len({s.test_rows for s in summary.sites.values()}) > 1:
         return False
+    return config.data.get("test") is not None or _is_dealt(summary, config)
+
+
+def _is_dealt(summary: Summary, config: Config) -> bool:
     numbered = list(summary.sites) == [str(agent) for agent in range(len(summary.sites))]
-    return config.data.get("test") is not None or (numbered and config.data.get("site") is None)
+    return numbered and config.data.get("site") is None
 
 
 def pointer_to_fit(summary: Summary, config: Config) -> str | None:

@@ -10,15 +10,18 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from elmix.core.text import figure, labels, printable
-from elmix.report.findings import baselines, baselines_note, remarks
+from elmix.core.text import counted, figure, printable
+from elmix.report.findings import remarks, verdict_note
+from elmix.report.tables import importance_line, score_tables, scores_note, site_table
 from elmix.runs.records import RoundRecord, Summary
-from elmix.runs.scores import STOP_REASONS, mean_of, metric_name, worst_first
+from elmix.runs.scores import STOP_REASONS, mean_of, worst_first
 
 _SECONDS_BETWEEN_FRAMES = 0.2
 _SECONDS_BETWEEN_LINES = 30.0
 _MOST_ROWS = 100
 _WORST_ROWS = 20
+_MOST_CLASSES = 12
+_MOST_WARNINGS = 6
 
 # Takes the steps done, and a function that describes the present state when it is wanted.
 Advance = Callable[[int, Callable[[], str]], None]
@@ -86,11 +89,14 @@ def describe_round(record: RoundRecord, heldout_loss: float | None) -> str:
 
 
 def print_table(
-    rows: Sequence[Sequence[str]], footer: Sequence[str] = (), words: Sequence[int] = (0,)
+    rows: Sequence[Sequence[str]],
+    footer: Sequence[str] = (),
+    words: Sequence[int] = (0,),
+    above: bool = True,
 ) -> None:
     """The first row is the header, and the columns in `words` are set to the left.
 
-    No cell is read as markup, and none is cut to fit.
+    No cell is read as markup, and none is cut to fit. `above` asks for a blank line there too.
     """
     console = Console(markup=False, emoji=False, highlight=False, force_jupyter=False)
     if not console.is_terminal:
@@ -107,7 +113,9 @@ def print_table(
         table.add_row(*row)
     with console.capture() as capture:
         console.print(table)
-    print_line("\n".join(line.rstrip() for line in ["", *capture.get().splitlines(), ""]))
+    print_line(
+        "\n".join(line.rstrip() for line in [*[""] * above, *capture.get().splitlines(), ""])
+    )
 
 
 def print_line(text: str) -> None:
@@ -121,36 +129,32 @@ def print_results(summary: Summary, run_dir: Path, advice: str | None = None) ->
     if len(names) > _MOST_ROWS:
         errors = {name: site.test for name, site in summary.sites.items()}
         names = [name for name, _ in worst_first(errors, summary.higher_is_better)[:_WORST_ROWS]]
-    sites = [summary.sites[name] for name in names]
-    columns = {
-        "site": labels(names, 48),
-        f"test {metric_name(summary.metric)}": [figure(site.test) for site in sites],
-        **{key: [figure(getattr(site, key)) for site in sites] for key in baselines(summary)},
-        "training rows": [f"{site.train_rows:,}" for site in sites],
-        "test rows": [f"{site.test_rows:,}" for site in sites],
-    }
-    if any(site.trust is not None for site in sites):
-        columns["trust"] = ["-" if site.trust is None else f"{site.trust:.2f}" for site in sites]
-    if any(site.finetune_steps for site in sites):
-        columns["closing steps"] = [str(site.finetune_steps) for site in sites]
-    if any(site.rounds_left_out for site in sites):
-        columns["rounds left out"] = [str(site.rounds_left_out) for site in sites]
-    if any(site.rounds_absent for site in sites):
-        columns["rounds absent"] = [str(site.rounds_absent) for site in sites]
-    means = ["mean", *(figure(getattr(summary, key)) for key in ("test", *baselines(summary)))]
-    print_table([list(columns), *zip(*columns.values(), strict=True)], means)
-    if note := baselines_note(summary):
-        print_line(note)
+    sites = site_table(summary, names)
+    print_table([sites.header, *sites.rows], sites.footer)
+    if sites.note:
+        print_line(sites.note)
     if len(names) < len(summary.sites):
         print_line(f"These are the {len(names)} worst of {len(summary.sites):,} sites.")
+    if summary.scores:
+        print_line(f"\n{scores_note(summary.scores)}")
+    for table in score_tables(summary, _MOST_CLASSES):
+        print_table([table.header, *table.rows], above=False)
+        if table.note:
+            print_line(table.note)
+    if line := importance_line(summary):
+        print_line(line)
     reason = STOP_REASONS.get(summary.stop_reason, summary.stop_reason)
     print_line(f"principal={summary.principal} stopped after round {summary.rounds}: {reason}.")
     for remark in remarks(summary):
         print_line(remark)
-    for warning in summary.warnings:
+    for warning in summary.warnings[:_MOST_WARNINGS]:
         print_line(f"Warning: {printable(warning)}")
+    if rest := summary.warnings[_MOST_WARNINGS:]:
+        print_line(f"The report has {counted(len(rest), 'more warning')}.")
     if summary.verdict:
         print_line(summary.verdict.sentence)
+        if summary.alone is not None:
+            print_line(verdict_note(summary))
     if advice:
         print_line(advice)
     print_line(f"Run folder: {printable(str(run_dir))}")

@@ -1,6 +1,7 @@
 """The history of a run as curves: one for each site, and their mean."""
 
 import math
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,7 +10,17 @@ from matplotlib.colors import to_rgba
 from matplotlib.ticker import MaxNLocator
 
 from elmix.core.text import labels
-from elmix.report.drawing import ALARM, BLUE, INK, LARGEST, new_axes, plain_ticks, tooltip
+from elmix.report.drawing import (
+    ALARM,
+    BLUE,
+    INK,
+    LARGEST,
+    new_axes,
+    percent_ticks,
+    plain_ticks,
+    tooltip,
+)
+from elmix.report.numbers import percentages
 from elmix.report.outcome import Outcome
 from elmix.runs.scores import mean_of
 
@@ -17,6 +28,7 @@ _COLOURS = [BLUE, "#e08a1e", "#2e9c6a", "#9467bd", "#8c6d4b", "#d870ad", "#1fb0c
 _CROWD = "#7fa6c9"
 _MOST_CURVES = 100
 _MOST_NAMED = 10
+_MOST_MARKED = 12  # points on a curve
 
 
 def legend(outcome: Outcome) -> list[tuple[str, str]]:
@@ -33,18 +45,17 @@ def legend(outcome: Outcome) -> list[tuple[str, str]]:
 
 def learning_curves(outcome: Outcome, key: str) -> Axes | None:
     """One entry of metrics.jsonl, which is one number or one for each site."""
-    mean = _points(
-        {
-            line["round"]: mean_of(value.values())
-            if isinstance(value := line[key], dict)
-            else value
-            for line in outcome.lines_with(key)
-        }
-    )
+    values = {line["round"]: line[key] for line in outcome.lines_with(key)}
+    means = {at: mean_of(v.values()) if isinstance(v, dict) else v for at, v in values.items()}
+    mean = _points({at: outcome.measure(v) for at, v in means.items()} if key == "test" else means)
     if not len(mean):
         return None
-    axes = _site_curves(outcome, key, new_axes(194, 146))
-    axes.plot(*mean.T, color=INK, linewidth=1.7, marker="o" if len(mean) < 4 else "", markersize=4)
+    axes = _site_curves(outcome, key, new_axes(194, 146, (50, 8, 8, 34)))
+    marker = "o" if len(mean) <= _MOST_MARKED else ""
+    axes.plot(*mean.T, color=INK, linewidth=1.7, marker=marker, markersize=3.5)
+    if key == "test" and outcome.measure.write is percentages:
+        percent_ticks(axes.yaxis)
+        return axes
     if axes.dataLim.y1 > 10 * axes.dataLim.y0 > 1 / LARGEST:
         axes.set_yscale("log")
     plain_ticks(axes.yaxis)
@@ -66,25 +77,44 @@ def trust_curves(outcome: Outcome) -> Axes | None:
     return axes
 
 
+def _values(outcome: Outcome, key: str) -> dict[int, Any]:
+    """By round. The test scores are shown by their measure."""
+    values, measure = (
+        {line["round"]: line[key] for line in outcome.lines_with(key)},
+        outcome.measure,
+    )
+    if key != "test":
+        return values
+    return {at: {name: measure(v) for name, v in sites.items()} for at, sites in values.items()}
+
+
 def _site_curves(outcome: Outcome, key: str, axes: Axes) -> Axes:
-    lines = [line for line in outcome.lines_with(key) if isinstance(line[key], dict)]
-    curves = {n: _points({at["round"]: at[key].get(n) for at in lines}) for n in _drawn(outcome)}
+    rounds = {at: v for at, v in _values(outcome, key).items() if isinstance(v, dict)}
+    curves = {n: _points({at: v.get(n) for at, v in rounds.items()}) for n in _drawn(outcome)}
     curves = {name: points for name, points in curves.items() if len(points)}
     own, crowd = (
         _colours(outcome),
         to_rgba(_CROWD, max(0.25, min(0.7, 3 / len(outcome.names) ** 0.5))),
     )
-    drawn = LineCollection(
-        # A lone value is a line of no length, which the round ends turn into a dot.
-        [points.repeat(2 if len(points) == 1 else 1, axis=0) for points in curves.values()],
-        colors=[to_rgba(own.get(name, crowd)) for name in curves],
-        linewidths=[4 if len(points) == 1 else 1 for points in curves.values()],
-        capstyle="round",
-        urls=[tooltip(name) for name in curves],
+    colours = {name: to_rgba(own.get(name, crowd)) for name in curves}
+    urls = [tooltip(name) for name in curves]
+    axes.add_collection(
+        LineCollection(
+            list(curves.values()), colors=list(colours.values()), linewidths=1, urls=urls
+        )
     )
-    axes.add_collection(drawn)
-    axes.set(xlim=(0, 1.02 * outcome.history[-1]["round"]), xlabel="round")
-    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+    if lone := [name for name, points in curves.items() if len(points) == 1]:
+        dots = np.concatenate([curves[name] for name in lone])
+        axes.scatter(
+            dots[:, 0],
+            dots[:, 1],
+            s=22,
+            c=[colours[n] for n in lone],
+            urls=list(map(tooltip, lone)),
+        )
+    last = outcome.history[-1]["round"]
+    axes.set(xlim=(0 if last > _MOST_MARKED else 0.7, last + max(0.3, 0.02 * last)), xlabel="round")
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     axes.grid(axis="y")
     return axes
 

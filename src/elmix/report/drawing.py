@@ -13,9 +13,10 @@ import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import Formatter, LogLocator, MaxNLocator, NullLocator
 
 from elmix.core.text import printable
+from elmix.report.numbers import ticks
 
 INK, SOFT, BLUE, ALARM = "#16202c", "#566270", "#2b7bba", "#cf3a32"
 LARGEST = 1e100  # values are cut to this, since matplotlib's sums of them could overflow
@@ -52,16 +53,37 @@ def new_axes(width: float, height: float, margins: Sequence[float] = (46, 8, 12,
     return figure.add_axes((left / across, bottom / up, width / across, height / up))
 
 
-def plain_ticks(axis: Axis) -> None:
-    """A few round numbers, written out in full. Call it once the scale and the data are set."""
+class _Ticks(Formatter):
+    def __init__(self, factor: int = 1, suffix: str = "") -> None:
+        self._factor, self._suffix = factor, suffix
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{x:g}"
+
+    def format_ticks(self, values: list[float]) -> list[str]:
+        """Ticks beyond the ends are never drawn, and have no say in the format."""
+        low, high = sorted(cast(Axis, self.axis).get_view_interval())
+        slack = 1e-9 * (high - low)
+        seen = [value for value in values if low - slack <= value <= high + slack]
+        texts = dict(zip(seen, ticks([self._factor * value for value in seen]), strict=True))
+        return [texts.get(value, "") + self._suffix for value in values]
+
+
+def percent_ticks(axis: Axis) -> None:
+    plain_ticks(axis)
+    axis.set_major_formatter(_Ticks(100, "%"))
+
+
+def plain_ticks(axis: Axis, most: int = 6) -> None:
+    """A few round numbers in one format. Call it once the scale and the data are set."""
     low, high = axis.get_view_interval()
     if axis.get_scale() == "log":
         subs = (1, 2, 5) if high < 1000 * low else (1,)
         axis.set_major_locator(LogLocator(subs=subs, numticks=7))
     else:
-        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(MaxNLocator(most, steps=[1, 2, 5, 10]))
     axis.set_minor_locator(NullLocator())
-    axis.set_major_formatter(lambda x, _: f"{x:,.10g}" if abs(x) < 1e5 else f"{x:.6g}")
+    axis.set_major_formatter(_Ticks())
 
 
 def tooltip(text: str) -> str:

@@ -2,10 +2,11 @@
 
 from statistics import fmean, median
 
-from elmix.core.text import counted, figure, listing
+from elmix.core.text import counted, listing
+from elmix.report.numbers import column
 from elmix.report.outcome import Outcome
 from elmix.runs.records import Summary
-from elmix.runs.scores import DISTRUSTED_BELOW, STOP_REASONS
+from elmix.runs.scores import DISTRUSTED_BELOW, STOP_REASONS, metric_name
 
 _MOST_NAMED = 12
 _OWN_WEIGHT_ALONE = 0.9
@@ -23,18 +24,15 @@ def findings(outcome: Outcome) -> list[str]:
     )
 
 
-def baselines(summary: Summary) -> list[str]:
-    """The fields of the summary, and of its sites, to show beside the test error."""
-    return [key for key in ("alone", "naive") if getattr(summary, key) is not None]
-
-
-def baselines_note(summary: Summary) -> str:
-    guess = "mean" if summary.metric == "mse" else "commonest class"
-    meanings = {
-        "alone": '"alone" is the error had the site trained by itself',
-        "naive": f'"naive" is the error of always guessing the site\'s {guess}',
-    }
-    return "; ".join(meanings[key] for key in baselines(summary)) + "." * bool(baselines(summary))
+def verdict_note(summary: Summary) -> str:
+    """The verdict and `summary.json` use the metric itself, where the tables show its measure."""
+    if summary.test is None or summary.metric not in ("mse", "error_rate"):
+        return ""
+    test, alone = column([summary.test, summary.alone])
+    mean = f"{metric_name(summary.metric)}, which is {test} on average over the sites"
+    if summary.verdict and summary.alone is not None:
+        return f"That is the {mean}, against {alone} alone."
+    return f"summary.json has the {mean}."
 
 
 def remarks(summary: Summary) -> list[str]:
@@ -77,13 +75,15 @@ def _errors(outcome: Outcome) -> str:
     ranked = outcome.ranked
     if not ranked:
         return "No site has a test score."
-    mean = figure(fmean(outcome.errors.values()))
-    sentence = f"The test {outcome.metric} is {mean} on average"
     (worst, highest), (best, lowest) = ranked[0], ranked[-1]
+    measure, summary = outcome.measure, outcome.summary
+    overall = measure.overall(summary) if summary else fmean(outcome.errors.values())
+    texts = measure.write([overall, lowest, highest])
+    how = "over all rows" if measure.convert else "on average"
+    sentence = f"The test {outcome.metric} is {texts[0]} {how}"
     if highest != lowest:
         sentence += (
-            f", from {figure(lowest)} at site {listing([best])}"
-            f" to {figure(highest)} at site {listing([worst])}"
+            f", from {texts[1]} at site {listing([best])} to {texts[2]} at site {listing([worst])}"
         )
     unscored = [name for name in outcome.names if name not in outcome.errors]
     if unscored:
@@ -93,8 +93,11 @@ def _errors(outcome: Outcome) -> str:
 
 def _naive(outcome: Outcome) -> str:
     sites = outcome.summary.sites if outcome.summary else {}
-    naive = {name: site.naive for name, site in sites.items() if site.naive is not None}
-    worse = [name for name, error in outcome.errors.items() if error > naive.get(name, error)]
+    worse = [
+        name
+        for name, site in sites.items()
+        if site.test is not None and site.naive is not None and site.test > site.naive
+    ]
     if not worse:
         return ""
     count = counted(len(worse), "site")

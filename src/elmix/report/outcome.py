@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from elmix.errors import InputError
+from elmix.report.measure import Measure
 from elmix.runs.folder import read_settings
 from elmix.runs.formats import check_run_folder, damaged, runs_inside
 from elmix.runs.metrics import METRICS, sample_metrics
 from elmix.runs.records import Summary
-from elmix.runs.scores import DISTRUSTED_BELOW, metric_name, worst_first
+from elmix.runs.scores import DISTRUSTED_BELOW, worst_first
 from elmix.runs.summary import read_summary
 
 _POINTS = 150  # on a curve
@@ -24,23 +25,26 @@ class Outcome:
     history: list[dict[str, Any]]  # a sample of the lines of metrics.jsonl
     names: list[str]
     rounds: int
-    errors: BySite
+    errors: BySite  # by the `measure`
     trust: BySite
     mixing: list[list[float]] | None
     settings: dict[str, Any] = field(default_factory=dict)  # those of `agent`, without a summary
 
     @property
-    def metric(self) -> str:
+    def measure(self) -> Measure:
         if self.summary:
-            return metric_name(self.summary.metric)
-        return "score" if self.settings.get("metric") else "error"
+            return Measure.of(self.summary)
+        metric, direction = map(self.settings.get, ("metric", "metric_direction"))
+        higher = metric == "auc" or (metric is not None and direction == "max")
+        return Measure("score" if metric else "error", higher)
+
+    @property
+    def metric(self) -> str:
+        return self.measure.name
 
     @property
     def higher_is_better(self) -> bool:
-        if self.summary:
-            return self.summary.higher_is_better
-        metric, direction = map(self.settings.get, ("metric", "metric_direction"))
-        return metric == "auc" or (metric is not None and direction == "max")
+        return self.measure.higher_is_better
 
     @property
     def ranked(self) -> list[tuple[str, float]]:
@@ -63,7 +67,7 @@ def read_outcome(run_dir: Path) -> Outcome:
     history = sample_metrics(run_dir, _POINTS)
     # A summary that later rounds have overtaken belongs to the run before it was resumed.
     if summary is not None and not (history and history[-1]["round"] > summary.rounds):
-        errors = _known({name: site.test for name, site in summary.sites.items()})
+        errors = _known(Measure.of(summary).by_site(summary))
         trust = _known({name: site.trust for name, site in summary.sites.items()})
         names = list(summary.sites)
         return Outcome(summary, history, names, summary.rounds, errors, trust, summary.mixing)

@@ -1,20 +1,43 @@
 """`report.html`: one page with no scripts, which refers to nothing outside itself."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean, median
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from elmix.core.text import figure, labels, printable
+from elmix.core.text import labels, listing, printable
 from elmix.report.curves import learning_curves, legend, trust_curves
 from elmix.report.drawing import style, svg
-from elmix.report.findings import baselines, baselines_note, findings
+from elmix.report.findings import findings, verdict_note
 from elmix.report.heatmap import heat_map
+from elmix.report.numbers import column, percentages
 from elmix.report.outcome import Outcome, read_outcome
 from elmix.report.places import ERROR_COLOURS, places
+from elmix.report.predictions import confusion, fit_charts
+from elmix.report.tables import (
+    Table,
+    baselines,
+    clear_columns,
+    score_tables,
+    scores_note,
+    site_table,
+)
 from elmix.runs.folder import write_atomically
+from elmix.runs.records import Summary
 
-_MOST_BARS = 150
+_MOST_BARS, _WORST_BARS = 100, 30
+_MOST_CLASSES = 30
+_MOST_COLUMNS = 15
+
+
+@dataclass(frozen=True)
+class Bar:
+    name: str
+    label: str
+    figures: list[str]
+    length: float  # in percent, and over 100 if off the scale
+    mark: float | None = None
 
 
 @style()
@@ -29,23 +52,23 @@ def write_report(run_dir: Path) -> Path:
     distrusted = set(outcome.distrusted)
     most_labels = 100 if len(outcome.names) <= 100 else 40
     summary = outcome.summary
-    keys = baselines(summary) if summary else []
-    sites = summary.sites.values() if summary else ()
-    figures = [*outcome.errors.values(), *(getattr(site, key) for site in sites for key in keys)]
     page = _environment().get_template("page.html.jinja")
     text = page.render(
         run=run_dir.resolve().name,
         outcome=outcome,
         summary=summary,
         distrusted=distrusted,
-        mean=fmean(outcome.errors.values()) if outcome.errors else None,
-        baselines=keys,
-        baselines_note=summary and baselines_note(summary),
-        figure_width=1 + max(len(figure(value)) for value in [*figures, 0.0]),
+        verdict_note=summary and verdict_note(summary),
+        scores=summary and score_tables(summary, _MOST_CLASSES),
+        scores_note=summary and summary.scores and scores_note(summary.scores),
+        fit=fit_charts(summary),
+        confusion=confusion(summary),
+        importance=summary and _importance(summary),
+        sites=summary and _all_sites(summary),
         findings=findings(outcome),
         learning={t: axes for key, t in titles.items() if (axes := learning_curves(outcome, key))},
         legend=legend(outcome),
-        bars=_bars(outcome),
+        **_site_bars(outcome),
         mixing=outcome.mixing and heat_map(outcome.mixing, outcome.names, most_labels, distrusted),
         trust=trust_curves(outcome),
         places=places(outcome),
@@ -57,23 +80,63 @@ def write_report(run_dir: Path) -> Path:
     return path
 
 
-def _bars(outcome: Outcome) -> list[tuple[str, str, float, float, float | None]]:
-    """Each site's name, label, error, bar length (over 100 if off the scale) and mark for alone."""
-    ranked = outcome.ranked[:_MOST_BARS]
-    errors = [error for _, error in ranked]
-    alone = [outcome.summary.sites[name].alone if outcome.summary else None for name, _ in ranked]
+def _site_bars(outcome: Outcome) -> dict[str, object]:
+    """The bars, worst first, with the headings and the totals of the figures beside them."""
+    ranked, summary, measure = outcome.ranked, outcome.summary, outcome.measure
+    scores = dict(ranked if len(ranked) <= _MOST_BARS else ranked[:_WORST_BARS])
+    keys, marks = baselines(summary) if summary else [], {}
+    if summary:
+        table = site_table(summary, list(scores))
+        figures, totals = [row[1 : 2 + len(keys)] for row in table.rows], table.footer
+        marks = measure.by_site(summary, keys[0]) if keys else {}
+    else:
+        *texts, mean = column(
+            [*scores.values(), fmean(outcome.errors.values()) if scores else None]
+        )
+        figures, totals = [[text] for text in texts], ["mean", mean]
     # One absurd site must not flatten the bars of all the others.
-    limit = 20 * median(errors) if errors and median(errors) > 0 else float("inf")
-    full = max((error for error in errors + alone if error and error <= limit), default=1.0)
+    limit = 20 * median(scores.values()) if scores and median(scores.values()) > 0 else float("inf")
+    drawn = [*scores.values(), *map(marks.get, scores)]
+    full = max((value for value in drawn if value and 0 < value <= limit), default=1.0)
 
-    def length(error: float) -> float:
-        return min(101.0, round(100 * error / full, 1))
+    def length(value: float) -> float:
+        return max(0.0, min(101.0, round(100 * value / full, 1)))
 
-    short = labels([name for name, _ in ranked], 24)
-    return [
-        (name, label, error, length(error), None if mark is None else length(mark))
-        for (name, error), label, mark in zip(ranked, short, alone, strict=True)
+    bars = [
+        Bar(name, label, own, length(scores[name]), (mark := marks.get(name)) and length(mark))
+        for name, label, own in zip(scores, labels(list(scores), 24), figures, strict=True)
     ]
+    return {"bars": bars, "baselines": keys, "totals": totals}
+
+
+def _importance(summary: Summary) -> list[Bar]:
+    clear = clear_columns(summary)[:_MOST_COLUMNS]
+    names, shares = [each.name for each, _ in clear], [share for _, share in clear]
+    return [
+        Bar(name, label, [text], round(100 * share / shares[0], 1))
+        for name, label, share, text in zip(
+            names, labels(names, 32), shares, percentages(shares), strict=True
+        )
+    ]
+
+
+def _all_sites(summary: Summary) -> Table:
+    """With each site's whole name, and its side information."""
+    table, sides = (
+        site_table(summary, list(summary.sites)),
+        [s.side or {} for s in summary.sites.values()],
+    )
+    columns = {printable(key): _side([side.get(key) for side in sides]) for key in sides[0]}
+    rows = [
+        [printable(name), *row[1:], *side]
+        for name, row, *side in zip(summary.sites, table.rows, *columns.values(), strict=True)
+    ]
+    return Table([*table.header, *columns], rows, table.footer, table.note)
+
+
+def _side(values: list[float | None]) -> list[str]:
+    is_whole = all(value is not None and value % 1 == 0 and abs(value) < 1e6 for value in values)
+    return [f"{value:.0f}" for value in values] if is_whole else column(values)
 
 
 def _environment() -> Environment:
@@ -84,5 +147,7 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(figure=figure, printable=printable, svg=svg)
+    environment.filters.update(
+        rest=lambda items: items[1:], listing=listing, printable=printable, svg=svg
+    )
     return environment

@@ -5,7 +5,7 @@ import re
 import numpy as np
 from matplotlib.axes import Axes
 
-from elmix.core.text import figure, labels
+from elmix.core.text import labels
 from elmix.report.drawing import ALARM, LARGEST, LETTER_WIDTH, new_axes, plain_ticks, tooltip
 from elmix.report.outcome import Outcome
 
@@ -43,15 +43,16 @@ def _scatter(
     outcome: Outcome, x_label: str, xs: dict[str, float], y_label: str, ys: dict[str, float]
 ) -> Axes:
     worst = outcome.ranked
-    ranked = np.sort(list(outcome.errors.values()))
-    fifths = 5 * ranked.searchsorted([error for _, error in worst]) // max(1, len(worst) - 1)
+    badness = np.array([error for _, error in worst]) * (-1 if outcome.higher_is_better else 1)
+    fifths = 5 * np.sort(badness).searchsorted(badness) // max(1, len(worst) - 1)
     colours = {name: ERROR_COLOURS[min(n, 4)] for (name, _), n in zip(worst, fifths, strict=True)}
     # The sites that matter most get the first pick of the room for labels, and are drawn on top.
     order = dict.fromkeys([*outcome.distrusted, *colours, *outcome.names])
     names = [name for name in order if name in xs and name in ys]
     points = np.array([(xs[name], ys[name]) for name in names]).clip(-LARGEST, LARGEST)
     low = set(outcome.distrusted)
-    axes = new_axes(*((320, 250) if len(names) <= 40 else (720, 420)), (56, 8, 12, 34))
+    texts = outcome.measure.write(outcome.errors.get(name) for name in names)
+    axes = new_axes(*((300, 240) if len(names) <= 40 else (720, 420)), (60, 8, 14, 34))
     axes.scatter(
         points[::-1, 0],
         points[::-1, 1],
@@ -59,7 +60,7 @@ def _scatter(
         c=[colours.get(name, "white") for name in names[::-1]],
         edgecolors=[ALARM if name in low else "#5c4a3d" for name in names[::-1]],
         linewidths=[2 if name in low else 0.5 for name in names[::-1]],
-        urls=[tooltip(f"{name}: {figure(outcome.errors.get(name))}") for name in names[::-1]],
+        urls=[tooltip(f"{name}: {text}") for name, text in zip(names, texts, strict=True)][::-1],
     )
     axes.set(xlabel=labels([x_label], 50)[0], ylabel=labels([y_label], 50)[0])
     axes.grid(axis="y")

@@ -1,0 +1,86 @@
+"""Predictions against the truth: charts of their bins, and the confusion matrix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from elmix.core.text import labels
+from elmix.report.drawing import BLUE, LARGEST, SOFT, new_axes, percent_ticks, plain_ticks
+from elmix.runs.records import Bin, Classification, Summary
+
+_MOST_CHARTS = 6
+_MOST_CLASSES = 20  # in the matrix
+
+
+@dataclass(frozen=True)
+class Confusion:
+    names: list[str]
+    cells: list[list[tuple[int, float]]]  # a count, and its share of the row
+    is_cut: bool  # the last class stands for all the rarer ones
+
+
+def fit_charts(summary: Summary | None) -> list[tuple[str, Axes]]:
+    """Each with its title."""
+    if summary is None or summary.scores is None:
+        return []
+    if found := summary.scores.classification:
+        return [("Calibration", _calibration(found))] if found.calibration else []
+    targets = [each for each in summary.scores.targets if each.bins][:_MOST_CHARTS]
+    names = labels([each.name for each in targets], 28)
+    is_named = bool(summary.target) or len(targets) > 1
+    return [
+        ("Predicted against actual", _against_actual(each.bins, f" {name}" * is_named))
+        for each, name in zip(targets, names, strict=True)
+    ]
+
+
+def confusion(summary: Summary | None) -> Confusion | None:
+    if not (summary and summary.scores and (found := summary.scores.classification)):
+        return None
+    if not found.classes:
+        return None
+    counts = np.array(found.confusion)
+    sizes = (counts.sum(0) + counts.sum(1))[: len(found.classes)]
+    commonest = np.argsort([-each.rows for each in found.classes], kind="stable")
+    shown = np.sort([n for n in commonest if sizes[n] or len(sizes) == 2][:_MOST_CLASSES])
+    places = np.full(len(counts), len(shown))
+    places[shown.astype(int)] = np.arange(len(shown))
+    members = np.eye(len(shown) + 1, dtype=int)[places]
+    counts = members.T @ counts @ members
+    names = labels([found.classes[n].name for n in shown], 16)
+    is_cut = bool(counts[-1].any() or counts[:, -1].any())
+    rows = (counts if is_cut else counts[:-1, :-1]).tolist()
+    cells = [[(count, count / max(sum(row), 1)) for count in row] for row in rows]
+    return Confusion(names + ["(others)"] * is_cut, cells, is_cut)
+
+
+def _against_actual(bins: list[Bin], name: str) -> Axes:
+    points = np.array([(each.predicted, each.actual, each.deviation or 0) for each in bins])
+    predicted, actual, deviation = points.clip(-LARGEST, LARGEST).T
+    axes = new_axes(250, 220, (58, 8, 18, 34))
+    axes.vlines(predicted, actual - deviation, actual + deviation, color="#a9c9e3", linewidth=2)
+    axes.plot(predicted, actual, "o", color=BLUE, markersize=4.5)
+    ends = min(predicted.min(), axes.dataLim.y0), max(predicted.max(), axes.dataLim.y1)
+    axes.plot(ends, ends, color=SOFT, linewidth=0.8, linestyle="--", zorder=1)
+    axes.set(xlabel=f"predicted{name}", ylabel=f"actual{name}")
+    axes.grid()
+    plain_ticks(axes.xaxis, 4)
+    plain_ticks(axes.yaxis, 4)
+    return axes
+
+
+def _calibration(found: Classification) -> Axes:
+    axes = new_axes(250, 220, (58, 8, 18, 34))
+    axes.plot([0, 1], [0, 1], color=SOFT, linewidth=0.8, linestyle="--")
+    points = np.array([(each.predicted, each.actual) for each in found.calibration])
+    axes.plot(*points.T, "o-", color=BLUE, markersize=4.5, linewidth=1)
+    if len(found.classes) == 2:
+        name = labels([found.classes[1].name], 20)[0]
+        axes.set(xlabel=f'predicted probability of "{name}"', ylabel=f'share that is "{name}"')
+    else:
+        axes.set(xlabel="probability given to the predicted class", ylabel="share that is right")
+    axes.grid()
+    percent_ticks(axes.xaxis)
+    percent_ticks(axes.yaxis)
+    return axes
