@@ -9,6 +9,7 @@ import signal
 import pytest
 import torch
 import yaml
+from safetensors.torch import load_file
 from support.commands import SMALL, elmix, refusal, result_of, train
 from support.faults import LOSS
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -125,6 +126,20 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(tmp_path, monkeypatch):
     assert not list(tmp_path.rglob("*.partial"))
     assert "resuming after round 2" in train("run_dir=run", "resume=true").err
     assert result_of(tmp_path / "run") == result_of(tmp_path / "whole")
+
+
+@pytest.mark.parametrize(
+    "choices",
+    [[], ADAM, [*ADAM, "agent.scheduler._target_=torch.optim.lr_scheduler.ConstantLR"]],
+    ids=len,
+)
+def test_a_finished_run_goes_on_at_a_new_rate(tmp_path, choices):
+    train(*SETTINGS, *choices, "principal=local", "run_dir=run")
+    before = load_file(tmp_path / "run/models/0.safetensors")
+    again = ["run_dir=run", "resume=true", "agent.lr=1e-12"]
+    assert "init_from=run" in refusal(*again)
+    assert "is 1e-12 from here on" in train(*again, "rounds=8").err
+    torch.testing.assert_close(load_file(tmp_path / "run/models/0.safetensors"), before)
 
 
 def test_changed_settings_are_refused_by_name():

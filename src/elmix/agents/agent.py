@@ -15,6 +15,7 @@ from elmix.config.schema import AgentConfig
 from elmix.core.heartbeat import heartbeat
 from elmix.core.randomness import seed_everything
 from elmix.core.seeds import derive_seed
+from elmix.core.serialization import Tree
 from elmix.data.datasets import DatasetRows
 from elmix.data.federation import Site
 from elmix.errors import InputError
@@ -51,6 +52,14 @@ class Agent:
         self.optimizer = make_optimizer(self.parameters, self.config)
         is_scaled = self.config.precision == "fp16"
         self.scaler = make_scaler(self.parameters, self.optimizer) if is_scaled else None
+
+    def restore_optimizer(self, state: Tree, lr: float | None) -> None:
+        """A state that was saved under another `agent.lr` must not bring that rate back."""
+        rates = [group.get("initial_lr", group["lr"]) for group in self.optimizer.param_groups]
+        self.optimizer.load_state_dict(state)
+        if lr != self.config.lr:
+            for group, rate in zip(self.optimizer.param_groups, rates, strict=True):
+                group.update({key: rate for key in ("lr", "initial_lr") if key in group})
 
     def placed(self, rows: TensorRows) -> TensorRows:
         return TensorRows(prepare(rows.x, self._like), rows.y.to(self._like.device))

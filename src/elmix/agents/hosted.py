@@ -191,6 +191,7 @@ class Agents:
                 if self.shared
                 else deepcopy(agent.optimizer.state_dict()),
                 "steps_taken": agent.steps_taken,
+                "lr": agent.config.lr,
             }
             | ({"scaler": agent.scaler.state_dict()} if agent.scaler else {})
             for number, agent in enumerate(self.members)
@@ -207,4 +208,4 @@ class Agents:
                 if self.shared:
                     self.shared.restore_agent(number, state["optimizer"])
                 else:
-                    agent.optimizer.load_state_dict(deepcopy(state["optimizer"]))
+                    agent.restore_optimizer(deepcopy(state["optimizer"]), state.get("lr"))

@@ -83,6 +83,8 @@ def _enter_folder(
         checkpoints = Checkpoints(run_dir, group, keeper, config.checkpoint.keep)
         restore(training, checkpoints, identity, run_dir)
         if keeper == group.rank:
+            if (saved := plan.saved_config()) and (old := saved.agent.lr) != config.agent.lr:
+                log.warning("agent.lr was %g, and is %g from here on", old, config.agent.lr)
             remove_partial_files(run_dir)
             Status(token).write(run_dir)
             write_settings(run_dir, config.model_dump(mode="json") | {"resume": False})

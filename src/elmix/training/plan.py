@@ -43,7 +43,10 @@ class Plan(Section):
         if (saved := self.saved_config()) is None:
             return
         now = self.with_agents(self.config.agents or saved.agents).config
-        if changes := differences(lasting_settings(saved), lasting_settings(now)):
+        changes = differences(lasting_settings(saved), lasting_settings(now))
+        if status and status.finished and now.rounds > saved.rounds:  # a further stage of training
+            changes = [change for change in changes if change[0] != "agent.lr"]
+        if changes:
             listed = "; ".join(f"{key} was {old} and is now {new}" for key, old, new in changes)
             raise InputError(
                 f"cannot resume {self.run_dir} with other settings: {listed}. Leave them as they"
