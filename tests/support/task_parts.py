@@ -41,6 +41,9 @@ class Net(nn.Linear):
         out = {
             "row": lambda: out[:, 0],
             "sigmoid": lambda: out[:, 0].sigmoid(),
+            "softmax": lambda: out[:, 0].softmax(1),
+            "second": lambda: (-out[:, 0], out[:, 0]),
+            "named": lambda: {"features": out.flatten(1), "scores": out[:, 0]},
             "last": lambda: out,
             "first": lambda: out.transpose(1, 2),
             "scaled": lambda: 2 * out,
@@ -137,3 +140,18 @@ def misses(logits, y):
 
 def constant(logits, y):
     return 1.0
+
+
+def dice(logits, y):
+    chances = logits.sigmoid()
+    overlap = 2 * (chances * y).sum() / (chances.sum() + y.sum() + 1)
+    return 4 * (1 - overlap)  # about as steep as the other losses
+
+
+def log_loss(chances, y):
+    return F.nll_loss(chances.log(), y.long())
+
+
+def loss_of_item(output, y, item):
+    first = next(iter(output.values() if isinstance(output, dict) else output))
+    return long_loss(output[item], y) + 1e-3 * first.square().mean()

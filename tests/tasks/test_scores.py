@@ -45,6 +45,14 @@ CASES = {
     "focal": ({"target": "multi_float"}, ROW, part("focal"), signs),
     "dict": ({"target": "multi_float"}, ROW | {"wrapped": True}, part("penalised"), signs),
     "mask": ({"target": "mask"}, FIRST | {"width": 1}, BCE, signs),
+    "dice": ({"target": "multi_float"}, ROW, part("dice"), signs),
+    "softmax": ({"target": "float_classes"}, part("Net", gives="softmax"), part("log_loss"), last),
+    "second of a tuple": (
+        {"target": "float_classes"},
+        part("Net", gives="second"),
+        part("loss_of_item", item=1),
+        lambda out, y: last(out[1], y),
+    ),
     "sigmoid": (
         {"target": "multi"},
         part("Net", gives="sigmoid"),

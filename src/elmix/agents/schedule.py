@@ -15,9 +15,8 @@ class Schedule:
     def __init__(self, spec: Spec, lr: float, total: int) -> None:
         self._lr, self._total = lr, total
         self._optimizer = torch.optim.SGD([torch.zeros(1)], lr, momentum=0.9)
-        self._scheduler = build(
-            "agent.scheduler", spec, self._optimizer, total_steps=total, T_max=total
-        )
+        lengths = dict.fromkeys(("total_steps", "T_max", "num_training_steps"), total)
+        self._scheduler = build("agent.scheduler", spec, self._optimizer, **lengths)
         follows_steps = isinstance(self._scheduler, torch.optim.lr_scheduler.LRScheduler)
         if not follows_steps or type(self._scheduler) is torch.optim.lr_scheduler.ReduceLROnPlateau:
             raise InputError(

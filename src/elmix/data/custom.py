@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import astuple, replace
+from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -84,7 +84,9 @@ def custom(spec: Spec, context: DataContext) -> Federation:
     if not context.folds:  # with which all rows are read into memory
         describe_loading(sites)
     if context.own_models:
-        sites = [replace(site, sizes=astuple(_shape([site], options))[1:]) for site in sites]
+        shapes = [_shape([site], options, context) for site in sites]
+        pairs = zip(sites, shapes, strict=True)
+        sites = [replace(site, sizes=(own.input_shape, own.outputs)) for site, own in pairs]
     else:
         sites = same_length(sites, group, options.pad_value)
     by_rank = group.all_gather(
@@ -234,29 +236,30 @@ def _check_sites(by_site: dict[str, Any], names: list[str], part: str) -> None:
 
 def _task(sites: list[Site], options: CustomDataOptions, context: DataContext) -> Task:
     """Collective, so that a rank with no site learns it too."""
-    own = [_shape(sites, options)] if sites else []
+    own = [_shape(sites, options, context)] if sites else []
     shapes = [shape for part in context.group.all_gather(own) for shape in part]
     return Task(shapes[0].kind, shapes[0].input_shape, max(shape.outputs for shape in shapes))
 
 
-def _shape(sites: list[Site], options: CustomDataOptions) -> RowShape:
+def _shape(sites: list[Site], options: CustomDataOptions, context: DataContext) -> RowShape:
     with at_site(sites[0].name):
         first = spread_sample(sites[0].train, 1)
     kind = options.task or ("regression" if first.y.is_floating_point() else "classification")
     outputs = prod(first.y.shape[1:])
     if kind == "classification":
-        outputs = options.classes or max(map(_classes, sites))
+        outputs = options.classes or max(_classes(site, context.ignore_index) for site in sites)
     return RowShape(kind, tuple(input_tensors(first.x)[0].shape[1:]), outputs)
 
 
-def _classes(site: Site) -> int:
+def _classes(site: Site, ignored: int | None) -> int:
     if site.sizes is not None:
         return site.sizes[1]
     with at_site(site.name):
-        tops = [
-            int(rows.take(part).y.max())
+        labels = {
+            int(label)
             for rows in (read_part(site.train), site.test, site.heldout)
             if rows
             for part in torch.arange(len(rows)).split(READ_AT_ONCE)
-        ]
-    return max(1, *tops) + 1
+            for label in rows.take(part).y.unique().tolist()
+        }
+    return max(labels - {ignored} | {1}) + 1

@@ -89,7 +89,7 @@ class DatasetRows:
 
     def from_batch(self, batch: Any, count: int) -> TensorRows:
         heartbeat.beat()
-        rows = split_batch(batch, self.what)
+        rows = split_batch(_lists_as_tensors(batch, self.what), self.what)
         if len(rows) != count:
             raise InputError(
                 f"{self.what}: the collate function made {len(rows)} rows out of {count}. It must"
@@ -253,6 +253,22 @@ def _watch_padding(rows: DatasetRows) -> list[Padding | None]:
         shortest = min(range(len(singles)), key=lambda row: singles[row].numel())
         found.append(observed_padding(singles[shortest][0], batch[shortest]))
     return found
+
+
+def _lists_as_tensors(batch: Any, what: str) -> Any:
+    """A collate function may leave lists, as a tokenizer does without `return_tensors`."""
+
+    def convert(values: Any) -> Any:
+        if not is_numbers(values):
+            return _lists_as_tensors(values, what)
+        try:
+            return torch.tensor(values)
+        except (TypeError, ValueError):
+            raise InputError(f"{what}: the collate function must pad its lists alike") from None
+
+    if isinstance(batch, Mapping):
+        return {name: convert(values) for name, values in batch.items()}
+    return tuple(map(convert, batch)) if isinstance(batch, tuple | list) else batch
 
 
 def _tensors(inputs: Any, what: str) -> Tensor | tuple[Tensor, ...] | dict[str, Tensor]:

@@ -24,6 +24,7 @@ class DataContext:
     folds: int = 0  # to deal the training rows into, in place of splitting off held-out rows
     auto_rules: bool = False  # `data_rules=auto`: a table's dates, counts and categories
     own_models: bool = False  # each site has a model of its own, so their rows may differ in shape
+    ignore_index: int | None = None  # a label that stands for none, and so is no class
 
     @property
     def hosts(self) -> range:

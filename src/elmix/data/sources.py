@@ -31,6 +31,7 @@ def load_federation(
         folds=config.folds,
         auto_rules=config.data_rules == "auto",
         own_models=own_models,
+        ignore_index=config.outputs.ignore_index,
     )
     if is_built_in(config.data):
         federation = build("data", config.data, context=context)

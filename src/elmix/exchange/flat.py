@@ -175,7 +175,11 @@ def matching(model: nn.Module, patterns: Sequence[str]) -> set[str]:
     for pattern in [*patterns, *getattr(model, "local_patterns", ())]:
         names = [n for n in tensors if fnmatchcase(n, pattern) or fnmatchcase(n, f"{pattern}.*")]
         if not names:
-            raise InputError(f'agent.local: "{pattern}" matches none of {listing(tensors, 12)}')
+            nested = any(fnmatchcase(f"{name}.", f"*.{pattern}.*") for name in tensors)
+            raise InputError(
+                f'agent.local: "{pattern}" matches none of {listing(tensors, 3 if nested else 12)}'
+                + f'; did you mean "*.{pattern}"?' * nested
+            )
         chosen |= {id(tensors[name]) for name in names}
     return {name for name, tensor in tensors.items() if id(tensor) in chosen}
 

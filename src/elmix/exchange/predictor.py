@@ -33,7 +33,7 @@ States = dict[str, Tensor] | None
 
 class Predictor:
     def __init__(self, flat: FlatModels, reading: Reading) -> None:
-        self._flat, self._rows = flat, reading.batch_rows
+        self._flat, self._rows, self._item = flat, reading.batch_rows, reading.item
         self._stack = flat.size <= STACK_UP_TO_SIZE and not reading.large
         self._has_buffers = next(flat.template.buffers(), None) is not None
 
@@ -114,20 +114,20 @@ class Predictor:
             with evaluating(model):
                 return call(model, prepare(inputs, first_parameter(model)), chosen)
         try:
-            return predict_stacked(model, inputs, chosen, shared, self._rows)
+            return predict_stacked(model, inputs, chosen, shared, self._rows, self._item)
         except Exception:  # a fault of the model's own is raised again by the plain loop
             self._stack = False
             return None
 
     def _alone(self, model: nn.Module, agent: int, inputs: Inputs, states: States) -> Tensor:
         model, state = self.model_of(agent, states, model)
-        return predict(model, inputs, state, self._rows)
+        return predict(model, inputs, state, self._rows, self._item)
 
     def _reduced(
         self, model: nn.Module, agent: int, inputs: Inputs, states: States, reduction: Reduction
     ) -> Tensor:
         def keep(output: object, rows: slice) -> Tensor:
-            return reduction.predictions(main_output(output), rows)
+            return reduction.predictions(main_output(output, self._item), rows)
 
         model, state = self.model_of(agent, states, model)
         return torch.cat(outputs_by_batch(model, inputs, state, self._rows, keep))

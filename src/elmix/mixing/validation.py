@@ -191,7 +191,8 @@ class Validation:
             sums = torch.zeros(3, dtype=torch.float64)
             for batch in y.split(self._reading.batch_rows):
                 output = tree_map_only(Tensor, lambda like: next(tensors).to(like.device), form)
-                sums += objective.sums_from(output, batch, main_output(output)).cpu()
+                predictions = main_output(output, self._reading.item)
+                sums += objective.sums_from(output, batch, predictions).cpu()
             return (sums[0] / sums[2]).item()
 
         pairs = zip(self._labels(rows), (part.outputs for part in parts), strict=True)

@@ -27,7 +27,6 @@ from elmix.predict.new_site import NewSites
 from elmix.predict.safe_load import require_safe
 from elmix.runs.model_files import MODELS, Header, find_models, read_header, read_state
 from elmix.runs.summary import SUMMARY, read_summary
-from elmix.tasks.inference import predict
 from elmix.tasks.rows import Inputs, input_tensors, map_inputs
 
 log = logging.getLogger(__name__)
@@ -256,7 +255,7 @@ class TrainedRun:
         for place, rows in rows_at.items():
             module = self._make(place) if module is None or self._by_site else module
             own = map_inputs(itemgetter(rows), inputs)
-            parts.append(predict(self._fill(module, place), own, rows=self._task.batch_rows).cpu())
+            parts.append(self._task.outputs_of(self._fill(module, place), own).cpu())
         order = torch.tensor([row for rows in rows_at.values() for row in rows]).argsort()
         return self._task.predictions(torch.cat(parts)[order])
 

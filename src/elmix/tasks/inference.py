@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +17,7 @@ from elmix.errors import InputError
 from elmix.tasks.rows import Inputs, TensorRows, input_tensors, map_inputs
 
 T = TypeVar("T")
+Item: TypeAlias = int | str | None  # of a tuple or dict that a model returns
 
 BATCH_ROWS = 512
 STACKED_BATCHES = 32  # whole batches, of all agents together, in one vectorised call
@@ -74,9 +75,11 @@ def materialise(model: nn.Module, inputs: Inputs) -> None:
         model.train()
 
 
-def prediction_in(output: Any) -> Tensor:
-    """The output itself, its "logits", or its first item that is not a loss."""
-    if isinstance(output, Mapping) and "logits" in output:
+def prediction_in(output: Any, item: Item = None) -> Tensor:
+    """The output's `item`; or else itself, its "logits", or its first item that is not a loss."""
+    if item is not None:
+        output = output[item]
+    elif isinstance(output, Mapping) and "logits" in output:
         output = output["logits"]
     elif isinstance(output, Mapping | tuple | list) and output:
         items = list(output.values() if isinstance(output, Mapping) else output)
@@ -84,13 +87,16 @@ def prediction_in(output: Any) -> Tensor:
         others = (x for x in items if x is not None and x is not loss and getattr(x, "ndim", 1) > 0)
         output = next(others, items[0])
     if not isinstance(output, Tensor):
-        raise InputError(f"model: it must return a tensor, not a {type(output).__name__}")
+        raise InputError(
+            f"model: it must return a tensor, not a {type(output).__name__}; a tuple or a dict may"
+            " hold several"
+        )
     return output
 
 
-def main_output(output: Any) -> Tensor:
+def main_output(output: Any, item: Item = None) -> Tensor:
     """The prediction, in float32 or wider."""
-    output = prediction_in(output)
+    output = prediction_in(output, item)
     return output.to(torch.promote_types(output.dtype, torch.float32))
 
 
@@ -124,14 +130,19 @@ def outputs_by_batch(
 
 
 def predict(
-    model: nn.Module, inputs: Inputs, state: dict[str, Tensor] | None = None, rows: int = BATCH_ROWS
+    model: nn.Module,
+    inputs: Inputs,
+    state: dict[str, Tensor] | None = None,
+    rows: int = BATCH_ROWS,
+    item: Item = None,
 ) -> Tensor:
     """(rows, ...) on the model's device, found `rows` at a time."""
-    return torch.cat(outputs_by_batch(model, inputs, state, rows, lambda out, _: main_output(out)))
+    parts = outputs_by_batch(model, inputs, state, rows, lambda out, _: main_output(out, item))
+    return torch.cat(parts)
 
 
 def predict_stacked(
-    model: nn.Module, inputs: Inputs, states: dict[str, Tensor], shared: bool, most: int
+    model: nn.Module, inputs: Inputs, states: dict[str, Tensor], shared: bool, most: int, item: Item
 ) -> Tensor:
     """(agents, rows, ...) from states with the agents in front. Raises if vmap cannot.
 
@@ -139,7 +150,7 @@ def predict_stacked(
     """
 
     def one_agent(state: dict[str, Tensor], batch: Inputs) -> Tensor:
-        return main_output(call(model, batch, _shielded(state, buffers)))
+        return main_output(call(model, batch, _shielded(state, buffers)), item)
 
     with evaluating(model) as buffers:
         rows = min(input_tensors(inputs)[0].shape[0 if shared else 1], most)

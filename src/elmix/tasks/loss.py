@@ -62,7 +62,7 @@ class Objective:
         reading = self.adapter.task.reading
 
         def score(output: Any, part: slice) -> Tensor:
-            predictions = main_output(output)
+            predictions = main_output(output, reading.item)
             if not predictions.ndim and not reading.needs_labels:  # labels give only the loss
                 predictions = predict(model, map_inputs(lambda x: x[part], rows.x), state)
             return self.sums_from(output, rows.y[part], predictions)

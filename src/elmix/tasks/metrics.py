@@ -13,7 +13,6 @@ from torch import Tensor, nn
 
 from elmix.config.components import Spec, build_function
 from elmix.errors import InputError
-from elmix.tasks.inference import predict
 from elmix.tasks.outputs import OutputAdapter, model_inputs
 from elmix.tasks.rows import Rows, TensorRows
 from elmix.tasks.task import Task
@@ -44,7 +43,7 @@ class Metric:
         task, scores, weights = adapter.task, [], []
         for part in indices.split(task.batch_rows if task.reading.large else len(indices)):
             batch = rows.take(part)
-            output = predict(model, model_inputs(batch, task), rows=task.batch_rows).cpu()
+            output = task.outputs_of(model, model_inputs(batch, task)).cpu()
             if not output.isfinite().all():
                 return nan
             if (score := self._score(task, output, batch.y)) == score:

@@ -38,7 +38,7 @@ class OutputAdapter:
         rows = rows.take(torch.arange(min(len(rows), 2, task.batch_rows)))
         with evaluating(model) as buffers:
             output = call(model, prepare(model_inputs(rows, task), first_parameter(model)), buffers)
-        shape = main_output(output).shape
+        shape = main_output(output, task.reading.item).shape
         if not shape and task.reading.labels:  # it gives its loss, and no prediction
             shape = torch.Size((len(rows), 0))
         require_rows(shape, len(rows))
@@ -102,8 +102,9 @@ class OutputAdapter:
             if reading.form == "binary" or prod(self.output_shape) == 1:
                 logits = predictions[:, 1]
                 predictions = logits.sigmoid() if reading.probabilities else logits
-            elif last:
-                predictions = predictions.movedim(1, -1)
+            else:
+                predictions = predictions.softmax(1) if reading.probabilities else predictions
+                predictions = predictions.movedim(1, -1) if last else predictions
         output = _shaped(predictions, self.output_shape)
         y = _shaped(targets, self.target_shape).to(self.target_dtype)
         return output, y.to(output.dtype) if y.is_floating_point() else y

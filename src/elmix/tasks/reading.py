@@ -30,6 +30,13 @@ class Reader:
 
     def read(self, kind: Kind, declared: bool) -> tuple[Kind, Reading]:
         """`kind` follows from the targets' dtype, unless it was `declared`."""
+        kind, reading = self._read(kind, declared)
+        if kind == "classification" and reading.form != "binary" and self.trial.logits.ndim > 1:
+            softmax = self.trial.has_probabilities(reading.class_axis)
+            reading = replace(reading, probabilities=softmax)
+        return kind, replace(reading, item=self.trial.item)
+
+    def _read(self, kind: Kind, declared: bool) -> tuple[Kind, Reading]:
         if kind == "regression" and declared:
             return kind, Reading()
         if prod(self.trial.shape) == prod(self.trial.rows.y.shape[1:]):
@@ -41,6 +48,11 @@ class Reader:
             if not whole or self._by_loss(self._layouts(axes)) is None:
                 return kind, Reading()
         return "classification", self._with_gaps(self._layout(axes))
+
+    def has_one_logit(self, reading: Reading) -> bool:
+        is_logit = reading.form == "binary" and not reading.probabilities
+        is_index = not self.labels.is_floating_point() and not (self.labels == -1).any()
+        return is_logit and is_index and prod(self.trial.shape) == 1
 
     def key(self, name: str) -> str:
         section = "data" if name == "task" else "outputs"
@@ -170,13 +182,13 @@ class Reader:
 
 def describe(kind: Kind, reading: Reading, shape: tuple[int, ...], outputs: int) -> str:
     """For the log."""
+    values = "probabilities" if reading.probabilities else "logits"
     if kind == "regression":
         text = "numbers"
     elif reading.form == "binary":
-        text = "probabilities" if reading.probabilities else "logits"
-        text += " of a label being 1, one for each label"
+        text = f"{values} of a label being 1, one for each label"
     else:
-        text = f"logits of {outputs:,} classes"
+        text = f"{values} of {outputs:,} classes"
         text += f" on the {reading.class_axis} axis" * (len(shape) > 1)
         text += ", against the largest of each target's shares" * (reading.form == "one_hot")
         text += ", each position predicting the next label" * reading.next_token
@@ -185,7 +197,8 @@ def describe(kind: Kind, reading: Reading, shape: tuple[int, ...], outputs: int)
         text += " is left out"
     if reading.labels:
         text += f"; the model is given the targets as `{reading.labels}`"
-    return f"outputs: a row's output has shape {shape}, and is read as {text}"
+    item = "" if reading.item is None else f"[{reading.item!r}]"
+    return f"outputs: a row's output{item} has shape {shape}, and is read as {text}"
 
 
 def _long_axes(shape: tuple[int, ...]) -> list[int]:

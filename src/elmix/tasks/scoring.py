@@ -17,7 +17,7 @@ from elmix.distributed.group import Group
 from elmix.errors import InputError, at_site
 from elmix.tasks.inference import BATCH_ROWS, first_parameter
 from elmix.tasks.loss import LabelledMean, Objective, has_own_loss, returned_loss
-from elmix.tasks.metrics import Metric
+from elmix.tasks.metrics import AUC, Metric
 from elmix.tasks.outputs import OUTPUTS_AT_ONCE, OutputAdapter
 from elmix.tasks.reading import Reader, describe
 from elmix.tasks.rows import Rows, TensorRows, spread_sample
@@ -47,6 +47,7 @@ class OutputsRead:
     unused_outputs: int = 0  # classes that a hidden layer seems to score, beyond the highest label
     trains_on_own_loss: bool = False
     problem: str | None = None
+    one_logit: bool = False  # for labels of 0 and 1, which can therefore be read as classes too
 
 
 @dataclass(frozen=True)
@@ -137,7 +138,8 @@ def agree_on_heldout(
         hidden = strict and kind is None and trial.last_operation in _HIDDEN_LAYERS
         unused = adapter.task.outputs if hidden and adapter.task.outputs >= 2 * classes > 0 else 0
         words = describe(found, reading, trial.shape, adapter.task.outputs)
-        return OutputsRead(found, asdict(reading), words, reader.warnings * strict, None, unused)
+        read = OutputsRead(found, asdict(reading), words, reader.warnings * strict, None, unused)
+        return replace(read, one_logit=reader.has_one_logit(reading))
 
     task, found = _agree(Task(kind or "regression", (), 1), [read] if rows else [], group)
     if found and all(one.unused_outputs for one in found):
@@ -166,7 +168,10 @@ def _agree(
     if not found:
         return task, []
     readings = [Reading(**one.reading or {}) for one in found]
-    layouts = [(r.form, r.class_axis, r.next_token, r.labels) for r in readings]
+    if any(r.form == "classes" for r in readings):  # local heads of different sizes
+        pairs = zip(found, readings, strict=True)
+        readings = [replace(r, form="classes") if one.one_logit else r for one, r in pairs]
+    layouts = [(r.form, r.class_axis, r.next_token, r.labels, r.item) for r in readings]
     for one, layout in zip(found, layouts, strict=True):
         if (one.kind, layout) != (found[0].kind, layouts[0]):
             raise InputError(
@@ -207,9 +212,11 @@ def _read_for_training(
             ' alone, under the key "loss", or as a single number in a tuple'
         )
     has_loss = loss is not None or trial.returns_loss
-    reader = Reader(trial, _labels(samples), config.outputs, False, has_loss, strict=True)
+    reader = Reader(trial, labels := _labels(samples), config.outputs, False, has_loss, strict=True)
     declared = is_built_in(config.data) or bool(config.data.get("task")) or has_own_loss(model)
-    kind, reading = reader.read(task.kind, declared)
+    # Whoever asks for AUC on zeros and ones means them as labels.
+    ranked = config.agent.metric == AUC and not declared and set(labels.unique().tolist()) <= {0, 1}
+    kind, reading = reader.read("classification" if ranked else task.kind, declared or ranked)
     gets_labels = trial.loss_takes_labels
     if loss is None and gets_labels and not (asked or trial.needs_labels):
         # elmix's own loss stays wherever it suits the outputs as they come.
@@ -241,7 +248,8 @@ def _read_for_training(
     if not adapter.fits:
         words += ". That does not match its target, so there will be no test error"
     words += f"; evaluations run {reading.batch_rows} rows at once"
-    return OutputsRead(kind, asdict(reading), words, reader.warnings, rises, 0, returned)
+    read = OutputsRead(kind, asdict(reading), words, reader.warnings, rises, 0, returned)
+    return replace(read, one_logit=reader.has_one_logit(reading))
 
 
 def _direction(wanted: str, found: Sequence[OutputsRead]) -> bool:

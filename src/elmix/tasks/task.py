@@ -7,9 +7,10 @@ from typing import Any, Literal, TypeAlias
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
-from elmix.tasks.inference import BATCH_ROWS
+from elmix.tasks.inference import BATCH_ROWS, Item, predict
+from elmix.tasks.rows import Inputs
 
 # (predictions, targets) -> one value a row, or their mean
 Score: TypeAlias = Callable[[Tensor, Tensor], Tensor]
@@ -27,7 +28,7 @@ class Reading:
     form: Literal["classes", "one_hot", "binary"] = "classes"
     class_axis: Axis = "first"  # of a row's axes
     next_token: bool = False  # a position predicts the label of the one after it
-    probabilities: bool = False  # binary outputs have been through a sigmoid
+    probabilities: bool = False  # the outputs have been through a sigmoid or a softmax
     ignore_index: int | None = None  # besides −100
     has_gaps: bool = False  # some positions are known to have no label
     labels: str | None = None  # the keyword by which the model takes the targets, if it does
@@ -35,6 +36,7 @@ class Reading:
     large: bool = False  # the outputs are scored where they are computed, and never sent
     reduced: bool = False  # and the principal sees only a digest of them
     batch_rows: int = BATCH_ROWS  # the most that an evaluation runs at once
+    item: Item = None  # the prediction among several outputs, unless it is the usual one
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,10 @@ class Task:
     def batch_rows(self) -> int:
         return self.reading.batch_rows
 
+    def outputs_of(self, model: nn.Module, inputs: Inputs) -> Tensor:
+        """The model's predictions as it gives them, found in batches that fit."""
+        return predict(model, inputs, None, self.batch_rows, self.reading.item)
+
     def predictions(self, output: Tensor, leading: int = 1) -> Tensor:
         """From the model's output, whose first `leading` axes run over agents and rows."""
         rows, size = output.shape[:leading], prod(output.shape[leading:])
@@ -69,8 +75,11 @@ class Task:
             logits = output.reshape(*rows, size)
             logits = logits.logit(1e-7) if self.reading.probabilities else logits
             output = torch.stack([torch.zeros_like(logits), logits], leading)
-        elif self.reading.class_axis == "last":
-            output = output.movedim(-1, leading)
+        else:
+            if self.reading.probabilities:
+                output = output.clamp(min=torch.finfo(output.dtype).tiny).log()
+            if self.reading.class_axis == "last":
+                output = output.movedim(-1, leading)
         return _squeezed(output, leading + 1)
 
     def targets(self, y: Tensor) -> Tensor:

@@ -6,17 +6,19 @@ weighted, smoothed and focal losses, whatever they are called.
 
 import inspect
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from copy import deepcopy
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map
+from torch.utils._pytree import tree_map, tree_map_only
 
+from elmix.errors import InputError
 from elmix.tasks.inference import (
+    Item,
     call,
     evaluating,
     first_parameter,
@@ -63,7 +65,8 @@ class Trial:
             # Some models predict only the last position when they are given no labels.
             if output is None or (given.ndim and given.shape != prediction_in(output).shape):
                 output, self.needs_labels = self._labelled, True
-        self.logits = prediction_in(output)
+        self.item = None if self.loss_takes_labels else self._judged_item(output)
+        self.logits = prediction_in(output, self.item)
         if self.logits.ndim or not self.needs_labels:
             require_rows(self.logits.shape, len(rows))
         self.shape = tuple(self.logits.shape[1:]) if self.logits.ndim else (0,)
@@ -152,7 +155,17 @@ class Trial:
             return None
         if _all_above_zero(beyond):
             return "number"
+        if not down.any():  # a loss of overlap, such as Dice's, has no slope without any ones
+            mixed = (torch.arange(ones.numel()) % 2).view(ones.shape)
+            if (slope := self.slope(mixed, -0.5)) is not None and slope.numel() == mixed.numel():
+                # A softmax has none either, but neither does it push all outputs up together.
+                down = slope.flatten()[::2] * (-up.sum() > 1e-3 * slope.abs().sum())
         return "logit" if _all_above_zero(-up) and _all_above_zero(down) else None
+
+    def has_probabilities(self, axis: Axis) -> bool:
+        """Whether the outputs come from a softmax along that axis."""
+        sums = self.logits.detach().float().sum(1 if axis == "first" else -1)
+        return self.last_operation == "Softmax" and bool(((sums - 1).abs() < 0.02).all())
 
     def one_hot_axis(self, axes: Sequence[Axis]) -> Axis | None:
         """The axis along which the loss takes a softmax, if the targets give each class a share."""
@@ -171,9 +184,10 @@ class Trial:
         """For each reading, the share of the loss's upward push that its true classes get."""
         generator = torch.Generator().manual_seed(0)
         pushes, total = torch.zeros(len(readings)), 0.0
+        at = 0.25 if self.last_operation == "Softmax" else 0.0  # 0 has no logarithm
         for _ in range(DRAWS):
             y = labels[torch.randint(len(labels), self.rows.y.shape, generator=generator)]
-            if (slope := self.slope(y)) is None or slope.shape != self.logits.shape:
+            if (slope := self.slope(y, at)) is None or slope.shape != self.logits.shape:
                 return self._same_values(readings, y)
             push = slope.neg_().clamp_(min=0)
             total += push.sum().item()
@@ -193,6 +207,34 @@ class Trial:
         values = [F.cross_entropy(t.predictions(logits.float().cpu()), t.targets(y)) for t in tasks]
         same = [float(abs(value - own) < 1e-5 * own) for value in values]
         return same if any(same) else None
+
+    def _judged_item(self, output: Any) -> Item:
+        """The one of several outputs that the user's loss compares with the targets.
+
+        None if that is the usual one, or if the loss does not tell.
+        """
+        if self._loss is None or not isinstance(output, Mapping | tuple | list):
+            return None
+        leaves = tree_map_only(Tensor, _leaf, output)
+        items = leaves.items() if isinstance(leaves, Mapping) else enumerate(leaves)
+        parts = {k: x for k, x in items if isinstance(x, Tensor) and x.requires_grad and x.ndim}
+        try:
+            with self._harmless():
+                zeros, ones = (
+                    torch.autograd.grad(
+                        apply_loss(self._loss, leaves, torch.full_like(self.rows.y, label)),
+                        list(parts.values()),
+                        materialize_grads=True,
+                    )
+                    for label in (0, 1)
+                )
+        except Exception:  # as in `slope`
+            return None
+        judged = [k for k, a, b in zip(parts, zeros, ones, strict=True) if not torch.equal(a, b)]
+        with suppress(InputError):  # the usual one is no tensor
+            if any(parts[item] is prediction_in(leaves) for item in judged):
+                return None
+        return next(iter(judged), None)
 
     def _operations(self) -> list[str]:
         """From the outputs back to the first operation that does more than rearrange them."""
@@ -258,6 +300,10 @@ def _label_argument(model: nn.Module, rows: TensorRows) -> tuple[str | None, boo
             return name, arguments[name].default is inspect.Parameter.empty
     passes_on = any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values())
     return "labels" if passes_on and "labels" not in taken else None, False
+
+
+def _leaf(values: Tensor) -> Tensor:
+    return values.detach().requires_grad_(values.is_floating_point())
 
 
 def _all_above_zero(values: Tensor) -> bool:

@@ -13,7 +13,6 @@ from elmix.config.schema import Config, CorruptConfig
 from elmix.core.randomness import seeded_aside
 from elmix.data.federation import Federation
 from elmix.distributed.layout import Layout
-from elmix.tasks.inference import predict
 from elmix.tasks.outputs import model_inputs
 from elmix.tasks.rows import TensorRows, spread_indices
 
@@ -50,7 +49,7 @@ def row_errors(agent: Agent, model: torch.nn.Module) -> tuple[Tensor, Tensor]:
     task, errors, weights = adapter.task, [], []
     for indices in torch.arange(len(rows)).split(adapter.rows_at_once):
         batch = rows.take(indices)
-        output = predict(model, model_inputs(batch, task), rows=task.batch_rows).cpu()
+        output = task.outputs_of(model, model_inputs(batch, task)).cpu()
         errors.append(task.errors(adapter.predictions(output), targets := task.targets(batch.y)))
         weights.append(task.weights(targets).double())
     return torch.cat(errors), torch.cat(weights) / torch.cat(weights).sum()

@@ -19,7 +19,7 @@ from elmix.mixing.messages import SiteScores
 from elmix.mixing.round import Mixing
 from elmix.runs.records import Evaluation
 from elmix.runs.scores import mean_of
-from elmix.tasks.inference import BATCH_ROWS, predict
+from elmix.tasks.inference import BATCH_ROWS
 from elmix.tasks.loss import Objective, has_own_loss
 from elmix.tasks.rows import Rows, TensorRows, concatenate, spread_indices
 
@@ -144,7 +144,7 @@ class Evaluator:
                     parts = agent.objective.adapter, agent.objective.custom, partial(watch, number)
                     yield [number], _Watched(*parts).sums_of(agent.model, batch)
                 else:
-                    output = predict(agent.model, batch.x, rows=self._task.batch_rows)
+                    output = self._task.outputs_of(agent.model, batch.x)
                     watch(number, output, batch.y)
                     yield [number], agent.objective.sums(output, batch.y.to(device), [len(batch)])
 

@@ -12,7 +12,7 @@ from elmix.core.messages import message
 from elmix.core.randomness import seeded_aside
 from elmix.core.seeds import derive_seed
 from elmix.runs.records import ColumnImportance, Importance
-from elmix.tasks.inference import call, evaluating, main_output, outputs_by_batch
+from elmix.tasks.inference import Item, call, evaluating, main_output, outputs_by_batch
 from elmix.tasks.rows import TensorRows, spread_indices, spread_sample
 
 MOST_COLUMNS = 30  # that a site shuffles
@@ -98,7 +98,7 @@ class Shuffling:
         )
 
         def score(output: object, part: slice) -> Tensor:
-            return agent.objective.by_row(main_output(output), y[part])
+            return agent.objective.by_row(main_output(output, _item(agent)), y[part])
 
         batch = agent.objective.adapter.task.batch_rows
         losses = torch.cat(outputs_by_batch(agent.model, x, None, batch, score))
@@ -115,10 +115,14 @@ class Shuffling:
             for x, y, donor in zip(*(t.split(size) for t in (rows.x, rows.y, donors)), strict=True):
                 x = x.clone().requires_grad_()
                 try:
-                    output = main_output(call(agent.model, x.clone(), buffers))
+                    output = main_output(call(agent.model, x.clone(), buffers), _item(agent))
                     (slopes,) = torch.autograd.grad(agent.objective.by_row(output, y).sum(), x)
                 except RuntimeError:  # the model has no gradient in its inputs
                     return None
                 changes = (slopes * (donor - x.detach())).abs().sum(0).float().cpu()
                 effects.index_add_(0, self.column_of, changes)
         return effects.argsort(descending=True, stable=True)[:MOST_COLUMNS]
+
+
+def _item(agent: Agent) -> Item:
+    return agent.objective.adapter.task.reading.item
