@@ -130,7 +130,8 @@ class Mixer:
     def step(self) -> bool:
         """Call after each optimiser step. Returns whether it mixed."""
         self._steps += 1
-        self._stepped, self._overwritten = True, None
+        self._stepped = True
+        self._forget_overwritten()
         rounds = self._rounds
         if self._steps % self._every == 0:
             self.mix()
@@ -211,10 +212,15 @@ class Mixer:
             site.hand_on(tracked.flat)
         self._overwritten = before if before and before.was_lost() else None
 
+    def _forget_overwritten(self) -> None:
+        if self._overwritten:
+            self._overwritten.give_up()
+        self._overwritten = None
+
     def _mix(self, finished: bool) -> bool:
         site, tracked = self._site, self._tracked
         problem = self._wrappers.problem() if self._wrappers else None
-        self._overwritten = None
+        self._forget_overwritten()
 
         def lead() -> Sequence[tuple[list[int], int] | None]:
             assert self._leader is not None

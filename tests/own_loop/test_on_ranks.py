@@ -169,6 +169,15 @@ def resumed(rank):
         logged()
         mixer.load_state_dict(old if order == "format 1" else state)
         found[order] = torch.equal(values(again), values(model)), "load it again" in logged()
+        mixer.step()
+        assert "been trained" not in logged()
+    fresh, saved = nn.Linear(8, 8), nn.Linear(8, 8)
+    nn.init.normal_(fresh.weight, generator=torch.Generator().manual_seed(rank))
+    nn.init.normal_(saved.weight, generator=torch.Generator().manual_seed(9))
+    saved.weight.data += 0.3 * fresh.weight.data
+    for name, own in {"fresh": fresh, "no state": saved}.items():
+        elmix.Mixer(own, "fedavg").step()
+        found[name] = "been trained" in logged()
     return found
 
 
@@ -356,6 +365,7 @@ def test_a_saved_model_may_be_loaded_before_or_after_the_mixer_is_made(found):
     for rank, orders in enumerate(found["resumed"]):
         assert orders["model first"] == orders["mixer first"] == (True, False)
         assert orders["format 1"] == (rank == 0, rank > 0)  # it cannot tell, and so it warns
+        assert (orders["fresh"], orders["no state"]) == (False, rank > 0)
 
 
 def test_ddp_between_sites_stops_every_rank_but_only_if_it_is_used(found):
