@@ -50,7 +50,7 @@ def checked(key: str, spec: Spec) -> Spec:
 
 
 def is_built_in(spec: Spec) -> bool:
-    return spec["_target_"] in _BY_TARGET
+    return spec.get("_target_") in _BY_TARGET
 
 
 def name_of(spec: Spec) -> str:
