@@ -5,6 +5,7 @@ The group's own methods are called, because the functions of `torch.distributed`
 """
 
 import weakref
+from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import timedelta
@@ -29,6 +30,9 @@ GATHER_IN_PLACE_FROM = 1 << 18
 _UNUSED_TAG = 1 << 20
 # The watchdog ends a stuck run, and can say whose fault it is; the group's own timeout cannot.
 NEVER = timedelta(days=20)
+# An older torch holds the GIL while it joins gloo's threads, and a thread that is left with the
+# last reference to a tensor needs the GIL to free it. So the latest collectives' tensors are kept.
+_KEPT = 0 if torch.__version__ >= "2.13" else 4
 
 
 class Transport:
@@ -40,6 +44,7 @@ class Transport:
         # abort the process as it exits.
         self._handle = weakref.ref(handle)
         self._timeout = timeout
+        self._kept: deque[object] = deque(maxlen=_KEPT)
         self.device = device
         self.rank: int = handle.rank()
         self.size: int = handle.size()
@@ -54,11 +59,11 @@ class Transport:
         """Member 0 gives one part for each member."""
         packet = self._blank(PACKET)
         if parts is None:
-            self._wait(self.handle.scatter([packet], [], dist.ScatterOptions()))
+            self._wait(self._start("scatter", [packet], [], dist.ScatterOptions()))
             return self._open(packet, sender=0)
         wrapped = [self._wrap(part) for part in parts]
         packets = [data[:PACKET] for data in wrapped]
-        self._wait(self.handle.scatter([packet], [packets], dist.ScatterOptions()))
+        self._wait(self._start("scatter", [packet], [packets], dist.ScatterOptions()))
         for member in range(1, self.size):
             self._send_remainder(wrapped[member], member)
         return parts[0]
@@ -68,7 +73,7 @@ class Transport:
         data = self._wrap(part)
         packets = [self._blank(PACKET) for _ in range(self.size)] if self.rank == 0 else []
         inbox = [packets] if packets else []
-        self._wait(self.handle.gather(inbox, [data[:PACKET]], dist.GatherOptions()))
+        self._wait(self._start("gather", inbox, [data[:PACKET]], dist.GatherOptions()))
         if self.rank > 0:
             self._send_remainder(data, 0)
             return []
@@ -93,18 +98,18 @@ class Transport:
         self, output: Tensor, source: Tensor, received: list[int], sent: list[int]
     ) -> None:
         """The lists count rows by member. Empty ones stand for equal shares."""
-        self._wait(self.handle.alltoall_base(output, source, received, sent))
+        self._wait(self._start("alltoall_base", output, source, received, sent))
 
     def all_gather_into(self, output: Tensor, source: Tensor) -> None:
         if self.device.type != "cpu" or source.numel() < GATHER_IN_PLACE_FROM:
-            self._wait(self.handle._allgather_base(output.view(-1), source.view(-1)))
+            self._wait(self._start("_allgather_base", output.view(-1), source.view(-1)))
             return
         parts = output.view(self.size, -1)
         parts[self.rank] = source.view(-1)
-        self._wait(*(self.handle.broadcast(part, member) for member, part in enumerate(parts)))
+        self._wait(*(self._start("broadcast", part, member) for member, part in enumerate(parts)))
 
     def broadcast_into(self, values: Tensor, sender: int) -> None:
-        self._wait(self.handle.broadcast(values, sender))
+        self._wait(self._start("broadcast", values, sender))
 
     def abort(self) -> None:
         """From any thread: close gloo's connections, so that whatever waits on them raises."""
@@ -113,6 +118,10 @@ class Transport:
             with suppress(RuntimeError, ElmixError):
                 never = self.handle.recv([self._blank(1)], member, _UNUSED_TAG)
                 never.wait(timedelta(milliseconds=1))
+
+    def _start(self, collective: str, *arguments: object) -> dist.Work:
+        self._kept.append(arguments)
+        return getattr(self.handle, collective)(*arguments)
 
     def _wait(self, *works: dist.Work) -> None:
         for work in works:
