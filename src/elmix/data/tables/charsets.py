@@ -27,7 +27,7 @@ def find_encoding(
     encoding = _marked(data)
     guessed = False
     if encoding is None:
-        if _first_bad_byte(data, "utf-8") is None:
+        if data.isascii() or _first_bad_byte(data, "utf-8") is None:
             return "utf-8", False
         encoding = given or _spelling(expected, data) or _guess(data)
         guessed = given is None

@@ -14,6 +14,7 @@ from elmix.data.tables.charsets import find_encoding, first_word_beyond_ascii
 from elmix.data.tables.formats import READABLE
 from elmix.data.tables.grid import cells_at, fill_table
 from elmix.data.tables.header import HEAD_ROWS, Row, matches
+from elmix.data.tables.quick import fill_quickly
 from elmix.data.tables.table import Column, Table
 from elmix.errors import InputError
 
@@ -54,8 +55,12 @@ def fill_from_text(table: Table, data: bytes, expected: Sequence[str]) -> None:
             for wide, bare in zip(padded, trimmed, strict=True)
         ]
 
+    def shortcut(names: list[str], line: int) -> bool:
+        utf8 = data if encoding in ("utf-8", "utf-8-sig") else data.decode(encoding).encode()
+        return fill_quickly(table, utf8, delimiter, names, line, expected)
+
     table.read_as_written = as_written
-    fill_table(table, _rows(lines(), delimiter, table.label), expected)
+    fill_table(table, _rows(lines(), delimiter, table.label), expected, shortcut)
 
 
 def _rows(lines: Iterator[str], delimiter: str, label: str, trim: bool = True) -> Iterator[Row]:

@@ -33,14 +33,24 @@ class NoRows(InputError):
     """An empty file, or a header alone."""
 
 
-def fill_table(table: Table, rows: Iterator[Row], expected: Sequence[str]) -> None:
-    """`expected` are names that the header should have."""
+def fill_table(
+    table: Table,
+    rows: Iterator[Row],
+    expected: Sequence[str],
+    shortcut: Callable[[list[str], int], bool] | None = None,
+) -> None:
+    """`expected` are names that the header should have.
+
+    For a long table, `shortcut` gets the names and the first line of data, and may do the rest.
+    """
     rows = (row for row in rows if any(map(str.strip, row[1])))
     head = list(islice(rows, HEAD_ROWS))
     if not head:
         raise NoRows(f"{table.label} is empty")
     refuse_too_wide(max(used_width(cells) for _, cells in head), table.label)
     names, start = find_header(table, head, expected)
+    if shortcut and start < len(head) == HEAD_ROWS and shortcut(names, head[start][0]):
+        return
     trim = _trimmer(table, len(names), head[start:])
     lines, columns, short = _collect(chain(head[start:], rows), names, trim)
     keep = data_rows(table, columns, names)

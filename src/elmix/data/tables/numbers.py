@@ -66,7 +66,7 @@ def parse_numbers(cells: np.ndarray, codes: np.ndarray | None = None) -> Numbers
     plain = _parse_plain(cells, cells[sampled]) if rows >= _SAMPLE else None
     if plain is not None and codes is not None:
         plain = replace(plain, values=plain.values[codes])
-    return replace(plain or _parse_each(cells, codes), unit=unit.strip())
+    return replace(plain or parse_each(cells, codes), unit=unit.strip())
 
 
 def sampled_rows(rows: int) -> np.ndarray:
@@ -104,7 +104,7 @@ def _parse_plain(cells: np.ndarray, sampled: np.ndarray) -> Numbers | None:
     if any(not all(map(math.isnan, parse_number(text))) for text in others):
         return None
     digits = cells[plain] if others else cells
-    sample = _parse_each(sampled)
+    sample = parse_each(sampled)
     if sample.mark != "." and (np.strings.find(digits, ".") >= 0).any():
         return None
     if sample.mark == ",":
@@ -118,7 +118,7 @@ def _parse_plain(cells: np.ndarray, sampled: np.ndarray) -> Numbers | None:
     return Numbers(values, sample.points, sample.commas)
 
 
-def _parse_each(cells: np.ndarray, codes: np.ndarray | None = None) -> Numbers:
+def parse_each(cells: np.ndarray, codes: np.ndarray | None = None) -> Numbers:
     texts = cells.astype(object)
     if codes is None:
         codes, texts = pd.factorize(texts)

@@ -1,0 +1,238 @@
+"""The fast path: pandas parses a text file that has been shown to be regular.
+
+It gives the table that `grid.fill_table` would, or declines.
+"""
+
+import csv
+import io
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from elmix.core.heartbeat import heartbeat
+from elmix.data.tables.cells import TEXT, Cells, Coded, Parsed
+from elmix.data.tables.grid import data_rows, set_named_columns
+from elmix.data.tables.header import is_number, matches
+from elmix.data.tables.names import fold
+from elmix.data.tables.numbers import Numbers, parse_each, sampled_rows
+from elmix.data.tables.table import Table
+
+_BLOCK = 1 << 18  # bytes, which stay in the cache
+_NEWLINE, _QUOTE = b'\n"'
+_PLAIN = re.compile(r"[-+]?[0-9]*[.,]?[0-9]*(?:[eE][-+]?[0-9]+)?")
+_CODE = re.compile(r"-?[0-9]{0,6}")
+_ROUNDS_CORRECTLY = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+
+
+@dataclass
+class _Body:
+    """The lines of data in UTF-8. Each is one row, of `width` cells."""
+
+    data: bytes
+    bounds: np.ndarray  # where each line starts, and where the last one ends
+    delimiter: str
+    width: int
+    unread: list[int] = field(default_factory=list)  # columns whose text is not held
+    texts: dict[int, Coded] = field(default_factory=dict)
+    rereads: int = 0
+
+    def __len__(self) -> int:
+        return len(self.bounds) - 1
+
+    def cells(self, rows: Sequence[int] | np.ndarray) -> list[np.ndarray]:
+        """The columns of a few rows."""
+        lines = (self.data[self.bounds[row] : self.bounds[row + 1]].decode() for row in rows)
+        parsed = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
+        return list(np.array([list(map(str.strip, cells)) for cells in parsed], TEXT).T)
+
+    def parse(self, **options: object) -> pd.DataFrame:
+        stream = io.BytesIO(self.data)
+        stream.seek(self.bounds[0])
+        heartbeat.beat()
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            return pd.read_csv(
+                stream,
+                sep=self.delimiter,
+                names=range(self.width),
+                nrows=len(self),
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                keep_default_na=False,
+                **options,
+            )
+
+    def read_texts(self, columns: list[int]) -> None:
+        frame = self.parse(usecols=columns, dtype=object, na_filter=False)
+        self.texts |= {index: _coded(frame.pop(index)) for index in columns}
+
+    def text(self, index: int) -> Coded:
+        """Parses the file again. Whoever asks a third time probably wants every column."""
+        if index not in self.texts:
+            self.rereads += 1
+            self.read_texts([index] if self.rereads < 3 else sorted({*self.unread} - {*self.texts}))
+        return self.texts[index]
+
+
+def fill_quickly(
+    table: Table,
+    data: bytes,
+    delimiter: str,
+    names: list[str],
+    first_line: int,
+    expected: Sequence[str],
+) -> bool:
+    """Whether it filled the table from `data`, which is UTF-8."""
+    body = _regular_body(data, first_line, delimiter, len(names))
+    if body is None or not data_rows(table, body.cells([0, 1, 2, len(body) - 1]), names).all():
+        return False
+    samples = body.cells(sampled_rows(len(body)))
+    shown = {
+        index: parse_each(sample)
+        for index, sample in enumerate(samples)
+        if _looks_plain(sample, table, bool(matches([names[index]], expected)))
+    }
+    mark = "," if delimiter != "," and any(each.mark == "," for each in shown.values()) else "."
+    # With decimal commas, a column that does not show its mark is left to its text.
+    shown = {i: s for i, s in shown.items() if s.mark == mark or (mark == "." and not s.commas)}
+    columns, has_doubts = _read_columns(body, shown, mark, table)
+    trial = replace(table, columns={}, remarks=dict(table.remarks))
+    trial.lines = np.arange(first_line, first_line + len(body))
+    if any(_may_have_row(columns, texts, trial) for texts in (names, [""] * len(names))):
+        return False
+    set_named_columns(trial, names, columns)
+    # 1.234 may be thousands, unless the table's other columns all show that it is not.
+    if has_doubts and (trial.decimal_marks != {mark} or table.options.decimal not in (None, mark)):
+        doubted = [index for index, each in shown.items() if not each.mark]
+        body.read_texts(doubted)
+        columns = [body.texts[i] if i in doubted else cells for i, cells in enumerate(columns)]
+        trial.columns = {}
+        set_named_columns(trial, names, columns)
+    table.lines, table.remarks, table.columns = trial.lines, trial.remarks, trial.columns
+    for column in table.columns.values():
+        column.table = table
+    return True
+
+
+def _regular_body(data: bytes, first_line: int, delimiter: str, width: int) -> _Body | None:
+    if delimiter == " " or not delimiter.isascii() or width < 2 or b"\0" in data:
+        return None
+    if b"\r" in data and data.count(b"\r") != data.count(b"\r\n"):
+        return None
+    end = len(data)
+    while data[end - 1] in b"\r\n":
+        end -= 1
+    view = np.frombuffer(data, np.uint8, end)
+    breaks = [
+        np.flatnonzero(view[start : start + _BLOCK] == _NEWLINE) + start + 1
+        for start in range(0, end, _BLOCK)
+    ]
+    bounds = np.concatenate([[0], *breaks, [end]])[first_line - 1 :]
+    if len(bounds) < 5 or np.diff(bounds).max() > csv.field_size_limit():
+        return None
+    if data.startswith("\ufeff".encode(), bounds[0]):  # which pandas would drop
+        return None
+    step = max(1, _BLOCK * len(bounds) // end)
+    for row in range(0, len(bounds) - 1, step):
+        own = bounds[row : row + step + 1]
+        if not _are_regular(view[own[0] : own[-1]], own[1:] - own[0], ord(delimiter), width):
+            return None
+    return _Body(data, bounds, delimiter, width)
+
+
+def _are_regular(lines: np.ndarray, ends: np.ndarray, delimiter: int, width: int) -> bool:
+    """Whether each line has `width` cells, and quotes only around cells that end in that line."""
+    delimiters = lines == delimiter
+    if (quotes := lines == _QUOTE).any():
+        places = np.flatnonzero(quotes)
+        before = lines[places[::2][places[::2] > 0] - 1]
+        opens_cell = (before == delimiter) | (before == _NEWLINE) | (before == _QUOTE)
+        if not opens_cell.all() or (np.searchsorted(places, ends) % 2).any():
+            return False
+        delimiters &= ~np.logical_xor.accumulate(quotes)
+    counts = np.add.reduceat(delimiters.view(np.uint8), np.append(0, ends[:-1]), dtype=np.uint32)
+    return bool((counts == width - 1).all())
+
+
+def _looks_plain(sample: np.ndarray, table: Table, is_named: bool) -> bool:
+    """Whether to parse a column as numbers. A site or a class is needed as it was written."""
+    filled = [text for text in sample.tolist() if text.casefold() not in table.blanks]
+    if is_named and all(map(_CODE.fullmatch, filled)):
+        return False
+    return bool(filled) and all(map(_PLAIN.fullmatch, filled))
+
+
+def _read_columns(
+    body: _Body, shown: dict[int, Numbers], mark: str, table: Table
+) -> tuple[list[Cells], bool]:
+    """The columns, and whether any holds numbers that do not show their own decimal mark."""
+    spellings = {how(text) for text in table.blanks for how in (str, str.upper, str.title)}
+    gaps = [
+        text
+        for text in spellings | {"NaN"}
+        if text.casefold() in table.blanks and not is_number(text) and "inf" not in text.lower()
+    ]
+    exact = _ROUNDS_CORRECTLY or not _has_long_numbers(body)
+    frame = body.parse(
+        dtype={index: object for index in range(body.width) if index not in shown},
+        na_values=dict.fromkeys(shown, gaps),
+        decimal=mark,
+        **({} if exact else {"float_precision": "round_trip"}),
+    )
+    numbers, has_doubts = {}, False
+    for index, series in frame.items():
+        if index not in shown:
+            body.texts[index] = _coded(series)
+        elif series.dtype.kind in "iuf":
+            values = series.to_numpy(np.float64)
+            if not np.isinf(values).any():
+                numbers[index] = Numbers(values, shown[index].points, shown[index].commas)
+                has_doubts |= series.dtype.kind == "f" and not shown[index].mark
+    if strays := [index for index in shown if index not in numbers]:
+        body.read_texts(strays)
+    body.unread = list(numbers)
+    columns: list[Cells] = [
+        Parsed(numbers[index], partial(body.text, index)) if index in numbers else body.texts[index]
+        for index in range(body.width)
+    ]
+    return columns, has_doubts
+
+
+def _has_long_numbers(body: _Body) -> bool:
+    """Before pandas 3.1, the quick parser is exact only up to 15 digits with no exponent."""
+    view = np.frombuffer(body.data, np.uint8)
+    for start in range(body.bounds[0], len(view), _BLOCK):
+        block = view[start : start + _BLOCK + 32]
+        run = (block - np.uint8(ord("0")) < 10) | (block == ord("."))
+        if body.delimiter != ",":
+            run |= block == ord(",")
+        if (run[:-1] & (block[1:] | 32 == ord("e"))).any():
+            return True
+        for length in (1, 2, 4, 8):
+            run = run[:-length] & run[length:]
+        if run.any():
+            return True
+    return False
+
+
+def _coded(series: pd.Series) -> Coded:
+    coded = Coded.of(series.to_numpy())
+    return coded.rewritten(map(str.strip, coded.texts))
+
+
+def _may_have_row(columns: list[Cells], texts: list[str], table: Table) -> bool:
+    """Whether some row may consist of these texts, in any letter case."""
+    rows = np.ones(len(table), bool)
+    pairs = zip(columns, map(fold, texts), strict=True)
+    for cells, text in sorted(pairs, key=lambda pair: isinstance(pair[0], Coded)):  # cheap first
+        if isinstance(cells, Coded):
+            rows &= np.array([fold(each) == text for each in cells.texts])[cells.codes]
+        elif isinstance(cells, Parsed) and not is_number(text):
+            rows &= text in table.blanks and np.isnan(cells.numbers.values)
+        if not rows.any():
+            return False
+    return True

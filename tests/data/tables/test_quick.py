@@ -1,0 +1,159 @@
+"""The fast path gives the careful reader's table, remarks and errors."""
+
+import random
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from elmix.config.tables import ReadOptions
+from elmix.data.tables import delimited
+from elmix.data.tables.quick import fill_quickly
+from elmix.data.tables.reader import read_table
+from elmix.errors import InputError
+
+NUMBERS = [
+    lambda draw: f"{draw.gauss(0, 50):.2f}",
+    lambda draw: f"{draw.uniform(1, 900):.3f}",  # which may be thousands
+    lambda draw: repr(draw.gauss(0, 1) * 10 ** draw.randint(-30, 30)),
+    lambda draw: repr(draw.random() / 1000),
+    lambda draw: str(draw.randint(-5, 2000)),
+    lambda draw: f"{draw.randint(0, 9):03}",
+    lambda draw: str(draw.getrandbits(draw.choice([40, 63, 64, 70]))),
+    lambda draw: f"{draw.randint(0, 3)}.0",
+]
+OTHERS = [
+    lambda draw: draw.choice(["red", "Red", "café", "NA", "a, b", 'a "b"', "a;b", " padded "]),
+    lambda draw: f"2024-{draw.randint(1, 12):02}-{draw.randint(1, 28):02}",
+    lambda draw: f"{draw.randint(1, 28)}/{draw.randint(1, 12)}/2024",
+    lambda draw: f"{draw.randint(1, 99)} kg",
+    lambda draw: f"{draw.randint(1, 99_999):,}",
+    lambda draw: draw.choice(["True", "False"]),
+    lambda draw: "",
+]
+GAPS = ["", "", "NA", "?", "nan", "NaN", "-", ".", "#N/A", "Null", "nA", "-999", "lost"]
+STRAYS = ["inf", "-Infinity", "1e999", "+nan", "<0.5", "1e", "1e 5", "1_0", "0x1f", "1d5", "+5"]
+STRAYS += [" 7 ", "1.000", "1,000", "2.5", "2,5", "3*", "5%", "-0", "5.", ".5", "１２", "- 1", "\t"]
+STRAYS += ["two\nlines", "1\u00a0", "1 2", "True", "e5", "+", "1.5.2", "\x0c2", "1\x1f"]
+FLAWS = [
+    lambda line, head, mark: "",
+    lambda line, head, mark: head,
+    lambda line, head, mark: mark * head.count(mark),
+    lambda line, head, mark: line.rpartition(mark)[0],
+    lambda line, head, mark: f"{line}{mark}1",
+    lambda line, head, mark: f"{line}{mark}\n{line.rpartition(mark)[0]}",
+    lambda line, head, mark: line.replace(mark, f'{mark}"', 1),
+    lambda line, head, mark: line.replace(mark, f'"{mark}', 2),
+    lambda line, head, mark: line.replace(mark, f"{mark} "),
+    lambda line, head, mark: f"{line}\r{line}",
+    lambda line, head, mark: f"Total{mark}{line.partition(mark)[2]}",
+    lambda line, head, mark: mark.join(["mm"] * (head.count(mark) + 1)),
+]
+
+
+def made_up_file(draw):
+    """Its bytes, and the options for reading it."""
+    mark, rows = draw.choice(",,,;;\t|"), draw.randint(100, 150)
+    decimal = draw.choice(".,") if mark != "," else "."
+    quotes_all = draw.random() < 0.2
+    columns = []
+    for _ in range(draw.randint(2, 5)):
+        make = draw.choice(NUMBERS * 2 + OTHERS)
+        own = decimal if draw.random() < 0.9 else draw.choice(".,")
+        cells = [make(draw).replace(".", own) for _ in range(rows)]
+        for pool, count in ((GAPS, draw.choice([0, 0, 1, 20])), (STRAYS, draw.random() < 0.3)):
+            for text in draw.sample(pool, 1) * count:
+                cells[draw.randrange(rows)] = text
+        columns.append(cells)
+
+    def cell(text):
+        is_quoted = quotes_all or any(letter in text for letter in f'{mark}"\n')
+        return '"' + text.replace('"', '""') + '"' if is_quoted else text
+
+    head = mark.join(["y", "visit date", draw.choice(["", "b"]), "c", "d"][: len(columns)])
+    lines = [mark.join(map(cell, row)) for row in zip(*columns, strict=True)]
+    if draw.random() < 0.25:
+        row = draw.choice([0, -1, draw.randrange(rows)])
+        lines[row] = draw.choice(FLAWS)(lines[row], head, mark)
+    end = draw.choice(["\n", "\r\n"])
+    text = end.join([*draw.choice([[], ["A title", ""]]), head, *lines]) + end * draw.randint(0, 2)
+    options = [{}, {}, {"decimal": draw.choice(".,")}, {"missing": ["-999", "lost"]}]
+    options = draw.choice([*options, {"not_missing": ["NA", "-"]}])
+    encoding = draw.choice(["utf-8", "utf-8", "utf-8-sig", "utf-16", "cp1252"])
+    return text.encode(encoding, "replace"), ReadOptions(**options)
+
+
+def outcome(path, options):
+    def attempt(action):
+        try:
+            return action()
+        except InputError as error:
+            return str(error)
+
+    table = attempt(lambda: read_table(path, options, ["y"], "data.path"))
+    if isinstance(table, str):
+        return table
+    found = {"lines": table.lines, "marks": table.decimal_marks}
+    for column in table.columns.values():
+        for name in ("kinds", "numbers", "dates", "labels", "text"):
+            found[f"{name} of {column.name}"] = attempt(lambda c=column, n=name: getattr(c, n))
+        found[f"codes of {column.name}"] = column.distinct
+    return found | {"remarks": {topic: each.with_cell for topic, each in table.remarks.items()}}
+
+
+def compare(path, seed, monkeypatch):
+    """Whether the fast path took the file."""
+    data, options = made_up_file(random.Random(seed))
+    path.write_bytes(data)
+    taken = []
+
+    def watched(*arguments):
+        taken.append(fill_quickly(*arguments))
+        return taken[0]
+
+    monkeypatch.setattr(delimited, "fill_quickly", watched)
+    quick = outcome(path, options)
+    monkeypatch.setattr(delimited, "fill_quickly", lambda *arguments: False)
+    careful = outcome(path, options)
+    assert type(quick) is type(careful), (seed, quick, careful)
+    if isinstance(quick, str):
+        assert quick == careful, seed
+    else:
+        assert list(quick) == list(careful), seed
+        for key, value in quick.items():
+            for own, other in (
+                zip(value, careful[key], strict=True)
+                if isinstance(value, tuple)
+                else [(value, careful[key])]
+            ):
+                is_float = isinstance(own, np.ndarray) and own.dtype.kind == "f"
+                assert np.array_equal(own, other, equal_nan=is_float), (seed, key)
+    return any(taken)
+
+
+def test_both_readers_give_the_same_table(tmp_path, monkeypatch):
+    taken = [compare(tmp_path / "t.csv", seed, monkeypatch) for seed in range(60)]
+    assert 35 < sum(taken) < 55
+
+
+@pytest.mark.parametrize(("delimiter", "decimal", "end"), [(",", ".", "\n"), (";", ",", "\r\n")])
+def test_a_clean_file_is_parsed_once(tmp_path, monkeypatch, delimiter, decimal, end):
+    rows = range(300)
+    frame = pd.DataFrame(
+        {
+            "site": [f"{row % 7:03}" for row in rows],
+            "place": ["Bonn, Beuel; left", 'the "Inn"', None] * 100,
+            "count": pd.array([row if row % 9 else None for row in rows], "Int64"),
+            "y": [row / 7 for row in rows],
+        }
+    )
+    path = tmp_path / "t.csv"
+    frame.to_csv(path, sep=delimiter, decimal=decimal, lineterminator=end, index=False, na_rep="NA")
+    calls, parse = [], pd.read_csv
+    monkeypatch.setattr(pd, "read_csv", lambda *a, **k: calls.append(a) or parse(*a, **k))
+    table = read_table(path, ReadOptions(), ["y", "site"], "data.path")
+    assert table.find("y").numbers.tolist() == frame.y.tolist()
+    assert np.isnan(table.find("count").numbers).sum() == 34
+    assert table.find("site").labels[1][:2] == ["000", "001"]
+    assert table.find("place").labels[1] == frame.place[:2].tolist()
+    assert len(calls) == 1
