@@ -91,6 +91,54 @@ def test_the_command_prints_csv_with_kept_columns_and_no_formula(regression, tmp
     assert [float(line[2]) for line in lines] == pytest.approx(rows.y, abs=0.5)
 
 
+def kept(run_dir, path, *names):
+    outcome = commands.elmix("predict", run_dir, path, "--keep", *names)
+    header, *lines = csv.reader(io.StringIO(outcome.out))
+    return {name: [line[header.index(name)] for line in lines] for name in names}
+
+
+@pytest.mark.parametrize("repeats", [1, 30])  # for the careful reader, and for the fast path
+def test_kept_cells_of_a_text_file_stay_as_written(regression, tmp_path, repeats):
+    written = {
+        "u": ["01011", "NA", "", "1e3", "-35%"],
+        "v": ["1.50", "2", "-0.0", "+3", "1e-2"],
+        "colour": ["RED", " blue ", "n/a", "1.0", 'a "b", c'],
+        "visit": ["13/01/2024", "2024-01-14", "-", "20240115", "12345678901234567890"],
+    }
+    written = {name: cells * repeats for name, cells in written.items()}
+    text = table(5 * repeats, 1).assign(**written).to_csv(index=False)
+    (tmp_path / "new.csv").write_text(f"A title\n\n{text}")
+    assert kept(regression, tmp_path / "new.csv", *written) == written
+
+
+def test_kept_cells_of_files_with_types(regression, tmp_path):
+    rows = table(2, 1).assign(
+        u=[1.234, None],
+        v=np.float32([2.4, 0.1]),
+        zip=["01011", "NA"],
+        visit=pd.to_datetime(["2024-01-13", None]),
+        n=pd.array([7, None], "Int32"),
+    )
+    written = {"u": ["1.234", ""], "zip": ["01011", "NA"], "visit": ["2024-01-13", ""]}
+    written |= {"n": ["7", ""], "v": ["2.4", "0.1"]}
+    rows.to_stata(tmp_path / "new.dta", convert_dates={"visit": "td"})
+    assert kept(regression, tmp_path / "new.dta", *written) == written
+    rows = rows.assign(long=pd.array([2**60 + 1, None], "Int64"))
+    rows.to_parquet(tmp_path / "new.parquet")
+    long = {"long": [str(2**60 + 1), ""]}
+    assert kept(regression, tmp_path / "new.parquet", *written, *long) == written | long
+    copied = elmix.load(regression).predict(rows, keep=list(rows))
+    pd.testing.assert_frame_equal(copied[list(rows)], rows)
+
+    rows = rows.assign(v=[0.35, 2], long=[1011, 5])
+    with pd.ExcelWriter(tmp_path / "new.xlsx") as book:
+        rows.to_excel(book, index=False)
+        for name, style in {"v": "0%", "long": "00000", "visit": "dd/mm/yyyy"}.items():
+            book.book.active.cell(2, 1 + list(rows).index(name)).number_format = style
+    written |= {"v": ["35%", "2"], "long": ["01011", "5"]}
+    assert kept(regression, tmp_path / "new.xlsx", *written) == written
+
+
 def test_site_chooses_one_model_for_all_rows_and_one_file_is_enough(regression, tmp_path):
     rows = table(5, 1)
     expected = rows.y + 50 * (4 - rows.height) * rows.v

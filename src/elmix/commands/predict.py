@@ -67,6 +67,9 @@ def main(argv: list[str]) -> None:
         "rows" if arguments.side_from_rows else side,
         arguments.keep,
     )
+    for name, column in table.items():
+        if column.dtype != "float64":  # so that a day gains no time, and a float32 no digits
+            table[name] = column.astype(str).where(column.notna(), "")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
     write_csv(sys.stdout, chain([table.columns], table.itertuples(index=False, name=None)))

@@ -11,7 +11,8 @@ WARNING = "warning: "  # starts a note that is logged as one
 
 _PLAIN_FILE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 _WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+# A number as any country writes it, or a dash for none. No spreadsheet runs these.
+_NUMBER = re.compile(r" *([+-]?[$€£]?[.,]?\d[\d.,]*([eE][+-]?\d+)? ?[%€]?|-+|\+) *")
 
 
 def printable(text: str) -> str:

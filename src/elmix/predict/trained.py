@@ -18,8 +18,8 @@ from elmix.config.components import takes_site
 from elmix.core.default_device import cpu_by_default
 from elmix.core.text import counted, listing, quoted
 from elmix.data.tables.encoding import RowEncoder
-from elmix.data.tables.names import SiteFinder, fold
-from elmix.data.tables.table import no_such_column
+from elmix.data.tables.names import SiteFinder
+from elmix.data.tables.table import Table
 from elmix.errors import InputError, did_you_mean
 from elmix.models.building import build_model
 from elmix.predict.array_rows import decode_arrays, read_arrays
@@ -107,6 +107,7 @@ class TrainedRun:
                 With "rows", each row of a site that never trained gives its own. With {},
                 a new site gets the mean of the trained sites' models.
             keep: Columns of `rows` to copy in front of the predictions, such as an identifier.
+                They stay as they were given: text from a text file, and otherwise their own type.
         """
         if self._encoder is None:
             if keep:
@@ -117,7 +118,9 @@ class TrainedRun:
             inputs = read_arrays(rows, task)
             everywhere = [place] * len(input_tensors(inputs)[0])
             return decode_arrays(self._outputs(inputs, everywhere), task)
-        frame = self._encoder.read(rows)
+        source = self._encoder.open(rows)
+        kept = _kept_columns(source, keep)
+        frame = self._encoder.read(source)
         places = self._places_of_rows(self._encoder, frame, site, side)
         placed = [row for row, place in enumerate(places) if place is not None]
         inputs = self._encoder.encode(frame)[placed]
@@ -125,9 +128,10 @@ class TrainedRun:
         _warn_of_gaps(frame[[feature.name for feature in self._encoder.features]].iloc[placed])
         if len(placed) < len(frame):
             table = _with_empty_rows(table, placed, len(frame))
-        for position, column in enumerate(_find_columns(frame, keep)):
-            taken = column in table.columns
-            table.insert(position, f"input_{column}" if taken else column, frame[column])
+        for position, (name, cells) in enumerate(kept.items()):
+            while name in table.columns:
+                name = f"input_{name}"
+            table.insert(position, name, cells)
         if isinstance(rows, pd.DataFrame) and len(rows) == len(table):
             table.index = rows.index
         return table
@@ -278,11 +282,8 @@ def _with_empty_rows(table: pd.DataFrame, placed: list[int], rows: int) -> pd.Da
     return table.astype(labels).set_axis(placed).reindex(range(rows))
 
 
-def _find_columns(frame: pd.DataFrame, names: Sequence[str]) -> list[str]:
-    columns = {fold(column): column for column in frame.columns}
-    found = []
-    for name in [names] if isinstance(names, str) else names:
-        if fold(name) not in columns:
-            raise no_such_column("keep", name, "the rows", frame.columns)
-        found.append(name if name in frame.columns else columns[fold(name)])
-    return list(dict.fromkeys(found))
+def _kept_columns(table: Table, names: Sequence[str]) -> dict[str, Any]:
+    names = [names] if isinstance(names, str) else names
+    columns = list(dict.fromkeys(table.require(name, "keep") for name in names))
+    cells = table.read_as_written(columns) if columns else []
+    return {column.name: own for column, own in zip(columns, cells, strict=True)}

@@ -80,18 +80,21 @@ class RowEncoder:
             for label in feature.categories or [""]
         ]
 
-    def read(self, rows: Any) -> pd.DataFrame:
-        """From a path, a data frame, a list of dicts, or a dict of columns or of one row's values.
+    def open(self, rows: Any) -> Table:
+        """From a path, a data frame, a list of dicts, or a dict of columns or of one row."""
+        if not isinstance(rows, str | os.PathLike):
+            return self._as_table(rows)
+        names = [feature.name for feature in self.features]
+        names += [self.site_column] if self.site_column else []
+        table = read_table(os.fspath(rows), self.reading, names, "rows", self.target.names)
+        table.habits = self.habits
+        return table
 
-        Features come back under their trained names as numbers, dates or labels.
-        """
-        if isinstance(rows, str | os.PathLike):
-            names = [feature.name for feature in self.features]
-            table = read_table(os.fspath(rows), self.reading, names, "rows", self.target.names)
-            table.habits = self.habits
-        else:
-            table = self._as_table(rows)
-        values = {column: (column.name, column.cells) for column in table.columns.values()}
+    def read(self, rows: Any) -> pd.DataFrame:
+        """The site column, and the features by their trained names as numbers, dates or labels."""
+        table = rows if isinstance(rows, Table) else self.open(rows)
+        site = table.find(self.site_column)
+        values = {site: (site.name, site.cells)} if site else {}
         for feature, column in zip(self.features, self._columns(table, "rows"), strict=True):
             values[column] = feature.name, _typed(column, feature.kind)
         for feature in self.side_features:

@@ -70,7 +70,9 @@ def read_stata(data: bytes, label: str) -> pd.DataFrame:
     with warnings.catch_warnings(action="ignore"):
         for use_labels in (True, False):  # pandas refuses a label that two values share
             try:
-                return pd.read_stata(io.BytesIO(data), convert_categoricals=use_labels)
+                frame = pd.read_stata(io.BytesIO(data), convert_categoricals=use_labels)
+                # A gap has turned whole numbers into floats.
+                return frame.convert_dtypes(convert_string=False, convert_floating=False)
             except _STATA_DAMAGE as error:
                 problem = str(error)
     raise InputError(f"{label} is a damaged Stata file: {problem}")
