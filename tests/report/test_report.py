@@ -122,6 +122,20 @@ def test_a_run_with_no_scores_side_trust_or_p_says_so(tmp_path):
         assert phrase in text
 
 
+def test_the_page_has_every_warning_and_the_terminal_counts_the_rest(tmp_path, capsys):
+    warnings = [f"Remark {number}." for number in range(20)]
+    text = Page(write_report(record_run(tmp_path, NAMES, 2, warnings=warnings))).text
+    assert [text.count(warning) for warning in warnings] == [1] * 20
+    assert "Warning: Remark 5.\nThe report has 14 more warnings." in capsys.readouterr().out
+
+
+def test_a_short_run_has_a_dot_for_every_value(tmp_path):
+    outcome = read_outcome(record_run(tmp_path, NAMES, 3))
+    training, test = (learning_curves(outcome, key) for key in ("train_loss", "test"))
+    assert (len(training.lines[0].get_xdata()), training.lines[0].get_marker()) == (3, "o")
+    assert sorted(test.collections[-1].get_offsets()[:, 1]) == pytest.approx(np.sqrt([1.5, 3, 4.5]))
+
+
 def test_overfitting_is_pointed_out(tmp_path):
     outcome = read_outcome(record_run(tmp_path, NAMES, 2))
     history = [
@@ -161,7 +175,7 @@ def test_a_curve_shows_any_finite_values(tmp_path, losses):
     assert len(axes.get_yticks()) <= 12
 
 
-MEASURE = """<!DOCTYPE html><iframe src="report.html" width="1200" height="800" onload="
+MEASURE = """<!DOCTYPE html><iframe src="report.html" width="WIDTH" height="800" onload="
   const page = this.contentDocument, all = query => [...page.querySelectorAll(query)];
   const rows = all('#mixing text[style*=end]').map(text => text.getBoundingClientRect());
   const map = page.querySelector('#mixing svg').getBoundingClientRect();
@@ -170,6 +184,7 @@ MEASURE = """<!DOCTYPE html><iframe src="report.html" width="1200" height="800" 
     injected: all('img, script').length,
     charts: all('svg').map(chart => chart.getBoundingClientRect().height),
     bars: all('.bars [title] bdi').map(name => name.textContent),
+    spilt: all('.bars li > :is(b, bdi)').filter(cell => cell.scrollWidth > cell.clientWidth).length,
     labels: rows.length,
     cut: rows.filter(row => row.left < map.left).length,
     pitch: rows[1].top - rows[0].top,
@@ -177,11 +192,11 @@ MEASURE = """<!DOCTYPE html><iframe src="report.html" width="1200" height="800" 
   })"></iframe>"""
 
 
-@pytest.mark.skipif(CHROMIUM is None, reason="chromium is not on PATH")
-def test_a_hundred_sites_stay_readable_in_a_browser(tmp_path):
-    names = [f"station {number}" for number in range(91)] + AWKWARD_NAMES[:9]
-    write_report(record_run(tmp_path, names, 4))
-    (tmp_path / "measure.html").write_text(MEASURE)
+def seen_in_a_browser(tmp_path, width):
+    if CHROMIUM is None:
+        pytest.skip("chromium is not on PATH")
+    write_report(tmp_path)
+    (tmp_path / "measure.html").write_text(MEASURE.replace("WIDTH", str(width)))
     flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync", "dump-dom"]
     flags += ["disable-background-networking", "disable-component-update"]
     flags += ["allow-file-access-from-files", f"user-data-dir={tmp_path / 'profile'}"]
@@ -190,7 +205,23 @@ def test_a_hundred_sites_stay_readable_in_a_browser(tmp_path):
         flags.append("no-sandbox")  # it refuses to start as root otherwise
     command = [CHROMIUM, *(f"--{flag}" for flag in flags), (tmp_path / "measure.html").as_uri()]
     dom = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=180, check=True)
-    seen = json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom.stdout, re.DOTALL)[1]))
+    return json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom.stdout, re.DOTALL)[1]))
+
+
+def test_long_names_and_numbers_fit_a_phone(tmp_path):
+    plain = summary([f"University Hospital number {number}" for number in range(3)], 2)
+    sites = {
+        name: replace(site, test=site.test * 1e19, alone=6.5e17, naive=4e21)
+        for name, site in plain.sites.items()
+    }
+    record_run(tmp_path, list(sites), 2, sites=sites, alone=6.5e17, naive=4e21)
+    seen = seen_in_a_browser(tmp_path, 375)
+    assert (seen["overflow"], seen["spilt"], len(seen["bars"])) == (0, 0, 3)
+
+
+def test_a_hundred_sites_stay_readable_in_a_browser(tmp_path):
+    names = [f"station {number}" for number in range(91)] + AWKWARD_NAMES[:9]
+    seen = seen_in_a_browser(record_run(tmp_path, names, 4), 1200)
     assert (seen["overflow"], seen["injected"], seen["cut"]) == (0, 0, 0)
     assert (seen["labels"], len(seen["bars"]), seen["dots"]) == (100, 100, 100)
     assert seen["pitch"] >= 8.5

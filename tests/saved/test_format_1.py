@@ -40,7 +40,7 @@ def test_a_saved_classifier_predicts_what_it_did():
 
 def test_a_saved_run_gives_a_report_with_or_without_its_summary(tmp_path):
     run_dir = shutil.copytree(SAVED / "regression", tmp_path / "run")
-    assert "error, which is 0.07821 on average" in write_report(run_dir).read_text(encoding="utf-8")
+    assert "is 0.07821 on average" in write_report(run_dir).read_text(encoding="utf-8")
     (run_dir / "summary.json").unlink()
     assert "so far 3 sites trained for 4 rounds" in write_report(run_dir).read_text(
         encoding="utf-8"

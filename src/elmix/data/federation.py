@@ -83,4 +83,4 @@ class Federation:
     encoding: dict[str, Any] | None = None  # JSON that turns raw rows into inputs, on every rank
     notes: list[str] = field(default_factory=list)  # what was understood; rank 0's are logged
     skipped: list[str] = field(default_factory=list)  # sites with no usable rows; not in `names`
-    one_table: bool = False  # which every rank with a site has read, so no row is private
+    one_table: bool = False  # which every rank with a site has read

@@ -50,7 +50,7 @@ def learning_curves(outcome: Outcome, key: str) -> Axes | None:
     mean = _points({at: outcome.measure(v) for at, v in means.items()} if key == "test" else means)
     if not len(mean):
         return None
-    axes = _site_curves(outcome, key, new_axes(194, 146, (50, 8, 8, 34)))
+    axes = _site_curves(outcome, key, new_axes(186, 146, (50, 8, 8, 34)))
     marker = "o" if len(mean) <= _MOST_MARKED else ""
     axes.plot(*mean.T, color=INK, linewidth=1.7, marker=marker, markersize=3.5)
     if key == "test" and outcome.measure.write is percentages:

@@ -29,6 +29,7 @@ from elmix.runs.records import Summary
 _MOST_BARS, _WORST_BARS = 100, 30
 _MOST_CLASSES = 30
 _MOST_COLUMNS = 15
+_MOST_WARNINGS = 6  # the others are folded away
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ def write_report(run_dir: Path) -> Path:
     distrusted = set(outcome.distrusted)
     most_labels = 100 if len(outcome.names) <= 100 else 40
     summary = outcome.summary
+    warnings = summary.warnings if summary else []
     page = _environment().get_template("page.html.jinja")
     text = page.render(
         run=run_dir.resolve().name,
@@ -66,6 +68,8 @@ def write_report(run_dir: Path) -> Path:
         importance=summary and _importance(summary),
         sites=summary and _all_sites(summary),
         findings=findings(outcome),
+        warnings=warnings[:_MOST_WARNINGS],
+        more_warnings=warnings[_MOST_WARNINGS:],
         learning={t: axes for key, t in titles.items() if (axes := learning_curves(outcome, key))},
         legend=legend(outcome),
         **_site_bars(outcome),
@@ -115,7 +119,7 @@ def _importance(summary: Summary) -> list[Bar]:
     return [
         Bar(name, label, [text], round(100 * share / shares[0], 1))
         for name, label, share, text in zip(
-            names, labels(names, 32), shares, percentages(shares), strict=True
+            names, labels(names, 40), shares, percentages(shares), strict=True
         )
     ]
 

@@ -65,8 +65,8 @@ def _against_actual(bins: list[Bin], name: str) -> Axes:
     axes.plot(ends, ends, color=SOFT, linewidth=0.8, linestyle="--", zorder=1)
     axes.set(xlabel=f"predicted{name}", ylabel=f"actual{name}")
     axes.grid()
-    plain_ticks(axes.xaxis, 4)
-    plain_ticks(axes.yaxis, 4)
+    plain_ticks(axes.xaxis, 5)
+    plain_ticks(axes.yaxis, 5)
     return axes
 
 

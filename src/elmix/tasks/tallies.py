@@ -16,7 +16,7 @@ from elmix.tasks.outputs import OutputAdapter
 MOST_TARGETS = 32  # more outputs than this are scored as one
 MOST_LABELS = 100  # of a multi-label task, for the AUC and the calibration
 KEPT_NUMBERS = 2**20  # a site with more predictions takes its AUC and its groups from a sample
-MOST_GROUPS, GROUP_ROWS = 20, 5
+MOST_GROUPS = 20
 
 
 @message
@@ -53,11 +53,11 @@ def alike(parts: Sequence[np.ndarray]) -> np.ndarray:
     return np.stack(parts)
 
 
-def grouped(predicted: np.ndarray, actual: np.ndarray) -> np.ndarray:
+def grouped(predicted: np.ndarray, actual: np.ndarray, least: int) -> np.ndarray:
     """Neighbours in the order of the predictions. Unlike a fixed grid, it leaves no row alone."""
     order, rows = predicted.argsort(kind="stable"), len(predicted)
     predicted, actual = predicted[order], actual[order]
-    groups = min(max(rows // GROUP_ROWS, 1), MOST_GROUPS)
+    groups = min(max(rows // least, 1), MOST_GROUPS)
     edges = np.arange(groups + 1) * rows // groups
     counts = edges[1:] - edges[:-1]
 
@@ -88,7 +88,7 @@ class Tally(ABC):
         """Of the site's own mean or commonest class."""
 
     @abstractmethod
-    def sums(self) -> SiteTestSums | None:
+    def sums(self, group_rows: int) -> SiteTestSums | None:
         """None if there was no label, or a prediction was not finite."""
 
     def _sample(self, items: int, width: int, rows: int) -> np.ndarray:
@@ -130,12 +130,15 @@ class NumberTally(Tally):
         total = np.concatenate(self._moments).sum(0)
         return float(total[4] / total[0])
 
-    def sums(self) -> SiteTestSums | None:
+    def sums(self, group_rows: int) -> SiteTestSums | None:
         if not self._moments or not all(np.isfinite(part).all() for part in self._moments):
             return None
         moments = merged(alike(self._moments))
         pairs = np.concatenate([part.reshape(2, -1, len(moments)) for part in self._pairs], 1)
-        groups = [grouped(*pairs[..., target]) for target in range(len(moments))]
+        groups = [
+            grouped(pairs[0, :, target], pairs[1, :, target], group_rows)
+            for target in range(len(moments))
+        ]
         return SiteTestSums(self._rows, groups, moments)
 
 
@@ -214,11 +217,11 @@ class ClassTally(Tally):
         for places, counts in self._cells:
             cells.flat[places] += counts
 
-    def sums(self) -> SiteTestSums | None:
+    def sums(self, group_rows: int) -> SiteTestSums | None:
         if not (self._labels and self._finite):
             return None
         chances = np.concatenate(self._chances, 1)
-        groups = grouped(*chances) if chances.size else np.empty((0, 4))
+        groups = grouped(chances[0], chances[1], group_rows) if chances.size else np.empty((0, 4))
         groups[:, 3] = 0  # a calibration curve has no use for it, so it is not given away
         only = min(self._predicted) if len(self._predicted) == 1 else None
         counts = self._labels, self._right, self._naive_right

@@ -27,6 +27,7 @@ from elmix.training.pooling import (
 )
 
 MOST_CLASSES = 100  # the rarer ones are counted together
+GROUP_ROWS = 5  # the fewest behind a point that a site sends, if it has as many
 
 
 @message
@@ -53,8 +54,9 @@ class Assessment:
         """Collective."""
         self._federation, self._agents, self._group = federation, agents, group
         self._targets, self._centres, self._classes, columns = _names(federation)
-        # As when the data is read: whoever has a single table has all its rows already.
-        self._fewest = 1 if federation.one_table else FEWEST_ROWS
+        # If rank 0 hosts a site of a single table, it has read all the rows already.
+        is_known = federation.one_table and bool(federation.layout.hosted(0))
+        self._fewest, self._group_rows = (1, 1) if is_known else (FEWEST_ROWS, GROUP_ROWS)
         self._shuffling: Shuffling | None = None
         reading = federation.task.reading
         if len(columns) > 1 and not (reading.large or reading.needs_labels):
@@ -163,7 +165,11 @@ class Assessment:
         hosted = self._federation.layout.hosted(self._group.rank)
         for index, agent in zip(hosted, self._agents.members, strict=True):
             tally = self._tallies.get(name := agent.site.name)
-            if not (tally and len(agent.site.test) >= self._fewest and (sums := tally.sums())):
+            if not (
+                tally
+                and len(agent.site.test) >= self._fewest
+                and (sums := tally.sums(self._group_rows))
+            ):
                 continue
             sites[name] = sums
             if isinstance(tally, ClassTally) and cells is not None:
