@@ -93,7 +93,8 @@ def test_classes_are_scored_as_scikit_learn_does(tmp_path, names):
         metrics.roc_auc_score(np.eye(len(names))[y], out.double().softmax(1)) for out, y, _ in parts
     ]
     assert [site.auc for site in summary.sites.values()] == pytest.approx(areas)
-    assert found.auc == pytest.approx(np.average(areas, weights=[len(y) for _, y, _ in parts]))
+    weights = [len(y) * np.eye(len(names))[y].var(0).mean() for _, y, _ in parts]
+    assert found.auc == pytest.approx(np.average(areas, weights=weights))
     chances = torch.cat([out.softmax(1) for out, *_ in parts])
     pairs = (chances[:, 1], actual) if len(names) == 2 else (chances.amax(1), actual == predicted)
     bins = pd.DataFrame(found.calibration)
@@ -118,6 +119,22 @@ def test_the_column_that_matters_is_found_among_too_many_to_shuffle(tmp_path):
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(400, 50))).add_prefix("x")
     _, summary = finished(tmp_path, frame.assign(y=frame.x47, site=["a", "b"] * 200))
     assert (summary.importance.columns[0].name, summary.importance.other_columns) == ("x47", 20)
+
+
+def test_a_model_that_refuses_shuffled_rows_still_ends_its_run(caplog):
+    training = make(agent={"vectorize": False})
+    run(training)
+    for site in training.federation.sites:
+        known = torch.cat([site.train.x, site.test.x, training.federation.heldout.rows.x])
+
+        def check(model, inputs, known=known):
+            if not (inputs[0][:, None] == known).all(2).any(1).all():
+                raise ValueError("no such row")
+
+        training.models()[site.name].register_forward_pre_hook(check)
+    summary = training.finish()
+    assert (summary.importance, summary.scores.rows > 0) == (None, True)
+    assert caplog.text.count("no such row") == 1
 
 
 def test_a_model_that_predicts_one_class_is_called_out(tmp_path):

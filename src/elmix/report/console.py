@@ -131,12 +131,13 @@ def print_results(summary: Summary, run_dir: Path, advice: str | None = None) ->
         names = [name for name, _ in worst_first(errors, summary.higher_is_better)[:_WORST_ROWS]]
     sites = site_table(summary, names)
     print_table([sites.header, *sites.rows], sites.footer)
-    if sites.note:
-        print_line(sites.note)
+    notes = [sites.note] if sites.note else []
     if len(names) < len(summary.sites):
-        print_line(f"These are the {len(names)} worst of {len(summary.sites):,} sites.")
+        notes.append(f"These are the {len(names)} worst of {len(summary.sites):,} sites.")
+    if notes:
+        print_line("\n".join([*notes, ""]))
     if summary.scores:
-        print_line(f"\n{scores_note(summary.scores)}")
+        print_line(scores_note(summary.scores))
     for table in score_tables(summary, _MOST_CLASSES):
         print_table([table.header, *table.rows], above=False)
         if table.note:

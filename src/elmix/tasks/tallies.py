@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from math import ceil, isnan
+from math import ceil
 from statistics import fmean
 
 import numpy as np
@@ -31,6 +31,7 @@ class SiteTestSums:
     right: int = 0
     naive_right: int = 0
     auc: float | None = None
+    auc_weight: float = 0.0  # labels times p(1 − p), since an AUC from one rare case is noise
     only_class: int | None = None  # if the model predicts no other
 
 
@@ -225,18 +226,21 @@ class ClassTally(Tally):
         groups[:, 3] = 0  # a calibration curve has no use for it, so it is not given away
         only = min(self._predicted) if len(self._predicted) == 1 else None
         counts = self._labels, self._right, self._naive_right
-        return SiteTestSums(self._rows, [groups], None, *counts, self._auc(), only)
+        return SiteTestSums(self._rows, [groups], None, *counts, *self._auc(), only)
 
-    def _auc(self) -> float | None:
+    def _auc(self) -> tuple[float | None, float]:
+        """The mean over the classes or labels, and its weight among the sites."""
         width = min(part.shape[1] for part in self._scores)
         scores, truths = (
             np.concatenate([part[:, :width] for part in parts]).T
             for parts in (self._scores, self._truths)
         )
-        seen = (truths == 1).any(1)
+        positives, others = (truths == 1).sum(1), (truths == 0).sum(1)
+        if not (seen := (positives > 0) & (others > 0)).any():
+            return None, 0.0
         areas = [
             area(torch.from_numpy(score[truth >= 0]), torch.from_numpy(truth[truth >= 0] == 1))
             for score, truth in zip(scores[seen], truths[seen], strict=True)
         ]
-        areas = [value for value in areas if not isnan(value)]
-        return fmean(areas) if areas else None
+        shares = positives[seen] / (positives + others)[seen]
+        return fmean(areas), self._labels * fmean(shares * (1 - shares))

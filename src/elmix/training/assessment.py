@@ -1,5 +1,6 @@
 """What the summary says of the final models beyond their errors. Only sums leave a site."""
 
+import logging
 from collections import Counter
 from dataclasses import replace
 
@@ -25,6 +26,8 @@ from elmix.training.pooling import (
     r_squared,
     target_scores,
 )
+
+log = logging.getLogger(__name__)
 
 MOST_CLASSES = 100  # the rarer ones are counted together
 GROUP_ROWS = 5  # the fewest behind a point that a site sends, if it has as many
@@ -175,8 +178,11 @@ class Assessment:
             if isinstance(tally, ClassTally) and cells is not None:
                 tally.count_into(cells)
             if shuffling and index in shuffling.sites:
-                with at_site(name):
+                try:
                     shuffled.append(shuffling.at(agent))
+                except Exception as error:  # a user's model may refuse rows that cannot occur
+                    log.warning("no columns are ranked: shuffled rows raised %r", error)
+                    shuffling = None
         return RankTestSums(sites, cells, list(filter(None, shuffled)))
 
 

@@ -28,7 +28,7 @@ def target_scores(
     """`names` and `centres` are those of a table's targets, and empty for other data."""
     moments = merged(alike([site.moments for site in sites if site.moments is not None]))
     if len(names) != len(moments):
-        names = [f"output {n}" for n in range(len(moments))] if len(moments) > 1 else ["all"]
+        names = [f"output {n}" for n in range(len(moments))] if len(moments) > 1 else ["output"]
         centres = [0.0] * len(moments)
     scores = []
     for n, (name, centre, own) in enumerate(zip(names, centres, moments, strict=True)):
@@ -57,7 +57,7 @@ def class_scores(
         )
         for n, name in enumerate(names)
     ]
-    areas = [(site.auc, site.labels) for site in sites if site.auc is not None]
+    areas = [(site.auc, site.auc_weight) for site in sites if site.auc is not None]
     bins = _bins(np.concatenate([site.groups[0] for site in sites]), CLASS_BIN_ROWS)
     return Classification(
         accuracy=sum(site.right for site in sites) / labels,
