@@ -80,3 +80,47 @@ def test_a_head_of_one_logit_shares_a_body_with_larger_heads():
     training = make(data=data, model=model, agent=agent, principal="heldout", rounds=5)
     run(training)
     assert all(site.test < 0.15 for site in training.finish().sites.values())
+
+
+class Featured(nn.Module):
+    def __init__(self, loss_at=None):
+        super().__init__()
+        self.body, self.head, self.loss_at = nn.Linear(3, 8), nn.Linear(8, 3), loss_at
+
+    def forward(self, x, labels=None):
+        features = self.body(x)
+        output = [features, self.head(features)]
+        if labels is not None and self.loss_at is not None:
+            output.insert(self.loss_at, nn.functional.cross_entropy(output[1], labels))
+        return tuple(output)
+
+
+def three():
+    return two_and_three()["three"]
+
+
+def featured(loss_at):
+    model = {"_target_": f"{__name__}.Featured", "loss_at": loss_at}
+    agent = {"lr": 0.5, "loss": None if loss_at is None else "model"}
+    data = {"_target_": f"{__name__}.three"}
+    return make(data=data, model=model, agent=agent, agents=3, principal="heldout")
+
+
+@pytest.mark.parametrize("loss_at", [None, 2])
+def test_features_before_the_logits_are_not_scored(loss_at):
+    run(training := featured(loss_at))
+    summary, site = training.finish(), training.federation.sites[0]
+    wrong = training.models()["0"](site.test.x)[1].argmax(1) != site.test.y
+    assert summary.sites["0"].test == pytest.approx(wrong.float().mean().item())
+    assert summary.test < 0.15
+
+
+def test_logits_that_have_no_fixed_place_are_refused():
+    with pytest.raises(elmix.InputError, match="logits first"):
+        featured(loss_at=0)
+
+
+def test_mixer_judges_the_logits_and_not_the_features(caplog):
+    with caplog.at_level("INFO", "elmix"):
+        elmix.Mixer(Featured(), "heldout", heldout=three()).mix()
+    assert "output[1] has shape (3,)" in caplog.text

@@ -116,7 +116,8 @@ class Stacked:
         return (by_row.view(indices.shape) * weights.to(by_row.dtype)).sum(1)
 
     def _output(self, parameters: dict[str, Tensor], x: Inputs) -> Tensor:
-        return main_output(call(self._agents[0].model, x, parameters))
+        item = self._objective.adapter.task.reading.item
+        return main_output(call(self._agents[0].model, x, parameters), item)
 
     def _loss(self, parameters: dict[str, Tensor], x: Inputs, y: Tensor) -> Tensor:
         return self._objective(call(self._agents[0].model, x, parameters), y)

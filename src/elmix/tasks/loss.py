@@ -27,7 +27,7 @@ class Objective:
     def __call__(self, output: Any, y: Tensor) -> Tensor:
         """The mean loss of a batch, from the model's output as it comes."""
         if self.custom is None:
-            return self.by_row(main_output(output), y).mean()
+            return self.by_row(main_output(output, self.adapter.task.reading.item), y).mean()
         return apply_loss(self.custom, output, y)
 
     def of(
@@ -104,7 +104,8 @@ class LabelledMean:
     def __call__(self, output: Any, y: Tensor) -> Tensor:
         task, targets = self.adapter.task, self.adapter.targets(y)
         weights = task.weights(targets)
-        losses = task.losses(self.adapter.predictions(main_output(output)), targets)
+        predictions = self.adapter.predictions(main_output(output, task.reading.item))
+        losses = task.losses(predictions, targets)
         return (losses * weights).sum() / weights.sum().clamp(min=1)
 
 

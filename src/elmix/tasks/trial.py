@@ -33,6 +33,7 @@ from elmix.tasks.task import Axis, Reading, Score, Task
 
 LABEL_ARGUMENTS = ("labels", "label", "targets", "target", "y")
 DRAWS = 3  # of made-up classes, so that no wrong layout fits by chance
+_LAYERS = ("Addmm", "Mm", "Convolution")
 _RESHAPING = re.compile(r"View|Reshape|queeze|Transpose|Permute|^TBack|Clone|Copy|Alias|Select")
 
 
@@ -65,7 +66,8 @@ class Trial:
             # Some models predict only the last position when they are given no labels.
             if output is None or (given.ndim and given.shape != prediction_in(output).shape):
                 output, self.needs_labels = self._labelled, True
-        self.item = None if self.loss_takes_labels else self._judged_item(output)
+        is_told = self._loss is not None and not self.loss_takes_labels
+        self.item = self._judged_item(output) if is_told else self._head_item(output)
         self.logits = prediction_in(output, self.item)
         if self.logits.ndim or not self.needs_labels:
             require_rows(self.logits.shape, len(rows))
@@ -78,16 +80,16 @@ class Trial:
     @property
     def last_operation(self) -> str:
         """Autograd's name for what made the outputs, such as "Relu" or "Addmm"."""
-        return self._operations()[-1]
+        return _operations(self.logits)[-1]
 
     @property
     def is_transposed(self) -> bool:
         """Since that operation."""
-        return bool({"Transpose", "Permute", "T"} & set(self._operations()))
+        return bool({"Transpose", "Permute", "T"} & set(_operations(self.logits)))
 
     @property
     def is_copy(self) -> bool:
-        return "Clone" in self._operations()
+        return "Clone" in _operations(self.logits)
 
     @property
     def copies_inputs(self) -> bool:
@@ -110,7 +112,7 @@ class Trial:
             with self._harmless():
                 if self.loss_takes_labels:
                     output = self._run(y)
-                    logits = prediction_in(output)
+                    logits = prediction_in(output, self.item)
                 else:
                     logits = torch.full_like(self.logits, at, requires_grad=True)
                     output = tree_map(lambda x: logits if x is self.logits else x, self._plain)
@@ -215,9 +217,7 @@ class Trial:
         """
         if self._loss is None or not isinstance(output, Mapping | tuple | list):
             return None
-        leaves = tree_map_only(Tensor, _leaf, output)
-        items = leaves.items() if isinstance(leaves, Mapping) else enumerate(leaves)
-        parts = {k: x for k, x in items if isinstance(x, Tensor) and x.requires_grad and x.ndim}
+        parts = _items(leaves := tree_map_only(Tensor, _leaf, output))
         try:
             with self._harmless():
                 zeros, ones = (
@@ -236,13 +236,23 @@ class Trial:
                 return None
         return next(iter(judged), None)
 
-    def _operations(self) -> list[str]:
-        """From the outputs back to the first operation that does more than rearrange them."""
-        names, node = [], self.logits.grad_fn
-        while node is not None and _RESHAPING.search(node.name()):
-            names.append(node.name().partition("Backward")[0])
-            node = node.next_functions[0][0]
-        return [*names, "" if node is None else node.name().partition("Backward")[0]]
+    def _head_item(self, output: Any) -> Item:
+        """Without a loss to ask: the classes that a layer makes of the usual output's features."""
+        parts = _items(output)
+        if len(parts) < 2 or "logits" in parts or self.rows.y.is_floating_point():
+            return None
+        usual = prediction_in(output)
+        forms = [each for each in (self._plain, self._labelled) if each is not None]
+        for item, values in parts.items():
+            is_layer = values is not usual and _operations(values)[-1] in _LAYERS
+            if is_layer and _depends(values, usual):
+                if any(_items(form).keys() != parts.keys() for form in forms):  # labels move it
+                    raise InputError(
+                        "model: its first output seems to hold features. Return the logits first,"
+                        ' or under the key "logits"'
+                    )
+                return item
+        return None
 
     def _with_labels(self, required: bool) -> Any:
         """The output when the model is given targets, or None if that is of no use."""
@@ -300,6 +310,32 @@ def _label_argument(model: nn.Module, rows: TensorRows) -> tuple[str | None, boo
             return name, arguments[name].default is inspect.Parameter.empty
     passes_on = any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values())
     return "labels" if passes_on and "labels" not in taken else None, False
+
+
+def _items(output: Any) -> dict[int | str, Tensor]:
+    """The tensors in a tuple or a dict that could be the prediction."""
+    if not isinstance(output, Mapping | tuple | list):
+        return {}
+    items = output.items() if isinstance(output, Mapping) else enumerate(output)
+    return {key: x for key, x in items if isinstance(x, Tensor) and x.requires_grad and x.ndim}
+
+
+def _operations(values: Tensor) -> list[str]:
+    """From the values back to the first operation that does more than rearrange them."""
+    names, node = [], values.grad_fn
+    while node is not None and _RESHAPING.search(node.name()):
+        names.append(node.name().partition("Backward")[0])
+        node = node.next_functions[0][0]
+    return [*names, "" if node is None else node.name().partition("Backward")[0]]
+
+
+def _depends(values: Tensor, source: Tensor) -> bool:
+    seen, pending = set(), [values.grad_fn]
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            seen.add(node)
+            pending += [earlier for earlier, _ in node.next_functions]
+    return source.grad_fn in seen
 
 
 def _leaf(values: Tensor) -> Tensor:
