@@ -99,7 +99,7 @@ class Assessment:
         own = list(sums.values())
         scores = Scores(sum(site.rows for site in own), tested - len(own))
         if own and self._outputs:
-            cells = np.sum([part.cells for part in parts if part.cells is not None], 0)
+            cells = np.sum([p.cells.astype(np.int64) for p in parts if p.cells is not None], 0)
             names = [self._classes[n] if self._classes else str(n) for n in self._listed]
             found = class_scores(own, cells, names, self._outputs - len(names))
             if self._classes_differ:  # a class's number means something else at each site
@@ -183,6 +183,8 @@ class Assessment:
                 except Exception as error:  # a user's model may refuse rows that cannot occur
                     log.warning("no columns are ranked: shuffled rows raised %r", error)
                     shuffling = None
+        if cells is not None:  # with many classes, this is a rank's largest message
+            cells = cells.astype(np.min_scalar_type(-1 - cells.max()))
         return RankTestSums(sites, cells, list(filter(None, shuffled)))
 
 
