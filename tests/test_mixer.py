@@ -53,6 +53,7 @@ def awkward_mix(rank, principal, **options):
 
 def filled(value, principal="fedavg", dtype=torch.float32, **options):
     model = nn.Linear(3, 1, dtype=dtype)
+    nn.init.ones_(model.weight)  # beside a small random start, a large value counts as absurd
     mixer = elmix.Mixer(model, principal, **options)
     model.weight.data = torch.full_like(model.weight, value)  # replaces the view, as users do
     mixer.mix()
