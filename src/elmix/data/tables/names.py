@@ -9,7 +9,9 @@ _INVISIBLE = dict.fromkeys(map(ord, "\0\ufeff\u200b\u200e\u200f\u2060"))
 
 def tidy(name: str) -> str:
     """The name as it looks on a screen."""
-    return " ".join(unicodedata.normalize("NFC", name).translate(_INVISIBLE).split())
+    if not name.isascii() or "\0" in name:
+        name = unicodedata.normalize("NFC", name).translate(_INVISIBLE)
+    return " ".join(name.split())
 
 
 def fold(name: str) -> str:

@@ -4,10 +4,9 @@ It gives the table that `grid.fill_table` would, or declines.
 """
 
 import csv
-import io
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -27,6 +26,24 @@ _NEWLINE, _QUOTE = b'\n"'
 _PLAIN = re.compile(r"[-+]?[0-9]*[.,]?[0-9]*(?:[eE][-+]?[0-9]+)?")
 _CODE = re.compile(r"-?[0-9]{0,6}")
 _ROUNDS_CORRECTLY = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+
+
+@dataclass
+class _Stream:
+    """Bytes for pandas' parser. It would decode those of a `BytesIO`, and encode them again."""
+
+    data: bytes
+    start: int
+    end: int
+
+    def read(self, size: int) -> bytes:
+        heartbeat.beat()
+        block = self.data[self.start : min(self.start + size, self.end)]
+        self.start += len(block)
+        return block
+
+    def __iter__(self) -> Iterator[bytes]:  # by which pandas knows a file
+        return iter(partial(self.read, _BLOCK), b"")
 
 
 @dataclass
@@ -51,15 +68,11 @@ class _Body:
         return list(np.array([list(map(str.strip, cells)) for cells in parsed], TEXT).T)
 
     def parse(self, **options: object) -> pd.DataFrame:
-        stream = io.BytesIO(self.data)
-        stream.seek(self.bounds[0])
-        heartbeat.beat()
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             return pd.read_csv(
-                stream,
+                _Stream(self.data, self.bounds[0], self.bounds[-1]),
                 sep=self.delimiter,
                 names=range(self.width),
-                nrows=len(self),
                 skipinitialspace=True,
                 skip_blank_lines=False,
                 keep_default_na=False,

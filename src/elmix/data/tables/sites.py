@@ -250,7 +250,8 @@ def _rows_by_site(column: Column, options: TableOptions) -> dict[str, np.ndarray
     if len(gaps) == len(sizes):
         raise InputError(f"data.site: column {quoted(column.name)} of {table.label} is empty")
     refuse_site_count(len(sizes) - len(gaps), f"data.site={column.name}")
-    parts = np.split(np.argsort(codes, kind="stable"), np.cumsum(list(sizes.values()))[:-1])
+    order = np.argsort(codes.astype(np.min_scalar_type(len(labels))), kind="stable")  # by radix
+    parts = np.split(order, np.cumsum(list(sizes.values()))[:-1])
     sites = {name: rows for name, rows in zip(sizes, parts, strict=True) if name not in gaps}
     if gaps:
         text = f"dropped {counted(sum(sizes[name] for name in gaps), 'row')} with no site"

@@ -194,8 +194,9 @@ class Column:
         is_date = ~np.isnan(self._date_readings[:, :2]).all(1)
         by_text = np.where(is_date, Cell.DATE, Cell.WORD)
         by_text[[fold(text) in self.table.blanks for text in texts]] = Cell.BLANK
-        kinds[rows] = by_text[codes]
-        kinds[np.isin(values, self._missing_numbers)] = Cell.BLANK
+        kinds[rows] = by_text.astype(np.int8)[codes]
+        if self._missing_numbers:
+            kinds[np.isin(values, self._missing_numbers)] = Cell.BLANK
         words = words_of(self.name)
         if _DATE_WORDS.intersection(words) and "to" not in words:  # unlike "sales to date"
             is_number = (kinds == Cell.WHOLE) | (kinds == Cell.FRACTION)
@@ -205,7 +206,9 @@ class Column:
 
     @property
     def is_mostly_numbers(self) -> bool:
-        return bool(2 * np.isfinite(self.parsed.values).sum() > (self.kinds != Cell.BLANK).sum())
+        return bool(
+            2 * np.count_nonzero(np.isfinite(self.parsed.values)) > np.count_nonzero(self.kinds)
+        )  # BLANK is 0
 
     @cached_property
     def numbers(self) -> np.ndarray:
@@ -219,7 +222,8 @@ class Column:
             self._warn("footnotes", "was read as numbers, without their footnote marks", row)
         unusable = ~np.isfinite(values) | np.isin(values, self._missing_numbers)
         self._warn_of_strays(unusable, "number", "data.categories")
-        return np.where(unusable, np.nan, values) if unusable.any() else values
+        is_clean = np.count_nonzero(unusable) == len(self._others[0])  # which are NaN already
+        return values if is_clean else np.where(unusable, np.nan, values)
 
     @cached_property
     def date_orders(self) -> set[str]:
@@ -253,14 +257,25 @@ class Column:
 
     def count_distinct_texts(self, rows: np.ndarray) -> int:
         """Among rows that are no number."""
-        others, codes, _ = self._others
-        rows = rows[np.isnan(self.parsed.values[rows])]
-        return len(np.unique(codes[np.searchsorted(others, rows)]))
+        codes = self._text_codes[rows]
+        return len(pd.unique(codes[codes >= 0]))
+
+    @cached_property
+    def _text_codes(self) -> np.ndarray:
+        """Each row's index into the texts that are no number, or −1."""
+        rows, codes, _ = self._others
+        if len(rows) == len(self.table):
+            return codes
+        by_row = np.full(len(self.table), -1, np.int32)
+        by_row[rows] = codes
+        return by_row
 
     def _dates_in(self, order: str) -> np.ndarray:
-        days = dates_from_numbers(self.parsed.values)
         rows, codes, _ = self._others
-        days[rows] = self._date_readings[codes, ORDERS.index(order)]
+        days = self._date_readings[:, ORDERS.index(order)][codes]
+        if len(rows) < len(self.table):
+            of_texts, days = days, dates_from_numbers(self.parsed.values)
+            days[rows] = of_texts
         days[self.kinds == Cell.BLANK] = np.nan
         return days
 
@@ -354,7 +369,7 @@ class Column:
         )
 
     def _warn_of_strays(self, unusable: np.ndarray, noun: str, setting: str) -> None:
-        strays = np.flatnonzero(unusable & (self.kinds != Cell.BLANK))
+        strays = np.flatnonzero(unusable & (self.kinds != np.int8(Cell.BLANK)))
         if len(strays):
             what = (
                 f"holds {noun}s, so {counted(len(strays), 'other value')} counted as missing"
