@@ -30,6 +30,7 @@ def mixer(session: Session) -> None:
             model = _model(device)
             mixing = _by_kernel(model, group.size, exchange=exchange)
             mixes.append(_mix_once(group, model, mixing, group.rank))
+        model = _model(device)
         mixing = Mixer(model, "heldout", heldout=rows, heldout_at="sites")
         _fit(model, group.rank, 2, mixing)
     for before, p, after in mixes:
