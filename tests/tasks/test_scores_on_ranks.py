@@ -37,7 +37,8 @@ def scores(case, group=None):
     training = make(group, **settings | CASES[case] | {"agent": agent, "data": data})
     run(training)
     summary = training.finish()
-    return summary and [summary.test, summary.heldout_loss]
+    found = summary and summary.scores.classification
+    return summary and [summary.test, summary.heldout_loss, found.accuracy, found.naive_accuracy]
 
 
 def trust(rank, model, x, y, loss, wrong, **options):

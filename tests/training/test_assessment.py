@@ -1,5 +1,7 @@
 """Scores that are built from the sites' sums, against scikit-learn's from the rows themselves."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -103,6 +105,8 @@ def test_classes_are_scored_as_scikit_learn_does(tmp_path, names):
     assert not summary.warnings
     write_summary(tmp_path, summary)
     assert read_summary(tmp_path) == summary
+    cells = re.findall(r'--share: [\d.]+">(\d+)<', write_report(tmp_path).read_text("utf-8"))
+    assert list(map(int, cells)) == np.ravel(found.confusion).tolist()
 
 
 def test_columns_are_ranked_by_what_shuffling_them_costs(tmp_path):

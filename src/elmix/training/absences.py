@@ -127,7 +127,7 @@ class RoundsWithAbsences(Rounds):
         """Give each the model of its last checkpoint, if this folder has it, and say so."""
         federation, run_dir = self.training.federation, self.plan.run_dir
         stems, hosted = file_stems(federation.names), self.session.watchdog.sites
-        warnings = list(summary.warnings)
+        warnings = []
         for name in (name for rank in sorted(self.group.absent) for name in hosted[rank]):
             file = f"{MODELS}/{stems[name]}.safetensors"
             if (last := run_dir / CHECKPOINTS / file).is_file():
@@ -141,4 +141,4 @@ class RoundsWithAbsences(Rounds):
                 f'Site "{name}" was absent at the end, and {outcome}. To complete it, start all'
                 " sites again with resume=true."
             )
-        return replace(summary, warnings=warnings)
+        return replace(summary, warnings=warnings + summary.warnings)
