@@ -72,6 +72,7 @@ class TableOptions(ReadOptions, Shares):
     numbers: Names = Field(default_factory=list)
     categories: Names = Field(default_factory=list)
     dates: Names = Field(default_factory=list)
+    rules_version: Literal[1, 2] = 2
 
     @model_validator(mode="after")
     def _agree_with_each_other(self) -> Self:

@@ -4,7 +4,7 @@ from typing import Any
 
 from elmix.errors import require_format
 
-FORMAT = 2  # a file that states none is format 1
+FORMAT = 3  # a file that states none is format 1
 
 # For each format, the keys that it added, with the values under which older runs behave as they
 # did. Today's defaults must never stand in for these. A built-in part's keys go by its `_target_`.
@@ -28,9 +28,13 @@ ADDED: dict[int, dict[str, Any]] = {
         },
         "outputs": {"class_axis": "auto", "next_token": "auto", "ignore_index": None},
         "stop": {"keep_best": False, "no_gain": None},
-    }
+    },
+    3: {},
 }
-ADDED_TO_PARTS: dict[int, dict[str, dict[str, Any]]] = {2: {}}
+ADDED_TO_PARTS: dict[int, dict[str, dict[str, Any]]] = {
+    2: {},
+    3: {"elmix.data.tables.source.table": {"rules_version": 1}},
+}
 
 
 def upgrade(saved: dict[str, Any], source: object) -> dict[str, Any]:

@@ -51,6 +51,21 @@ class ColumnSurvey:
 
 
 @message
+class SuspectedCodes:
+    """Numbers that repeat far from the rest of their column, and may stand for a missing value."""
+
+    codes: list[tuple[str, float, bool]]  # the column, the number, and whether the case is plain
+
+
+@message
+class CodeCounts:
+    """What a site's table says of each code that any site suspects."""
+
+    rows: list[int]  # that have it
+    has_neighbours: list[bool]  # ordinary values lie around it, so it is no code
+
+
+@message
 class TargetSummary:
     """How many of a site's rows have a target, and their classes."""
 
@@ -67,12 +82,19 @@ class RowsBelow:
 
 
 @message
+class CategoryHashes:
+    """By which rank 0 finds the categories that several sites have, before any is named."""
+
+    hashes: dict[str, list[str]]  # by column, of each value that repeats
+
+
+@message
 class FeatureSummary:
     """What the encoding is fitted to, from a site's training rows."""
 
     rows: int  # how many
     moments: np.ndarray  # (numbers and dates, 5): present, missing, wild, mean and variance
-    categories: dict[str, dict[str, int]]  # by column, the rows of each value that repeats
+    categories: dict[str, dict[str, int]]  # by column, the rows of each repeated value, or hash
     missing: dict[str, int]  # by column of categories, the rows with no value
     has_times: list[str]  # the columns of dates that have times of day
 

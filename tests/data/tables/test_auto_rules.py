@@ -63,8 +63,8 @@ def hours(count):
     ],
 )
 def test_a_date_stays_on_one_side(load, day, options, rows_together):
-    def dates_on_two_sides(rules):
-        federation = load({"day": day}, rules=rules, **options)
+    def dates_on_two_sides(rules, version):
+        federation = load({"day": day}, rules=rules, rules_version=version, **options)
         heldout = targets(federation, federation.heldout.rows) if federation.heldout else []
         parts = [rows_of(federation, "train"), rows_of(federation, "test"), heldout]
         assert parts[1]
@@ -73,7 +73,7 @@ def test_a_date_stays_on_one_side(load, day, options, rows_together):
             - 300 // rows_together
         )
 
-    assert dates_on_two_sides("auto") == 0 < dates_on_two_sides("basic")
+    assert dates_on_two_sides("auto", 2) == 0 < dates_on_two_sides("basic", 1)
 
 
 @pytest.mark.parametrize(
@@ -170,4 +170,5 @@ def test_numerous_categories_keep_the_commonest(load):
 def test_years_that_count_up_are_no_identifier(load):
     columns, rows = {"Jahr": lambda i: 2000 + i // 3}, made_up_rows(72)
     assert "Jahr" in features(load(columns, rows))
-    assert "Jahr" not in features(load(columns, rows, rules="basic"))
+    assert "Jahr" in features(load(columns, rows, rules="basic"))
+    assert "Jahr" not in features(load(columns, rows, rules="basic", rules_version=1))

@@ -102,8 +102,8 @@ def test_the_first_saved_format_still_opens():
     decoded = encoder.decode(torch.tensor([[0, math.log(3)]]))
     expected = {"prediction": "well", "probability_ill": 0.25, "probability_well": 0.75}
     assert decoded.to_dict("records") == [pytest.approx(expected)]
-    with pytest.raises(InputError, match="format 2"):
-        RowEncoder.from_json(saved | {"format": 2})
+    with pytest.raises(InputError, match="format 99"):
+        RowEncoder.from_json(saved | {"format": 99})
 
 
 def test_reading_needs_no_torch():

@@ -7,6 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from elmix.data.tables.names import words_of
+
 ORDERS = ("dmy", "mdy", "ymd")
 _NONE = (math.nan,) * 3
 _EPOCH = date(1970, 1, 1).toordinal()
@@ -40,6 +42,9 @@ _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _IN_DIGITS = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?")
 _YEAR_FIRST = re.compile(r"([12]\d{3})(?:[-/](\d\d)|[年년] ?(\d\d?)[月월] ?(\d\d?)[日일])")
 _MONTH_YEAR = re.compile(r"(\d\d?)/([12]\d{3})")
+_DOTTED = re.compile(r"[0-9]+(?:\.[0-9]+){1,3}")
+_OF_DATES = re.compile(r"date\b|\bdate|datum|fecha|\b(?:day|tag|time|dob|born|birth|dt)\b")
+_OF_VERSIONS = re.compile(r"version|firmware|software|\b(?:ver|fw|sw|os|build|rev|revision|sdk)\b")
 
 
 def parse_date(text: str) -> tuple[float, ...]:
@@ -65,6 +70,28 @@ def dates_from_numbers(values: np.ndarray) -> np.ndarray:
     distinct, codes = np.unique(values[packed].astype(int), return_inverse=True)
     days[packed] = np.array([_day(n // 10_000, n // 100 % 100, n % 100) for n in distinct])[codes]
     return days
+
+
+def are_versions(name: str, texts: list[str]) -> bool:
+    """Whether a column's different texts are versions, though some read as dates: 1.2.10."""
+    words = " ".join(words_of(name))
+    if _OF_DATES.search(words):
+        return False
+    numbered = (text for text in texts if any(map(str.isdigit, text)))
+    parts = []
+    for text in numbered:
+        if not _DOTTED.fullmatch(text):
+            return False
+        parts.append(text.split("."))
+    if not parts or _OF_VERSIONS.search(words):
+        return bool(parts)
+    if any(len(part) == 4 or part[0] == "0" != part for each in parts for part in each):
+        return False  # a full year, or the padding of 01.02.10
+    dates = sum(not math.isnan(_parse_day(".".join(each))[0]) for each in parts)
+    if 10 * dates < 9 * len(parts):  # as with 1.0.12 and 1.2.3
+        return True
+    # Days soon pass 12, and the first of each month soon makes a dozen dates.
+    return len(parts) < 12 and all(int(each[0]) <= 12 for each in parts)
 
 
 def date_text(days: float) -> str:

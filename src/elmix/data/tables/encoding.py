@@ -12,7 +12,7 @@ import pandas as pd
 from elmix.config.tables import ReadOptions
 from elmix.core.heartbeat import heartbeat
 from elmix.core.text import WARNING, listing, quoted
-from elmix.data.tables.features import Feature, Target, label_indices
+from elmix.data.tables.features import Feature, Target, without_codes
 from elmix.data.tables.names import SiteFinder, fold
 from elmix.data.tables.reader import read_table, table_from_frame
 from elmix.data.tables.table import Column, Habits, Table, no_such_column
@@ -22,7 +22,8 @@ from elmix.tasks.decoding import class_table, number_table
 if TYPE_CHECKING:
     from torch import Tensor
 
-FORMAT = 1
+FORMAT = 2  # which added hashes among the categories, and codes for missing values
+_BAND, _BLOCK = 16, 4096  # the inputs and the rows that are transposed at once
 
 logger = logging.getLogger(__name__)
 
@@ -72,13 +73,10 @@ class RowEncoder:
         return [feature.name for feature in self.features for _ in range(feature.width)]
 
     @property
-    def side_columns(self) -> list[str]:
-        """The names of the columns that `side` returns."""
-        return [
-            f"{feature.name}={label}" if label else feature.name
-            for feature in self.side_features
-            for label in feature.categories or [""]
-        ]
+    def missing_codes(self) -> dict[str, list[float]]:
+        """By column, the target's too."""
+        of_features = {f.name: f.missing_codes for f in self.features if f.missing_codes}
+        return of_features | self.target.missing_codes
 
     def open(self, rows: Any) -> Table:
         """From a path, a data frame, a list of dicts, or a dict of columns or of one row."""
@@ -96,10 +94,10 @@ class RowEncoder:
         site = table.find(self.site_column)
         values = {site: (site.name, site.cells)} if site else {}
         for feature, column in zip(self.features, self._columns(table, "rows"), strict=True):
-            values[column] = feature.name, _typed(column, feature.kind)
+            values[column] = feature.name, _typed(column, feature)
         for feature in self.side_features:
             if side_column := table.find(feature.name):
-                values[side_column] = feature.name, _typed(side_column, feature.kind)
+                values[side_column] = feature.name, _typed(side_column, feature)
         log_remarks(table)
         return pd.DataFrame(
             {name: v.astype(object) if v.dtype.kind == "T" else v for name, v in values.values()}
@@ -133,14 +131,14 @@ class RowEncoder:
         parts = [np.empty((len(table), 0))]
         for feature in self.side_features:
             column = table.find(feature.name)
-            if column is None or pd.isna(values := _typed(column, feature.kind)).any():
+            if column is None or pd.isna(values := _typed(column, feature)).any():
                 place = "" if column is None else f" in row {pd.isna(values).argmax() + 1}"
                 raise InputError(
                     f"side information: no usable {quoted(feature.name)}{place}; a new site needs"
                     f" {listing((feature.name for feature in self.side_features), 40)}"
                 )
             if feature.kind == "category":
-                indices = label_indices(column, feature.categories, match_case=False)
+                indices = feature.indices(column)
                 parts.append(indices[:, None] == np.arange(feature.width))
             else:
                 parts.append((column.dates if feature.kind == "date" else values)[:, None])
@@ -155,12 +153,14 @@ class RowEncoder:
         return class_table(outputs.softmax(1).numpy(), _as_written(target.classes))
 
     def inputs(self, table: Table, rows: np.ndarray, setting: str) -> np.ndarray:
-        inputs = np.zeros((len(rows), self.width), np.float32)
+        inputs = np.empty((len(rows), self.width), np.float32)
+        features = list(zip(self.features, self._columns(table, setting), strict=True))
         start = 0
-        for feature, column in zip(self.features, self._columns(table, setting), strict=True):
-            feature.write(column, rows, inputs[:, start : start + feature.width])
-            start += feature.width
-            heartbeat.beat()
+        # Writing one input into every row is slow, so a few are written apart and then transposed.
+        while features:
+            count = max(1, int((np.cumsum([f.width for f, _ in features[:_BAND]]) <= _BAND).sum()))
+            band, features = features[:count], features[count:]
+            start += _write_band(band, rows, inputs[:, start:])
         return inputs
 
     def remark_on_new_categories(self, table: Table, is_sent: bool = False) -> None:
@@ -169,7 +169,7 @@ class RowEncoder:
             if feature.kind == "category":
                 column = table.require(feature.name, "rows")
                 codes, labels = column.labels
-                unknown = label_indices(column, feature.categories, feature.match_case) < 0
+                unknown = feature.indices(column) < 0
                 if new := [labels[code] for code in np.unique(codes[unknown & (codes >= 0)])]:
                     text = (
                         f"{WARNING}{table.label}: in column {quoted(feature.name)}, values that"
@@ -204,10 +204,27 @@ class RowEncoder:
         return table
 
 
-def _typed(column: Column, kind: str) -> np.ndarray:
-    if kind == "number":
-        return column.numbers
-    if kind == "date":
+def _write_band(band: list[tuple[Feature, Column]], rows: np.ndarray, out: np.ndarray) -> int:
+    """Fills the first inputs of `out`, and says how many."""
+    width = sum(feature.width for feature, _ in band)
+    if width > _BAND:  # one column of many categories, which is not worth a copy
+        out[:, :width] = 0
+        band[0][0].write(band[0][1], rows, out[:, :width].T)
+        return width
+    by_input, start = np.zeros((width, len(rows)), np.float32), 0
+    for feature, column in band:
+        feature.write(column, rows, by_input[start : start + feature.width])
+        start += feature.width
+        heartbeat.beat()
+    for row in range(0, len(rows), _BLOCK):
+        out[row : row + _BLOCK, :width] = by_input[:, row : row + _BLOCK].T
+    return width
+
+
+def _typed(column: Column, feature: Feature) -> np.ndarray:
+    if feature.kind == "number":
+        return without_codes(column.numbers, feature.missing_codes)
+    if feature.kind == "date":
         return (column.dates * 86_400_000).round().astype("datetime64[ms]")
     codes, labels = column.labels
     return np.array([*labels, None], object)[codes]

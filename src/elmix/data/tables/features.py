@@ -3,7 +3,9 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
+from elmix.data.tables.private import hashed, is_hash
 from elmix.data.tables.scaling import LINEAR_UP_TO, standardise
 from elmix.data.tables.table import Column, Table
 
@@ -19,9 +21,10 @@ class Feature:
     scale: float = 1.0
     flag_missing: bool = False  # an extra input says where the centre was filled in
     cycles: list[str] = field(default_factory=list)  # of a date; each is a sine and a cosine
-    categories: list[str] = field(default_factory=list)  # one input each
+    categories: list[str] = field(default_factory=list)  # one input each; a label or its hash
     match_case: bool = False
     linear_up_to: float = LINEAR_UP_TO  # standard deviations
+    missing_codes: list[float] = field(default_factory=list)  # numbers that count as missing
 
     @property
     def width(self) -> int:
@@ -29,23 +32,30 @@ class Feature:
             return len(self.categories)
         return 1 + 2 * len(self.cycles) + self.flag_missing
 
+    def indices(self, column: Column) -> np.ndarray:
+        """Each row's index into the categories, or −1."""
+        return label_indices(column, self.categories, self.match_case, self.name)
+
     def write(self, column: Column, rows: np.ndarray, out: np.ndarray) -> None:
-        """Fills `out`, which is (rows, width) and zero. Missing and unknown values stay zero."""
+        """Fills `out`, which is (width, rows) and zero. Missing and unknown values stay zero."""
         if self.kind == "category":
-            indices = label_indices(column, self.categories, self.match_case)[rows]
+            indices = self.indices(column)[rows]
             known = np.flatnonzero(indices >= 0)
-            out[known, indices[known]] = 1
+            out[indices[known], known] = 1
             return
         values = (column.dates if self.kind == "date" else column.numbers)[rows]
-        parts = [standardise(values, self.centre, self.scale, self.linear_up_to)]
-        for cycle in self.cycles:
+        values = without_codes(values, self.missing_codes)
+        missing = np.flatnonzero(np.isnan(values))
+        codes: np.ndarray | slice = slice(None)
+        if self.cycles:  # sines are slow, and dates repeat
+            codes, values = pd.factorize(values, use_na_sentinel=False)
+        out[0] = standardise(values, self.centre, self.scale, self.linear_up_to)[codes]
+        for index, cycle in enumerate(self.cycles):
             angle = 2 * np.pi * (values / CYCLES[cycle] % 1)
-            parts += [np.sin(angle), np.cos(angle)]
-        missing = np.isnan(values)
-        for index, part in enumerate(parts):
-            out[:, index] = np.where(missing, 0, part)
+            out[2 * index + 1], out[2 * index + 2] = np.sin(angle)[codes], np.cos(angle)[codes]
+        out[:, missing] = 0
         if self.flag_missing:
-            out[:, -1] = missing
+            out[-1, missing] = 1
 
 
 @dataclass(frozen=True)
@@ -55,6 +65,7 @@ class Target:
     scales: list[float] = field(default_factory=list)
     classes: list[str] = field(default_factory=list)  # none for regression
     match_case: bool = False
+    missing_codes: dict[str, list[float]] = field(default_factory=dict)  # by name
 
     def encode(self, table: Table, rows: np.ndarray) -> np.ndarray:
         columns = [table.require(name, "data.target") for name in self.names]
@@ -66,9 +77,21 @@ class Target:
         return scores.clip(-_LARGEST_TARGET, _LARGEST_TARGET).astype(np.float32)
 
 
-def label_indices(column: Column, known: list[str], match_case: bool) -> np.ndarray:
-    """Each row's index into `known`, or −1."""
+def without_codes(values: np.ndarray, codes: list[float]) -> np.ndarray:
+    return np.where(np.isin(values, codes), np.nan, values) if codes else values
+
+
+def label_indices(
+    column: Column, known: list[str], match_case: bool, hashed_as: str | None = None
+) -> np.ndarray:
+    """Each row's index into `known`, or −1. That may hold hashes, made for the column named."""
     codes, labels = column.labels
     key = str if match_case else str.casefold
     indices = {key(label): index for index, label in enumerate(known)}
-    return np.array([*(indices.get(key(label), -1) for label in labels), -1], np.int64)[codes]
+    found = [indices.get(key(label), -1) for label in labels]
+    if hashed_as is not None and any(map(is_hash, known)):
+        found = [
+            index if index >= 0 else indices.get(hashed(hashed_as, label, match_case), -1)
+            for index, label in zip(found, labels, strict=True)
+        ]
+    return np.array([*found, -1], np.int64)[codes]

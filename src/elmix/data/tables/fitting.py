@@ -1,57 +1,105 @@
 """Fits the encoding to the training rows, from one summary of each site."""
 
 from collections import Counter
-from dataclasses import asdict
-from typing import Any
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from elmix.core.heartbeat import heartbeat
 from elmix.core.text import WARNING, counted, joined, listing, quoted
-from elmix.data.messages import FeatureSummary
-from elmix.data.tables.features import Feature, Target
+from elmix.data.messages import CategoryHashes, FeatureSummary
+from elmix.data.tables.features import Feature, Target, without_codes
 from elmix.data.tables.limits import COMMONEST_CATEGORIES, MAX_INPUTS
 from elmix.data.tables.names import in_order
+from elmix.data.tables.notes import Note
 from elmix.data.tables.planning import refuse_many_categories
+from elmix.data.tables.private import hash_lone_labels, hashed, is_hash
+from elmix.data.tables.reduce import reduce_and_broadcast
 from elmix.data.tables.scaling import LINEAR_UP_TO, LINEAR_UP_TO_AUTO, Scale, pool, summarise
 from elmix.data.tables.splits import Split
 from elmix.data.tables.table import Column
 from elmix.errors import InputError
+
+if TYPE_CHECKING:
+    from elmix.distributed.group import Group
 
 FEWEST_VALUES = 3  # whose mean and variance may leave a site
 FEWEST_ROWS_OF_CATEGORY = 2  # for it to be learnt, and for its name to leave a site
 _FLAGGED_SHARE = 0.05  # of missing values, from which the model is told where they are
 
 
-def summarise_site(split: Split, plan: dict[str, Any], private: bool) -> FeatureSummary:
-    heartbeat.beat()
-    rows, find = split.train, split.table.require
+def summarise_sites(
+    splits: list[Split], plan: dict[str, Any], private: bool
+) -> dict[str, FeatureSummary]:
+    """Column by column, so that the sites of one table find the column in the cache."""
     fewest, fewest_rows = (FEWEST_VALUES, FEWEST_ROWS_OF_CATEGORY) if private else (1, 1)
-    moments, categories, missing, has_times = [], {}, {}, []
-    for feature in plan["features"]:
-        column = find(feature["name"], "data.path")
-        if feature["kind"] == "category":
-            counts = count_labels(column, rows)
-            common = {label: n for label, n in counts.items() if n >= fewest_rows}
-            categories[feature["name"]] = _commonest(common) if plan["auto"] else common
-            missing[feature["name"]] = len(rows) - sum(counts.values())
-            continue
-        values = (column.dates if feature["kind"] == "date" else column.numbers)[rows]
-        moments.append(summarise(values, fewest))
-        if feature["kind"] == "date" and (values % 1 > 0).any():
-            has_times.append(feature["name"])
-    if not plan["classes"]:
-        moments += [
-            summarise(find(n, "data.target").numbers[rows], fewest) for n in plan["targets"]
-        ]
-    stacked = np.array(moments, np.float64).reshape(-1, 5)
-    return FeatureSummary(len(rows), stacked, categories, missing, has_times)
+    targets = [{"name": name, "kind": "number"} for name in plan["targets"] if not plan["classes"]]
+    moments: list[list[list[float]]] = [[] for _ in splits]
+    sites = [FeatureSummary(len(split.train), np.empty(0), {}, {}, []) for split in splits]
+    tables = {split.table for split in splits}
+    for planned in plan["features"] + targets:
+        heartbeat.beat()
+        name, kind = planned["name"], planned["kind"]
+        columns = {table: table.require(name, "data.path") for table in tables}
+        for split, site, its_moments in zip(splits, sites, moments, strict=True):
+            column, rows = columns[split.table], split.train
+            if kind == "category":
+                counts = count_labels(column, rows)
+                common = {label: n for label, n in counts.items() if n >= fewest_rows}
+                site.categories[name] = _commonest(common) if plan["auto"] else common
+                site.missing[name] = len(rows) - sum(counts.values())
+                continue
+            values = (column.dates if kind == "date" else column.numbers)[rows]
+            its_moments.append(
+                summarise(without_codes(values, plan["codes"].get(name, [])), fewest)
+            )
+            if kind == "date" and (values > np.floor(values)).any():
+                site.has_times.append(name)
+    return {
+        split.name: replace(site, moments=np.array(its_moments, np.float64).reshape(-1, 5))
+        for split, site, its_moments in zip(splits, sites, moments, strict=True)
+    }
+
+
+def hash_own_categories(
+    summaries: dict[str, FeatureSummary], plan: dict[str, Any], group: "Group"
+) -> dict[str, FeatureSummary]:
+    """Collective: the summaries, with a hash in place of each category that no other site has."""
+    match_case = {feature["name"]: feature["forced"] for feature in plan["features"]}
+
+    def hashes_of(site: FeatureSummary) -> CategoryHashes:
+        return CategoryHashes(
+            {
+                name: sorted({hashed(name, label, match_case[name]) for label in counts})
+                for name, counts in site.categories.items()
+            }
+        )
+
+    def at_several(sent: dict[str, CategoryHashes]) -> list[str]:
+        sites = Counter(h for site in sent.values() for part in site.hashes.values() for h in part)
+        return sorted(each for each, count in sites.items() if count > 1)
+
+    def renamed(name: str, counts: dict[str, int]) -> dict[str, int]:
+        merged: Counter[str] = Counter()
+        for label, count in counts.items():
+            its_hash = hashed(name, label, match_case[name])
+            merged[label if its_hash in shared else its_hash] += count
+        return dict(sorted(merged.items()))  # the order of the labels would hint at them
+
+    own = {name: hashes_of(site) for name, site in summaries.items()}
+    shared = set(reduce_and_broadcast(group, own, at_several))
+    return {
+        key: replace(site, categories={n: renamed(n, c) for n, c in site.categories.items()})
+        for key, site in summaries.items()
+    }
 
 
 def count_labels(column: Column, rows: np.ndarray) -> dict[str, int]:
     codes, labels = column.labels
     present, counts = np.unique(codes[rows], return_counts=True)
-    return {labels[code]: int(n) for code, n in zip(present, counts, strict=True) if code >= 0}
+    pairs = zip(present.tolist(), counts.tolist(), strict=True)
+    return {labels[code]: count for code, count in pairs if code >= 0}
 
 
 def _commonest(counts: dict[str, int]) -> dict[str, int]:
@@ -66,10 +114,10 @@ def merge_labels(name: str, counts: Counter[str], match_case: bool, notes: list[
         spellings.setdefault(label if match_case else label.casefold(), []).append(label)
     refuse_many_categories(name, len(spellings))
     if merged := [labels for labels in spellings.values() if len(labels) > 1]:
-        notes.append(
-            f"{WARNING}in column {quoted(name)}, spellings such as {listing(merged[0], 3)} count as"
-            " one value; data.categories keeps them apart"
-        )
+        start = f"{WARNING}in column {quoted(name)}, spellings"
+        end = "count as one value; data.categories keeps them apart"
+        shown = f"{start} such as {listing(merged[0], 3)} {end}"
+        notes.append(Note(shown, f"{start} that differ in letter case {end}"))
     return in_order(labels[0] for labels in spellings.values())
 
 
@@ -81,7 +129,7 @@ def fit(
     fitted = [
         fitter.category(feature, plan["auto"])
         if feature["kind"] == "category"
-        else fitter.measure(feature, plan["auto"])
+        else fitter.measure(feature, plan["auto"], plan["codes"].get(feature["name"], []))
         for feature in plan["features"]
     ]
     features = [feature for feature in fitted if feature is not None]
@@ -113,7 +161,7 @@ class _Fitter:
         self.constant: list[str] = []
         self.scarce: list[str] = []
 
-    def measure(self, planned: dict[str, Any], auto: bool) -> Feature | None:
+    def measure(self, planned: dict[str, Any], auto: bool, codes: list[float]) -> Feature | None:
         name = planned["name"]
         scale = self._scale(name)
         if scale is None or not scale.scale:
@@ -128,9 +176,8 @@ class _Fitter:
             )
         flag = self.missing[name] >= _FLAGGED_SHARE * self.rows
         reach = LINEAR_UP_TO_AUTO if auto else LINEAR_UP_TO
-        return Feature(
-            name, planned["kind"], scale.centre, scale.scale, flag, cycles, linear_up_to=reach
-        )
+        feature = Feature(name, planned["kind"], scale.centre, scale.scale, flag, cycles)
+        return replace(feature, linear_up_to=reach, missing_codes=codes)
 
     def category(self, planned: dict[str, Any], trim: bool) -> Feature | None:
         name = planned["name"]
@@ -145,11 +192,16 @@ class _Fitter:
             (self.constant if labels else self.scarce).append(name)
             return None
         self.missing[name], self.rare[name] = missing, self.rows - missing - counts.total()
+        if self.names != [""]:  # a table with no sites is nobody's own
+            by_site = [site.categories[name] for site in self.sites]
+            labels = hash_lone_labels(name, labels, by_site, planned["forced"])
         return Feature(name, "category", categories=labels, match_case=planned["forced"])
 
     def target(self, plan: dict[str, Any]) -> Target:
+        codes = {name: plan["codes"][name] for name in plan["targets"] if name in plan["codes"]}
+        target = Target(plan["targets"], missing_codes=codes)
         if plan["classes"]:
-            return Target(plan["targets"], classes=plan["classes"], match_case=plan["match_case"])
+            return replace(target, classes=plan["classes"], match_case=plan["match_case"])
         centres, scales = [], []
         for name in plan["targets"]:
             if (scale := self._scale(name)) is None:
@@ -161,7 +213,7 @@ class _Fitter:
                 self.notes.append(f"{WARNING}the target {quoted(name)} has only one value")
             centres.append(scale.centre)
             scales.append(scale.scale or 1.0)
-        return Target(plan["targets"], centres, scales)
+        return replace(target, centres=centres, scales=scales)
 
     def _scale(self, name: str) -> Scale | None:
         moments = next(self.moments)
@@ -183,6 +235,8 @@ class _Fitter:
             ]
             if shown:
                 add(f"  {title}: {joined(shown, 30)}")
+        if any((own := {f.name: sum(map(is_hash, f.categories)) for f in features}).values()):
+            add(f"categories that only one site has are saved as hashes: {_by_column(own)}")
         if any(self.missing.values()):
             add(f"filled in missing values of training rows: {_by_column(self.missing)}")
         if any(self.rare.values()):

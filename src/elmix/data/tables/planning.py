@@ -11,6 +11,7 @@ from elmix.core.text import WARNING, counted, listing, quoted
 from elmix.data.messages import ColumnSurvey
 from elmix.data.tables.earlier import describe_kept, refuse_other_columns
 from elmix.data.tables.encoding import RowEncoder
+from elmix.data.tables.identifiers import MANY, is_identifier
 from elmix.data.tables.limits import MAX_CATEGORIES
 from elmix.data.tables.names import words_of
 from elmix.data.tables.survey import Counts, Survey
@@ -19,17 +20,8 @@ from elmix.errors import InputError
 Kind: TypeAlias = Literal["number", "date", "category"]
 
 MOST_INFERRED_CLASSES = 10
-_MANY = 20  # distinct values
 _ENOUGH_DAYS = 10  # to split by date unasked
 _FEWEST_DAYS = 5  # the same with data_rules=auto
-_ID = frozenset({"id", "identifier"})
-_ALWAYS_ID = frozenset({"uid", "uuid", "guid", "mrn", "ssn"})
-_PERSONAL = frozenset(
-    {"patient", "subject", "participant", "person", "customer", "user", "first", "last", "full"}
-    | {"name", "surname", "email", "phone", "address"}
-)
-_SERIAL = frozenset({"no", "nr", "num", "number", "#", "index", "idx", "row", "key", "record"})
-_TIMES = frozenset({"year", "month", "week", "day", "hour", "time", "timestamp", "t", "step"})
 _BIRTH = frozenset({"birth", "dob", "born", "birthday", "birthdate"})
 _BIRTH_WITHIN = re.compile("birth|geburt|geboorte|naissance|nacimiento|nascita", re.IGNORECASE)
 
@@ -101,7 +93,7 @@ def _plan_features(
         kind = forced.get(key) or _kind(counts)
         if not counts.filled:
             empty.append(counts.name)
-        elif key not in forced and _is_identifier(counts, kind):
+        elif key not in forced and is_identifier(counts, kind, survey.options.rules_version):
             identifiers.append(counts.name)
         else:
             if kind == "category" and not survey.auto:
@@ -119,7 +111,7 @@ def _plan_features(
     if identifiers:
         notes.append(
             f"{WARNING}left out because they look like identifiers: {listing(identifiers)};"
-            " data.numbers or data.categories keeps one"
+            " data.numbers, data.categories or data.dates keeps one"
         )
     return features
 
@@ -145,34 +137,6 @@ def _kind(counts: Counts) -> Kind:
     return "number" if is_measured and (few_words or 2 * numbers > filled) else "category"
 
 
-def is_named_like_identifier(name: str) -> bool:
-    return bool(set(words_of(name)) & (_ID | _ALWAYS_ID))
-
-
-def _is_identifier(counts: Counts, kind: Kind) -> bool:
-    if kind == "date" or (kind == "number" and counts.fractions.any()):
-        return False
-    words = set(words_of(counts.name))
-    distinct, filled = int(counts.distinct.sum()), counts.filled
-    if kind == "category" and counts.table_words.any():
-        # Values that are rare at each site may be common overall.
-        numbers = (counts.distinct - counts.distinct_words).sum()
-        distinct = min(distinct, int(counts.table_words.max() + numbers))
-    is_many = bool(counts.distinct.max() > _MANY)
-    most_differ = 2 * distinct > filled
-    all_differ = distinct >= 0.95 * filled and filled > 2 * len(counts.distinct)
-    if is_named_like_identifier(counts.name):
-        # A "region_id" with a few values is a category. A "patient_id" never is.
-        return is_many or most_differ or words - _ID <= _PERSONAL | _ALWAYS_ID
-    if kind == "category":
-        is_personal = bool(words & _PERSONAL) and words <= _PERSONAL | _SERIAL
-        is_yes_or_no = counts.distinct.max() <= 2 and not most_differ
-        return (is_personal and not is_yes_or_no) or all_differ or (is_many and most_differ)
-    if not all_differ or filled < _MANY or words & _TIMES or re.fullmatch(r"\w\d*", counts.name):
-        return False
-    return bool(counts.serial.all() or (words and words <= _SERIAL | _PERSONAL))
-
-
 def _plan_task(targets: list[Counts], survey: Survey, forced: dict[str, Kind]) -> str:
     """The task, or "few" when the number of values at all sites together has to decide."""
     task = survey.options.task
@@ -192,7 +156,7 @@ def _plan_task(targets: list[Counts], survey: Survey, forced: dict[str, Kind]) -
         elif task == "classification" or kind == "category":
             distinct = int(counts.distinct.max())
             refuse_many_categories(counts.name, distinct)
-            is_large = distinct > _MANY or (task != "classification" and counts.filled > _MANY)
+            is_large = distinct > MANY or (task != "classification" and counts.filled > MANY)
             if is_large and counts.distinct.sum() > 0.9 * counts.filled:
                 raise InputError(
                     f"data.target: almost every value of {name} is different, so they are not"

@@ -9,10 +9,11 @@ from elmix.config.tables import TableOptions
 from elmix.core.seeds import derive_seed
 from elmix.data.messages import RowCounts
 from elmix.data.shares import deal_folds
+from elmix.data.tables.codes import settle_codes
 from elmix.data.tables.earlier import with_conventions
 from elmix.data.tables.encoding import RowEncoder
 from elmix.data.tables.features import Feature, Target
-from elmix.data.tables.fitting import fit, summarise_site
+from elmix.data.tables.fitting import fit, hash_own_categories, summarise_sites
 from elmix.data.tables.given import Pair, given_tests, read_labelled
 from elmix.data.tables.notes import describe_rows, describe_sites, gather_remarks
 from elmix.data.tables.planning import plan_columns
@@ -21,7 +22,7 @@ from elmix.data.tables.reduce import reduce_and_broadcast
 from elmix.data.tables.side import as_matrix, read_side, side_from_table, side_of_site
 from elmix.data.tables.sites import SiteRows, Sites, open_sites
 from elmix.data.tables.splits import Split, deal, deal_heldout, fold_groups, split_sites
-from elmix.data.tables.survey import survey_site
+from elmix.data.tables.survey import survey_sites
 from elmix.data.tables.table import Habits, Table
 from elmix.data.tables.targets import drop_unlabelled, settle_task, summarise_target
 from elmix.errors import InputError
@@ -44,6 +45,7 @@ class Prepared:
     counts: dict[str, RowCounts]  # on rank 0: of all sites
     heldout: tuple[np.ndarray, np.ndarray, np.ndarray] | None  # on rank 0: data.heldout, and sites
     side: np.ndarray | None  # on rank 0
+    side_columns: list[str]  # on rank 0: the names of the columns of `side`
     notes: list[str]
 
 
@@ -64,11 +66,11 @@ def _prepare(options: TableOptions, context: "DataContext") -> Prepared:
     splits = split_sites(labelled, plan["split"], options, context, notes)
     folds = fold_groups(splits, plan["split"], context, notes)
     if earlier is None:
-        features, target = _fit(splits, plan, not sites.one_table, context, notes)
+        features, target = _fit(splits, plan, not sites.one_table, options, context.group, notes)
     else:
         features, target = earlier.features, earlier.target
     principals_tables: list[Table] = []
-    side_features, side = _side(options, sites, plan, group, principals_tables)
+    side_features, side_columns, side = _side(options, sites, plan, group, principals_tables)
     habits = Habits(**plan["habits"])
     encoder = RowEncoder(
         features, target, sites.column, sites.names, side_features, options, habits
@@ -94,9 +96,11 @@ def _prepare(options: TableOptions, context: "DataContext") -> Prepared:
     counts = {name: each for part in group.gather(own) for name, each in part.items()}
     remarks = gather_remarks(group, sites, principals_tables)
     if group.is_principal:
-        closing = describe_rows(options, sites, counts, heldout, encoder.side_columns)
+        closing = describe_rows(options, sites, counts, heldout, side_columns)
         notes = [*describe_sites(options, sites), *remarks, *notes, *closing]
-    return Prepared(sites, encoder, train, test, held, folds, counts, heldout, side, notes)
+    return Prepared(
+        sites, encoder, train, test, held, folds, counts, heldout, side, side_columns, notes
+    )
 
 
 def _plan(
@@ -110,13 +114,14 @@ def _plan(
     said: list[str] = []
     plan = reduce_and_broadcast(
         context.group,
-        {site.name: survey_site(site, sites, options, context.auto_rules) for site in sites.here},
+        survey_sites(sites, options, context.auto_rules),
         lambda surveys: plan_columns(
             surveys, options, sites.column, earlier, context.auto_rules, said
         ),
     )
     for table in sites.tables:
         table.habits = Habits(**plan["habits"])
+    plan["codes"] = settle_codes(sites, plan, options, earlier, context.group, said)
     labelled = drop_unlabelled(sites.here, plan)
     plan |= reduce_and_broadcast(
         context.group,
@@ -137,14 +142,15 @@ def _fit(
     splits: list[Split],
     plan: dict[str, Any],
     private: bool,
-    context: "DataContext",
+    options: TableOptions,
+    group: "Group",
     notes: list[str],
 ) -> tuple[list[Feature], Target]:
-    fitted = reduce_and_broadcast(
-        context.group,
-        {split.name: summarise_site(split, plan, private) for split in splits},
-        lambda summaries: fit(summaries, plan, notes),
-    )
+    summaries = summarise_sites(splits, plan, private)
+    # A run of version 1 ordered its inputs by the categories' text, so rank 0 needs that again.
+    if private and options.rules_version > 1:
+        summaries = hash_own_categories(summaries, plan, group)
+    fitted = reduce_and_broadcast(group, summaries, lambda sent: fit(sent, plan, notes))
     return [Feature(**feature) for feature in fitted["features"]], Target(**fitted["target"])
 
 
@@ -202,20 +208,20 @@ def _encode_splits(splits: list[Split], encoder: RowEncoder) -> list[dict[str, P
 
 def _side(
     options: TableOptions, sites: Sites, plan: dict[str, Any], group: "Group", opened: list[Table]
-) -> tuple[list[Feature], np.ndarray | None]:
+) -> tuple[list[Feature], list[str], np.ndarray | None]:
     """Every rank learns the columns, which are saved with its models. Rank 0 keeps the values."""
     if options.side is None and not options.side_columns:
-        return [], None
+        return [], [], None
     parts = group.gather(
         {site.name: side_of_site(site, plan["side"], options) for site in sites.here}
     )
     if not group.is_principal:
-        return [Feature(**feature) for feature in group.broadcast(None)], None
+        return [Feature(**feature) for feature in group.broadcast(None)], [], None
     by_site = {name: side.values for part in parts for name, side in part.items()}
     if options.side is not None:
         opened.append(read_side(options, sites, Habits(**plan["habits"])))
         from_table = side_from_table(opened[-1], options, sites, plan["side"])
         by_site = {name: from_table[name] | by_site[name] for name in sites.names}
-    features, values = as_matrix([by_site[name] for name in sites.names])
+    features, names, values = as_matrix([by_site[name] for name in sites.names])
     group.broadcast([asdict(feature) for feature in features])
-    return features, values
+    return features, names, values

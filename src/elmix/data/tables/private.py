@@ -1,13 +1,41 @@
 """What keeps one site's cells from reaching the other sites as text."""
 
 import logging
-from collections.abc import Iterator
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from hashlib import blake2b
 
 from elmix.core.text import quoted
+from elmix.data.tables.names import fold
 from elmix.errors import InputError
 
 log = logging.getLogger(__name__)
+
+_HASH = re.compile(r"#[0-9a-f]{24}")
+
+
+def hashed(column: str, label: str, match_case: bool) -> str:
+    """What stands for a category that only one site has. Whoever guesses the label can check it."""
+    text = f"{fold(column)}\0{label if match_case else label.casefold()}"
+    return "#" + blake2b(text.encode(errors="surrogatepass"), digest_size=12).hexdigest()
+
+
+def is_hash(label: str) -> bool:
+    return bool(_HASH.fullmatch(label))
+
+
+def hash_lone_labels(
+    column: str, labels: list[str], by_site: Iterable[Iterable[str]], match_case: bool
+) -> list[str]:
+    """`labels` in the same order, with a hash for each that just one of the sites has."""
+    key = str if match_case else str.casefold
+    sites = Counter(label for own in by_site for label in set(map(key, own)))
+    return [
+        label if sites[key(label)] > 1 or is_hash(label) else hashed(column, label, match_case)
+        for label in labels
+    ]
 
 
 class CellError(InputError):

@@ -23,17 +23,24 @@ def summarise(values: np.ndarray, fewest: int) -> list[float]:
     Medians and quantiles would be cells of the table, so they are used here and not shared.
     Nor are the moments of fewer than `fewest` values, which would give those values away.
     """
-    present = np.sort(values[~np.isnan(values)]).clip(-_LARGEST, _LARGEST)
+    present = np.sort(values)
+    present = present[: np.searchsorted(present, np.nan)]
     missing = len(values) - len(present)
     if len(present) < fewest:
         return [0, missing, 0, 0.0, 0.0]
+    if max(-present[0], present[-1]) > _LARGEST:
+        present = present.clip(-_LARGEST, _LARGEST)
     tail = -(-(len(present) - 1) // 20)
     middle, spread = present[len(present) // 2], present[-1 - tail] - present[tail]
     offsets = present - middle
     # A few cells can lie close together by chance, which says little about the rest.
     reach = _WILD * spread * max(1, 20 / len(present))
-    tame = offsets[np.abs(offsets) <= reach] if spread > 0 else offsets
-    return [len(tame), missing, len(present) - len(tame), middle + tame.mean(), tame.var()]
+    is_wild = spread > 0 and max(-offsets[0], offsets[-1]) > reach
+    tame = offsets[np.abs(offsets) <= reach] if is_wild else offsets
+    mean = tame.sum() / len(tame)
+    tame -= mean
+    tame *= tame
+    return [len(tame), missing, len(present) - len(tame), middle + mean, tame.sum() / len(tame)]
 
 
 def pool(summaries: np.ndarray) -> Scale | None:
@@ -60,8 +67,10 @@ def standardise(
     values: np.ndarray, centre: float, scale: float, linear_up_to: float = LINEAR_UP_TO
 ) -> np.ndarray:
     """Far values grow only by their logarithm: they keep their order, and cannot blow up a step."""
-    scores = (values.clip(-_LARGEST, _LARGEST) - centre) / scale
-    far = np.abs(scores) > linear_up_to
+    scores = values.clip(-_LARGEST, _LARGEST)
+    scores -= centre
+    scores /= scale
+    far = np.flatnonzero((scores > linear_up_to) | (scores < -linear_up_to))
     beyond = np.abs(scores[far]) - linear_up_to
     scores[far] = np.copysign(linear_up_to + np.log1p(beyond), scores[far])
     return scores

@@ -8,10 +8,12 @@ from elmix.config.tables import TableOptions
 from elmix.core.text import WARNING, listing, quoted
 from elmix.data.messages import SideValues
 from elmix.data.tables.features import Feature
+from elmix.data.tables.identifiers import is_named_like_identifier, names_people
 from elmix.data.tables.names import fold, in_order
-from elmix.data.tables.planning import is_named_like_identifier
+from elmix.data.tables.private import hash_lone_labels
 from elmix.data.tables.reader import read_table
 from elmix.data.tables.sites import DEFAULT_SITE_COLUMN, SiteRows, Sites, site_indices
+from elmix.data.tables.survey import holds_versions
 from elmix.data.tables.table import Cell, Column, Habits, Table
 from elmix.errors import InputError
 
@@ -24,7 +26,8 @@ def constant_of(
     """The one value that a site's rows have in the column."""
     rows = rows[column.kinds[rows] != Cell.BLANK]
     is_category = fold(column.name) in map(fold, options.categories)
-    if not is_category and (column.kinds[rows] == Cell.DATE).all():
+    is_date = (column.kinds[rows] == Cell.DATE).all() and not holds_versions(column, options)
+    if not is_category and is_date:
         kind, values = "date", column.dates[rows]
     elif not is_category and column.is_mostly_numbers:
         kind, values = "number", column.numbers[rows]
@@ -86,7 +89,7 @@ def side_from_table(
         chosen = [name for name in options.side_columns if fold(name) not in own]
         columns = [table.require(name, "data.side_columns") for name in chosen]
     else:
-        columns = _usable_columns(table, key, indices >= 0)
+        columns = _usable_columns(table, key, indices >= 0, options.rules_version)
     rows = [np.flatnonzero(indices == index) for index in range(len(names))]
     return {
         name: {c.name: constant_of(c, rows[index], name, options, "data.side") for c in columns}
@@ -94,13 +97,17 @@ def side_from_table(
     }
 
 
-def _usable_columns(table: Table, key: Column, used: np.ndarray) -> list[Column]:
+def _usable_columns(table: Table, key: Column, used: np.ndarray, version: int) -> list[Column]:
     def tells_nothing(column: Column) -> bool:
         kinds = column.kinds[used]
         if (kinds == Cell.BLANK).all() or is_named_like_identifier(column.name):
             return True
         is_text = not column.is_mostly_numbers and (kinds == Cell.WORD).any()
-        return bool(is_text and len(set(column.labels[0][used])) == len(kinds))
+        codes, labels = column.labels
+        key = str.casefold if version > 1 else str
+        distinct = {key(labels[code]) if code >= 0 else None for code in codes[used]}
+        is_personal = version > 1 and names_people(column.name)
+        return bool(is_text and (is_personal or len(distinct) == len(kinds)))
 
     columns = [column for _, column in sorted(table.columns.items()) if column is not key]
     if names := [column.name for column in columns if tells_nothing(column)]:
@@ -113,9 +120,12 @@ def _usable_columns(table: Table, key: Column, used: np.ndarray) -> list[Column]
     return [column for column in columns if column.name not in names]
 
 
-def as_matrix(sites: list[dict[str, Any]]) -> tuple[list[Feature], np.ndarray]:
-    """The side columns, and a (sites, inputs) array in which a category has an input a value."""
-    features, parts = [], []
+def as_matrix(sites: list[dict[str, Any]]) -> tuple[list[Feature], list[str], np.ndarray]:
+    """The side columns, their inputs' names, and the (sites, inputs) values.
+
+    A category has an input for each value. Only the columns are fit to leave rank 0.
+    """
+    features, inputs, parts = [], [], []
     for name, (kind, _) in sites[0].items():
         if any(site[name][0] != kind for site in sites):
             raise InputError(
@@ -125,8 +135,11 @@ def as_matrix(sites: list[dict[str, Any]]) -> tuple[list[Feature], np.ndarray]:
         if kind == "category":
             labels = in_order({value.casefold(): value for value in values}.values())
             parts += [[v.casefold() == label.casefold() for v in values] for label in labels]
+            inputs += [f"{name}={label}" for label in labels]
+            labels = hash_lone_labels(name, labels, ([value] for value in values), match_case=False)
             features.append(Feature(name, kind, categories=labels))
         else:
             parts.append(values)
+            inputs.append(name)
             features.append(Feature(name, kind))
-    return features, np.array(parts, np.float64).T.copy()
+    return features, inputs, np.array(parts, np.float64).T.copy()

@@ -31,7 +31,7 @@ def table(options: TableOptions, context: DataContext) -> Federation:
         inputs, targets, owners = prepared.heldout
         heldout = HeldoutRows(_rows((inputs, targets)), torch.from_numpy(owners))
     if prepared.side is not None:
-        side = Side(encoder.side_columns, torch.from_numpy(prepared.side))
+        side = Side(prepared.side_columns, torch.from_numpy(prepared.side))
     train, test = prepared.train, prepared.test
     folds = {name: torch.from_numpy(dealt) for name, dealt in prepared.folds.items()}
     sites = [

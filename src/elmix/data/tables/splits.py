@@ -5,6 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from elmix.config.built_in import Shares
 from elmix.config.tables import TableOptions
@@ -174,8 +175,8 @@ def _sort_keys(table: Table, plan: dict[str, Any], seed: int) -> np.ndarray:
         return _hashed(seed, [label.casefold() for label in labels])[codes]
     if plan["how"] == "time":
         return np.where(np.isnan(values), _NO_KEY, _flip((values + 0.0).view(np.int64)))
-    distinct, codes = np.unique(values, return_inverse=True)
-    return _hashed(seed, [str(value) for value in distinct])[np.where(np.isnan(values), -1, codes)]
+    codes, distinct = pd.factorize(values)
+    return _hashed(seed, [str(value) for value in distinct])[codes]
 
 
 def _hashed(seed: int, groups: list[str]) -> np.ndarray:

@@ -3,18 +3,20 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from elmix.config.tables import TableOptions
 from elmix.core.heartbeat import heartbeat
 from elmix.core.text import listing, quoted
 from elmix.data.messages import ColumnSurvey
-from elmix.data.tables.dates import dates_from_numbers
+from elmix.data.tables.dates import are_versions, dates_from_numbers
 from elmix.data.tables.names import fold, tidy
 from elmix.data.tables.sites import SiteRows, Sites
-from elmix.data.tables.table import Cell, Column, no_such_column
+from elmix.data.tables.table import Cell, Column, Table, no_such_column
 from elmix.errors import InputError
 
 _YEARS = 1800, 2200
+_MOSTLY_DATES = 0.8  # of the different numbers
 
 
 @dataclass(frozen=True)
@@ -41,45 +43,89 @@ class Counts:
         return self.numbers + int(self.dates.sum() + self.words.sum())
 
 
-def survey_site(site: SiteRows, sites: Sites, options: TableOptions, auto: bool) -> ColumnSurvey:
-    heartbeat.beat()
-    columns = site.table.columns
-    dated = set(map(fold, options.dates))
-    counts = [
-        [
-            *_count(column, site.rows, auto, fold(column.name) in dated),
-            column.distinct_words if auto and sites.one_table else 0,
-        ]
-        for column in columns.values()
-    ]
-    return ColumnSurvey(
-        file=site.table.label,
-        names={key: column.name for key, column in columns.items()},
-        counts=np.array(counts, np.int64),
-        orders=sorted({order for column in columns.values() for order in column.date_orders}),
-        marks=sorted(site.table.decimal_marks),
-    )
+def survey_sites(sites: Sites, options: TableOptions, auto: bool) -> dict[str, ColumnSurvey]:
+    """Column by column, so that the sites of one table find the column in the cache."""
+    by_table: dict[Table, list[SiteRows]] = {}
+    for site in sites.here:
+        by_table.setdefault(site.table, []).append(site)
+    surveys = {}
+    for table, its_sites in by_table.items():
+        counts, orders = [], set()
+        for column in table.columns.values():
+            heartbeat.beat()
+            counter = _Counter(column, options, auto)
+            table_words = column.distinct_words if auto and sites.one_table else 0
+            counts.append([[*counter.count(site.rows), table_words] for site in its_sites])
+            orders |= set() if counter.has_versions else column.date_orders
+        names = {key: column.name for key, column in table.columns.items()}
+        shown = sorted(orders), sorted(table.decimal_marks)
+        for site, own in zip(its_sites, np.array(counts, np.int64).swapaxes(0, 1), strict=True):
+            surveys[site.name] = ColumnSurvey(table.label, names, own.copy(), *shown)
+    return surveys
 
 
-def _count(column: Column, rows: np.ndarray, auto: bool, is_dated: bool) -> list[int]:
-    kinds = column.kinds[rows]
-    _, whole, fractions, dates, words = np.bincount(kinds, minlength=len(Cell)).tolist()
-    values = column.parsed.values[rows][(kinds == Cell.WHOLE) | (kinds == Cell.FRACTION)]
-    distinct = len(np.unique(values))
-    distinct_words = column.count_distinct_texts(rows[kinds >= Cell.DATE]) if dates + words else 0
-    serial = distinct == whole > 0 and bool(
-        column.counts_up or (np.diff(values) == 1).all() or _are_long_codes(values)
-    )
-    if auto and whole and not fractions:
-        serial &= not _are_within(values, *_YEARS)
-        is_packed = _are_within(values, *(year * 10_000 for year in _YEARS))  # as in 20240131
-        if (is_dated or is_packed) and not np.isnan(dates_from_numbers(values)).any():
-            whole, dates = 0, dates + whole
-    days = 0
-    if dates:
-        moments = column.likely_dates[rows]
-        days = len(np.unique(np.floor(moments[~np.isnan(moments)])))
-    return [whole, fractions, dates, words, distinct + distinct_words, distinct_words, serial, days]
+def holds_versions(column: Column, options: TableOptions) -> bool:
+    """Whether the cells that could be dates, such as 1.2.10, are versions instead."""
+    if options.rules_version == 1 or fold(column.name) in map(fold, options.dates):
+        return False
+    return bool((column.kinds == Cell.DATE).any()) and are_versions(column.name, column._others[2])
+
+
+class _Counter:
+    """Counts what one column holds in any of its rows."""
+
+    def __init__(self, column: Column, options: TableOptions, auto: bool) -> None:
+        self.column, self.is_current = column, options.rules_version > 1
+        self.knows_calendar = auto or self.is_current
+        self.is_dated = fold(column.name) in map(fold, options.dates)
+        self.has_versions = holds_versions(column, options)
+        is_number = (column.kinds == Cell.WHOLE) | (column.kinds == Cell.FRACTION)
+        self.values = column.parsed.values
+        if not np.array_equal(is_number, ~np.isnan(self.values)):  # dates or markers in digits
+            self.values = np.where(is_number, self.values, np.nan)
+
+    def count(self, rows: np.ndarray) -> list[int]:
+        column, kinds = self.column, self.column.kinds[rows]
+        _, whole, fractions, dates, words = np.bincount(kinds, minlength=len(Cell)).tolist()
+        texts = column.count_distinct_texts(rows[kinds >= Cell.DATE]) if dates + words else 0
+        if self.has_versions:
+            dates, words = 0, dates + words
+        distinct, serial = 0, False
+        if whole + fractions:
+            values = self.values[rows]
+            ordered = np.sort(values)[: whole + fractions]
+            distinct = 1 + int(np.count_nonzero(ordered[1:] != ordered[:-1]))
+            serial = distinct == whole and self._is_serial(values[~np.isnan(values)], fractions)
+            if self.knows_calendar and self._are_dates(ordered, fractions):
+                whole, fractions, dates = 0, 0, dates + whole + fractions
+        days = 0
+        if dates:
+            moments = np.floor(column.likely_dates[rows])
+            days = len(pd.unique(moments[~np.isnan(moments)]))
+        return [whole, fractions, dates, words, distinct + texts, texts, serial, days]
+
+    def _is_serial(self, values: np.ndarray, fractions: int) -> bool:
+        if self.knows_calendar and not fractions and _are_within(values, *_YEARS):
+            return False
+        return bool(
+            self.column.counts_up or (np.diff(values) == 1).all() or _are_long_codes(values)
+        )
+
+    def _are_dates(self, ordered: np.ndarray, fractions: int) -> bool:
+        """As 20240131 is, or a spreadsheet's count of days in a column of `data.dates`."""
+        low, high = (year * 10_000 for year in _YEARS)
+        if self.is_dated:
+            may_be = self.is_current or not fractions
+        else:
+            may_be = not fractions and low < ordered[len(ordered) // 2] < high
+        if not may_be:
+            return False
+        distinct = np.unique(ordered)
+        is_date = ~np.isnan(dates_from_numbers(distinct))
+        if not self.is_dated:
+            is_date &= distinct > low
+        # Among many dates, a 0 or a 99999999 stands for none, and a 20230229 is a slip.
+        return bool(is_date.all() or (self.is_current and is_date.mean() >= _MOSTLY_DATES))
 
 
 def _are_within(values: np.ndarray, low: int, high: int) -> bool:

@@ -12,6 +12,7 @@ from elmix.core.text import WARNING, counted, joined, listing, quoted
 from elmix.data.messages import TargetSummary
 from elmix.data.tables.earlier import refuse_new_classes
 from elmix.data.tables.encoding import RowEncoder
+from elmix.data.tables.features import without_codes
 from elmix.data.tables.fitting import count_labels, merge_labels
 from elmix.data.tables.names import fold, words_of
 from elmix.data.tables.numbers import parse_number
@@ -26,14 +27,18 @@ _CLASS_WORDS = frozenset(
 _QUANTITY_WORDS = frozenset(
     {"count", "counts", "n", "num", "number", "total", "amount", "quantity", "days", "score"}
 )
+_FEW_ROWS = 10  # of a class
 
 
 def rows_with_target(table: Table, plan: dict[str, Any], setting: str) -> np.ndarray:
     """A mask over the table's rows."""
     columns = [table.require(name, setting) for name in plan["targets"]]
+    codes = [plan["codes"].get(name, []) for name in plan["targets"]]
     if plan["task"] == "classification":
-        return columns[0].labels[0] >= 0
-    return ~np.any([np.isnan(column.numbers) for column in columns], 0)
+        is_code = np.isin(columns[0].parsed.values, codes[0]) if codes[0] else False
+        return (columns[0].labels[0] >= 0) & np.logical_not(is_code)
+    values = map(without_codes, (column.numbers for column in columns), codes)
+    return ~np.any([np.isnan(each) for each in values], 0)
 
 
 def drop_unlabelled(sites: list[SiteRows], plan: dict[str, Any]) -> list[SiteRows]:
@@ -98,7 +103,26 @@ def settle_task(
     notes.append(f"task: classification of {targets} into {len(classes)} classes: {shown}{hint}")
     if single := [label for label in classes if sizes[key(label)] == 1]:
         notes.append(f"{WARNING}classes with one row, perhaps misspelt: {listing(single)}")
+    if plan["task"] == "few" and _is_surely_count(plan["targets"][0], counts):
+        notes.append(
+            f"{WARNING}{targets} looks like a count, but each of its values is a class here;"
+            " set data.task=regression, or data.task=classification to keep the classes"
+        )
+    holders = Counter(each for site in sites.values() for each in set(map(key, site.labels)))
+    own = [c for c in classes if holders[key(c)] == 1 and math.isnan(parse_number(c)[0])]
+    if own and len(sites) > 1:
+        notes.append(
+            f"{WARNING}every site's model predicts, and so names, the classes that only one site"
+            f" has: {listing(own)}; if those are confidential, replace them with codes"
+        )
     return {"classes": classes, "match_case": match_case}
+
+
+def _is_surely_count(name: str, counts: Counter[str]) -> bool:
+    """Grades of a disease thin out too, so it takes the name, or a top class too rare to learn."""
+    top = max(counts, key=lambda label: parse_number(label)[0])
+    is_plain = counts[top] < _FEW_ROWS or not _QUANTITY_WORDS.isdisjoint(words_of(name))
+    return is_plain and _is_quantity(name, counts)
 
 
 def _is_quantity(name: str, counts: Counter[str]) -> bool:

@@ -1,0 +1,203 @@
+"""Numbers such as -999, which stand for a missing value. They repeat, far from all other values."""
+
+import re
+from collections import defaultdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from elmix.config.tables import TableOptions
+from elmix.core.heartbeat import heartbeat
+from elmix.core.text import WARNING, counted, joined, quoted
+from elmix.data.messages import CodeCounts, SuspectedCodes
+from elmix.data.tables.encoding import RowEncoder
+from elmix.data.tables.numbers import parse_number
+from elmix.data.tables.reduce import reduce_and_broadcast
+from elmix.data.tables.sites import Sites
+from elmix.data.tables.table import Table
+
+if TYPE_CHECKING:
+    from elmix.distributed.group import Group
+
+Codes = dict[str, list[float]]  # by column
+
+_USUAL = re.compile(r"9+[6-9]|77+|88+|32767|32768|65535|2147483647|2147483648")  # without the point
+_HUGE = 1e19  # the fill values of scientific formats, such as 1e20 and 9.97e36
+_OUTERMOST = 4  # different values at each end that may be codes
+_NEAR = 0.25  # of a code's size
+
+
+def settle_codes(
+    sites: Sites,
+    plan: dict[str, Any],
+    options: TableOptions,
+    earlier: RowEncoder | None,
+    group: "Group",
+    notes: list[str],
+) -> Codes:
+    """Collective: the codes that count as missing. Any others are warned of."""
+    names = [feature["name"] for feature in plan["features"] if feature["kind"] == "number"]
+    names += [f.name for f in earlier.features if f.kind == "number"] if earlier else []
+    names += plan["targets"] if plan["task"] != "classification" else []
+    # Every rank has the same single table, which counts once.
+    tables = {"" if sites.one_table else site.name: site.table for site in sites.here}
+    real = {parse_number(text)[0] for text in options.not_missing}
+
+    def values_of(table: Table, name: str) -> np.ndarray:
+        column = table.require(name, "data.path")
+        if plan["task"] == "few" and name in plan["targets"]:  # which may yet be labels
+            return np.where(column.labels[0] < 0, np.nan, column.parsed.values)
+        return column.numbers
+
+    def suspect(table: Table) -> SuspectedCodes:
+        found = ((name, find_codes(values_of(table, name))) for name in names)
+        return SuspectedCodes(
+            [
+                (name, *code)
+                for name, codes in found
+                for code in codes.items()
+                if code[0] not in real
+            ]
+        )
+
+    def check(table: Table) -> CodeCounts:
+        checks = [_check(values_of(table, name), code) for name, code, _ in suspects]
+        return CodeCounts([rows for rows, _ in checks], [is_near for _, is_near in checks])
+
+    def decide(counts: dict[str, CodeCounts]) -> Codes:
+        rows = np.sum([each.rows for each in counts.values()], 0).tolist()
+        is_real = np.any([each.has_neighbours for each in counts.values()], 0)
+        may_act = plan["auto"] and options.rules_version > 1
+        taken: dict[tuple[str, float], int] = {}
+        doubted: dict[tuple[str, float], int] = {}
+        for (name, code, is_plain), count, is_cleared in zip(suspects, rows, is_real, strict=True):
+            if not is_cleared:
+                acts = code in known.get(name, []) if earlier else may_act and is_plain
+                (taken if acts else doubted)[name, code] = count
+        notes.extend(_describe(taken, doubted, options))
+        codes = defaultdict(list)
+        for name, code in taken:
+            codes[name].append(code)
+        return known if earlier else dict(codes)
+
+    known = earlier.missing_codes if earlier else {}
+    suspects = reduce_and_broadcast(group, {n: suspect(t) for n, t in tables.items()}, _merge)
+    if not suspects:
+        return known
+    return reduce_and_broadcast(group, {n: check(t) for n, t in tables.items()}, decide)
+
+
+def _merge(sent: dict[str, SuspectedCodes]) -> list[tuple[str, float, bool]]:
+    is_plain: dict[tuple[str, float], bool] = defaultdict(bool)
+    for each in sent.values():
+        for name, code, plain in each.codes:
+            is_plain[name, code] |= plain
+    return [(name, code, plain) for (name, code), plain in sorted(is_plain.items())]
+
+
+def _check(values: np.ndarray, code: float) -> tuple[int, bool]:
+    """The rows with the code, and whether ordinary values lie around it, as at a dearer shop."""
+    near = np.unique(values[np.abs(values - code) <= _NEAR * abs(code)])
+    ordinary = [value for value in near[:50].tolist() if value != code and not _is_usual(value)]
+    return int((values == code).sum()), len(ordinary) > _OUTERMOST
+
+
+def find_codes(values: np.ndarray) -> dict[float, bool]:
+    """Each value that may be a code, and whether it plainly is one."""
+    heartbeat.beat()
+    ordered = np.sort(values)
+    ordered = ordered[slice(*np.searchsorted(ordered, [-np.finfo(float).max, np.inf]))]
+    codes: dict[float, bool] = {}
+    # The codes at one end may hide how far off those at the other are.
+    while len(ordered) and (found := _at_end(ordered, -1) or _at_end(ordered, 1)):
+        codes |= found
+        ordered = ordered[~np.isin(ordered, list(found))]
+    return codes
+
+
+def _at_end(ordered: np.ndarray, end: int) -> dict[float, bool]:
+    """The codes among the lowest values (`end` is −1), or among the highest (1)."""
+    outer: dict[float, int] = {}
+    rest = ordered
+    while len(rest) and len(outer) < _OUTERMOST:
+        value = float(rest[0 if end < 0 else -1])
+        start, stop = np.searchsorted(rest, value), np.searchsorted(rest, value, "right")
+        outer[value], rest = int(stop - start), rest[stop:] if end < 0 else rest[:start]
+        if max(outer.values()) > 1 and (found := _judge(outer, rest[::-end])):
+            return found
+    return {}
+
+
+def _judge(outer: dict[float, int], rest: np.ndarray) -> dict[float, bool]:
+    """`outer` has the rows of the outermost values, and `rest` starts with the nearest other."""
+    # Zero is the commonest real value that stands apart.
+    repeated = {value: rows for value, rows in outer.items() if rows > 1 and value}
+    if not len(rest) or rest[0] == rest[-1]:  # there is no spread to compare with
+        return {value: True for value in repeated if value <= -99 and _is_usual(value)}
+    distinct = rest[np.flatnonzero(np.append(True, rest[1:] != rest[:-1]))]
+    gap = abs(list(outer)[-1] - distinct[0])
+    stray = len(distinct) // 50 + (len(distinct) >= 10)  # values at the far end
+    spreads = gap / abs(distinct[-1 - stray] - distinct[0])
+    nearest = distinct[:6]
+    steps = gap / abs(nearest[-1] - nearest[0]) * (len(nearest) - 1)
+    # The only negative values of an amount are codes, even if the amounts vary widely.
+    are_only_negatives = (
+        max(outer) < 0 <= rest[0]
+        and len(repeated) == len(outer)
+        and (all(map(_is_usual, outer)) or (steps >= 5 and all(map(_is_round, outer))))
+    )
+    codes = {}
+    for value, rows in repeated.items():
+        is_spike = rows >= 5 and len(distinct) >= 10 and rows >= 5 * len(rest) / len(distinct)
+        if are_only_negatives:
+            codes[value] = bool(_is_usual(value) or len(distinct) >= 10)
+        elif _is_usual(value) and spreads >= 1.5:
+            codes[value] = bool(spreads >= 2)
+        elif value < 0 and _is_round(value) and len(distinct) >= 10 and spreads >= 2:
+            codes[value] = rows >= 3
+        elif (is_spike and spreads >= 3) or (value == 9 and rows >= 5 and spreads >= 3):
+            codes[value] = False
+    return codes
+
+
+def _is_usual(value: float) -> bool:
+    """As 99, -9, 999.9, 998, 7777 and the ends of integer types are."""
+    digits = _written(abs(value)).replace(".", "")
+    is_listed = abs(value) > 9 and bool(_USUAL.fullmatch(digits))
+    return is_listed or value in (-7, -8, -9) or abs(value) >= _HUGE
+
+
+def _is_round(value: float) -> bool:
+    """A whole number with at most two different digits before its zeros."""
+    return value.is_integer() and len(set(f"{abs(value):.0f}".rstrip("0"))) <= 2
+
+
+def _written(value: float) -> str:
+    return repr(value).removesuffix(".0")
+
+
+def _describe(
+    taken: dict[tuple[str, float], int],
+    doubted: dict[tuple[str, float], int],
+    options: TableOptions,
+) -> list[str]:
+    lines = []
+    for codes, key in ((taken, "not_missing"), (doubted, "missing")):
+        values = sorted({code for _, code in codes})
+        setting = f"data.{key}=[{','.join([*getattr(options, key), *map(_written, values)])}]"
+        for value in values:
+            places = [
+                f"{quoted(name)} ({counted(rows, 'row')})"
+                for (name, code), rows in codes.items()
+                if code == value
+            ]
+            advice = (
+                f"it counts as missing, in predictions too; {setting} keeps it"
+                if codes is taken
+                else f"if it stands for a missing value, set {setting}, which covers every column"
+            )
+            lines.append(
+                f"{WARNING}{_written(value)} repeats far from the other values of"
+                f" {joined(places, 20)}: {advice}"
+            )
+    return lines
