@@ -87,5 +87,6 @@ def test_sites_sort_as_people_count():
 
 def test_a_site_is_found_loosely_only_where_that_is_safe():
     finder = SiteFinder(["007", "Oslo", "3", "03"])
-    names = ["7", "7.0", "OSLO", "03", "3.0", "Bergen"]
-    assert [finder.index(name) for name in names] == [0, 0, 1, 3, -1, -1]
+    names = ["7", "7.0", "OSLO", "03", "3.0", "Bergen", "Oslo.", "Ｏｓｌｏ"]
+    assert [finder.index(name) for name in names] == [0, 0, 1, 3, -1, -1, 1, 1]
+    assert SiteFinder(["Oslo", "Oslo."]).has_twin("Oslo")

@@ -55,5 +55,6 @@ class SiteFinder:
 
     @staticmethod
     def _loosen(name: str) -> str:
+        name = unicodedata.normalize("NFKC", name).removesuffix(".")
         whole = re.fullmatch(r"0*([0-9]+)(?:[.,]0+)?", name)
         return whole[1] if whole else fold(name)
