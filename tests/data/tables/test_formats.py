@@ -46,6 +46,23 @@ def test_a_packed_file_is_read_up_to_the_limit(tmp_path, monkeypatch, suffix):
         load(path)
 
 
+def test_endless_repeats_are_refused_early(tmp_path, monkeypatch):
+    monkeypatch.setattr(formats, "_HELD", 10**5)
+    (tmp_path / "t.csv.bz2").write_bytes(bz2.compress(b"1" * 10**6))
+    with pytest.raises(InputError, match="more than 1,000 times its size"):
+        load(tmp_path / "t.csv.bz2")
+
+
+def test_a_folder_passes_over_stata_and_archives_beside_other_tables(tmp_path):
+    frame = pd.DataFrame({"x": range(20), "price": range(20)}) / 3
+    frame.to_stata(tmp_path / "a.dta", write_index=False)
+    frame.to_csv(tmp_path / "b.csv.xz", index=False)
+    assert load(tmp_path, site=None).names == ["a", "b"]
+    for name in "ac":
+        frame.to_csv(tmp_path / f"{name}.csv", index=False)
+    assert load(tmp_path, site=None).names == ["a", "c"]
+
+
 def test_workbooks_and_parquet_count_their_cells(tmp_path, monkeypatch):
     monkeypatch.setattr(formats, "MAX_UNPACKED", 200_000)
     pd.DataFrame({"price": [0] * 30_000}).to_parquet(tmp_path / "zeros.parquet")

@@ -13,17 +13,27 @@ from elmix.data.tables.names import in_order, tidy
 from elmix.distributed.layout import Layout
 from elmix.errors import InputError
 
-_TABLE, _PACKED = r"\.(csv|tsv|tab|psv|txt|data?|parquet|pq|xls[xm]?|dta)", r"\.(gz|bz2|xz|zip)"
-_SUFFIX = re.compile(rf"({_TABLE}({_PACKED})?|\.gz)$", re.I)
+_TABLE = r"csv|tsv|tab|psv|txt|data?|parquet|pq|xls[xm]?"
+_USUAL_SUFFIX = re.compile(rf"\.({_TABLE}|gz)$", re.I)
+_SUFFIX = re.compile(rf"(\.({_TABLE}|dta)(\.(gz|bz2|xz|zip))?|\.gz)$", re.I)
 _NOT_DATA = re.compile(r"\.|~\$|(readme|licen[cs]e)(\.|$)|.*\.(md|names|pdf|ini|db)$", re.I)
 
 
 def list_files(options: TableOptions) -> tuple[dict[str, Path], list[str]]:
     """This machine's site files by relative path, and the names passed over. Opens none."""
+    others = (options.side, options.heldout, options.test)
+    not_sites = {Path(other).expanduser().resolve() for other in others if other}
+
+    def is_site(file: Path) -> bool:
+        return file.resolve() not in not_sites and not _NOT_DATA.match(file.name)
+
     path = Path(options.path).expanduser()
     if path.is_dir():
         root, found = path, [entry for entry in path.iterdir() if entry.is_file()]
-        files = [file for file in found if _SUFFIX.search(file.name)]
+        files = [file for file in found if _USUAL_SUFFIX.search(file.name)]
+        # Beside such tables, Stata files and archives tend to be what they were made from.
+        if not any(map(is_site, files)):
+            files = [file for file in found if _SUFFIX.search(file.name)]
     else:
         fixed = next((i for i, part in enumerate(path.parts) if glob.has_magic(part)), None)
         if fixed is None:
@@ -32,13 +42,7 @@ def list_files(options: TableOptions) -> tuple[dict[str, Path], list[str]]:
         files = found = [
             file for file in root.glob(str(Path(*path.parts[fixed:]))) if file.is_file()
         ]
-    others = (options.side, options.heldout, options.test)
-    not_sites = {Path(other).expanduser().resolve() for other in others if other}
-    sites = {
-        file.relative_to(root).as_posix(): file
-        for file in files
-        if file.resolve() not in not_sites and not _NOT_DATA.match(file.name)
-    }
+    sites = {file.relative_to(root).as_posix(): file for file in files if is_site(file)}
     passed = [f.name for f in set(found) - set(files) if not _NOT_DATA.match(f.name)]
     return sites, in_order(passed)
 

@@ -14,7 +14,7 @@ from typing import IO, Any
 
 from elmix.core.heartbeat import heartbeat
 from elmix.core.text import listing
-from elmix.data.tables.limits import MAX_UNPACKED
+from elmix.data.tables.limits import MAX_PACKING, MAX_UNPACKED
 from elmix.errors import InputError
 
 ZIP = b"PK\x03\x04"
@@ -44,10 +44,10 @@ _UNREADABLE = {
     rb'\s*\[?\s*\{\s*"[^"\n]*"\s*:': f"a JSON file; {_EXPORT}",
     rb"version https://git-lfs": "a Git LFS pointer; fetch the table with git lfs pull",
     rb"\x28\xb5\x2f\xfd": f"a Zstandard file; {_UNPACK}",
-    rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar[\0 ][0 ]": f"an archive; {_UNPACK}",
+    rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar(\x0000|  \0)": f"an archive; {_UNPACK}",
 }
 _BLOCK = 1 << 22
-_HELD = 1 << 28  # bytes that are kept before the whole is known to be within the limit
+_HELD = 250 * 10**6  # bytes that are kept before the whole is known to be within the limit
 
 
 def unpack(data: bytes, label: str) -> bytes:
@@ -55,7 +55,8 @@ def unpack(data: bytes, label: str) -> bytes:
     for start, (name, opener) in _COMPRESSIONS.items():
         if re.match(start, data):
             try:
-                data = _read_within_limit(opener(io.BytesIO(data)), label)
+                packed = io.BytesIO(data)
+                data = _read_within_limit(opener(packed), packed.tell, label)
             except DAMAGE as error:
                 raise InputError(f"{label} is a damaged {name} file: {error}") from None
             break
@@ -93,13 +94,18 @@ def import_extra(module: str, label: str) -> Any:
         raise InputError(f"reading {label} needs {package}: pip install {package}") from None
 
 
-def _read_within_limit(stream: IO[bytes], label: str) -> bytes:
+def _read_within_limit(stream: IO[bytes], packed_size: Callable[[], int], label: str) -> bytes:
     """A large stream is measured before it is kept, so that a refusal takes little memory."""
     blocks, size = [], 0
     while block := stream.read(_BLOCK):
         refuse_too_large(size := size + len(block), label)
         if size <= _HELD:
             blocks.append(block)
+        elif size > MAX_PACKING * packed_size():  # bzip2 would take long to reach the other limit
+            raise InputError(
+                f"{label} unpacks to more than {MAX_PACKING:,} times its size, which is the limit"
+                f" past {_HELD / 1e6:g} MB; if it is a real table, {_UNPACK}"
+            )
         heartbeat.beat()
     if size <= _HELD:
         return b"".join(blocks)
@@ -125,7 +131,7 @@ def _unzip(data: bytes, label: str) -> bytes:
         ]
         if len(files) != 1:
             raise InputError(f"{label} is a zip archive of {listing(files, 3)}; {_UNPACK}")
-        data = _read_within_limit(archive.open(files[0]), label)
+        data = _read_within_limit(archive.open(files[0]), data.__len__, label)
         if data.startswith(ZIP):
             inner = zipfile.ZipFile(io.BytesIO(data)).infolist()
             refuse_too_large(sum(member.file_size for member in inner), label)

@@ -32,7 +32,16 @@ def fill_from_frame(table: Table, frame: pd.DataFrame) -> None:
     set_named_columns(table, names, [_series_cells(series) for _, series in frame.items()])
 
 
-def read_parquet(data: bytes, label: str) -> pd.DataFrame:
+def fill_from_parquet(table: Table, data: bytes) -> None:
+    fill_from_frame(table, _read_parquet(data, table.label))
+    packed = table.read_as_written  # in which text is held as categories
+    table.read_as_written = lambda columns: [
+        cells.astype(object) if isinstance(cells, pd.Categorical) else cells
+        for cells in packed(columns)
+    ]
+
+
+def _read_parquet(data: bytes, label: str) -> pd.DataFrame:
     arrow = import_extra("pyarrow", label)
     parquet = import_extra("pyarrow.parquet", label)
     try:

@@ -132,7 +132,7 @@ def _trimmer(table: Table, width: int, head: list[Row]) -> Callable[[int, list[s
                 " the header, or set data.delimiter",
                 extra,
             )
-        text = f"{WARNING}{place}: words after the last column were left out, here and further on"
+        text = f"{WARNING}{place}: words after the last column were left out, from this line on"
         table.remark("trailing", text, extra)
 
     return trim

@@ -8,7 +8,7 @@ import pandas as pd
 from elmix.config.tables import ReadOptions
 from elmix.data.tables.delimited import fill_from_text
 from elmix.data.tables.formats import ZIP, is_stata, unpack
-from elmix.data.tables.frames import fill_from_frame, read_parquet, read_stata
+from elmix.data.tables.frames import fill_from_frame, fill_from_parquet, read_stata
 from elmix.data.tables.in_memory import given
 from elmix.data.tables.table import Table
 from elmix.data.tables.workbook import fill_from_workbook
@@ -31,7 +31,7 @@ def read_table(
     try:
         data = unpack(_read_bytes(path, setting), table.label)
         if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or path.suffix == ".parquet"):
-            fill_from_frame(table, read_parquet(data, table.label))
+            fill_from_parquet(table, data)
         elif is_stata(data):
             fill_from_frame(table, read_stata(data, table.label))
         elif data.startswith(ZIP):
