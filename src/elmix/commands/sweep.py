@@ -28,6 +28,7 @@ from elmix.training.plan import Plan, nothing_to_resume
 
 log = logging.getLogger(__name__)
 
+_NOTES = ".jobs-"
 _RECORD = "multirun.yaml"
 # elmix logs to standard error and saves its own config.yaml.
 _QUIET_HYDRA = ["hydra/job_logging=none", "hydra/hydra_logging=none", "hydra.output_subdir=null"]
@@ -91,7 +92,7 @@ def run_sweep(
     tunes = "direction" in tree.hydra.sweeper
     with (
         _claim(folder, launch, resume),
-        TemporaryDirectory(prefix=".jobs-", dir=folder, ignore_cleanup_errors=True) as notes,
+        TemporaryDirectory(prefix=_NOTES, dir=folder, ignore_cleanup_errors=True) as notes,
     ):
         ledger = Ledger(Path(notes).absolute())
         try:
@@ -204,6 +205,8 @@ def _claim(folder: Path, launch: Launch, resume: bool) -> Iterator[None]:
         if not is_ours:
             raise in_use(folder)
         Status(launch.token).write(folder)
+        for notes in folder.glob(f"{_NOTES}*"):  # of an attempt that was killed
+            shutil.rmtree(notes, ignore_errors=True)
         try:
             yield
         except BaseException:
