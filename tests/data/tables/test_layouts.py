@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 from support.tables import contents, load, made_up_rows, said, warned, without, write
 
-from elmix.config.tables import ReadOptions
+from elmix.config.tables import ReadOptions, TableOptions
 from elmix.data.tables.reader import read_table
+from elmix.data.tables.table import Cell
 from elmix.errors import InputError
 
 ROWS = made_up_rows()
@@ -157,3 +158,16 @@ def test_a_bad_byte_is_found_with_any_line_ends(tmp_path, end):
     (tmp_path / "t.csv").write_bytes(end.join([b"site,x,price", b"a,1,2", b"\x8d,3,4"]))
     with pytest.raises(InputError, match="line 3: this is not cp1252"):
         load(tmp_path / "t.csv", encoding="cp1252")
+
+
+def test_an_older_run_gets_the_rows_that_it_began_with(tmp_path):
+    def as_before(text):
+        (path := tmp_path / "t.csv").write_text(text)
+        options = TableOptions(path=str(path), target=["y"], rules_version=1)
+        return read_table(path, options, ["y"], "data.path")
+
+    table = as_before("site,x,y\na,<1,<1\na,1,2\na,2,3\na,---,4*\n")
+    assert table.lines.tolist() == [3, 4, 5]
+    assert [table.find(name).kinds[-1] for name in "xy"] == [Cell.WORD] * 2
+    table = as_before("site,A,,B,,y\n,u,v,u,v,\n" + "a,1,2,3,4,5\n" * 3)
+    assert (list(cells(table)), len(table)) == (["site", "A", "B", "y"], 3)

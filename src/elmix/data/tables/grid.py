@@ -176,7 +176,8 @@ def data_rows(table: Table, columns: list[np.ndarray], names: list[str]) -> np.n
     for row in reversed(range(1, len(keep))):
         first, *rest = (column[row] for column in columns)
         is_note = len(rest) > 1 and not any(rest) and not is_number(first)
-        if rest and not rest[-1] and first[:1].isalpha() and is_number(columns[0][row - 1]):
+        is_short = rest and not rest[-1] and not table.has_first_rules
+        if is_short and first[:1].isalpha() and is_number(columns[0][row - 1]):
             is_note |= not any(map(is_number, rest))  # its words were divided at the spaces
         if not ((is_note or _TOTAL.fullmatch(first)) and (columns[0] == first).sum() == 1):
             break
@@ -186,15 +187,16 @@ def data_rows(table: Table, columns: list[np.ndarray], names: list[str]) -> np.n
 
 def _starts_with_units(table: Table, columns: list[np.ndarray]) -> bool:
     """Words above numbers, in a row with nothing that only a row of data would have."""
+    is_data = is_number if table.has_first_rules else is_measurement
     words: list[np.ndarray] = []
     others: list[np.ndarray] = []
     for column in columns:
         if fold(column[0]) not in table.markers:
             is_measured = is_number(column[1]) and is_number(column[2])
-            if is_measured and is_measurement(column[0]):
+            if is_measured and is_data(column[0]):
                 return False
             (words if is_measured else others).append(column)
     return len(words) >= 2 and not any(
         (column[1:] == column[0]).any() or not np.isnan(parse_date(column[0])).all()
-        for column in others
+        for column in ([] if table.has_first_rules else others)
     )

@@ -58,7 +58,8 @@ def find_header(table: Table, head: list[Row], expected: Sequence[str]) -> tuple
     names, lower = header_of_two_rows(head, [*expected, *given]) or ([], 0)
     score = len(wanted.intersection(map(fold, names)))
     is_among = index in (lower - 1, lower) or (not score and lower <= full[0] + 1)
-    if names and (score > scores[index] or (score == scores[index] and is_among)):
+    is_better = score > scores[index] or (score == scores[index] and is_among)
+    if names and is_better and not table.has_first_rules:
         lines = f"lines {head[lower - 1][0]} and {head[lower][0]}"
         table.remark("two rows", f"{table.label}: joined {lines} into one header")
         _remark_on_title(table, lower - 1)

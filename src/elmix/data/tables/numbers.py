@@ -56,7 +56,9 @@ class Numbers:
         return values
 
 
-def parse_numbers(cells: np.ndarray, codes: np.ndarray | None = None) -> Numbers:
+def parse_numbers(
+    cells: np.ndarray, codes: np.ndarray | None = None, footnotes: bool = True
+) -> Numbers:
     """With `codes`, the cells are the different texts, and each row has an index into them."""
     rows = len(cells if codes is None else codes)
     sampled = sampled_rows(rows) if codes is None else codes[sampled_rows(rows)]
@@ -66,7 +68,7 @@ def parse_numbers(cells: np.ndarray, codes: np.ndarray | None = None) -> Numbers
     plain = _parse_plain(cells, cells[sampled]) if rows >= _SAMPLE else None
     if plain is not None and codes is not None:
         plain = replace(plain, values=plain.values[codes])
-    return replace(plain or parse_each(cells, codes), unit=unit.strip())
+    return replace(plain or parse_each(cells, codes, footnotes), unit=unit.strip())
 
 
 def sampled_rows(rows: int) -> np.ndarray:
@@ -118,7 +120,9 @@ def _parse_plain(cells: np.ndarray, sampled: np.ndarray) -> Numbers | None:
     return Numbers(values, sample.points, sample.commas)
 
 
-def parse_each(cells: np.ndarray, codes: np.ndarray | None = None) -> Numbers:
+def parse_each(
+    cells: np.ndarray, codes: np.ndarray | None = None, footnotes: bool = True
+) -> Numbers:
     texts = cells.astype(object)
     if codes is None:
         codes, texts = pd.factorize(texts)
@@ -130,6 +134,8 @@ def parse_each(cells: np.ndarray, codes: np.ndarray | None = None) -> Numbers:
     marked[is_number] = [
         not text[-1].isdigit() and bool(_FOOTNOTE.search(text)) for text in texts[is_number]
     ]
+    if not footnotes:
+        readings[marked], marked[:] = np.nan, False
     point, comma = readings[:, 0][codes], readings[:, 1][codes]
     no_point, no_comma = np.isnan(point), np.isnan(comma)
     doubtful = np.flatnonzero(~no_point & ~no_comma & (point != comma))

@@ -25,7 +25,8 @@ MISSING = frozenset(
     | {"#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
 )
 # Among labels these are real values: a severity of "none", a result of "-".
-_MISSING_NUMBERS = frozenset({"none", "missing", "-", "--", "---", "----", "–", "—", "."})
+_MISSING_NUMBERS = frozenset({"none", "missing", "-", "--", "–", "—", "."})
+_LONG_DASHES = frozenset({"---", "----"})
 _DATE_WORDS = frozenset({"date", "datum", "fecha", "datetime"})
 
 
@@ -114,7 +115,13 @@ class Table:
     @cached_property
     def blanks(self) -> frozenset[str]:
         """The markers among numbers and dates."""
-        return self.markers | (_MISSING_NUMBERS - self.kept_markers)
+        usual = _MISSING_NUMBERS if self.has_first_rules else _MISSING_NUMBERS | _LONG_DASHES
+        return self.markers | (usual - self.kept_markers)
+
+    @property
+    def has_first_rules(self) -> bool:
+        """Whether it is for an older run, which has to get the rows that it began with."""
+        return getattr(self.options, "rules_version", None) == 1
 
     @cached_property
     def kept_markers(self) -> frozenset[str]:
@@ -175,13 +182,13 @@ class Column:
     @cached_property
     def parsed(self) -> Numbers:
         heartbeat.beat()
-        held = self.held
+        held, footnotes = self.held, not self.table.has_first_rules
         if isinstance(held, Parsed):
             return held.numbers
         if isinstance(held, Coded):
-            return parse_numbers(np.array(held.texts, TEXT), held.codes)
+            return parse_numbers(np.array(held.texts, TEXT), held.codes, footnotes)
         if held.dtype == TEXT:
-            return parse_numbers(held)
+            return parse_numbers(held, None, footnotes)
         return Numbers(held.astype(np.float64, copy=False))
 
     @cached_property
