@@ -50,9 +50,9 @@ def write_folder(folder, rows, **how):
     return str(folder)
 
 
-def load(path, group=None, seed=0, agents=3, **options):
+def load(path, group=None, seed=0, agents=3, auto=False, **options):
     options = TableOptions.parse({"path": str(path), "site": "site", "target": "price", **options})
-    return table(options, DataContext(group or Group(), seed, agents))
+    return table(options, DataContext(group or Group(), seed, agents, auto_rules=auto))
 
 
 def contents(federation):

@@ -62,7 +62,7 @@ class CodeCounts:
     """What a site's table says of each code that any site suspects."""
 
     rows: list[int]  # that have it
-    has_neighbours: list[bool]  # ordinary values lie around it, so it is no code
+    may_be_real: list[bool]  # it does not stand apart from the column's values here
 
 
 @message

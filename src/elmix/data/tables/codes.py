@@ -14,7 +14,7 @@ from elmix.data.tables.encoding import RowEncoder
 from elmix.data.tables.numbers import parse_number
 from elmix.data.tables.reduce import reduce_and_broadcast
 from elmix.data.tables.sites import Sites
-from elmix.data.tables.table import Table
+from elmix.data.tables.table import Cell, Table
 
 if TYPE_CHECKING:
     from elmix.distributed.group import Group
@@ -25,6 +25,7 @@ _USUAL = re.compile(r"9+[6-9]|77+|88+|32767|32768|65535|2147483647|2147483648") 
 _HUGE = 1e19  # the fill values of scientific formats, such as 1e20 and 9.97e36
 _OUTERMOST = 4  # different values at each end that may be codes
 _NEAR = 0.25  # of a code's size
+_NEAR_SMALL = 6  # to a code such as -9
 
 
 def settle_codes(
@@ -38,15 +39,17 @@ def settle_codes(
     """Collective: the codes that count as missing. Any others are warned of."""
     names = [feature["name"] for feature in plan["features"] if feature["kind"] == "number"]
     names += [f.name for f in earlier.features if f.kind == "number"] if earlier else []
-    names += plan["targets"] if plan["task"] != "classification" else []
+    names += plan["targets"]
+    # A rare class may well be numbered 99, so where classes were asked for it stays one.
+    classes = plan["targets"] if plan["task"] == "classification" else []
     # Every rank has the same single table, which counts once.
     tables = {"" if sites.one_table else site.name: site.table for site in sites.here}
     real = {parse_number(text)[0] for text in options.not_missing}
 
     def values_of(table: Table, name: str) -> np.ndarray:
         column = table.require(name, "data.path")
-        if plan["task"] == "few" and name in plan["targets"]:  # which may yet be labels
-            return np.where(column.labels[0] < 0, np.nan, column.parsed.values)
+        if plan["task"] != "regression" and name in plan["targets"]:  # so words are no strays
+            return np.where(column.kinds == Cell.BLANK, np.nan, column.parsed.values)
         return column.numbers
 
     def suspect(table: Table) -> SuspectedCodes:
@@ -61,18 +64,31 @@ def settle_codes(
         )
 
     def check(table: Table) -> CodeCounts:
-        checks = [_check(values_of(table, name), code) for name, code, _ in suspects]
-        return CodeCounts([rows for rows, _ in checks], [is_near for _, is_near in checks])
+        counts = CodeCounts([], [])
+        for name, code, _ in suspects:
+            values = values_of(table, name)
+            counts.rows.append(int((values == code).sum()))
+            counts.may_be_real.append(_lies_among(values, code))
+        for name, code in elsewhere:
+            values = values_of(table, name)
+            counts.rows.append(int((values == code).sum()))
+            counts.may_be_real.append(not find_codes(np.append(values, [code] * 3)).get(code))
+        return counts
 
     def decide(counts: dict[str, CodeCounts]) -> Codes:
         rows = np.sum([each.rows for each in counts.values()], 0).tolist()
-        is_real = np.any([each.has_neighbours for each in counts.values()], 0)
+        is_real = np.any([each.may_be_real for each in counts.values()], 0)
         may_act = plan["auto"] and options.rules_version > 1
+        cases = [*suspects, *((name, code, True) for name, code in elsewhere)]
+        upheld = {
+            code for (_, code, _), cleared in zip(suspects, is_real, strict=False) if not cleared
+        }
         taken: dict[tuple[str, float], int] = {}
         doubted: dict[tuple[str, float], int] = {}
-        for (name, code, is_plain), count, is_cleared in zip(suspects, rows, is_real, strict=True):
-            if not is_cleared:
-                acts = code in known.get(name, []) if earlier else may_act and is_plain
+        for (name, code, is_plain), count, is_cleared in zip(cases, rows, is_real, strict=True):
+            if code in upheld and not is_cleared:
+                acts = may_act and is_plain and name not in classes
+                acts = code in known.get(name, []) if earlier else acts
                 (taken if acts else doubted)[name, code] = count
         notes.extend(_describe(taken, doubted, options))
         codes = defaultdict(list)
@@ -84,6 +100,10 @@ def settle_codes(
     suspects = reduce_and_broadcast(group, {n: suspect(t) for n, t in tables.items()}, _merge)
     if not suspects:
         return known
+    # A table's code may stand just once in another column, or there only in rows to predict.
+    plain = sorted({code for _, code, is_plain in suspects if is_plain})
+    suspected = {(name, code) for name, code, _ in suspects}
+    elsewhere = [(name, code) for name in names for code in plain if (name, code) not in suspected]
     return reduce_and_broadcast(group, {n: check(t) for n, t in tables.items()}, decide)
 
 
@@ -95,11 +115,16 @@ def _merge(sent: dict[str, SuspectedCodes]) -> list[tuple[str, float, bool]]:
     return [(name, code, plain) for (name, code), plain in sorted(is_plain.items())]
 
 
-def _check(values: np.ndarray, code: float) -> tuple[int, bool]:
-    """The rows with the code, and whether ordinary values lie around it, as at a dearer shop."""
-    near = np.unique(values[np.abs(values - code) <= _NEAR * abs(code)])
-    ordinary = [value for value in near[:50].tolist() if value != code and not _is_usual(value)]
-    return int((values == code).sum()), len(ordinary) > _OUTERMOST
+def _lies_among(values: np.ndarray, code: float) -> bool:
+    """Whether ordinary values lie around the number or beyond it, as at a dearer shop."""
+    sizes = values * np.sign(code)  # those on the code's side of zero are positive
+    beyond, reach = sizes - abs(code), max(_NEAR * abs(code), _NEAR_SMALL)
+
+    def ordinary(chosen: np.ndarray) -> int:
+        distinct = np.unique(values[chosen])[:50].tolist()
+        return sum(value != code and not _is_usual(value) for value in distinct)
+
+    return max(ordinary((sizes > 0) & (np.abs(beyond) <= reach)), ordinary(beyond > 0)) > _OUTERMOST
 
 
 def find_codes(values: np.ndarray) -> dict[float, bool]:
@@ -182,7 +207,8 @@ def _describe(
     options: TableOptions,
 ) -> list[str]:
     lines = []
-    for codes, key in ((taken, "not_missing"), (doubted, "missing")):
+    for found, key in ((taken, "not_missing"), (doubted, "missing")):
+        codes = {case: rows for case, rows in found.items() if rows}
         values = sorted({code for _, code in codes})
         setting = f"data.{key}=[{','.join([*getattr(options, key), *map(_written, values)])}]"
         for value in values:
@@ -193,7 +219,7 @@ def _describe(
             ]
             advice = (
                 f"it counts as missing, in predictions too; {setting} keeps it"
-                if codes is taken
+                if found is taken
                 else f"if it stands for a missing value, set {setting}, which covers every column"
             )
             lines.append(
