@@ -28,6 +28,7 @@ CASES = {
     "machines": ("machine{rank}", {"path": "sites", "site": None, **OTHER_TABLES}),
     "idle machine": ("machine{rank}", {"path": "sites/[ace].csv", "site": None}),
     "misspelt": ("shared", {"path": "sites", "site": None, "target": "prize"}),
+    "doubtful cell": ("shared", {"path": "doubtful.csv"}),
     "too many ranks": ("shared", {"path": "sites/[ab].csv", "site": None}),
 }
 ROWS = [
@@ -80,6 +81,7 @@ def root(tmp_path_factory):
     root = tmp_path_factory.mktemp("ranks")
     write(root / "shared/all.csv", ROWS)
     write_folder(root / "shared/sites", ROWS)
+    write(root / "shared/doubtful.csv", [row | {"day": "03/04/1955"} for row in ROWS])
     for folder in ("shared", "machine0"):
         write(root / folder / "side.csv", [{"site": s, "lat": ord(s)} for s in SITES])
         write(root / folder / "heldout.csv", without(made_up_rows(10, SITES, seed=1), "site"))
@@ -153,6 +155,7 @@ def test_machines_with_their_own_files(root, monkeypatch):
     ("case", "message"),
     [
         ("misspelt", 'did you mean "price"'),
+        ("doubtful cell", 'line 2: (a cell) in column "day" may have the day'),
         ("too many ranks", "more ranks"),
         ("idle machine", "rank 0 has no site"),
     ],

@@ -43,8 +43,12 @@ _IN_DIGITS = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?")
 _YEAR_FIRST = re.compile(r"([12]\d{3})(?:[-/](\d\d)|[年년] ?(\d\d?)[月월] ?(\d\d?)[日일])")
 _MONTH_YEAR = re.compile(r"(\d\d?)/([12]\d{3})")
 _DOTTED = re.compile(r"[0-9]+(?:\.[0-9]+){1,3}")
-_OF_DATES = re.compile(r"date\b|\bdate|datum|fecha|\b(?:day|tag|time|dob|born|birth|dt)\b")
-_OF_VERSIONS = re.compile(r"version|firmware|software|\b(?:ver|fw|sw|os|build|rev|revision|sdk)\b")
+_OF_DATES = re.compile(
+    r"date\b|\bdate|datum|fecha|\b(?:day|tag|time|dob|born|birth|dt|month|monat)\b"
+)
+_OF_VERSIONS = re.compile(
+    r"version|firmware|software|\b(?:ver|fw|sw|os|app|build|rev|revision|sdk)\b"
+)
 
 
 def parse_date(text: str) -> tuple[float, ...]:
@@ -72,19 +76,35 @@ def dates_from_numbers(values: np.ndarray) -> np.ndarray:
     return days
 
 
+def moments_from_numbers(values: np.ndarray) -> np.ndarray:
+    """As `dates_from_numbers`, and also 2024013123, with or without minutes and seconds."""
+    days = dates_from_numbers(values)
+    for digits in (2, 4, 6):
+        rows = np.flatnonzero(
+            (values > 1800_00_00 * 10**digits) & (values < 2200_00_00 * 10**digits)
+        )
+        day, clock = np.divmod(values[rows] * 10 ** (6 - digits), 1_00_00_00)
+        hour, minute, second = clock // 1_00_00, clock // 100 % 100, clock % 100
+        time = (3600 * hour + 60 * minute + second) / 86_400
+        is_valid = (time <= 1) & (minute < 60) & (second < 60)
+        days[rows] = np.where(is_valid, dates_from_numbers(day) + time, np.nan)
+    return days
+
+
+def names_dates(name: str) -> bool:
+    return bool(_OF_DATES.search(" ".join(words_of(name))))
+
+
 def are_versions(name: str, texts: list[str]) -> bool:
     """Whether a column's different texts are versions, though some read as dates: 1.2.10."""
-    words = " ".join(words_of(name))
-    if _OF_DATES.search(words):
+    numbered = [text for text in texts if any(map(str.isdigit, text))]
+    parts = [text.split(".") for text in numbered if _DOTTED.fullmatch(text)]
+    if not parts or names_dates(name):
         return False
-    numbered = (text for text in texts if any(map(str.isdigit, text)))
-    parts = []
-    for text in numbered:
-        if not _DOTTED.fullmatch(text):
-            return False
-        parts.append(text.split("."))
-    if not parts or _OF_VERSIONS.search(words):
-        return bool(parts)
+    if _OF_VERSIONS.search(" ".join(words_of(name))):  # a build may also be known by its date
+        return not all(len(each[-1]) == 4 or len(each[0]) == 4 for each in parts)
+    if len(parts) < len(numbered):
+        return False
     if any(len(part) == 4 or part[0] == "0" != part for each in parts for part in each):
         return False  # a full year, or the padding of 01.02.10
     dates = sum(not math.isnan(_parse_day(".".join(each))[0]) for each in parts)

@@ -5,6 +5,7 @@ from elmix.core.text import counted, listing, quoted
 from elmix.data.messages import TargetSummary
 from elmix.data.tables.encoding import RowEncoder
 from elmix.data.tables.names import fold
+from elmix.data.tables.private import CellError
 from elmix.data.tables.survey import Survey
 from elmix.errors import InputError
 
@@ -49,10 +50,11 @@ def refuse_new_classes(sites: dict[str, TargetSummary], earlier: RowEncoder) -> 
     known = set(map(key, target.classes))
     for name, site in sites.items():
         if new := [label for label in site.labels if key(label) not in known]:
-            raise InputError(
+            raise CellError(
                 f"data.target: {f'site {quoted(name)}' if name else 'the table'} has"
                 f" {counted(len(new), 'new class', 'new classes')}: {listing(new)}. The models of"
-                f" init_from know {listing(target.classes)}; remove those rows, {_OR_AFRESH}"
+                f" init_from know {listing(target.classes)}; remove those rows, {_OR_AFRESH}",
+                *new,
             )
 
 

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from elmix.config.tables import TableOptions
-from elmix.core.text import WARNING, counted, listing
+from elmix.core.text import WARNING, counted, listing, quoted
 from elmix.data.messages import RowsToTest
 from elmix.data.tables.encoding import RowEncoder, log_remarks
 from elmix.data.tables.in_memory import given
+from elmix.data.tables.private import CellError
 from elmix.data.tables.reader import read_table
 from elmix.data.tables.sites import Sites, site_indices
 from elmix.data.tables.table import Table
@@ -36,12 +37,15 @@ def read_labelled(
     table.habits = encoder.habits
     opened.append(table)
 
-    def drop(rows: np.ndarray, keep: np.ndarray, reason: str, warn: bool = True) -> np.ndarray:
+    def drop(
+        rows: np.ndarray, keep: np.ndarray, reason: str, warn: bool = True, cell: str = ""
+    ) -> np.ndarray:
         if not keep.any():
-            raise InputError(f"{setting}: {table.label} has only rows with {reason}")
+            example = f", such as {quoted(cell)}" * bool(cell)
+            raise CellError(f"{setting}: {table.label} has only rows with {reason}{example}", cell)
         if lost := int((~keep).sum()):
             text = f"{WARNING * warn}{table.label}: dropped {counted(lost, 'row')} with {reason}"
-            table.remark(f"{key} {reason}", text)
+            table.remark(f"{key} {reason}", text, cell)
         return rows[keep]
 
     if not len(table):
@@ -50,8 +54,8 @@ def read_labelled(
     if encoder.target.classes:
         known = encoder.target.encode(table, rows) >= 0
         codes, labels = table.require(plan["targets"][0], setting).labels
-        new = listing(labels[code] for code in np.unique(codes[rows[~known]]))
-        rows = drop(rows, known, f"a class that no site has: {new}")
+        new = "" if known.all() else labels[codes[rows[known.argmin()]]]
+        rows = drop(rows, known, "a class that no site has", cell=new)
     owners = np.full(len(table), -1)
     if column := table.find(encoder.site_column):
         owners, unknown = site_indices(column, encoder.site_names)
@@ -64,7 +68,7 @@ def read_labelled(
             text = f"{WARNING}{table.label}: rows of unknown sites count for every site: {names}"
             table.remark("unknown sites", text)
     inputs = encoder.inputs(table, rows, setting)
-    encoder.remark_on_new_categories(table)
+    encoder.remark_on_new_categories(table, is_sent=True)
     return inputs, encoder.target.encode(table, rows), owners[rows]
 
 

@@ -43,7 +43,9 @@ class CellError(InputError):
 
     def __init__(self, message: str, *cells: str) -> None:
         super().__init__(message)
-        self.cells = cells
+        for cell in filter(None, cells):
+            message = message.replace(quoted(cell), "(a cell)")
+        self.without_cells = message
 
 
 @contextmanager
@@ -54,7 +56,5 @@ def cells_stay_here(has_other_ranks: bool) -> Iterator[None]:
     except CellError as error:
         if not has_other_ranks:
             raise
-        log.warning("%s", message := str(error))
-        for cell in error.cells:
-            message = message.replace(quoted(cell), "(a cell)")
-        raise InputError(message) from None
+        log.warning("%s", error)
+        raise InputError(error.without_cells) from None

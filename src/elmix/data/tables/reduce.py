@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from elmix.data.tables.names import in_order
+from elmix.data.tables.private import cells_stay_here
 
 if TYPE_CHECKING:
     from elmix.distributed.group import Group
@@ -20,4 +21,9 @@ def reduce_and_broadcast(
     """
     merged = {name: summary for part in group.gather(summaries) for name, summary in part.items()}
     in_site_order = {name: merged[name] for name in in_order(merged)}
-    return group.scatter_from(lambda: [rule(in_site_order)] * group.size)
+
+    def decide() -> list[Decision]:
+        with cells_stay_here(group.size > 1):
+            return [rule(in_site_order)] * group.size
+
+    return group.scatter_from(decide)

@@ -15,9 +15,10 @@ from elmix.config.tables import ReadOptions
 from elmix.core.heartbeat import heartbeat
 from elmix.core.text import WARNING, counted, listing, quoted
 from elmix.data.tables.cells import TEXT, Cells, Coded, Parsed
-from elmix.data.tables.dates import ORDERS, dates_from_numbers, parse_date
+from elmix.data.tables.dates import ORDERS, dates_from_numbers, moments_from_numbers, parse_date
 from elmix.data.tables.names import fold, tidy, words_of
 from elmix.data.tables.numbers import Numbers, parse_number, parse_numbers
+from elmix.data.tables.private import CellError
 from elmix.errors import InputError, did_you_mean
 
 MISSING = frozenset(
@@ -281,7 +282,7 @@ class Column:
         rows, codes, _ = self._others
         days = self._date_readings[:, ORDERS.index(order)][codes]
         if len(rows) < len(self.table):
-            of_texts, days = days, dates_from_numbers(self.parsed.values)
+            of_texts, days = days, moments_from_numbers(self.parsed.values)
             days[rows] = of_texts
         days[self.kinds == Cell.BLANK] = np.nan
         return days
@@ -337,10 +338,10 @@ class Column:
         row = parsed.doubtful[0]
         mark = table.usual_decimal or table.habits.decimal
         if shown or mark is None:
-            raise InputError(
-                f"{table.where(row)}: {quoted(self.cells[row])} in column {quoted(self.name)} may"
-                " have a decimal mark or a thousands separator; set data.decimal=point or"
-                " data.decimal=comma"
+            raise self._doubt(
+                row,
+                "a decimal mark or a thousands separator",
+                "data.decimal=point or data.decimal=comma",
             )
         has_commas = any("," in text for text in self.cells[parsed.doubtful].tolist())
         if has_commas or table.usual_decimal is None:
@@ -362,17 +363,27 @@ class Column:
             return "dmy"
         row = rows[doubtful[codes].argmax()]
         if self.date_orders:
+            is_date = ~np.isnan(readings[codes, :2])
+            day, month = rows[(is_date & ~is_date[:, ::-1]).argmax(0)]
             raise InputError(
-                f"{table.label}: column {quoted(self.name)} has dates with the day first and with"
-                " the month first; write them one way, or choose with data.date_order=dmy or mdy"
+                f"{table.where(day)}: column {quoted(self.name)} has a date with the day first, and"
+                f" in {table.line_word} {table.lines[month]} one with the month first; write them"
+                " one way, or choose with data.date_order=dmy or mdy"
             )
         if order := table.habits.date_order:
             how = f"was read as {order}, like other dates of this data; data.date_order settles it"
             self._warn("order", how, row)
             return order
-        raise InputError(
-            f"{table.where(row)}: {quoted(self.cells[row])} in column {quoted(self.name)} may have"
-            " the day or the month first; set data.date_order=dmy or data.date_order=mdy"
+        raise self._doubt(
+            row, "the day or the month first", "data.date_order=dmy or data.date_order=mdy"
+        )
+
+    def _doubt(self, row: int, readings: str, settings: str) -> CellError:
+        cell = str(self.cells[row])
+        return CellError(
+            f"{self.table.where(row)}: {quoted(cell)} in column {quoted(self.name)} may have"
+            f" {readings}; set {settings}",
+            cell,
         )
 
     def _warn_of_strays(self, unusable: np.ndarray, noun: str, setting: str) -> None:
