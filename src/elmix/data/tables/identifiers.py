@@ -7,6 +7,7 @@ from elmix.data.tables.names import words_of
 from elmix.data.tables.survey import Counts
 
 MANY = 20  # distinct values
+_MOST_YEARS = 400
 
 _ID = frozenset({"id", "identifier"})
 _ALWAYS_ID = frozenset({"uid", "uuid", "guid", "mrn", "ssn"})
@@ -16,7 +17,7 @@ _PERSONAL = frozenset(
 )
 _SERIAL = frozenset({"no", "nr", "num", "number", "#", "index", "idx", "row", "key", "record"})
 _TIMES = frozenset({"year", "month", "week", "day", "hour", "time", "timestamp", "t", "step"})
-_YEAR = re.compile(r"\b(yr|yyyy|years|jahr|jaar|annee|anno|ano|rok)\b")
+_YEAR = re.compile(r"\b(yr|yyyy|years?|jahr|jaar|annee|anno|ano|rok)\b")
 
 # These patterns match a name's plain words, in which a space may be there or not.
 _PEOPLE = (
@@ -24,15 +25,20 @@ _PEOPLE = (
     "|student|pupil|teacher|doctor|physician|surgeon|nurse|clinician|provider|owner|holder|manager"
     "|driver|passenger|guest|buyer|seller|applicant|respondent|interviewer|author|player|donor"
     "|recipient|sender|borrower|tenant|resident|mother|father|parent|spouse|child|guardian"
-    "|salesperson|sales ?rep|kunden?|patienten"
+    "|salesperson|sales ?rep|agent|officer|inspector|operator|technician|supervisor|coach|candidate"
+    "|voter|victim|witness|kunden?|patienten|mitarbeiter|cliente|paciente"
 )
-_PARTS = "first|last|middle|given|family|maiden|sur|fore|full|nick|legal|preferred"
+_PARTS = (
+    "fi?rst|last|second|middle|given|christian|family|maiden|sur|fore|full|nick|legal|preferred"
+)
 _NAME_OF_PERSON = re.compile(
     rf"(first|last|middle|given|maiden|sur|nick) ?names?"
     rf"|({_PEOPLE})( ?s)? ?({_PARTS}|[flm])? ?(names?|nm\b)"
-    rf"|\b({_PARTS}|[flm]|pt|pat|emp) ?(names?|nm)\b"
+    rf"|\b({_PARTS}|[flm]|pt|pat|emp|dr|rep|host|billing|ship ?to) ?(names?|nm)\b"
     rf"|\bnames? ?(of ?)?(the ?)?({_PEOPLE}|{_PARTS})\b"
     rf"|\b({_PEOPLE}) ?(first|last)$"
+    rf"|\b(nom|nome|nombre) ?(d[eou]l? ?)?({_PEOPLE})\b"
+    r"|ansprechpartner|姓名|氏名|성명|фамилия"
     r"|(nach|familien|geburts) ?name|(\b|kunden|patienten)vor ?name|(voor|achter) ?naam"
     r"|(for|efter|etter)(namn|navn)|apellido|sobrenome|cognome|nazwisko|prenom"
     r"|^(nom|nome|nombre|naam)( ?(de ?famille|complet|completo))?$"
@@ -65,7 +71,7 @@ def _plain_words(name: str) -> str:
     unaccented = "".join(
         c for c in unicodedata.normalize("NFD", name) if c.isascii() or c.isalpha()
     )
-    return " ".join(words_of(unaccented))
+    return " ".join(words_of(unicodedata.normalize("NFC", unaccented)))
 
 
 def is_identifier(counts: Counts, kind: str, version: int) -> bool:
@@ -91,6 +97,8 @@ def is_identifier(counts: Counts, kind: str, version: int) -> bool:
         is_varied = is_many or (distinct > MANY and 5 * distinct > filled)
         if _JOINED_ID.search(plain) or (is_varied and _NUMBER_OF_ONE.search(plain)):
             return True
+        if _YEAR.fullmatch(plain.removesuffix(" id")) and counts.distinct.max() <= _MOST_YEARS:
+            return False  # also if it is written as 2019/20
         if kind == "number" and _YEAR.search(plain) and not words & _ID:
             return False
     if is_named_like_identifier(counts.name):

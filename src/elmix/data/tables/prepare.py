@@ -222,6 +222,6 @@ def _side(
         opened.append(read_side(options, sites, Habits(**plan["habits"])))
         from_table = side_from_table(opened[-1], options, sites, plan["side"])
         by_site = {name: from_table[name] | by_site[name] for name in sites.names}
-    features, names, values = as_matrix([by_site[name] for name in sites.names])
+    features, names, values = as_matrix({name: by_site[name] for name in sites.names})
     group.broadcast([asdict(feature) for feature in features])
     return features, names, values

@@ -116,22 +116,32 @@ def _usable_columns(table: Table, key: Column, used: np.ndarray, version: int) -
         )
         table.remark("side names", WARNING + text)
     if len(names) == len(columns):
-        raise InputError(f"data.side: {table.label} has no numbers or categories beside the site")
+        cause = (
+            f": {listing(names)} would only name each site, or {'is' if len(names) == 1 else 'are'}"
+            " empty; data.side_columns uses a column all the same"
+        )
+        raise InputError(
+            f"data.side: {table.label} has no numbers or categories beside the site"
+            + cause * bool(names)
+        )
     return [column for column in columns if column.name not in names]
 
 
-def as_matrix(sites: list[dict[str, Any]]) -> tuple[list[Feature], list[str], np.ndarray]:
+def as_matrix(sites: dict[str, dict[str, Any]]) -> tuple[list[Feature], list[str], np.ndarray]:
     """The side columns, their inputs' names, and the (sites, inputs) values.
 
     A category has an input for each value. Only the columns are fit to leave rank 0.
     """
     features, inputs, parts = [], [], []
-    for name, (kind, _) in sites[0].items():
-        if any(site[name][0] != kind for site in sites):
+    first = next(iter(sites))
+    for name, (kind, _) in sites[first].items():
+        if others := [site for site, values in sites.items() if values[name][0] != kind]:
             raise InputError(
-                f"data.side_columns: {quoted(name)} is a number at some sites and not at others"
+                f"data.side_columns: {quoted(name)} is a {kind} at site {quoted(first)} and a"
+                f" {sites[others[0]][name][0]} at site {quoted(others[0])}; write it one way, or"
+                " list it in data.categories"
             )
-        values = [site[name][1] for site in sites]
+        values = [site[name][1] for site in sites.values()]
         if kind == "category":
             labels = in_order({value.casefold(): value for value in values}.values())
             parts += [[v.casefold() == label.casefold() for v in values] for label in labels]

@@ -9,13 +9,19 @@ from elmix.config.tables import TableOptions
 from elmix.core.heartbeat import heartbeat
 from elmix.core.text import listing, quoted
 from elmix.data.messages import ColumnSurvey
-from elmix.data.tables.dates import are_versions, dates_from_numbers
-from elmix.data.tables.names import fold, tidy
+from elmix.data.tables.dates import (
+    are_versions,
+    dates_from_numbers,
+    moments_from_numbers,
+    names_dates,
+)
+from elmix.data.tables.names import fold, tidy, words_of
 from elmix.data.tables.sites import SiteRows, Sites
 from elmix.data.tables.table import Cell, Column, Table, no_such_column
 from elmix.errors import InputError
 
 _YEARS = 1800, 2200
+_NUMBERING = frozenset({"id", "no", "nr", "num", "number", "#"})
 _MOSTLY_DATES = 0.8  # of the different numbers
 
 
@@ -114,14 +120,20 @@ class _Counter:
     def _are_dates(self, ordered: np.ndarray, fractions: int) -> bool:
         """As 20240131 is, or a spreadsheet's count of days in a column of `data.dates`."""
         low, high = (year * 10_000 for year in _YEARS)
+        name, middle = self.column.name, ordered[len(ordered) // 2]
         if self.is_dated:
             may_be = self.is_current or not fractions
+        elif self.is_current:  # an order's number may begin with its date
+            is_numbering = not (_NUMBERING.isdisjoint(words_of(name)) or names_dates(name))
+            is_packed = any(low < middle / 10**digits < high for digits in (0, 2, 4, 6))
+            may_be = not fractions and is_packed and not is_numbering
         else:
-            may_be = not fractions and low < ordered[len(ordered) // 2] < high
+            may_be = not fractions and low < middle < high
         if not may_be:
             return False
         distinct = np.unique(ordered)
-        is_date = ~np.isnan(dates_from_numbers(distinct))
+        read = moments_from_numbers if self.is_current else dates_from_numbers
+        is_date = ~np.isnan(read(distinct))
         if not self.is_dated:
             is_date &= distinct > low
         # Among many dates, a 0 or a 99999999 stands for none, and a 20230229 is a slip.
