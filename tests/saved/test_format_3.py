@@ -1,0 +1,24 @@
+"""A run with settings of format 3, whose encoding, of format 2, has hashes and a code, -200."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+from support.commands import train
+
+import elmix
+
+SAVED = Path(__file__).parent / "format_3"
+
+
+def test_it_predicts_what_it_did():
+    wards = ["ward a", "general", "ward b", "new"]
+    rows = {"site": list("aabb"), "u": [3, -200, 3, 3], "ward": wards}
+    predicted = elmix.load(SAVED / "run").predict(rows).prediction.tolist()
+    assert predicted == pytest.approx([10.989896, 12.466752, 10.040375, 9.142369], 1e-5)
+
+
+def test_it_resumes(tmp_path):
+    run_dir = shutil.copytree(SAVED / "run", tmp_path / "run")
+    outcome = train(f"run_dir={run_dir}", "resume=true", "rounds=5", f"data.path={SAVED}/rows.csv")
+    assert "resuming after round 4" in outcome.err
