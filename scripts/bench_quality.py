@@ -70,12 +70,12 @@ METHODS = {
 }
 BASELINES = list(METHODS)[:4]
 MNIST_METHODS = {
-    "local": Method("local", 0.2, 0.025),
-    "fedavg": Method("fedavg", 0.4),
+    "local": Method("local", 0.05, 0.4),
+    "fedavg": Method("fedavg", 0.2),
     "fedavg + fine-tune": Method("fedavg", 0.2, 0.4),
-    "FedRep": Method("FedRep", 0.2, 0.4),
-    "Ditto": Method("Ditto", 0.2, 0.4, pull=0.1),
-    "heldout": Method("heldout", 0.4),
+    "FedRep": Method("FedRep", 0.1, 0.025),
+    "Ditto": Method("Ditto", 0.4, 0.4, pull=0.01),
+    "heldout": Method("heldout", 0.2),
 }
 RIVALS = ("FedRep", "Ditto")
 PULLS = (0.01, 0.1, 1.0)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from support.training import make, run
+from support.training import make, run, thetas
 
 from elmix.config.components import choose
 
@@ -51,3 +51,27 @@ def test_regret_is_against_the_best_baseline_of_each_scenario(bench):
     errors = np.array([[2, 4, 8, np.inf, 1], [9, 9, 3, 9, 6]])[..., None]
     regrets = bench.regrets(errors, [*bench.BASELINES, "heldout"])[:, -1]
     assert regrets.tolist() == [0.5, 2] and bench.geometric_mean(regrets) == pytest.approx(1)
+
+
+def rival(bench, name, *arguments):
+    def start(agent):
+        return make(data="digits", principal="fedavg", agent={"lr": 0.1, **agent})
+
+    method = getattr(bench, name)(start, *arguments)
+    for number in (1, 2, 3):
+        method.round(number)
+    return method.training
+
+
+def test_fedrep_shares_the_body_alone(bench):
+    first, second, *_ = rival(bench, "FedRep", bench.HEAD).models().values()
+    assert torch.equal(first[1].weight, second[1].weight)
+    assert not torch.allclose(first[3].weight, second[3].weight)
+
+
+def test_ditto_is_local_training_with_a_pull_to_the_average(bench):
+    local = make(data="digits", principal="local", agent={"lr": 0.1})
+    run(local)
+    free, pulled = (thetas(rival(bench, "Ditto", pull)) for pull in (0.0, 3.0))
+    torch.testing.assert_close(free, thetas(local))
+    assert pulled.var(0).sum() < free.var(0).sum() / 2

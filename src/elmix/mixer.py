@@ -157,6 +157,11 @@ class Mixer:
         return self._decision.p if self._decision else None
 
     @property
+    def body_p(self) -> Tensor | None:
+        """The weights of all but the last layer, on rank 0. None if they are those of `p`."""
+        return self._decision.body if self._decision else None
+
+    @property
     def trust(self) -> Tensor | None:
         """Each site's trust, on rank 0, if the principal keeps any."""
         return self._decision.trust if self._decision else None

@@ -20,6 +20,7 @@ CASES = {
     **{name: {"principal": name, "agents": 7, "corrupt": NAN} for name in PRINCIPALS},
     "one each": {"agents": 4, "data": "digits"},
     "many each": {"agents": 13, "agent": {"finetune_steps": 2}},
+    "body and head": {"agents": 5, "data": "digits", "principal": own("PassesBodiesOn")},
     "buffers": {"data": own("unequal"), "model": own("Awkward")},
     "local buffers": {
         "data": own("unequal"),

@@ -84,7 +84,7 @@ def test_what_is_sent_is_bounded_however_many_rows_and_sites_there_are():
     assert {(counts[site], len(rows)) for site, rows in asked.items()} == {(3, 3), (40_000, 12)}
     few, more = (summary_of(torch.randn(3000, n, 50), torch.randn(n, 50)) for n in (3, 12))
     assert [value.shape for value in few.values()] == [value.shape for value in more.values()]
-    assert sum(value.numel() for value in more.values()) == 3000 * (MOST_AXES + 3) + 2
+    assert sum(value.numel() for value in more.values()) == 3000 * (MOST_AXES + 4) + 2
 
 
 def test_sites_that_are_all_too_small_to_send_a_summary_are_refused():
@@ -128,6 +128,7 @@ def praise_itself(sent):
         "errors": sent["errors"] * 1e20 * others[:, None],
         "losses": 1e25 * others,
         "covariance": sent["covariance"].abs() * (1 - 2 * others),
+        "alignment": 1e20 * (1 - 2 * others),
     }
 
 
@@ -162,7 +163,9 @@ def test_a_faulty_site_cannot_talk_its_way_back_in(classes, outputs, fault):
     truths[0] *= -1 if fault == "labels" else 1
     world = lying(praise_itself, truths, classes=classes)
     world.models[0] = -alike(outputs=outputs)[0]
-    assert decisions(world)[-1].p[1:, 0].max() < 0.01
+    last = decisions(world)[-1]
+    assert last.p[1:, 0].max() < 0.01
+    assert last.body is None or last.body[1:, 0].max() < 0.01
 
 
 @pytest.mark.parametrize("lie", [praise_itself, blame_another])

@@ -5,6 +5,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import Dataset, TensorDataset
 
+from elmix.principals.base import Decision, Principal
 from elmix.principals.fedavg import FedAvg
 
 
@@ -79,6 +80,14 @@ class Squeezed(nn.Linear):
 
     def forward(self, x):
         return super().forward(x).squeeze(-1)
+
+
+class PassesBodiesOn(Principal):
+    """Each agent keeps its head, and takes the body of the one before it."""
+
+    def decide(self, evidence):
+        own = torch.eye(len(evidence.healthy), dtype=torch.float64)
+        return Decision(own, body=own.roll(1, 0))
 
 
 class ReadsRows(FedAvg):

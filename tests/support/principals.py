@@ -20,6 +20,7 @@ def started(
     targets=None,
     sites=None,
     counts=None,
+    has_head=True,
     **options,
 ):
     principal = components.build("principal", components.choose("principal", name, **options))
@@ -34,6 +35,7 @@ def started(
             sites=sites,
             seed=0,
             site_rows=None if counts is None else torch.tensor(counts),
+            has_head=has_head,
         )
     )
     return principal

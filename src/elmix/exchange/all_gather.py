@@ -7,7 +7,7 @@ from torch import Tensor
 
 from elmix.distributed.group import Group
 from elmix.distributed.layout import Layout
-from elmix.exchange.base import Exchange, Rule, apply_rule, pair_distances, square_form
+from elmix.exchange.base import BlockRules, Exchange, Rule, RulesByName, pair_distances, square_form
 from elmix.exchange.flat import FlatModels
 
 
@@ -48,10 +48,10 @@ class AllGather(Exchange):
         pairs = sum(pair_distances(values) for block, values in published if block.trained)
         return square_form(torch.as_tensor(pairs), self.layout.agents)
 
-    def mix(self, rule: Rule, left_out: list[int]) -> None:
+    def mix(self, rule: Rule, left_out: list[int], by_name: RulesByName = None) -> None:
         for block, values in zip(self.flat.blocks, self.published, strict=True):
             if len(block.values):
-                apply_rule(rule, values, block.values, left_out)
+                BlockRules(block, rule, by_name).apply(values, block.values, left_out)
 
     def _gather(self, values: Tensor, inbox: Tensor) -> None:
         if missing := self._rows - len(values):

@@ -1,7 +1,7 @@
 """How the agents' parameters meet."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import TypeAlias
 
 import torch
@@ -10,10 +10,11 @@ from torch import Tensor
 from elmix.core.accelerator import float64_device
 from elmix.distributed.group import Group
 from elmix.distributed.layout import Layout
-from elmix.exchange.flat import FlatModels, column_chunks
+from elmix.exchange.flat import Block, FlatModels, column_chunks
 
 # (values, out): fill `out` (aggregates, n) from the same n coordinates of all agents, (k, n).
 Rule: TypeAlias = Callable[[Tensor, Tensor], object]
+RulesByName: TypeAlias = Mapping[str, Rule] | None
 
 
 class Exchange(ABC):
@@ -44,14 +45,37 @@ class Exchange(ABC):
         """(k, k) squared distances between the published parameters, on rank 0."""
 
     @abstractmethod
-    def mix(self, rule: Rule, left_out: list[int]) -> None:
-        """Replace each hosted agent's published values with its aggregate."""
+    def mix(self, rule: Rule, left_out: list[int], by_name: RulesByName = None) -> None:
+        """Replace each hosted agent's published values with its aggregate.
+
+        The tensors in `by_name` follow the rules given there.
+        """
 
 
-def apply_rule(rule: Rule, values: Tensor, out: Tensor, left_out: list[int]) -> None:
-    """Sum in float32 or wider, whatever the dtype. `out` may be `values` itself."""
-    if left_out:
-        values[left_out] = 0  # a zero weight would not remove a NaN
+class BlockRules:
+    """The rule for each stretch of a block's columns."""
+
+    def __init__(self, block: Block, rule: Rule, by_name: RulesByName) -> None:
+        self._starts: list[int] = []
+        self._rules: list[Rule] = []
+        for slot in block.slots:
+            own = (by_name or {}).get(slot.name, rule)
+            if not self._rules or own is not self._rules[-1]:
+                self._starts.append(slot.start)
+                self._rules.append(own)
+
+    def apply(self, values: Tensor, out: Tensor, left_out: list[int], first: int = 0) -> None:
+        """To the block's columns from `first` on. `out` may be `values` itself."""
+        if left_out:
+            values[left_out] = 0  # a zero weight would not remove a NaN
+        cuts = [max(start - first, 0) for start in self._starts[1:]]
+        parts = zip(values.tensor_split(cuts, 1), out.tensor_split(cuts, 1), strict=True)
+        for rule, (given, mixed) in zip(self._rules, parts, strict=True):
+            _apply(rule, given, mixed)
+
+
+def _apply(rule: Rule, values: Tensor, out: Tensor) -> None:
+    """Sum in float32 or wider, whatever the dtype."""
     wide = torch.promote_types(values.dtype, torch.float32)
     direct = out.dtype == wide and out.data_ptr() != values.data_ptr()
     for chunk in column_chunks(values):

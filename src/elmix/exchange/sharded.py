@@ -8,7 +8,7 @@ from torch import Tensor
 from elmix.distributed.group import Group
 from elmix.distributed.layout import Layout
 from elmix.exchange.all_gather import AllGather
-from elmix.exchange.base import Exchange, Rule, apply_rule, pair_distances, square_form
+from elmix.exchange.base import BlockRules, Exchange, Rule, RulesByName, pair_distances, square_form
 from elmix.exchange.flat import Block, FlatModels
 
 # Values that a rank receives at a time, from all agents together. Each collective has a fixed
@@ -57,22 +57,25 @@ class Sharded(Exchange):
         parts = [part for part in gathered if part is not None]
         return square_form(torch.stack(parts).sum(0), self.layout.agents) if parts else None
 
-    def mix(self, rule: Rule, left_out: list[int]) -> None:
+    def mix(self, rule: Rule, left_out: list[int], by_name: RulesByName = None) -> None:
         if self._visitors:
             own = self.layout.hosted(self.group.rank)
             for block, values in zip(self.flat.blocks, self._visitors, strict=True):
-                apply_rule(rule, values, values, left_out)
+                BlockRules(block, rule, by_name).apply(values, values, left_out)
                 block.values.copy_(values[own.start : own.stop])
             return
+        place = list(self.group.present).index(self.group.rank)
         for block in self.flat.blocks:
+            rules, first = BlockRules(block, rule, by_name), 0
             for chunk in self._chunks(block):
                 if self.group.size == 1:
-                    apply_rule(rule, chunk, chunk, left_out)
-                    continue
-                slices = self._receive_slices(chunk)
-                mixed = self._buffer("out", slices, *slices.shape)
-                apply_rule(rule, slices, mixed, left_out)
-                self._return_slices(mixed, chunk)
+                    rules.apply(chunk, chunk, left_out, first)
+                else:
+                    slices = self._receive_slices(chunk)
+                    mixed = self._buffer("out", slices, *slices.shape)
+                    rules.apply(slices, mixed, left_out, first + place * slices.shape[1])
+                    self._return_slices(mixed, chunk)
+                first += chunk.shape[1]
 
     def _chunks(self, block: Block) -> Iterator[Tensor]:
         width = max(INBOX // self.layout.agents, 64) * len(self.group.present)

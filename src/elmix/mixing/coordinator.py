@@ -93,9 +93,13 @@ class Coordinator:
         }
         evidence = Evidence(round, healthy, rows, predictions, distances, summaries, trained)
         decision = self.principal.decide(evidence)
+        if decision.body is not None and not self.principal.setting.has_head:
+            decision = replace(decision, body=None)
         resting = (healthy & ~evidence.active).nonzero().flatten().tolist()
         if resting and decision.p is not None:
             decision = replace(decision, p=favour_trained(decision.p, evidence.active))
+        if resting and decision.body is not None:
+            decision = replace(decision, body=favour_trained(decision.body, evidence.active))
 
         spread = sample[healthy] - sample[healthy].mean(0)
         disagreement = (spread.square().mean(0) * self._sample_weights).sum().sqrt().item()

@@ -68,6 +68,7 @@ class MixPlan:
     settled: bool
     pause: bool
     review: bool  # the principal wants to see the aggregates' predictions
+    body: Tensor | None = None  # the same rows for all but the model's head, if they differ
 
 
 @message

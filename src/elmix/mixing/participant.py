@@ -75,8 +75,9 @@ class Participant:
             item for part, count in parts for item in ([blank] * count if part is None else part)
         ]
 
-    def form_aggregates(self, plan: MixPlan, principal: Principal) -> None:
+    def form_aggregates(self, plan: MixPlan, principal: Principal, head: Sequence[str]) -> None:
         """Collective: θ̄(i) = Σ_j p_ij θ(j), from what the exchange has published."""
         rule = mixing_rule(principal, plan.p, plan.left_out + plan.resting)
+        body = rule if plan.body is None else mixing_rule(principal, plan.body, [])
         with full_float32():  # TF32 would round P and θ to three digits
-            self.exchange.mix(rule, plan.left_out)
+            self.exchange.mix(body, plan.left_out, dict.fromkeys(head, rule))

@@ -11,6 +11,7 @@ from elmix.core.stopwatch import Stopwatch
 from elmix.data.federation import HeldoutRows
 from elmix.errors import InputError
 from elmix.mixing.coordinator import Coordinator, RoundResult, by_agent
+from elmix.mixing.head import find_head
 from elmix.mixing.health import HealthCheck
 from elmix.mixing.messages import AgentStart, MixPlan
 from elmix.mixing.participant import Participant
@@ -54,18 +55,20 @@ class Mixing:
         self.coordinator: Coordinator | None = None
         starts = group.gather(AgentStart(sizes, participant.flat.norms().cpu(), start_losses))
 
-        def start_coordinator() -> list[None]:
+        def start_coordinator() -> list[list[str]]:
             layout, weights = participant.layout, participant.flat.sample_weights
             all_sizes = torch.tensor([size for start in starts for size in start.sizes])
             if not all_sizes.any():
                 raise InputError("Mixer: samples is 0 on every rank")
-            principal.start(self._setting(all_sizes.clamp(min=1), side, kernel))
+            setting = self._setting(all_sizes.clamp(min=1), side, kernel)
+            head = find_head(participant.flat, setting.task)
+            principal.start(replace(setting, has_head=bool(head)))
             norm = torch.cat([start.norms for start in starts])[0, 0].item()
             health = HealthCheck(norm, by_agent([start.losses for start in starts], layout), norm)
             self.coordinator = Coordinator(principal, layout, all_sizes > 0, health, weights, stop)
-            return [None] * group.size
+            return [head] * group.size
 
-        group.scatter_from(start_coordinator)
+        self._head: list[str] = group.scatter_from(start_coordinator)
 
     def mix(
         self,
@@ -104,10 +107,9 @@ class Mixing:
             assert result.decision is not None
             to_review = principal.rows_to_review(round) if self.validation.has_rows else None
             left_out, review = [*result.left_out, *result.absent], to_review is not None
-            return [
-                MixPlan(p, left_out, [*result.resting], result.settled, result.pause, review)
-                for p in self._rows_by_rank(result.decision.p)
-            ]
+            plan = MixPlan(None, left_out, [*result.resting], result.settled, result.pause, review)
+            ps, bodies = map(self._rows_by_rank, (result.decision.p, result.decision.body))
+            return [replace(plan, p=p, body=body) for p, body in zip(ps, bodies, strict=True)]
 
         with torch.no_grad(), torch.autocast(participant.flat.device.type, enabled=False):
             with watch("exchange"):
@@ -134,7 +136,7 @@ class Mixing:
             if isinstance(plan, list):
                 raise CalledOff(plan)
             with watch("mix"):
-                participant.form_aggregates(plan, principal)
+                participant.form_aggregates(plan, principal, self._head)
             if plan.review:
                 with watch("probe"):
                     after = self.validation.predictions(to_review)
@@ -160,7 +162,7 @@ class Mixing:
         if p is not None and absent:
             p = among_healthy(p, ~torch.isin(torch.arange(len(p)), torch.tensor(absent)))
         plan = MixPlan(self.group.scatter(self._rows_by_rank(p)), absent, [], False, False, False)
-        self.participant.form_aggregates(plan, self.principal)
+        self.participant.form_aggregates(plan, self.principal, self._head)
 
     def _rows_by_rank(self, p: Tensor | None) -> Sequence[Tensor | None]:
         spans = map(self.participant.exchange.aggregates_formed_by, range(self.group.size))

@@ -23,6 +23,7 @@ class Setting:
     sites: Tensor | None  # (m,) the site of each held-out row, or −1 for none
     seed: int
     site_rows: Tensor | None = None  # (k,) numbers of held-out rows that stay at the sites
+    has_head: bool = False  # the model has a body and a head, so `Decision.body` has an effect
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ class Decision:
     log_likelihood: float | None = None
     trust: Tensor | None = None  # (k,)
     statistics: dict[str, float] = field(default_factory=dict)  # logged as they are
+    body: Tensor | None = None  # as `p`, for all but the model's head; None follows `p`
 
 
 class Principal(ABC):

@@ -34,6 +34,8 @@ class HeldoutSummary:
     variance: Tensor
     # () the squares of the centred labels, which are one-hot for classes
     label_variance: Tensor
+    # (k,) from −1 to 1: how far each agent groups the rows as their classes do; else 0
+    alignment: Tensor
 
 
 @dataclass(frozen=True)

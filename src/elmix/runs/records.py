@@ -145,3 +145,4 @@ class Summary:
     scores: Scores | None = None
     importance: Importance | None = None
     notes: list[str] = field(default_factory=list)  # what was understood of the data
+    body_mixing: list[list[float]] | None = None  # if given, `mixing` is that of the head alone

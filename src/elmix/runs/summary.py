@@ -21,14 +21,16 @@ def write_summary(run_dir: Path, summary: Summary) -> None:
         "{}",
         [f"{strict_json(name)}: {strict_json(vars(site))}" for name, site in summary.sites.items()],
     )
-    rows = summary.mixing
-    texts["mixing"] = "null" if rows is None else _block("[]", [strict_json(row) for row in rows])
+    for key in _MATRICES:
+        rows = fields[key]
+        texts[key] = "null" if rows is None else _block("[]", [strict_json(row) for row in rows])
     body = ",\n".join(f'  "{key}": {text}' for key, text in texts.items())
     write_atomically(run_dir / SUMMARY, f"{{\n{body}\n}}\n".encode())
 
 
-_BLOCKS = ("sites", "mixing")
 _RECORDS = ("verdict", "scores", "importance")
+_MATRICES = ("mixing", "body_mixing")
+_BLOCKS = ("sites", *_MATRICES)
 
 
 def _block(brackets: str, lines: list[str]) -> str:

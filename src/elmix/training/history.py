@@ -31,6 +31,7 @@ class History:
         self.log_likelihood: float | None = None
         self.trust: Tensor | None = None
         self.p: Tensor | None = None
+        self.body: Tensor | None = None
 
     def add(
         self,
@@ -42,11 +43,8 @@ class History:
         """None on every rank but 0."""
         if (decision := result.decision) is None or result.losses is None:
             return None
-        self.log_likelihood, self.trust, self.p = (
-            decision.log_likelihood,
-            decision.trust,
-            decision.p,
-        )
+        self.log_likelihood, self.trust = decision.log_likelihood, decision.trust
+        self.p, self.body = decision.p, decision.body
         # A mean that lacks some sites cannot be compared with the last one.
         if evaluation and evaluation.heldout_loss is not None and not result.absent:
             now = (evaluation.heldout_loss, round)
@@ -115,6 +113,7 @@ class History:
             heldout_loss=evaluation.heldout_loss,
             sites=sites,
             mixing=None if self.p is None else self.p.tolist(),
+            body_mixing=None if self.body is None else self.body.tolist(),
             alone=mean(outcome.alone for outcome in outcomes),
             naive=mean(outcome.naive for outcome in outcomes),
             best_round=best_round,
@@ -141,6 +140,7 @@ class History:
             "log_likelihood": self.log_likelihood,
             "trust": self.trust,
             "p": self.p,
+            "body": self.body,
             "least_heldout_loss": self._least,
         }
 
@@ -151,4 +151,4 @@ class History:
         )
         self.trust, self.p = state["trust"], state["p"]
         self.rounds_absent = state.get("rounds_absent", [0] * len(self._names))  # not in format 1
-        self._least = state.get("least_heldout_loss")
+        self._least, self.body = state.get("least_heldout_loss"), state.get("body")

@@ -15,6 +15,7 @@ from elmix.el.penalised import solve_penalised
 from elmix.errors import InputError
 from elmix.principals.base import Decision, Evidence, Holder, Principal, Setting
 from elmix.principals.evidence import HeldoutSummary, IgnoredSites
+from elmix.principals.heldout.body import Body
 from elmix.principals.heldout.candidates import Candidates
 from elmix.principals.heldout.reports import Reports, checked
 from elmix.principals.heldout.sampling import FEWEST_SENT, RowSampler, next_rows, turns
@@ -66,6 +67,7 @@ class Heldout(Principal):
             )
         self._candidates = Candidates(setting)
         self._trust = Trust(setting, rows)
+        self._body = Body(setting) if setting.has_head and task.kind == "classification" else None
         self._ignored = IgnoredSites()
 
     def rows(self, round: int) -> Tensor | None:
@@ -108,7 +110,13 @@ class Heldout(Principal):
             "log_ratio": log_likelihood - float((w * np.log(np.where(p > 0, w, 1))).sum()),
             "own_weight": float(np.diag(p).mean()),
         }
-        return Decision(torch.from_numpy(p), log_likelihood, torch.from_numpy(trusted), statistics)
+        body = None
+        if self._body:
+            rows = self._body.weights(reports, p, allowed**2, active, trust.correlation[:, :-1])
+            body = None if rows is None else torch.from_numpy(rows)
+        return Decision(
+            torch.from_numpy(p), log_likelihood, torch.from_numpy(trusted), statistics, body
+        )
 
     def state(self) -> Tree:
         averages = {
@@ -121,7 +129,8 @@ class Heldout(Principal):
         state = _map(lambda tensor: tensor.cpu().numpy().copy(), state)
         self._trust.verdicts = state["verdicts"]
         for name, average in self._averages().items():
-            average.value, average.seen = state[name]["value"], state[name]["seen"]
+            if name != "alignment" or name in state:  # format 1 has none, so it starts afresh
+                average.value, average.seen = state[name]["value"], state[name]["seen"]
 
     def _averages(self) -> dict[str, Average]:
         """By their keys in a checkpoint, which must stay whatever the attributes are called."""
@@ -132,6 +141,7 @@ class Heldout(Principal):
             "labels": self._trust.labels,
             "excess": self._trust.excess,
             "regrets": self._candidates.regrets,
+            **({"alignment": self._body.alignment} if self._body else {}),
         }
 
     @property

@@ -29,6 +29,7 @@ def checked(
         "covariance": (agents,),
         "variance": (agents,),
         "label_variance": (),
+        "alignment": (agents,),
     }
     if not has_shapes(sent, shapes):
         return None
@@ -54,6 +55,7 @@ class Reports:
     covariance: Array  # (k, g)
     variance: Array  # (k, g)
     label_variance: Array  # (g,)
+    alignment: Array  # (k, g)
 
     @classmethod
     def of(cls, summaries: Mapping[int, HeldoutSummary], healthy: Mask, classes: bool) -> "Reports":
@@ -74,10 +76,8 @@ class Reports:
         errors *= np.sqrt(np.minimum(precision, WORST**2 / (squares + TINY)))[..., None]
         usual = median(losses[healthy])
         excess = (losses - usual) * (1 if classes else _precision(2 * usual, rows))
-        covariance, variance = stack("covariance"), stack("variance")
-        return cls(
-            np.array(sites), rows, errors, excess, covariance, variance, stack("label_variance")
-        )
+        sums = map(stack, ("covariance", "variance", "label_variance"))
+        return cls(np.array(sites), rows, errors, excess, *sums, stack("alignment").clip(-1, 1))
 
     def by_site(self, round: int, divide: bool) -> tuple[Indices, Array, Array]:
         """The sites that can be judged, and the errors and number of rows on which each is.

@@ -53,3 +53,7 @@ def winsorised(values: Array) -> Array:
     if values.shape[-1] < 2:
         return values
     return np.minimum(values, np.partition(values, -2)[..., -2:-1])
+
+
+def ramp(values: Array, low: float, high: float) -> Array:
+    return ((values - low) / (high - low)).clip(0, 1)

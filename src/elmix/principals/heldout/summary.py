@@ -14,6 +14,8 @@ from elmix.principals.heldout.statistics import TINY, Mask, median
 POSITIONS_A_ROW = 8
 # The factor of the Gram matrix keeps at most this many axes, so its size is linear in k.
 MOST_AXES = 64
+# Alignment takes every pair of at most this many rows.
+MOST_PAIRED = 32
 # This share of an agent's offset at a site is forgiven, up to this many times the usual offset.
 FORGIVEN, USUAL_OFFSETS = 0.9, 5.0
 # Predictions count as broken beyond this many times the size of the targets (plus one).
@@ -52,6 +54,7 @@ def summarise(
         losses = (log_total.sum(0) - y.ravel() @ logits.reshape(-1, k)).clip(min=0)
     else:
         losses = _squares(f - y) / 2
+    alignment = _alignment(levelled, y) if classes else np.zeros(k)
     errors = (levelled - y).reshape(-1, k)
     errors[:, ~usable], losses[~usable] = absurd, absurd**2
     f, y = f - f.sum(1, keepdims=True) / rows, y - y.sum(1, keepdims=True) / rows
@@ -62,6 +65,7 @@ def summarise(
         covariance=torch.from_numpy(y.ravel() @ f.reshape(-1, k)),
         variance=torch.from_numpy(_squares(f)),
         label_variance=torch.from_numpy(_squares(y).reshape(())),
+        alignment=torch.from_numpy(alignment),
     )
 
 
@@ -90,6 +94,24 @@ def _shifts(f: Array, own: int, usable: Mask) -> Array:
     sizes = np.sqrt((levels**2).sum(1, keepdims=True))
     levels *= np.minimum(USUAL_OFFSETS * median(sizes[usable]) / (sizes + TINY), 1)
     return FORGIVEN * (levels[own] - levels).T[:, None]
+
+
+def _alignment(f: Array, y: Array) -> Array:
+    """Over pairs of rows, the correlation of "predicted alike" with "labelled alike".
+
+    This is centred kernel alignment (Cortes, Mohri and Rostamizadeh, 2012), without each row's pair
+    with itself. It does not change if the classes are renamed.
+    """
+    both = np.concatenate([f[:, :MOST_PAIRED], y[:, :MOST_PAIRED]], 2).transpose(2, 1, 0)
+    rows = both.shape[1]
+    if rows < 3:
+        return np.zeros(f.shape[2])
+    both = both - both.mean(1, keepdims=True)
+    first, second = np.triu_indices(rows, 1)
+    pairs = (both @ both.transpose(0, 2, 1))[:, first, second]
+    pairs -= pairs.mean(1, keepdims=True)
+    pairs /= np.sqrt((pairs**2).sum(1, keepdims=True)) + TINY
+    return pairs[:-1] @ pairs[-1]
 
 
 def _softmax(logits: Array) -> tuple[Array, Array]:

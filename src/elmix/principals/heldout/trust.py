@@ -13,6 +13,7 @@ from elmix.principals.heldout.statistics import (
     Indices,
     Mask,
     median,
+    ramp,
     weighted_median,
     winsorised,
 )
@@ -49,6 +50,11 @@ class Trust:
         """Near 0 for a site whose labels are wrong."""
         return self.verdicts[1]
 
+    @property
+    def correlation(self) -> Array:
+        """Of each agent's predictions with each site's labels."""
+        return self.covariance.value / np.sqrt(self.variance.value * self.labels.value[0] + TINY**2)
+
     def update(self, reports: Reports, healthy: Mask) -> None:
         if healthy.sum() > 1:
             self.distances.add(_distances(reports, healthy), healthy[:, None] & healthy)
@@ -75,13 +81,12 @@ class Trust:
         # Broken: far from the others or worse at most sites, and worse even at its own.
         at_home = self.excess.value[np.arange(k), self._home]
         everywhere = weighted_median(self.excess.value, np.tile(self._rows > 0, (k, 1)))
-        worse = _ramp(everywhere, 1, 3)
+        worse = ramp(everywhere, 1, 3)
         if not self._classes:  # noisy targets also make an agent a little worse everywhere
-            worse *= _ramp(at_home, 4, 7)
-        broken = np.maximum(_ramp(apart, 2.5, 4.5), worse) * _ramp(at_home, 1, 3)
+            worse *= ramp(at_home, 4, 7)
+        broken = np.maximum(ramp(apart, 2.5, 4.5), worse) * ramp(at_home, 1, 3)
 
-        spread, freedom, counts = self.labels.value
-        correlation = self.covariance.value / np.sqrt(self.variance.value * spread + TINY**2)
+        (_, freedom, counts), correlation = self.labels.value, self.correlation
         rows = np.minimum(self._rows, counts * np.minimum(self.labels.seen[0], 1 / RATE))
         evidence = freedom * np.maximum(rows - 2, 0)  # 1 / variance of a correlation near 0
         votes = self._nearness * evidence * np.append(self.credible, 1)
@@ -96,17 +101,17 @@ class Trust:
         # With many classes the two cannot be told apart, and both are distrusted.
         wrong = -1 / max(float(median(freedom[self._rows > 0])), 1)
         line = max(wrong / 2, wrong + 0.15)
-        contrary = 1 - _ramp(abroad / usual, line, line + 0.2)
-        contrary *= _ramp((usual - abroad) * np.sqrt(votes.sum(1)), 3, 5) * _ramp(apart, 1.4, 2)
+        contrary = 1 - ramp(abroad / usual, line, line + 0.2)
+        contrary *= ramp((usual - abroad) * np.sqrt(votes.sum(1)), 3, 5) * ramp(apart, 1.4, 2)
         # Where agents differ widely in how they do elsewhere, there is no norm to contradict.
         scatter = 1.5 * median(np.abs(abroad[healthy] - usual))
-        contrary *= _ramp(usual / (scatter + TINY), 1.3, 2)
+        contrary *= ramp(usual / (scatter + TINY), 1.3, 2)
 
         # Noise: neither the site's own agent nor those nearby can predict its labels.
         visitors = weighted_median(correlation[:, :k].T, self._nearness[:, :k] * healthy)
         best = np.maximum(visitors, np.diag(correlation))
         shortfall = (usual / 2 - best) * np.sqrt(evidence[:k])
-        return 1 - np.stack([broken, np.maximum(contrary, _ramp(shortfall, 1.5, 2.5))])
+        return 1 - np.stack([broken, np.maximum(contrary, ramp(shortfall, 1.5, 2.5))])
 
 
 def _nearness(setting: Setting) -> Array:
@@ -152,7 +157,3 @@ def _middle(first: Array, second: Array, third: Array) -> Array:
 def _to_others(distances: Array, healthy: Mask) -> Array:
     """The distance within which each agent finds half of the healthy ones."""
     return np.sort(distances[:, healthy], axis=1)[:, healthy.sum() // 2]
-
-
-def _ramp(values: Array, low: float, high: float) -> Array:
-    return ((values - low) / (high - low)).clip(0, 1)
