@@ -36,8 +36,9 @@ def test_like_sites_need_no_rows_for_the_body():
 def test_a_lone_site_with_other_features_keeps_its_body_to_itself():
     truths = alike(2 * K, outputs=3)
     truths[K:], truths[0] = truths[K:].roll(1, 2), truths[0].roll(3, 0)
-    body = Linear(truths, classes=True, rows=40).decide().body
-    assert body[0, 0] > 0.9 and body[1:, 0].max() < 0.01
+    decision = Linear(truths, classes=True, rows=40).decide()
+    assert decision.body[1:K, K:].sum(1).mean() > 0.2
+    assert decision.body[0, 0] >= decision.p[0, 0] > 0.8 and decision.body[1:, 0].max() < 0.01
 
 
 def test_nobody_takes_the_body_of_an_agent_that_is_unusable_or_has_just_turned_bad():

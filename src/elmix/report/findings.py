@@ -140,6 +140,12 @@ def _mixing(outcome: Outcome) -> str:
         return ""
     own = median(row[index] for index, row in enumerate(outcome.mixing))
     even = 1 / len(outcome.names)
+    if body := outcome.summary and outcome.summary.body_mixing:
+        features = median(row[index] for index, row in enumerate(body))
+        return (
+            f"In the last mix a typical site took {_percent(own)} of its last layer from itself,"
+            f" and {_percent(features)} of the others; equal weights would give {_percent(even)}."
+        )
     if own >= _OWN_WEIGHT_ALONE:
         return f"The sites trained almost alone: a typical one kept {own:.0%} of its own model."
     return (

@@ -53,7 +53,7 @@ def write_report(run_dir: Path) -> Path:
     distrusted = set(outcome.distrusted)
     most_labels = 100 if len(outcome.names) <= 100 else 40
     summary = outcome.summary
-    warnings = summary.warnings if summary else []
+    warnings, body = (summary.warnings, summary.body_mixing) if summary else ([], None)
     page = _environment().get_template("page.html.jinja")
     text = page.render(
         run=run_dir.resolve().name,
@@ -74,6 +74,7 @@ def write_report(run_dir: Path) -> Path:
         legend=legend(outcome),
         **_site_bars(outcome),
         mixing=outcome.mixing and heat_map(outcome.mixing, outcome.names, most_labels, distrusted),
+        body=body and heat_map(body, outcome.names, most_labels, distrusted),
         trust=trust_curves(outcome),
         places=places(outcome),
         error_colours=ERROR_COLOURS,

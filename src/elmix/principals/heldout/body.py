@@ -9,7 +9,7 @@ from elmix.principals.heldout.statistics import TINY, Average, Mask, median, ram
 
 # Each pair is a ramp. Shares are of the figure that a site's own mixture has.
 # Bodies are shared where the agents that P passes over have this share of the alignment...
-RIGHT_FEATURES = (0.7, 0.8)
+RIGHT_FEATURES = (0.8, 0.9)
 # ...and the mean agent has no more than this share of the correlation with the labels. Beyond it,
 # P serves both parts, and a few sites with wrong labels are no reason to share.
 RIGHT_LABELS = (0.55, 0.7)

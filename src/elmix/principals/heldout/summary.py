@@ -54,7 +54,9 @@ def summarise(
         losses = (log_total.sum(0) - y.ravel() @ logits.reshape(-1, k)).clip(min=0)
     else:
         losses = _squares(f - y) / 2
-    alignment = _alignment(levelled, y) if classes else np.zeros(k)
+    alignment = np.zeros(k)
+    if classes:  # levelling helps an agent that saw few of the classes, and not if they are renamed
+        alignment = _alignment(np.concatenate([f, levelled], 2), y).reshape(2, k).max(0)
     errors = (levelled - y).reshape(-1, k)
     errors[:, ~usable], losses[~usable] = absurd, absurd**2
     f, y = f - f.sum(1, keepdims=True) / rows, y - y.sum(1, keepdims=True) / rows
