@@ -61,6 +61,16 @@ def test_the_report_opens_with_what_happened(tmp_path, capsys):
         assert sentence in opening
 
 
+def test_a_body_with_weights_of_its_own_is_drawn_and_described(tmp_path):
+    record_run(tmp_path, NAMES, 4)
+    assert "The layers before it" not in Page(write_report(tmp_path)).text
+    heads, bodies = np.eye(3).tolist(), [[0.5, 0.25, 0.25], [0.25, 0.5, 0.25], [0.25, 0.25, 0.5]]
+    record_run(tmp_path / "split", NAMES, 4, mixing=heads, body_mixing=bodies)
+    text = Page(write_report(tmp_path / "split")).text
+    assert "took 100% of its last layer from itself, and 50% of its other layers" in text
+    assert "The layers before it" in text
+
+
 def test_the_charts_show_the_runs_own_numbers(tmp_path):
     p = [[0.0, 1.0, 0.0], [0.0, 0.5, 0.5], [0.0, 0.0, 1.0]]
     page = Page(write_report(record_run(tmp_path, NAMES, 4, mixing=p)))

@@ -144,7 +144,7 @@ def _mixing(outcome: Outcome) -> str:
         features = median(row[index] for index, row in enumerate(body))
         return (
             f"In the last mix a typical site took {_percent(own)} of its last layer from itself,"
-            f" and {_percent(features)} of the others; equal weights would give {_percent(even)}."
+            f" and {_percent(features)} of its other layers; an equal share is {_percent(even)}."
         )
     if own >= _OWN_WEIGHT_ALONE:
         return f"The sites trained almost alone: a typical one kept {own:.0%} of its own model."
@@ -155,7 +155,7 @@ def _mixing(outcome: Outcome) -> str:
 
 
 def _percent(share: float) -> str:
-    return f"{100 * share:.2g}%"
+    return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
 
 
 def _trend(outcome: Outcome) -> str:

@@ -76,7 +76,7 @@ class Reports:
         errors *= np.sqrt(np.minimum(precision, WORST**2 / (squares + TINY)))[..., None]
         usual = median(losses[healthy])
         excess = (losses - usual) * (1 if classes else _precision(2 * usual, rows))
-        sums = map(stack, ("covariance", "variance", "label_variance"))
+        sums = stack("covariance"), stack("variance"), stack("label_variance")
         return cls(np.array(sites), rows, errors, excess, *sums, stack("alignment").clip(-1, 1))
 
     def by_site(self, round: int, divide: bool) -> tuple[Indices, Array, Array]:
