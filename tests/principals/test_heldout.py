@@ -30,6 +30,17 @@ def test_a_site_with_wrong_labels_is_shut_out(classes, outputs):
     assert decision.p[1:, 0].max() < 1e-3
 
 
+@pytest.mark.parametrize(("agreed", "trusted"), [(4, True), (6, True), (10, False)])
+def test_a_group_with_its_own_labels_is_trusted_unless_all_the_rest_agree(agreed, trusted):
+    truths = 3 * torch.eye(10).repeat(16, 1, 1)
+    for group in (1, 2):  # three groups give the first classes the same names
+        truths[group::4, :, agreed:] = truths[group::4, :, agreed:].roll(group + 1, 2)
+    truths[3::4] = truths[3::4].roll(5, 2)
+    decision = Linear(truths, classes=True, rows=25).decide()
+    assert decision.trust[3::4].min() > 0.95 if trusted else decision.trust[3::4].max() < 0.2
+    assert decision.p[::4, 3::4].sum(1).max() < 0.02
+
+
 def test_a_site_whose_labels_are_noise_is_distrusted():
     truths = alike(outputs=4)
     truths[0] = 0

@@ -106,12 +106,22 @@ class Trust:
         # Where agents differ widely in how they do elsewhere, there is no norm to contradict.
         scatter = 1.5 * median(np.abs(abroad[healthy] - usual))
         contrary *= ramp(usual / (scatter + TINY), 1.3, 2)
+        if self._classes and contrary.any():
+            contrary *= 1 - self._own_convention(correlation, usual, healthy)
 
         # Noise: neither the site's own agent nor those nearby can predict its labels.
         visitors = weighted_median(correlation[:, :k].T, self._nearness[:, :k] * healthy)
         best = np.maximum(visitors, np.diag(correlation))
         shortfall = (usual / 2 - best) * np.sqrt(evidence[:k])
         return 1 - np.stack([broken, np.maximum(contrary, ramp(shortfall, 1.5, 2.5))])
+
+    def _own_convention(self, correlation: Array, usual: float, healthy: Mask) -> Array:
+        """Near 1 for an agent in a group that labels alike, where the rest are divided too."""
+        k = len(healthy)
+        at_home = max(float(median(correlation[np.arange(k), self._home][healthy])), TINY)
+        peers = np.sort(correlation[:, :k] * (1 - np.eye(k)), axis=1)[:, -max(2, k // 8)]
+        divided = 1 - ramp(np.array(usual / at_home), 0.75, 0.9)
+        return divided * ramp(peers / at_home, 0.6, 0.8)
 
 
 def _nearness(setting: Setting) -> Array:
