@@ -34,6 +34,17 @@ CODED = having(x=dict.fromkeys(range(0, 120, 7), -200), price=dict.fromkeys(rang
         (DRAW.integers(0, 2, 200), [-9] * 4, {-9: True}),
         (DRAW.uniform(0, 40, 200), [365] * 30, {365: False}),
         (DRAW.integers(1, 3, 200), [9] * 8, {9: False}),
+        (np.arange(361), [999] * 9, {999: True}),
+        (np.arange(-20, 40), [-99.9] * 9, {-99.9: True}),
+        (np.arange(-100, -40), [-200] * 9, {-200: True}),
+        (np.arange(-90, 90), [-999.25] * 9, {-999.25: True}),
+        (np.arange(0, 5000, 50), [9999] * 9, {9999: False}),
+        ([*range(30)] * 9, [255] * 9, {255: False}),
+        ([1, 2, 3, 4, 5] * 9, [9] * 9, {9: False}),
+        ([1, 2, 3, 4, 5] * 9, [-9, -8, -1] * 3, {-9: False, -8: False, -1: False}),
+        (np.arange(0, 9999, 100), [9999] * 90, {}),
+        ([9.99, 19.99, 29.99] * 9, [99.99] * 9, {}),
+        ([199, 299, 399] * 9, [999] * 9, {}),
         (DRAW.normal(15, 9, 200), [-999], {}),
         (DRAW.uniform(100, 140, 200), [0] * 50, {}),
         (DRAW.integers(18, 95, 200), [99] * 5, {}),
@@ -93,6 +104,12 @@ def test_a_number_that_is_ordinary_at_another_site_is_no_code(tmp_path, value, e
     federation = load(write_folder(tmp_path, rows), site=None, auto=True)
     assert "repeats" not in warned(federation)
     assert features(federation)["x"]["missing_codes"] == []
+
+
+def test_a_code_may_be_of_the_size_of_the_values_if_it_is_far_outside_their_range(tmp_path):
+    rows = having(x={i: 840 + i % 20 for i in range(120)} | dict.fromkeys((0, 3, 6), 999.9))
+    federation = load(write_folder(tmp_path, rows), site=None, auto=True)
+    assert features(federation)["x"]["missing_codes"] == [999.9]
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,9 @@ if TYPE_CHECKING:
 
 Codes = dict[str, list[float]]  # by column
 
-_USUAL = re.compile(r"9+[6-9]|77+|88+|32767|32768|65535|2147483647|2147483648")  # without the point
+# The digits, without the point. Well logs write -999.25.
+_USUAL = re.compile(r"9+[6-9]|77+|88+|99925|32767|32768|65535|2147483647|2147483648")
+_SOMETIMES = frozenset({-128, -127, 255, 990, 6999, 9990})  # codes of devices, or real values
 _HUGE = 1e19  # the fill values of scientific formats, such as 1e20 and 9.97e36
 _OUTERMOST = 4  # different values at each end that may be codes
 _NEAR = 0.25  # of a code's size
@@ -68,11 +70,13 @@ def settle_codes(
         for name, code, _ in suspects:
             values = values_of(table, name)
             counts.rows.append(int((values == code).sum()))
-            counts.may_be_real.append(_lies_among(values, code))
+            # A pressure of 999.9 is near 850 in size, yet far outside its range.
+            is_real = _lies_among(values, code) and code not in _codes_beside(values, code)
+            counts.may_be_real.append(is_real)
         for name, code in elsewhere:
             values = values_of(table, name)
             counts.rows.append(int((values == code).sum()))
-            counts.may_be_real.append(not find_codes(np.append(values, [code] * 3)).get(code))
+            counts.may_be_real.append(not _codes_beside(values, code).get(code))
         return counts
 
     def decide(counts: dict[str, CodeCounts]) -> Codes:
@@ -113,6 +117,11 @@ def _merge(sent: dict[str, SuspectedCodes]) -> list[tuple[str, float, bool]]:
         for name, code, plain in each.codes:
             is_plain[name, code] |= plain
     return [(name, code, plain) for (name, code), plain in sorted(is_plain.items())]
+
+
+def _codes_beside(values: np.ndarray, code: float) -> dict[float, bool]:
+    """The codes that the column would have if this number repeated in it."""
+    return find_codes(np.append(values, [code] * 3))
 
 
 def _lies_among(values: np.ndarray, code: float) -> bool:
@@ -166,23 +175,36 @@ def _judge(outer: dict[float, int], rest: np.ndarray) -> dict[float, bool]:
     nearest = distinct[:6]
     steps = gap / abs(nearest[-1] - nearest[0]) * (len(nearest) - 1)
     # The only negative values of an amount are codes, even if the amounts vary widely.
-    are_only_negatives = (
-        max(outer) < 0 <= rest[0]
-        and len(repeated) == len(outer)
-        and (all(map(_is_usual, outer)) or (steps >= 5 and all(map(_is_round, outer))))
-    )
+    are_only_negatives = max(outer) < 0 <= rest[0] and len(repeated) == len(outer)
+    are_usual, is_varied = all(map(_is_usual, outer)), len(distinct) >= 10
     codes = {}
     for value, rows in repeated.items():
-        is_spike = rows >= 5 and len(distinct) >= 10 and rows >= 5 * len(rest) / len(distinct)
-        if are_only_negatives:
-            codes[value] = bool(_is_usual(value) or len(distinct) >= 10)
-        elif _is_usual(value) and spreads >= 1.5:
-            codes[value] = bool(spreads >= 2)
-        elif value < 0 and _is_round(value) and len(distinct) >= 10 and spreads >= 2:
+        is_spike = rows >= 5 and is_varied and rows >= 5 * len(rest) / len(distinct)
+        # A ceiling has values just below it, and a code has an empty stretch.
+        is_apart = rows >= 5 and is_varied and steps >= 10
+        if are_only_negatives and (are_usual or (steps >= 5 and all(map(_is_round, outer)))):
+            codes[value] = are_usual or is_varied or (value < -9 and _is_usual(value))
+        elif are_only_negatives and min(outer) == -9 and not is_varied:  # a survey's -9, -8, -1
+            codes[value] = False
+        elif _is_usual(value) and value > 0 and _are_prices(distinct):
+            codes |= {value: False} if spreads >= 10 else {}
+        elif _is_usual(value) and (spreads >= 1.5 or (is_apart and spreads >= 0.5)):
+            codes[value] = bool(spreads >= 2 or (is_apart and spreads >= (1.5 if value > 0 else 1)))
+        elif value < 0 and _is_round(value) and is_varied and spreads >= (1.5 if is_spike else 2):
             codes[value] = rows >= 3
-        elif (is_spike and spreads >= 3) or (value == 9 and rows >= 5 and spreads >= 3):
+        elif (
+            (is_spike and spreads >= 3)
+            or (value in _SOMETIMES and is_apart and spreads >= 1.5)
+            or (value == 9 and rows >= 5 and steps >= 4 and spreads >= 1)
+        ):
             codes[value] = False
     return codes
+
+
+def _are_prices(distinct: np.ndarray) -> bool:
+    """As 19.99 and 399 are, beside which 99.99 and 999 are prices too."""
+    nearest = distinct[:20].tolist()
+    return 2 * sum(_written(value).endswith("9") for value in nearest) > len(nearest)
 
 
 def _is_usual(value: float) -> bool:
