@@ -38,8 +38,10 @@ def test_names_of_people_however_joined_or_cased():
     people = (
         "CONTACTLASTNAME contact_last_name lastname LastName2 custlname CUSTOMERNAME FRST_NM"
         " NAMELAST patient's_name Prénom NACHNAME Kundenname nombre_cliente ФАМИЛИЯ 성명"
+        " reviewerName BILLTOFULLNAME ContactPerson ＬＡＳＴＮＡＭＥ"
     )
     things = "PRODUCTNAME filename city_name surface last_visit first_class has_middle_name"
+    things += " reagent_name factor_name"
     assert [name for name in people.split() if not names_people(name)] == []
     assert [name for name in things.split() if names_people(name)] == []
 
@@ -57,6 +59,10 @@ def test_names_of_people_however_joined_or_cased():
         ("MESS_DATUM", stamp("%Y%m%d%H", 7), "date", None),
         ("TIMESTAMP_START", stamp("%Y%m%d%H%M", 7.5), "date", "number"),
         ("when", lambda i: stamp("%Y%m%d", 8)(i) if i % 40 else 99_999_999, "date", "number"),
+        ("ended", lambda i: 0 if i % 5 > 1 else stamp("%Y%m%d", 8)(i), "date", "number"),
+        ("time", stamp("%Y%m%dT%H%M%SZ", 7), "date", None),
+        ("time", stamp("%Y%m%d %H:%M", 7), "date", None),
+        ("app_sent", stamp("%d.%m.%y", 24), "date", "date"),
         ("order_no", lambda i: 20_240_101_01 + i // 3 % 20 + 100 * (i // 60), None, None),
         ("revenue", lambda i: 20_000_000 + 7_919 * (i // 6), "number", "number"),
         ("firmware", lambda i: ["1.2.10", "1.3.11", "2.1.13"][i // 3 % 3], "category", "date"),
@@ -72,7 +78,7 @@ def test_what_a_column_is_now_and_was_for_older_runs(having, name, value, now, f
 
 
 @pytest.mark.parametrize("options", [{}, {"dates": "t"}])
-@pytest.mark.parametrize("pattern", ["%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M%S"])
+@pytest.mark.parametrize("pattern", ["%Y%m%d", "%Y%m%d%H", "%Y%m%d:%H%M", "%Y%m%d%H%M%S"])
 def test_dates_in_digits_are_those_dates_and_steer_the_split(having, pattern, options):
     federation = having("t", stamp(pattern, 8), **options)
     written = having("t", stamp("%Y-%m-%d" if pattern == "%Y%m%d" else "%Y-%m-%d %H:%M", 8))
@@ -97,6 +103,19 @@ def test_a_count_is_warned_of_or_is_a_regression(having):
     assert "count" not in warned(having("price", counts.__getitem__, task="classification"))
     assert "count" not in warned(having("price", lambda i: i % 5))
     assert having("price", counts.__getitem__, auto=True).task.kind == "regression"
+
+
+@pytest.mark.parametrize(
+    ("name", "now"),
+    [
+        *((name, "regression") for name in ("NUMCLAIMS", "claimcount", "qty", "no_of_rooms")),
+        *((name, "classification") for name in ("account", "county", "nb_class")),
+    ],
+)
+def test_a_count_that_does_not_thin_out_is_known_by_its_name(having, name, now):
+    options = {"target": name, "auto": True}
+    assert having(name, lambda i: i % 4, **options).task.kind == now
+    assert having(name, lambda i: i % 4, rules_version=1, **options).task.kind == "classification"
 
 
 def test_side_categories_of_three_sites_ignore_case(having, tmp_path):

@@ -42,12 +42,16 @@ _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _IN_DIGITS = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?")
 _YEAR_FIRST = re.compile(r"([12]\d{3})(?:[-/](\d\d)|[年년] ?(\d\d?)[月월] ?(\d\d?)[日일])")
 _MONTH_YEAR = re.compile(r"(\d\d?)/([12]\d{3})")
+_PACKED_WITH_CLOCK = re.compile(
+    r"((?:1[89]|2[01])\d\d)(\d\d)(\d\d)[Tt _:-]"
+    r"(\d\d?(?=:)|\d\d):?(\d\d)(?::?(\d\d))?(?:\.\d+)?[Zz]?"
+)
 _DOTTED = re.compile(r"[0-9]+(?:\.[0-9]+){1,3}")
 _OF_DATES = re.compile(
     r"date\b|\bdate|datum|fecha|\b(?:day|tag|time|dob|born|birth|dt|month|monat)\b"
 )
 _OF_VERSIONS = re.compile(
-    r"version|firmware|software|\b(?:ver|fw|sw|os|app|build|rev|revision|sdk)\b"
+    r"version|firmware|software|^(?:kernel|driver|v)$|\b(?:ver|fw|sw|os|app|build|rev|revision|sdk)\b"
 )
 
 
@@ -65,6 +69,12 @@ def parse_date(text: str) -> tuple[float, ...]:
     time = (3600 * hour + 60 * minute + float((clock[3] or "0").replace(",", "."))) / 86_400
     days = _parse_day(text[: clock.start()]) if clock.start() else (0.0,) * 3
     return tuple(day + time for day in days)
+
+
+def unpacked(text: str) -> str:
+    """20240131T2359 and its kind in a spelling that `parse_date` reads. Other texts stay."""
+    found = _PACKED_WITH_CLOCK.fullmatch(text)
+    return "{}-{}-{} {}:{}:{}".format(*found.groups("00")) if found else text
 
 
 def dates_from_numbers(values: np.ndarray) -> np.ndarray:
@@ -102,13 +112,17 @@ def are_versions(name: str, texts: list[str]) -> bool:
     if not parts or names_dates(name):
         return False
     if _OF_VERSIONS.search(" ".join(words_of(name))):  # a build may also be known by its date
-        return not all(len(each[-1]) == 4 or len(each[0]) == 4 for each in parts)
+        is_padded = len(parts) >= 12 and all([*map(len, each)] == [2] * 3 for each in parts)
+        return not (is_padded or all(4 in (len(each[0]), len(each[-1])) for each in parts))
     if len(parts) < len(numbered):
         return False
     if any(len(part) == 4 or part[0] == "0" != part for each in parts for part in each):
         return False  # a full year, or the padding of 01.02.10
-    dates = sum(not math.isnan(_parse_day(".".join(each))[0]) for each in parts)
+    dates = np.isfinite([_parse_day(".".join(each))[:2] for each in parts]).sum(0).max()
     if 10 * dates < 9 * len(parts):  # as with 1.0.12 and 1.2.3
+        return True
+    firsts, seconds = ({int(each[place]) for each in parts} for place in (0, 1))
+    if max(firsts | seconds) < 10 and len(firsts) > 1 and len(seconds) > 1:
         return True
     # Days soon pass 12, and the first of each month soon makes a dozen dates.
     return len(parts) < 12 and all(int(each[0]) <= 12 for each in parts)

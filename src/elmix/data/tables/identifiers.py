@@ -25,8 +25,10 @@ _PEOPLE = (
     "|student|pupil|teacher|doctor|physician|surgeon|nurse|clinician|provider|owner|holder|manager"
     "|driver|passenger|guest|buyer|seller|applicant|respondent|interviewer|author|player|donor"
     "|recipient|sender|borrower|tenant|resident|mother|father|parent|spouse|child|guardian"
-    "|salesperson|sales ?rep|agent|officer|inspector|operator|technician|supervisor|coach|candidate"
-    "|voter|victim|witness|kunden?|patienten|mitarbeiter|cliente|paciente"
+    "|salesperson|sales ?rep|(?<!re)agent|officer|inspector|operator|technician|supervisor"
+    r"|assignee|reviewer|director|\bactor|artist|consultant|therapist|caregiver|instructor|farmer"
+    "|beneficiary|insured|worker|cashier|payee|next ?of ?kin|dentist|midwife|lawyer|attorney"
+    "|coach|candidate|voter|victim|witness|kunden?|patienten|mitarbeiter|cliente|paciente"
 )
 _PARTS = (
     "fi?rst|last|second|middle|given|christian|family|maiden|sur|fore|full|nick|legal|preferred"
@@ -34,7 +36,8 @@ _PARTS = (
 _NAME_OF_PERSON = re.compile(
     rf"(first|last|middle|given|maiden|sur|nick) ?names?"
     rf"|({_PEOPLE})( ?s)? ?({_PARTS}|[flm])? ?(names?|nm\b)"
-    rf"|\b({_PARTS}|[flm]|pt|pat|emp|dr|rep|host|billing|ship ?to) ?(names?|nm)\b"
+    rf"|\b({_PARTS}|[eflm]|lst|mid|pt|pat|emp|dr|rep|kin|host|billing|ship ?to) ?(names?|nme?)\b"
+    r"|[a-z](full|family|fore)names?$|\b(screen|profile) ?names?$|contact ?person$"
     rf"|\bnames? ?(of ?)?(the ?)?({_PEOPLE}|{_PARTS})\b"
     rf"|\b({_PEOPLE}) ?(first|last)$"
     rf"|\b(nom|nome|nombre) ?(d[eou]l? ?)?({_PEOPLE})\b"
@@ -69,7 +72,7 @@ def names_people(name: str) -> bool:
 
 def _plain_words(name: str) -> str:
     unaccented = "".join(
-        c for c in unicodedata.normalize("NFD", name) if c.isascii() or c.isalpha()
+        c for c in unicodedata.normalize("NFKD", name) if c.isascii() or c.isalpha()
     )
     return " ".join(words_of(unicodedata.normalize("NFC", unaccented)))
 

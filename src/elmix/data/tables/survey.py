@@ -125,7 +125,13 @@ class _Counter:
             may_be = self.is_current or not fractions
         elif self.is_current:  # an order's number may begin with its date
             is_numbering = not (_NUMBERING.isdisjoint(words_of(name)) or names_dates(name))
-            is_packed = any(low < middle / 10**digits < high for digits in (0, 2, 4, 6))
+            # Most rows may have no date, and a 0 or a 99991231 in its place.
+            inner = ordered[np.searchsorted(ordered, ordered[0], "right") % len(ordered)]
+            is_packed = any(
+                low < each / 10**digits < high
+                for each in (middle, inner)
+                for digits in (0, 2, 4, 6)
+            )
             may_be = not fractions and is_packed and not is_numbering
         else:
             may_be = not fractions and low < middle < high

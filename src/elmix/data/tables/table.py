@@ -15,7 +15,13 @@ from elmix.config.tables import ReadOptions
 from elmix.core.heartbeat import heartbeat
 from elmix.core.text import WARNING, counted, listing, quoted
 from elmix.data.tables.cells import TEXT, Cells, Coded, Parsed
-from elmix.data.tables.dates import ORDERS, dates_from_numbers, moments_from_numbers, parse_date
+from elmix.data.tables.dates import (
+    ORDERS,
+    dates_from_numbers,
+    moments_from_numbers,
+    parse_date,
+    unpacked,
+)
 from elmix.data.tables.names import fold, tidy, words_of
 from elmix.data.tables.numbers import Numbers, parse_number, parse_numbers
 from elmix.data.tables.private import CellError
@@ -322,7 +328,8 @@ class Column:
 
     @cached_property
     def _date_readings(self) -> np.ndarray:
-        return np.array([parse_date(text) for text in self._others[2]]).reshape(-1, len(ORDERS))
+        texts = self._others[2] if self.table.has_first_rules else map(unpacked, self._others[2])
+        return np.array([parse_date(text) for text in texts]).reshape(-1, len(ORDERS))
 
     def _decimal_mark(self) -> str:
         table, parsed = self.table, self.parsed

@@ -1,6 +1,7 @@
 """Settles the task and its classes, and drops the rows that have no target."""
 
 import math
+import re
 from collections import Counter
 from dataclasses import replace
 from typing import Any
@@ -26,6 +27,12 @@ _CLASS_WORDS = frozenset(
 )
 _QUANTITY_WORDS = frozenset(
     {"count", "counts", "n", "num", "number", "total", "amount", "quantity", "days", "score"}
+)
+# Matches a name's words, with spaces between them. A "discount" or an "account" counts nothing.
+_COUNTING = re.compile(
+    r"\b(counts?|cnt|qty|quantity|anzahl\w*)$|(?<!dis)(?<!ac)count$"
+    r"|^(n|nb|no of|num|number of|anzahl) \w|^(numberof|noof|num)\w+s$"
+    r"|\b(visits|children|kids|goals|claims|\w*rooms|admissions|accidents|calls|defects|errors)$"
 )
 _FEW_ROWS = 10  # of a class
 
@@ -86,6 +93,8 @@ def settle_task(
     are_classes = plan["task"] == "classification"
     if plan["task"] == "few" and 2 <= len(counts) <= MOST_INFERRED_CLASSES:
         are_classes = not (plan["auto"] and _is_quantity(plan["targets"][0], counts))
+        if plan["auto"] and options.rules_version > 1:
+            are_classes &= not _is_surely_count(plan["targets"][0], counts)
     if not are_classes:
         hint = " (inferred; data.task sets it)" * is_inferred
         notes.append(f"task: regression of {targets}{hint}")
@@ -120,9 +129,13 @@ def settle_task(
 
 def _is_surely_count(name: str, counts: Counter[str]) -> bool:
     """Grades of a disease thin out too, so it takes the name, or a top class too rare to learn."""
+    words = words_of(name)
+    if len(counts) > 2 and _COUNTING.search(" ".join(words)) and words[-1] not in _CLASS_WORDS:
+        return True
     top = max(counts, key=lambda label: parse_number(label)[0])
-    is_plain = counts[top] < _FEW_ROWS or not _QUANTITY_WORDS.isdisjoint(words_of(name))
-    return is_plain and _is_quantity(name, counts)
+    # Alone, "num" may be the number of a diagnosis.
+    is_named = bool(_QUANTITY_WORDS.intersection(words) - {"num"})
+    return (is_named or counts[top] < _FEW_ROWS) and _is_quantity(name, counts)
 
 
 def _is_quantity(name: str, counts: Counter[str]) -> bool:
