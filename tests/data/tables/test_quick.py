@@ -157,3 +157,12 @@ def test_a_clean_file_is_parsed_once(tmp_path, monkeypatch, delimiter, decimal, 
     assert table.find("site").labels[1][:2] == ["000", "001"]
     assert table.find("place").labels[1] == frame.place[:2].tolist()
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize("extra", [1, 256])
+def test_a_long_row_far_down_is_refused_with_its_line(tmp_path, extra):
+    rows = ["x,y", *["1.5,2.5"] * 40_000]
+    rows[35_000] += ",3" * extra
+    (tmp_path / "t.csv").write_text("\n".join(rows))
+    with pytest.raises(InputError, match=f"line 35001: {2 + extra} cells for 2 columns"):
+        read_table(tmp_path / "t.csv", ReadOptions(), ["y"], "data.path")

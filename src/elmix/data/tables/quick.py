@@ -167,8 +167,10 @@ def _are_regular(lines: np.ndarray, ends: np.ndarray, delimiter: int, width: int
         if not opens_cell.all() or (np.searchsorted(places, ends) % 2).any():
             return False
         delimiters &= ~np.logical_xor.accumulate(quotes)
-    counts = np.add.reduceat(delimiters.view(np.uint8), np.append(0, ends[:-1]), dtype=np.uint32)
-    return bool((counts == width - 1).all())
+    # Bytes add up quickest, and the total shows whether any sum went past 255.
+    kind = np.uint8 if width <= 256 else np.uint32
+    counts = np.add.reduceat(delimiters.view(np.uint8), np.append(0, ends[:-1]), dtype=kind)
+    return bool((counts == width - 1).all() and counts.sum() == np.count_nonzero(delimiters))
 
 
 def _looks_plain(sample: np.ndarray, table: Table, is_named: bool) -> bool:
