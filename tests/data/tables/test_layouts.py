@@ -37,6 +37,18 @@ def test_row_names_from_r(tmp_path, delimiter):
     assert cells(named) == {"row": ["1", "2", "7"], **columns}
 
 
+def test_quotes_as_r_escapes_them(tmp_path):
+    table = read(tmp_path, '"u" "y"\n"1" "5\\" pipe" 2\n"2" "the \\"Inn\\"" 3\n')
+    assert cells(table) == {"u": ['5" pipe', 'the "Inn"'], "y": ["2", "3"]}
+    table = read(tmp_path, 'u,v,y\n"C:\\a\\","b",2\n"c\\""d",e,3\n')
+    assert cells(table)["u"] == ["C:\\a\\", 'c\\"d']
+
+
+def test_a_remark_on_every_row_shifts_no_column(tmp_path):
+    table = read(tmp_path, "day x y\n1 5 6 Provisional\n2 7 8 Provisional\n")
+    assert cells(table) == {"day": ["1", "2"], "x": ["5", "7"], "y": ["6", "8"]}
+
+
 STATION = """\
 Madeupton, 25m above the sea
 An estimate has a * after it.
@@ -61,6 +73,29 @@ def test_a_station_file(tmp_path):
     one_word = STATION.replace("Moved to 5 High Street", "")
     named = read(tmp_path, one_word, columns=["yyyy", "mm", "y", "sun", "note"])
     assert cells(named)["note"] == ["", "", "Provisional", ""]
+
+
+@pytest.mark.parametrize(
+    "remark", ["\tProvisional", " (estimated)", " * revised", "\nClosed in 2020"]
+)
+def test_remarks_among_a_station_s_rows(tmp_path, remark):
+    table = read(tmp_path, STATION.replace("53.4", f"53.4{remark}"))
+    assert table.find("y").numbers.tolist() == [1.5, 11.6, 3.5, 4.5]
+    assert table.find("sun").numbers[1] == 53.4
+
+
+def test_flags_and_their_notes(tmp_path):
+    rows = "".join(f"a,1,{y}\n" for y in ("1.5E", "2 p", "3¹", "4 Provisional", "10³", "720p", "5"))
+    table = read(tmp_path, f"site,x,y\n{rows}¹ revised, see above\nSource: Office, 2024\n")
+    assert list(map(str, table.find("y").numbers)) == [
+        "1.5",
+        "2.0",
+        "3.0",
+        "4.0",
+        "nan",
+        "nan",
+        "5.0",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -90,6 +125,13 @@ PRESSURES = ["site", "Before sys", "Before dia", "After sys", "After dia", "y"]
         (
             "site,u,,v,,y\n,2020,2021,2020,2021,",
             ["site", "u 2020", "u 2021", "v 2020", "v 2021", "y"],
+        ),
+        ("site,u,,v,,y\n,1,2,1,2,", ["site", "u 1", "u 2", "v 1", "v 2", "y"]),
+        ("site,Arm,,,,y\n,Before,,After,,\n,sys,dia,sys,dia,", PRESSURES),
+        (",Before,Before,After,After,y\n,sys,dia,sys,dia,\nsite,,,,,", PRESSURES),
+        (
+            "site,a,b,c,d,y\nWhere?,Age?,Size?,Far?,Near?,Score\nq1,q2,q3,q4,q5,q6",
+            ["site", *"abcdy"],
         ),
         ("Made:,today,,,,\n,a,b,c,d,y", ["a", "b", "c", "d", "y"]),
         ("site,a,b,c,d,y\n,mm,mm,kg,kg,", ["site", "a", "b", "c", "d", "y"]),
@@ -131,6 +173,30 @@ def test_a_sheet_for_each_site(tmp_path):
     assert 'left out the sheets that have no "price": "notes"' in warned(federation)
     table = read_table(path, ReadOptions(), ["price", "sheet"], "rows")
     assert table.where(30).endswith('t.xlsx, sheet "NA", line 3')
+
+
+def test_sheets_that_are_no_sites(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["x", "y"])
+    rows = [["x", "y"], [1, 2], [3, 4]]
+    for title, own in {"a": rows, "b": rows, "old": rows, "means": [["at", "y"], ["a", 3]]}.items():
+        sheet = book.create_sheet(title)
+        for row in own:
+            sheet.append(row)
+    book["old"].sheet_state = "hidden"
+    book.save(path := tmp_path / "t.xlsx")
+    table = read_table(path, ReadOptions(), ["y", "sheet"], "data.path")
+    assert cells(table) == {"x": ["1", "3"] * 2, "y": ["2", "4"] * 2, "sheet": [*"aabb"]}
+    for reason in ('are hidden: "old"', 'have no rows: "Sheet"', 'have other columns: "means"'):
+        assert reason in remarks(table)
+
+
+def test_a_stata_scale_with_labels_at_its_ends_is_numbers(tmp_path):
+    labels = {"y": {0: "Never", 10: "Always", 99: "Refused"}, "sex": {1: "f", 2: "m"}}
+    frame = pd.DataFrame({"y": [0, 4, 10, 99], "sex": [1, 2, 2, 1]})
+    frame.to_stata(path := tmp_path / "t.dta", write_index=False, value_labels=labels)
+    table = read_table(path, ReadOptions(), ["y"], "data.path")
+    assert cells(table) == {"y": ["0", "4", "10", "Refused"], "sex": [*"fmmf"]}
 
 
 @pytest.mark.parametrize("first", ["c,<0.5,<0.5", "c,> 9,<LOD", "a,ND,ND", "2024-01-31,ND,ND"])

@@ -35,6 +35,7 @@ GAPS = ["", "", "NA", "?", "nan", "NaN", "-", ".", "#N/A", "Null", "nA", "-999",
 STRAYS = ["inf", "-Infinity", "1e999", "+nan", "<0.5", "1e", "1e 5", "1_0", "0x1f", "1d5", "+5"]
 STRAYS += [" 7 ", "1.000", "1,000", "2.5", "2,5", "3*", "5%", "-0", "5.", ".5", "１２", "- 1", "\t"]
 STRAYS += ["two\nlines", "1\u00a0", "1 2", "True", "e5", "+", "1.5.2", "\x0c2", "1\x1f"]
+STRAYS += ["4.48E", "4.5 p", "7²", '5\\" pipe']
 FLAWS = [
     lambda line, head, mark: "",
     lambda line, head, mark: head,

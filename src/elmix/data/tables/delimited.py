@@ -20,6 +20,11 @@ from elmix.errors import InputError
 
 # On a tie the earlier wins: commas also occur inside numbers.
 _DELIMITERS = "\t;|,"
+# Lines whose quotes all enclose whole cells, with any quote inside doubled, or escaped.
+_DOUBLED, _ESCAPED = (
+    re.compile(rf'(?:[^"]++|(?<![^ \t;|,])"(?:{inside})*+"(?![^\s;|,]))*+')
+    for inside in (r'[^"]++|""', r'\\"|[^"]')
+)
 
 
 def fill_from_text(table: Table, data: bytes, expected: Sequence[str]) -> None:
@@ -35,7 +40,8 @@ def fill_from_text(table: Table, data: bytes, expected: Sequence[str]) -> None:
         )
 
     def lines() -> Iterator[str]:
-        return io.TextIOWrapper(io.BytesIO(data), encoding, newline="")
+        text = io.TextIOWrapper(io.BytesIO(data), encoding, newline="")
+        return text if table.has_first_rules else map(_with_doubled_quotes, text)
 
     head = list(islice((line for line in lines() if line.strip()), HEAD_ROWS))
     delimiter = _find_delimiter(head, table.options.delimiter, expected)
@@ -63,8 +69,15 @@ def fill_from_text(table: Table, data: bytes, expected: Sequence[str]) -> None:
     fill_table(table, _rows(lines(), delimiter, table.label), expected, shortcut)
 
 
+def _with_doubled_quotes(line: str) -> str:
+    """R's write.table puts a backslash before a quote inside a cell."""
+    is_escaped = '\\"' in line and _ESCAPED.fullmatch(line) and not _DOUBLED.fullmatch(line)
+    return line.replace('\\"', '""') if is_escaped else line
+
+
 def _rows(lines: Iterator[str], delimiter: str, label: str, trim: bool = True) -> Iterator[Row]:
     if delimiter == " ":
+        lines = (line if '"' in line else line.replace("\t", " ") for line in lines)
         lines = (line.strip(" \r\n") + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=trim)
     line = 1

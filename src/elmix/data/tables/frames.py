@@ -1,8 +1,10 @@
 """Tables whose columns have types: data frames, Parquet and Stata."""
 
 import io
+import re
 import struct
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,11 @@ from elmix.data.tables.table import Table
 from elmix.errors import InputError
 
 _STATA_DAMAGE = (ValueError, TypeError, LookupError, OverflowError, StopIteration, struct.error)
+_NO_ANSWER = re.compile(
+    r"refus|declin|n.?t know|unknown|missing|no (answer|response)|not (applic|ask|answer|stated)"
+    r"|inapplic|\b(dk|na|n/a|iap|niu)\b",
+    re.IGNORECASE,
+)
 
 
 def fill_from_frame(table: Table, frame: pd.DataFrame) -> None:
@@ -75,16 +82,27 @@ def _measure(metadata: Any) -> tuple[int, list[str]]:
 
 
 def read_stata(data: bytes, label: str) -> pd.DataFrame:
-    """A value that has a label is read as that label, as Stata shows it."""
+    """A value that has a label is read as that label, unless the column is one of numbers."""
     with warnings.catch_warnings(action="ignore"):
-        for use_labels in (True, False):  # pandas refuses a label that two values share
-            try:
-                frame = pd.read_stata(io.BytesIO(data), convert_categoricals=use_labels)
-                # A gap has turned whole numbers into floats.
-                return frame.convert_dtypes(convert_string=False, convert_floating=False)
-            except _STATA_DAMAGE as error:
-                problem = str(error)
-    raise InputError(f"{label} is a damaged Stata file: {problem}")
+        try:
+            frame = pd.read_stata(io.BytesIO(data), convert_categoricals=False)
+        except _STATA_DAMAGE as error:
+            raise InputError(f"{label} is a damaged Stata file: {error}") from None
+        # A gap has turned whole numbers into floats.
+        frame = frame.convert_dtypes(convert_string=False, convert_floating=False)
+        with suppress(*_STATA_DAMAGE):  # pandas refuses a label that two values share
+            for name, shown in pd.read_stata(io.BytesIO(data)).select_dtypes("category").items():
+                frame[name] = _labelled(frame[name], shown)
+    return frame
+
+
+def _labelled(values: pd.Series, shown: pd.Series) -> pd.Series:
+    """A scale may have labels at its ends alone. There, only those such as "refused" are kept."""
+    labels = [each for each in shown.cat.categories if isinstance(each, str)]
+    if len(labels) == len(shown.cat.categories):
+        return shown
+    is_gap = shown.isin(list(filter(_NO_ANSWER.search, labels)))
+    return values.astype(object).mask(is_gap, shown.astype(object)) if is_gap.any() else values
 
 
 def _series_cells(series: pd.Series) -> Cells:

@@ -27,6 +27,8 @@ from elmix.errors import InputError
 
 _BLOCK_ROWS = 500
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
+_NOTE = re.compile(r"(sources?|notes?|quelle) ?:.*|[*#†‡§¹²³]+ ?[^\W\d].*", re.IGNORECASE)
+_MOST_UNIT_ROWS = 3  # a survey's export has the questions, and then their identifiers
 
 
 class NoRows(InputError):
@@ -54,6 +56,8 @@ def fill_table(
     trim = _trimmer(table, len(names), head[start:])
     lines, columns, short = _collect(chain(head[start:], rows), names, trim)
     keep = data_rows(table, columns, names)
+    if short and not table.has_first_rules:
+        keep[_sentences(columns, short)] = False
     if not keep.all():
         table.remark(
             "not data",
@@ -125,7 +129,8 @@ def _trimmer(table: Table, width: int, head: list[Row]) -> Callable[[int, list[s
         extra = next(cell.strip() for cell in cells[width:] if cell.strip())
         # A delimiter inside a value would have pushed other cells out of their columns.
         is_in_place = width - 1 in measured() and all(is_value(cells[i]) for i in measured())
-        if not (is_in_place and extra[0].isalpha() and not is_value(extra)):
+        is_remark = " ".join(cells[width:]).lstrip(" ([*#†‡§")[:1].isalpha()
+        if not (is_in_place and is_remark and not is_value(extra)):
             raise CellError(
                 f"{place}: {used_width(cells)} cells for {width} columns, with {quoted(extra)} left"
                 " over; put quotes around a value that holds the delimiter, name every column in"
@@ -171,32 +176,48 @@ def data_rows(table: Table, columns: list[np.ndarray], names: list[str]) -> np.n
     last = used_width(names) - 1
     for row in np.flatnonzero(columns[last] == names[last].strip()).tolist():
         keep[row] = any(fold(c[row]) != fold(n) for c, n in zip(columns, names, strict=True))
-    if len(keep) > 2:
-        keep[0] &= not _starts_with_units(table, columns)
+    keep[: _count_unit_rows(table, columns)] = False
     for row in reversed(range(1, len(keep))):
         first, *rest = (column[row] for column in columns)
         is_note = len(rest) > 1 and not any(rest) and not is_number(first)
         is_short = rest and not rest[-1] and not table.has_first_rules
         if is_short and first[:1].isalpha() and is_number(columns[0][row - 1]):
             is_note |= not any(map(is_number, rest))  # its words were divided at the spaces
+        is_note |= bool(is_short and _NOTE.fullmatch(first) and not any(rest[2:]))
         if not ((is_note or _TOTAL.fullmatch(first)) and (columns[0] == first).sum() == 1):
             break
         keep[row] = False
     return keep
 
 
-def _starts_with_units(table: Table, columns: list[np.ndarray]) -> bool:
-    """Words above numbers, in a row with nothing that only a row of data would have."""
+def _sentences(columns: list[np.ndarray], short: list[int]) -> list[int]:
+    """Of the short rows, those that start with two words where the table has numbers."""
+    if not all(2 * sum(map(is_number, c[:HEAD_ROWS])) > len(c[:HEAD_ROWS]) for c in columns[:2]):
+        return []
+    return [row for row in short if all(c[row].rstrip(":,").isalpha() for c in columns[:2])]
+
+
+def _count_unit_rows(table: Table, columns: list[np.ndarray]) -> int:
+    """How many rows of units or labels come first."""
+    most = min(1 if table.has_first_rules else _MOST_UNIT_ROWS, len(columns[0]) - 2)
+    for start in range(1, most + 1):
+        if all(_has_units(table, columns, row, start) for row in range(start)):
+            return start
+    return 0
+
+
+def _has_units(table: Table, columns: list[np.ndarray], row: int, start: int) -> bool:
+    """Words above the numbers from `start` on, and nothing that only a row of data would have."""
     is_data = is_number if table.has_first_rules else is_measurement
     words: list[np.ndarray] = []
     others: list[np.ndarray] = []
     for column in columns:
-        if fold(column[0]) not in table.markers:
-            is_measured = is_number(column[1]) and is_number(column[2])
-            if is_measured and is_data(column[0]):
+        if fold(column[row]) not in table.markers:
+            is_measured = is_number(column[start]) and is_number(column[start + 1])
+            if (is_measured or start > 1) and is_data(column[row]):
                 return False
             (words if is_measured else others).append(column)
     return len(words) >= 2 and not any(
-        (column[1:] == column[0]).any() or not np.isnan(parse_date(column[0])).all()
+        (column[start:] == column[row]).any() or not np.isnan(parse_date(column[row])).all()
         for column in ([] if table.has_first_rules else others)
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from elmix.core.text import WARNING, counted, quoted
 from elmix.data.tables.names import fold
-from elmix.data.tables.numbers import parse_number
+from elmix.data.tables.numbers import STATUS, parse_number
 from elmix.data.tables.table import MISSING, Table
 from elmix.errors import InputError
 
@@ -55,14 +55,14 @@ def find_header(table: Table, head: list[Row], expected: Sequence[str]) -> tuple
     index = max(full, key=lambda index: (scores[index], filled[index]))
     if given and 2 * scores[index] <= min(len(given), filled[index]):
         return _name_headerless(table, head, full[0])
-    names, lower = header_of_two_rows(head, [*expected, *given]) or ([], 0)
+    names, upper, lower = header_of_several_rows(head, [*expected, *given]) or ([], 0, 0)
     score = len(wanted.intersection(map(fold, names)))
-    is_among = index in (lower - 1, lower) or (not score and lower <= full[0] + 1)
+    is_among = upper <= index <= lower or (not score and upper <= full[0])
     is_better = score > scores[index] or (score == scores[index] and is_among)
     if names and is_better and not table.has_first_rules:
-        lines = f"lines {head[lower - 1][0]} and {head[lower][0]}"
+        lines = f"lines {head[upper][0]} {'and' if lower == upper + 1 else 'to'} {head[lower][0]}"
         table.remark("two rows", f"{table.label}: joined {lines} into one header")
-        _remark_on_title(table, lower - 1)
+        _remark_on_title(table, upper)
         return names, lower + 1
     if not scores[index]:
         index = next(index for index in full if filled[index] >= usual)
@@ -119,6 +119,7 @@ def _name_extra_cells(table: Table, names: list[str], below: list[Row]) -> list[
         return given
     # R's write.table starts each row with its name, and gives that column no cell in the header.
     is_shifted = all(len(cells) == len(names) + 1 for cells in rows)
+    is_shifted &= not all(STATUS.fullmatch(cells[-1].strip()) for cells in rows)
     if is_shifted and len({cells[0] for cells in rows}) == len(rows):
         table.remark(
             "unnamed 0",
@@ -129,24 +130,40 @@ def _name_extra_cells(table: Table, names: list[str], below: list[Row]) -> list[
     return names
 
 
-def header_of_two_rows(head: list[Row], expected: Sequence[str]) -> tuple[list[str], int] | None:
-    """The names, and the index of the lower row, where neither of two rows names every column."""
+def header_of_several_rows(
+    head: list[Row], expected: Sequence[str]
+) -> tuple[list[str], int, int] | None:
+    """The names, and the indices of their first and last row, where no row names every column."""
     wanted = set(map(fold, expected))
-    for index in range(1, len(head) - 1):
-        upper, lower = head[index - 1][1], head[index][1]
-        width = max(len(upper), len(lower))
-        if not _has_gaps(upper, width):
-            continue
-        upper, lower = (
-            [cell.strip() for cell in cells] + [""] * (width - len(cells))
-            for cells in (upper, lower)
-        )
-        below = [cells for _, cells in head[index + 1 : index + 6]]
-        if _are_two_rows(upper, lower, below, wanted):
-            names = _join_rows(upper, lower, wanted)
-            if not _repeats(names):
-                return names, index
+    for first in range(len(head) - 2):
+        names, last = head[first][1], first
+        while last + 2 < len(head) and (joined := _join_with_row(names, head, last + 1, wanted)):
+            names, last = joined, last + 1
+            if index_names := _with_index_names(names, head[last + 1][1]):
+                names, last = index_names, last + 1
+        if last > first and not _repeats(names):
+            return names, first, last
     return None
+
+
+def _join_with_row(upper: list[str], head: list[Row], index: int, wanted: set[str]) -> list[str]:
+    """The names that `upper` and this row make together, or none if they do not belong together."""
+    lower = head[index][1]
+    width = max(len(upper), len(lower))
+    if not _has_gaps(upper, width):
+        return []
+    upper, lower = (
+        [cell.strip() for cell in cells] + [""] * (width - len(cells)) for cells in (upper, lower)
+    )
+    below = [cells for _, cells in head[index + 1 : index + 6]]
+    return _join_rows(upper, lower, wanted) if _are_two_rows(upper, lower, below, wanted) else []
+
+
+def _with_index_names(names: list[str], cells: list[str]) -> list[str]:
+    """Under a header of several rows, pandas gives the names of its index a row of their own."""
+    count = used_width(cells)
+    is_index = count < used_width(names) and not any(names[:count])
+    return cells[:count] + names[count:] if is_index and not any(map(is_number, cells)) else []
 
 
 def _repeats(cells: list[str]) -> bool:
@@ -161,7 +178,10 @@ def _has_gaps(cells: list[str], width: int) -> bool:
 def _are_two_rows(
     upper: list[str], lower: list[str], below: list[list[str]], wanted: set[str]
 ) -> bool:
-    if any(is_measurement(cell) and not _YEAR.fullmatch(cell) for cell in (*upper, *lower)):
+    # Years may be names, and so may the numbers of visits, which recur under every group.
+    uses = Counter(lower)
+    named = (cell for cell in lower if not (cell.isdecimal() and uses[cell] > 1))
+    if any(is_measurement(cell) and not _YEAR.fullmatch(cell) for cell in (*upper, *named)):
         return False
     pairs = list(zip(upper, lower, strict=True))
     alone = [index for index, (top, bottom) in enumerate(pairs) if top and not bottom]
@@ -171,7 +191,7 @@ def _are_two_rows(
     spans = _repeats(upper) or any(bottom and not top for top, bottom in pairs[first:])
     names_numbers = any(
         fold(cell) not in MISSING
-        and (not is_number(cell) or (alone and _repeats(lower)))  # years, under their groups
+        and (not is_number(cell) or (alone and _repeats(lower)))
         and any(is_number(cells[index]) for cells in below if index < len(cells))
         for index, cell in enumerate(lower)
     )

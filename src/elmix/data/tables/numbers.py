@@ -12,7 +12,12 @@ _PLAIN = "0123456789.,+-eE"
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _TYPOGRAPHY = {**_FULL_WIDTH, **str.maketrans("−–\u00a0\u202f\u2009’", "--   '")}
 _WITH_UNIT = re.compile(r"[-−+]?\d[\d.,]*(\s?(?:[^\W\d]|[°℃/²³]){1,8})")
-_FOOTNOTE = re.compile(r" ?(?:[*#†‡§]{1,3}|\[\w{1,2}\]|\([a-z]\))$")
+STATUS = re.compile(r"(?i:\(?(?:provisional|preliminary|estimated|revised)\)?)")
+# A bare letter needs a space or decimals before it, since 12E and 720p are labels. 10³ is a power.
+_FOOTNOTE = re.compile(
+    rf"(?: ?(?:[*#†‡§]{{1,3}}|\[\w{{1,2}}\]|\([a-z]\)|(?<!\b10)[¹²³⁴-⁹ᵃᵇᶜᵈᵉᵖʳ]|{STATUS.pattern})"
+    r"|(?: |(?<=[.,]\d)|(?<=[.,]\d\d))[eEpPr])$"
+)
 _DRESSED = re.compile(
     r"'?(?P<open>\()?(?P<sign>[+-])? ?(?:[$€£¥₹] ?)?(?P<inner>-)?"
     r"(?P<digits>[\d.,](?:[\d.,' ]*[\d.,])?(?:[eE][+-]?\d+)?)"
@@ -132,7 +137,7 @@ def parse_each(
         return Numbers(np.full(len(codes), np.nan))
     marked = np.zeros(len(texts), bool)
     marked[is_number] = [
-        not text[-1].isdigit() and bool(_FOOTNOTE.search(text)) for text in texts[is_number]
+        not text[-1].isdecimal() and bool(_FOOTNOTE.search(text)) for text in texts[is_number]
     ]
     if not footnotes:
         readings[marked], marked[:] = np.nan, False

@@ -101,7 +101,7 @@ def fill_quickly(
 ) -> bool:
     """Whether it filled the table from `data`, which is UTF-8."""
     body = _regular_body(data, first_line, delimiter, len(names))
-    if body is None or not data_rows(table, body.cells([0, 1, 2, len(body) - 1]), names).all():
+    if body is None or not data_rows(table, body.cells([*range(5), len(body) - 1]), names).all():
         return False
     samples = body.cells(sampled_rows(len(body)))
     shown = {
@@ -145,7 +145,7 @@ def _regular_body(data: bytes, first_line: int, delimiter: str, width: int) -> _
         for start in range(0, end, _BLOCK)
     ]
     bounds = np.concatenate([[0], *breaks, [end]])[first_line - 1 :]
-    if len(bounds) < 5 or np.diff(bounds).max() > csv.field_size_limit():
+    if len(bounds) < 7 or np.diff(bounds).max() > csv.field_size_limit():
         return None
     if data.startswith("\ufeff".encode(), bounds[0]):  # which pandas would drop
         return None

@@ -4,6 +4,7 @@ import datetime
 import io
 import re
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -16,7 +17,7 @@ from elmix.core.text import WARNING, listing, quoted
 from elmix.data.tables.cells import TEXT, Cells, Coded, cell_text
 from elmix.data.tables.formats import DAMAGE, import_extra, refuse_too_large
 from elmix.data.tables.grid import cells_at, fill_table
-from elmix.data.tables.header import HEAD_ROWS, Row, header_of_two_rows, matches
+from elmix.data.tables.header import HEAD_ROWS, Row, header_of_several_rows, matches
 from elmix.data.tables.limits import CELL_BYTES
 from elmix.data.tables.table import Column, Table
 from elmix.errors import InputError
@@ -68,9 +69,25 @@ def fill_from_workbook(table: Table, data: bytes, expected: Sequence[str]) -> No
         parts = {}
         for title in titles:
             label = f"{table.label}, sheet {quoted(title)}"
-            parts[title] = replace(table, label=label, columns={})  # with the same remarks
+            parts[title] = replace(table, label=label, columns={}, remarks={})
             _fill_from_sheet(parts[title], book, title, heads[title], expected)
-    _join(table, parts)
+    _join(table, _sheets_of_sites(table, book, parts))
+
+
+def _sheets_of_sites(table: Table, book: _Book, parts: dict[str, Table]) -> dict[str, Table]:
+    """Without hidden sheets, templates, and codebooks or summaries that mention the target."""
+    uses = Counter(key for part in parts.values() for key in part.columns)
+    tests: dict[str, Callable[[str], bool]] = {
+        "are hidden": lambda title: book.sheets[title].sheet_state != "visible",
+        "have no rows": lambda title: not len(parts[title]),
+        "have other columns": lambda title: sum(uses[key] > 1 for key in parts[title].columns) < 2,
+    }
+    for reason, test in tests.items():
+        if 0 < len(titles := list(filter(test, parts))) < len(parts):
+            text = f"left out the sheets that {reason}: {listing(titles)}"
+            table.remark(f"sheets {reason}", f"{WARNING}{table.label}: {text}")
+            parts = {title: part for title, part in parts.items() if title not in titles}
+    return parts
 
 
 @contextmanager
@@ -84,7 +101,7 @@ def _refusing_damage(label: str) -> Iterator[None]:
 
 
 def _has(head: list[Row], name: str, expected: Sequence[str]) -> bool:
-    names, _ = header_of_two_rows(head, expected) or ([], 0)
+    names, *_ = header_of_several_rows(head, expected) or ([], 0, 0)
     return any(matches(cells, [name]) for cells in [names, *(cells for _, cells in head)])
 
 
@@ -121,6 +138,9 @@ def _fill_from_sheet(
 def _join(table: Table, parts: dict[str, Table]) -> None:
     """One table of all the sheets' rows, with a column of their titles."""
     names = {key: column.name for part in parts.values() for key, column in part.columns.items()}
+    for part in parts.values():
+        for topic, remark in part.remarks.items():
+            table.remarks.setdefault(topic, remark)
     for key, name in names.items():
         if lacking := [title for title, part in parts.items() if key not in part.columns]:
             text = f"column {quoted(name)} counted as missing in the sheets {listing(lacking)}"
