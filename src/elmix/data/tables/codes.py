@@ -139,6 +139,8 @@ def _lies_among(values: np.ndarray, code: float) -> bool:
 def find_codes(values: np.ndarray) -> dict[float, bool]:
     """Each value that may be a code, and whether it plainly is one."""
     heartbeat.beat()
+    if _has_lone_ends(values):
+        return {}
     ordered = np.sort(values)
     ordered = ordered[slice(*np.searchsorted(ordered, [-np.finfo(float).max, np.inf]))]
     codes: dict[float, bool] = {}
@@ -147,6 +149,17 @@ def find_codes(values: np.ndarray) -> dict[float, bool]:
         codes |= found
         ordered = ordered[~np.isin(ordered, list(found))]
     return codes
+
+
+def _has_lone_ends(values: np.ndarray) -> bool:
+    """Whether none of the outermost values repeats, which shows without sorting a long column."""
+    sample = values[::100]
+    sample = np.unique(sample[np.isfinite(sample)])
+    if len(sample) < 2 * _OUTERMOST:
+        return False
+    ends = np.sort(values[(values <= sample[_OUTERMOST - 1]) | (values >= sample[-_OUTERMOST])])
+    ends = ends[np.isfinite(ends)]
+    return all(np.diff(end).all() for end in (ends[: _OUTERMOST + 1], ends[-_OUTERMOST - 1 :]))
 
 
 def _at_end(ordered: np.ndarray, end: int) -> dict[float, bool]:

@@ -68,12 +68,14 @@ class _Body:
         return list(np.array([list(map(str.strip, cells)) for cells in parsed], TEXT).T)
 
     def parse(self, **options: object) -> pd.DataFrame:
+        # Skipping spaces slows pandas by half, and only spares a second pass for a padded " NA".
+        is_padded = f"{self.delimiter} ".encode() in self.data[self.bounds[0] : self.bounds[1]]
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             return pd.read_csv(
                 _Stream(self.data, self.bounds[0], self.bounds[-1]),
                 sep=self.delimiter,
                 names=range(self.width),
-                skipinitialspace=True,
+                skipinitialspace=is_padded,
                 skip_blank_lines=False,
                 keep_default_na=False,
                 **options,

@@ -22,6 +22,8 @@ from elmix.errors import InputError
 
 _YEARS = 1800, 2200
 _NUMBERING = frozenset({"id", "no", "nr", "num", "number", "#"})
+# A Cell itself would have numpy widen every row before comparing.
+_WHOLE, _FRACTION, _DATE = map(np.int8, (Cell.WHOLE, Cell.FRACTION, Cell.DATE))
 _MOSTLY_DATES = 0.8  # of the different numbers
 
 
@@ -74,7 +76,7 @@ def holds_versions(column: Column, options: TableOptions) -> bool:
     """Whether the cells that could be dates, such as 1.2.10, are versions instead."""
     if options.rules_version == 1 or fold(column.name) in map(fold, options.dates):
         return False
-    return bool((column.kinds == Cell.DATE).any()) and are_versions(column.name, column._others[2])
+    return bool((column.kinds == _DATE).any()) and are_versions(column.name, column._others[2])
 
 
 class _Counter:
@@ -85,7 +87,7 @@ class _Counter:
         self.knows_calendar = auto or self.is_current
         self.is_dated = fold(column.name) in map(fold, options.dates)
         self.has_versions = holds_versions(column, options)
-        is_number = (column.kinds == Cell.WHOLE) | (column.kinds == Cell.FRACTION)
+        is_number = (column.kinds == _WHOLE) | (column.kinds == _FRACTION)
         self.values = column.parsed.values
         if not np.array_equal(is_number, ~np.isnan(self.values)):  # dates or markers in digits
             self.values = np.where(is_number, self.values, np.nan)
@@ -93,7 +95,7 @@ class _Counter:
     def count(self, rows: np.ndarray) -> list[int]:
         column, kinds = self.column, self.column.kinds[rows]
         _, whole, fractions, dates, words = np.bincount(kinds, minlength=len(Cell)).tolist()
-        texts = column.count_distinct_texts(rows[kinds >= Cell.DATE]) if dates + words else 0
+        texts = column.count_distinct_texts(rows[kinds >= _DATE]) if dates + words else 0
         if self.has_versions:
             dates, words = 0, dates + words
         distinct, serial = 0, False
@@ -119,6 +121,8 @@ class _Counter:
 
     def _are_dates(self, ordered: np.ndarray, fractions: int) -> bool:
         """As 20240131 is, or a spreadsheet's count of days in a column of `data.dates`."""
+        if fractions and not self.is_dated:
+            return False
         low, high = (year * 10_000 for year in _YEARS)
         name, middle = self.column.name, ordered[len(ordered) // 2]
         if self.is_dated:
@@ -132,9 +136,9 @@ class _Counter:
                 for each in (middle, inner)
                 for digits in (0, 2, 4, 6)
             )
-            may_be = not fractions and is_packed and not is_numbering
+            may_be = is_packed and not is_numbering
         else:
-            may_be = not fractions and low < middle < high
+            may_be = low < middle < high
         if not may_be:
             return False
         distinct = np.unique(ordered)
