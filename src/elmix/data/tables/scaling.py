@@ -24,7 +24,7 @@ def summarise(values: np.ndarray, fewest: int) -> list[float]:
     Nor are the moments of fewer than `fewest` values, which would give those values away.
     """
     present = np.sort(values)
-    present = present[: np.searchsorted(present, np.nan)]
+    present = present[: present.searchsorted(np.nan)]
     missing = len(values) - len(present)
     if len(present) < fewest:
         return [0, missing, 0, 0.0, 0.0]

@@ -24,6 +24,7 @@ _YEARS = 1800, 2200
 _NUMBERING = frozenset({"id", "no", "nr", "num", "number", "#"})
 # A Cell itself would have numpy widen every row before comparing.
 _WHOLE, _FRACTION, _DATE = map(np.int8, (Cell.WHOLE, Cell.FRACTION, Cell.DATE))
+_GLANCE = 32  # rows
 _MOSTLY_DATES = 0.8  # of the different numbers
 
 
@@ -36,7 +37,7 @@ class Counts:
     fractions: np.ndarray
     dates: np.ndarray
     words: np.ndarray
-    distinct: np.ndarray
+    distinct: np.ndarray  # at least, in a column of numbers with fractions
     distinct_words: np.ndarray
     serial: np.ndarray  # 1 where the cells count up by one, or are long codes
     days: np.ndarray  # distinct
@@ -61,7 +62,7 @@ def survey_sites(sites: Sites, options: TableOptions, auto: bool) -> dict[str, C
         counts, orders = [], set()
         for column in table.columns.values():
             heartbeat.beat()
-            counter = _Counter(column, options, auto)
+            counter = _Counter(column, options, auto, sites.one_table)
             table_words = column.distinct_words if auto and sites.one_table else 0
             counts.append([[*counter.count(site.rows), table_words] for site in its_sites])
             orders |= set() if counter.has_versions else column.date_orders
@@ -82,7 +83,8 @@ def holds_versions(column: Column, options: TableOptions) -> bool:
 class _Counter:
     """Counts what one column holds in any of its rows."""
 
-    def __init__(self, column: Column, options: TableOptions, auto: bool) -> None:
+    def __init__(self, column: Column, options: TableOptions, auto: bool, is_whole: bool) -> None:
+        """`is_whole` says that no other file has more of the column."""
         self.column, self.is_current = column, options.rules_version > 1
         self.knows_calendar = auto or self.is_current
         self.is_dated = fold(column.name) in map(fold, options.dates)
@@ -91,6 +93,9 @@ class _Counter:
         self.values = column.parsed.values
         if not np.array_equal(is_number, ~np.isnan(self.values)):  # dates or markers in digits
             self.values = np.where(is_number, self.values, np.nan)
+        labels = [*options.categories, *options.target * (options.task == "classification")]
+        may_be_other = self.is_dated or fold(column.name) in map(fold, labels)
+        self.is_numbers = is_whole and not may_be_other and column.kinds.max() <= _FRACTION
 
     def count(self, rows: np.ndarray) -> list[int]:
         column, kinds = self.column, self.column.kinds[rows]
@@ -99,7 +104,11 @@ class _Counter:
         if self.has_versions:
             dates, words = 0, dates + words
         distinct, serial = 0, False
-        if whole + fractions:
+        if fractions and self.is_numbers:  # measurements, which are not worth sorting
+            distinct = len(
+                {value for value in self.values[rows[:_GLANCE]].tolist() if value == value}
+            )
+        elif whole + fractions:
             values = self.values[rows]
             ordered = np.sort(values)[: whole + fractions]
             distinct = 1 + int(np.count_nonzero(ordered[1:] != ordered[:-1]))
