@@ -8,6 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from elmix.data.tables.names import words_of
+from elmix.data.tables.shapes import with_shape
 
 ORDERS = ("dmy", "mdy", "ymd")
 _NONE = (math.nan,) * 3
@@ -42,6 +43,7 @@ _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _IN_DIGITS = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?")
 _YEAR_FIRST = re.compile(r"([12]\d{3})(?:[-/](\d\d)|[年년] ?(\d\d?)[月월] ?(\d\d?)[日일])")
 _MONTH_YEAR = re.compile(r"(\d\d?)/([12]\d{3})")
+_ISO_SHAPE = re.compile(r"1111-11-11(?:[T ]11:11(?::(11(?:\.1+)?))?(?:Z|[+-]11:11)?)?")
 _PACKED_WITH_CLOCK = re.compile(
     r"((?:1[89]|2[01])\d\d)(\d\d)(\d\d)[Tt _:-]"
     r"(\d\d?(?=:)|\d\d):?(\d\d)(?::?(\d\d))?(?:\.\d+)?[Zz]?"
@@ -69,6 +71,42 @@ def parse_date(text: str) -> tuple[float, ...]:
     time = (3600 * hour + 60 * minute + float((clock[3] or "0").replace(",", "."))) / 86_400
     days = _parse_day(text[: clock.start()]) if clock.start() else (0.0,) * 3
     return tuple(day + time for day in days)
+
+
+def parse_dates(texts: list[str], shapes: tuple[np.ndarray, list[str]], unpack: bool) -> np.ndarray:
+    """`parse_date` of each text, without a call for each where its shape tells enough."""
+    days = np.full((len(texts), len(ORDERS)), np.nan)
+    likely = with_shape(shapes, _may_be_date)
+    for code, shape in enumerate(shapes[1]):
+        if found := _ISO_SHAPE.fullmatch(shape):
+            own = np.flatnonzero(shapes[0] == code)
+            days[own] = _parse_iso([texts[index] for index in own.tolist()], found)[:, None]
+    for index in likely[np.isnan(days[likely, 0])].tolist():
+        days[index] = parse_date(unpacked(texts[index]) if unpack else texts[index])
+    return days
+
+
+def _may_be_date(shape: str) -> bool:
+    if not any(map(str.isdigit, shape)):
+        return False
+    is_packed = _PACKED_WITH_CLOCK.fullmatch(f"2{shape[1:]}")
+    return bool(is_packed) or not all(map(math.isnan, parse_date(shape)))
+
+
+def _parse_iso(texts: list[str], shape: re.Match[str]) -> np.ndarray:
+    """Texts of one shape. All are NaN if any is no real moment."""
+    letters = np.frombuffer("".join(texts).encode(), "S1").reshape(len(texts), -1)
+
+    def part(start: int, end: int) -> np.ndarray:
+        return letters[:, start:end].copy().view(f"S{end - start}")[:, 0]
+
+    try:
+        minutes = part(0, min(16, shape.end())).astype("datetime64[m]").astype(np.int64)
+    except ValueError:
+        return np.full(len(texts), np.nan)
+    days, minutes = np.divmod(minutes, 1440)
+    seconds = part(*shape.span(1)).astype(np.float64) if shape[1] else 0.0
+    return np.where(days > -_EPOCH, days + (60 * minutes + seconds) / 86_400, np.nan)
 
 
 def unpacked(text: str) -> str:
@@ -107,10 +145,10 @@ def names_dates(name: str) -> bool:
 
 def are_versions(name: str, texts: list[str]) -> bool:
     """Whether a column's different texts are versions, though some read as dates: 1.2.10."""
-    numbered = [text for text in texts if any(map(str.isdigit, text))]
-    parts = [text.split(".") for text in numbered if _DOTTED.fullmatch(text)]
+    parts = [text.split(".") for text in texts if _DOTTED.fullmatch(text)]
     if not parts or names_dates(name):
         return False
+    numbered = [text for text in texts if any(map(str.isdigit, text))]
     if _OF_VERSIONS.search(" ".join(words_of(name))):  # a build may also be known by its date
         is_padded = len(parts) >= 12 and all([*map(len, each)] == [2] * 3 for each in parts)
         return not (is_padded or all(4 in (len(each[0]), len(each[-1])) for each in parts))

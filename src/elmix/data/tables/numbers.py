@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from elmix.data.tables.shapes import shapes_of, with_shape
+
 _SAMPLE = 50
 _PLAIN = "0123456789.,+-eE"
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
@@ -91,9 +93,21 @@ def _common_unit(sample: list[str]) -> str:
     return units[0] if is_common else ""
 
 
+def _parts(text: str) -> re.Match[str] | None:
+    return _DRESSED.fullmatch(text if text.isascii() else text.translate(_TYPOGRAPHY))
+
+
+def _parse_texts(texts: list[str]) -> np.ndarray:
+    """`parse_number` of each."""
+    readings = np.full((len(texts), 2), np.nan)
+    likely = with_shape(shapes_of(texts), _parts)
+    readings[likely] = np.reshape([parse_number(texts[i]) for i in likely.tolist()], (-1, 2))
+    return readings
+
+
 def parse_number(text: str) -> tuple[float, float]:
     """The value with a decimal point, and with a decimal comma. NaN where it cannot be one."""
-    found = _DRESSED.fullmatch(text if text.isascii() else text.translate(_TYPOGRAPHY))
+    found = _parts(text)
     if found is None:
         return math.nan, math.nan
     digits = found["digits"]
@@ -106,12 +120,14 @@ def parse_number(text: str) -> tuple[float, float]:
 
 def _parse_plain(cells: np.ndarray, sampled: np.ndarray) -> Numbers | None:
     """The quick way, for a long column whose numbers have one clear mark and no grouping."""
+    sample = parse_each(sampled)
+    if np.isnan(sample.values).all():
+        return None
     plain = (np.strings.lstrip(cells, _PLAIN) == "") & (cells != "") & (cells != "-")
-    others = set() if plain.all() else set(cells[~plain].tolist())
-    if any(not all(map(math.isnan, parse_number(text))) for text in others):
+    others = [] if plain.all() else list(set(cells[~plain].tolist()))
+    if not np.isnan(_parse_texts(others)).all():
         return None
     digits = cells[plain] if others else cells
-    sample = parse_each(sampled)
     if sample.mark != "." and (np.strings.find(digits, ".") >= 0).any():
         return None
     if sample.mark == ",":
@@ -131,7 +147,7 @@ def parse_each(
     texts = cells.astype(object)
     if codes is None:
         codes, texts = pd.factorize(texts)
-    readings = np.array([parse_number(text) for text in texts]).reshape(-1, 2)
+    readings = _parse_texts(texts.tolist())
     is_number = ~np.isnan(readings).all(1)
     if not is_number.any():
         return Numbers(np.full(len(codes), np.nan))

@@ -19,12 +19,12 @@ from elmix.data.tables.dates import (
     ORDERS,
     dates_from_numbers,
     moments_from_numbers,
-    parse_date,
-    unpacked,
+    parse_dates,
 )
 from elmix.data.tables.names import fold, tidy, words_of
 from elmix.data.tables.numbers import Numbers, parse_number, parse_numbers
 from elmix.data.tables.private import CellError
+from elmix.data.tables.shapes import shape_of, shapes_of, with_shape
 from elmix.errors import InputError, did_you_mean
 
 MISSING = frozenset(
@@ -207,7 +207,9 @@ class Column:
         rows, codes, texts = self._others
         is_date = ~np.isnan(self._date_readings[:, :2]).all(1)
         by_text = np.where(is_date, Cell.DATE, Cell.WORD)
-        by_text[[fold(text) in self.table.blanks for text in texts]] = Cell.BLANK
+        blanks, blank_shapes = self.table.blanks, set(map(shape_of, self.table.blanks))
+        likely = with_shape(self._shapes, lambda shape: fold(shape) in blank_shapes).tolist()
+        by_text[[index for index in likely if fold(texts[index]) in blanks]] = Cell.BLANK
         kinds[rows] = by_text.astype(np.int8)[codes]
         if self._missing_numbers:
             kinds[np.isin(values, self._missing_numbers)] = Cell.BLANK
@@ -330,8 +332,11 @@ class Column:
 
     @cached_property
     def _date_readings(self) -> np.ndarray:
-        texts = self._others[2] if self.table.has_first_rules else map(unpacked, self._others[2])
-        return np.array([parse_date(text) for text in texts]).reshape(-1, len(ORDERS))
+        return parse_dates(self._others[2], self._shapes, unpack=not self.table.has_first_rules)
+
+    @cached_property
+    def _shapes(self) -> tuple[np.ndarray, list[str]]:
+        return shapes_of(self._others[2])
 
     def _decimal_mark(self) -> str:
         table, parsed = self.table, self.parsed
