@@ -33,6 +33,28 @@ def test_like_sites_need_no_rows_for_the_body():
     assert Linear(alike(outputs=3), classes=True, rows=40).decide().body is None
 
 
+def two_classes_each(blocks):
+    """Site i has classes i and i + 1, and hardly knows the rest. It reads one block of features."""
+    world = Linear(torch.zeros(K, K * K, K), classes=True, rows=40)
+    seen = torch.eye(K) + torch.eye(K).roll(1, 1)
+    labels = (world.sites + torch.arange(len(world.sites)) // K % 2) % K
+    world.y = torch.eye(K)[labels]
+    world.x = 0.2 * world.x + torch.eye(K * K)[labels + K * torch.tensor(blocks)[world.sites]]
+    for site, block in enumerate(blocks):
+        world.models[site, K * block : K * (block + 1)] = torch.diag(1 + 5 * seen[site])
+    return world
+
+
+def test_sites_that_only_saw_other_classes_share_bodies_evenly():
+    decision = two_classes_each([0] * K).decide()
+    assert decision.p.diag().min() > 0.3
+    assert (decision.body - 1 / K).abs().max() < 0.02
+
+
+def test_skewed_sites_with_other_features_do_not_share_bodies():
+    assert two_classes_each(list(range(K))).decide().body is None
+
+
 def test_a_lone_site_with_other_features_keeps_its_body_to_itself():
     truths = alike(2 * K, outputs=3)
     truths[K:], truths[0] = truths[K:].roll(1, 2), truths[0].roll(3, 0)

@@ -4,7 +4,7 @@ import numpy as np
 
 from elmix.el.arrays import Array
 from elmix.principals.base import Setting
-from elmix.principals.heldout.reports import Reports
+from elmix.principals.heldout.reports import CLASS_PRECISION, Reports
 from elmix.principals.heldout.statistics import TINY, Average, Mask, median, ramp
 
 # Each pair is a ramp. Shares are of the figure that a site's own mixture has.
@@ -19,11 +19,16 @@ USEFUL = (0.6, 0.9)
 TELLING = (0.1, 0.3)
 # The correlations with its own site's labels at which an agent's body is on offer.
 AT_HOME = (0.0, 0.2)
+# Labels are skewed where two of a site's rows have one class this many times as often as by chance.
+SKEWED = (2.0, 3.0)
+# The part of the naive guess's error that the agents passed over must then remove together.
+SKILL = (0.0, 0.1)
 
 
 class Body:
     def __init__(self, setting: Setting) -> None:
         self._sizes = setting.sizes.double().numpy()
+        self._classes = setting.task.outputs
         self.alignment = Average.empty(len(self._sizes), len(self._sizes))  # (agents, sites)
 
     def weights(
@@ -39,19 +44,41 @@ class Body:
             spread = np.sqrt(reports.variance[sites, varied] * reports.label_variance[varied])
             offered[sites] *= ramp(reports.covariance[sites, varied] / (spread + TINY), *AT_HOME)
         mean = _normalised(allowed * offered + TINY * p)
+        passed_over = _normalised((mean - p).clip(min=0) + TINY * p)
+        rows = self._by_alignment(p, mean, passed_over, correlation)
+        if reports and (skewed := self._skewed(reports, passed_over)):
+            return rows + skewed * (mean - rows)
+        return None if rows is p else rows
+
+    def _by_alignment(self, p: Array, mean: Array, passed_over: Array, correlation: Array) -> Array:
         sure = ramp((p * self.alignment.value.T).sum(1), *TELLING)
         if not sure.any():
-            return None
+            return p
         features, labels = (_shares(table.T, p) for table in (self.alignment.value, correlation))
         # One site's few rows would let in strangers by chance, so all decide whether to share.
-        passed_over = _normalised((mean - p).clip(min=0) + TINY * p)
         fit = median((passed_over * features).sum(1)[sure > 0])
         agreement = median((mean * labels).sum(1)[sure > 0])
         shared = ramp(fit, *RIGHT_FEATURES) * (1 - ramp(agreement, *RIGHT_LABELS))
         if not shared:
-            return None
+            return p
         rows = _normalised(ramp(features, *USEFUL) * mean + TINY * p)
         return p + shared * sure[:, None] * (rows - p)
+
+    def _skewed(self, reports: Reports, passed_over: Array) -> float:
+        """Near 1 if P passes agents over only because they saw other classes.
+
+        Their heads cannot show their features one by one, but between them they know every class.
+        """
+        judged = (reports.sites >= 0) & (reports.rows > 1) & (reports.label_variance > TINY)
+        if not judged.any():
+            return 0.0
+        naive = reports.label_variance[judged]
+        same_class = 1 - naive / (reports.rows[judged] - 1)
+        errors = passed_over[reports.sites[judged], None] @ reports.errors[judged]
+        skill = 1 - (errors**2).sum((1, 2)) / (CLASS_PRECISION * naive)
+        return float(
+            ramp(median(same_class) * self._classes, *SKEWED) * ramp(median(skill), *SKILL)
+        )
 
 
 def _shares(table: Array, p: Array) -> Array:
