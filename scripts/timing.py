@@ -35,18 +35,21 @@ def _rank(rank: int, ranks: int, folder: Path, work: Callable[..., Any], args: A
 
 
 def turn_about(
-    contenders: dict[str, Callable[[], object]], repeats: int, calls: int = 1
+    contenders: dict[str, Callable[[], object]],
+    repeats: int,
+    calls: int = 1,
+    clock: Callable[[], float] = perf_counter,
 ) -> dict[str, list[float]]:
     """Seconds a call, for each repeat. Taking turns spreads the machine's moods over all."""
     seconds: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(repeats + 1):
         for name, contender in contenders.items():
             _wait_for_all()
-            start = perf_counter()
+            start = clock()
             for _ in range(calls):
                 contender()
             _wait_for_all()
-            seconds[name].append((perf_counter() - start) / calls)
+            seconds[name].append((clock() - start) / calls)
     return {name: times[1:] for name, times in seconds.items()}  # the first warms up
 
 

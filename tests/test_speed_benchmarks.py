@@ -15,7 +15,7 @@ SCRIPTS = Path(__file__).parents[1] / "scripts"
     [
         ("bench_round.py --parameters 2000 --ranks 2 --rounds 1", 5),
         ("bench_exchange.py --parameters 2000 --ranks 2 --memory-ranks", 3),
-        ("bench_agents.py --agents 4", 4),
+        ("bench_agents.py --agents 4", 7),
     ],
 )
 def test_a_benchmark_prints_a_ratio_for_each_contender(command, ratios, tmp_path):
