@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
+from support import warm
 
 from elmix.cli import main
 
@@ -66,7 +67,8 @@ class Running:
 
     def family(self):
         with suppress(psutil.NoSuchProcess):
-            return [self.process, *self.process.children(recursive=True)]
+            members = [self.process, *self.process.children(recursive=True)]
+            return [each for each in members if not warm.is_server(each)]
         return []
 
     def wait_for(self, condition):

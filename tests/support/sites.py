@@ -1,24 +1,18 @@
-"""Ranks as if on machines of their own: real processes, forked from one that has torch loaded.
+"""Ranks as if on machines of their own, each a real process.
 
 A test lets the rounds go on as far as it likes, and can make a rank die inside a collective.
 """
 
 import json
-import multiprocessing
 import os
 import signal
+import subprocess
 import sys
 import time
 from contextlib import suppress
-from multiprocessing import forkserver
-from unittest.mock import patch
+from pathlib import Path
 
-from support.commands import PATIENCE, Outcome, free_port
-
-_FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload(
-    ["elmix.training.job", "elmix.commands.invocation", "elmix.report.recorder"]
-)
+from support.commands import PATIENCE, TESTS, Outcome, free_port
 
 
 class Sites:
@@ -31,26 +25,26 @@ class Sites:
         self.allow(0)
 
     def __enter__(self):
-        with patch.dict(os.environ, OMP_NUM_THREADS="1", TORCH_CPP_LOG_LEVEL="ERROR"):
-            forkserver.ensure_running()
         return self
 
     def __exit__(self, *error):
         for site in self._started:
             site.process.kill()
-            site.process.join()
+            site.process.wait()
             print(f"----- {site.log.name}\n{site.said()}")
 
     def start(self, rank, *more, dies_in=None, **environment):
         """`dies_in` names a function: the rank is killed at its first collective in there."""
         home, log = self.folder / str(rank), self.folder / f"{len(self._started)}-rank-{rank}.log"
         home.mkdir(exist_ok=True)
-        log.touch()
         place = {"RANK": rank, "WORLD_SIZE": self.size, "MASTER_PORT": self.ports[rank]}
-        place |= environment
-        arguments = [*self.settings(rank), "run_dir=run", *more]
-        process = _FORKS.Process(target=_rank, args=(home, log, place, arguments, dies_in))
-        process.start()
+        place |= {"MASTER_ADDR": "127.0.0.1", "PYTHONPATH": TESTS, "OMP_NUM_THREADS": 1}
+        place |= {"TORCH_CPP_LOG_LEVEL": "ERROR", **environment}
+        env = os.environ | {name: str(value) for name, value in place.items()}
+        arguments = [dies_in or "", *self.settings(rank), "run_dir=run", *more]
+        command = [sys.executable, "-m", __name__, *arguments]
+        with log.open("a") as output:
+            process = subprocess.Popen(command, cwd=home, env=env, stdout=output, stderr=output)
         self._started.append(Site(process, log))
         return self._started[-1]
 
@@ -78,8 +72,8 @@ class Sites:
 
     def _wait_for(self, condition, pause=0.02):
         first = self._started[0].process
-        wait_for(lambda: condition() or not first.is_alive(), pause)
-        assert first.is_alive(), "rank 0 has ended"
+        wait_for(lambda: condition() or first.poll() is not None, pause)
+        assert first.poll() is None, "rank 0 has ended"
 
 
 class Site:
@@ -93,8 +87,7 @@ class Site:
         os.kill(self.process.pid, number)
 
     def finish(self):
-        self.process.join(PATIENCE)
-        return Outcome(self.process.exitcode, "", self.said())
+        return Outcome(self.process.wait(PATIENCE), "", self.said())
 
 
 def wait_for(condition, pause=0.02):
@@ -104,17 +97,14 @@ def wait_for(condition, pause=0.02):
         time.sleep(pause)
 
 
-def _rank(home, log, place, arguments, dies_in):
+def _rank(dies_in, *arguments):
     from elmix.cli import main
     from elmix.core.heartbeat import heartbeat
     from elmix.distributed.group import Group
     from elmix.training import job
     from elmix.training.loop import Training
 
-    os.chdir(home)
-    os.environ.update({name: str(value) for name, value in place.items()}, MASTER_ADDR="127.0.0.1")
-    for stream in (1, 2):
-        os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), stream)
+    home = Path.cwd()
     step, run = Training.step, Group._run
 
     def step_when_allowed(training, **options):
@@ -135,3 +125,7 @@ def _rank(home, log, place, arguments, dies_in):
     Training.step, Group._run = step_when_allowed, run_or_die
     job._write_report = lambda run_dir: None  # it takes longer than these runs
     main(["train", *arguments])
+
+
+if __name__ == "__main__":
+    _rank(*sys.argv[1:])
