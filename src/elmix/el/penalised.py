@@ -39,40 +39,50 @@ def solve_penalised(
     if not np.isfinite(errors).all():
         raise InputError("the errors on the held-out rows must be finite")
     # Rows of P sum to 1, so only the agents' differences matter, and nothing large cancels.
-    centres = errors[np.arange(len(w)), np.abs(errors).sum(2).argmin(1)]
-    errors = errors - centres[:, None]
+    errors = errors.transpose(0, 2, 1).copy()  # (n, d, k), since long rows are quickest
+    centres = errors[np.arange(len(w)), :, np.abs(errors).sum(1).argmin(1)]
+    errors -= centres[..., None]
+    lengths = np.einsum("ndk,ndk->nk", errors, errors)
     c, k = alpha * w, w.shape[1]
+    log_c = np.log(np.where(c > 0, c, 1))
     p = w + 1e-3 / k
     p /= p.sum(1, keepdims=True)
     z = np.full_like(p, alpha)  # at the optimum p z = c, and z is the gradient plus a constant
-    gaps = np.empty(len(p))
+    solution, gaps = np.empty_like(p), np.empty(len(p))
     live = np.arange(len(p))
     for iteration in range(max_iterations + 1):
         heartbeat.beat()
-        gradient = _collect(errors, _mix(p[live], errors) + centres[live])
-        gaps[live] = _gaps(p[live], c[live], gradient)
+        mixed = _mix(p, errors)
+        gradient = _collect(errors, mixed + centres)
+        solution[live], gaps[live] = p, _gaps(p, c, log_c[live], gradient)
         unsolved = gaps[live] > tolerance
         if iteration == max_iterations or not unsolved.any():
             break
-        live, errors, gradient = live[unsolved], errors[unsolved], gradient[unsolved]
+        if not unsolved.all():
+            live, p, z, c, errors, centres, lengths, mixed, gradient = (
+                each[unsolved]
+                for each in (live, p, z, c, errors, centres, lengths, mixed, gradient)
+            )
         # Aiming at p z = c + τ keeps tiny weights off the boundary until the rest is close.
-        excess = np.maximum(p[live] * z[live] - c[live], 0).sum(1)
+        excess = np.maximum(p * z - c, 0).sum(1)
         tau = 0.05 / k * np.maximum(np.minimum(gaps[live], excess + 1e-3 * gaps[live]), tolerance)
-        p[live], z[live] = _step(errors, c[live] + tau[:, None], p[live], z[live], gradient)
-    return PenalisedSolution(p, float(gaps.max()), iteration)
+        # Squared distances from each mixture to each agent. They only precondition the step.
+        apart = np.maximum(lengths - 2 * _collect(errors, mixed) + _dot(mixed, mixed), 0)
+        p, z = _step(errors, c + tau[:, None], p, z, gradient, apart)
+    return PenalisedSolution(solution, float(gaps.max()), iteration)
 
 
 def _mix(p: Array, errors: Array) -> Array:
     """(n, k) -> (n, d)"""
-    return (p[:, None] @ errors)[:, 0]
+    return (errors @ p[..., None])[..., 0]
 
 
 def _collect(errors: Array, values: Array) -> Array:
     """(n, d) -> (n, k)"""
-    return (errors @ values[..., None])[..., 0]
+    return (values[:, None] @ errors)[:, 0]
 
 
-def _gaps(p: Array, c: Array, gradient: Array) -> Array:
+def _gaps(p: Array, c: Array, log_c: Array, gradient: Array) -> Array:
     """How much each row can still gain, by convexity: Σ_j p z − c − c log(p z / c).
 
     The bound holds for any positive z = gradient + constant. It is least where Σ c / z = 1,
@@ -81,20 +91,23 @@ def _gaps(p: Array, c: Array, gradient: Array) -> Array:
     slope = gradient - gradient.min(1, keepdims=True)
     shift = np.maximum((c - slope).max(1, keepdims=True), 1e-30)
     for _ in range(_MOST_TRIES):
-        q = c / (slope + shift)
+        z = slope + shift
+        q = c / z
         total = q.sum(1, keepdims=True)
         if total.max() < 1 + 1e-7:
             break
-        shift += np.maximum(total - 1, 0) * total / (q / (slope + shift)).sum(1, keepdims=True)
+        shift += np.maximum(total - 1, 0) * total / (q / z).sum(1, keepdims=True)
     product = p * (slope + shift)
-    logs = np.log(product) - np.log(np.where(c > 0, c, 1))
+    logs = np.log(product) - log_c
     return (product - c - c * logs).sum(1)
 
 
-def _step(errors: Array, c: Array, p: Array, z: Array, gradient: Array) -> tuple[Array, Array]:
+def _step(
+    errors: Array, c: Array, p: Array, z: Array, gradient: Array, apart: Array
+) -> tuple[Array, Array]:
     slope = gradient - c / p
     slope -= _dot(p, slope)
-    dp = _newton_direction(errors, p, z / p, slope)
+    dp = _newton_direction(errors, apart, z / p, slope)
     dz = (c - z * (p + dp)) / p
     length = _longest_step(p, dp)
     promised, bend = _dot(slope, dp), (_mix(dp, errors) ** 2).sum(1, keepdims=True)
@@ -114,10 +127,9 @@ def _longest_step(values: Array, change: Array) -> Array:
     return _TO_BOUNDARY / np.maximum((-change / values).max(1, keepdims=True), _TO_BOUNDARY)
 
 
-def _newton_direction(errors: Array, p: Array, barrier: Array, slope: Array) -> Array:
+def _newton_direction(errors: Array, apart: Array, barrier: Array, slope: Array) -> Array:
     """Preconditioned conjugate gradients for (E Eᵀ + barrier) d = −slope, among d that sum to 0."""
-    towards = errors - _mix(p, errors)[:, None]  # from each mixture to each agent
-    inverse = 1 / (barrier + np.einsum("nkd,nkd->nk", towards, towards))
+    inverse = 1 / (barrier + apart)
     shares = inverse / inverse.sum(1, keepdims=True)
 
     def projected(residual: Array) -> Array:
@@ -136,10 +148,11 @@ def _newton_direction(errors: Array, p: Array, barrier: Array, slope: Array) -> 
         length = going * size / np.where(going, _dot(search, image), 1)
         direction += length * search
         residual = projected(residual - length * image)
-        previous, size = size, _dot(residual, inverse * residual)
-        search = inverse * residual + going * size / np.where(going, previous, 1) * search
+        scaled = inverse * residual
+        previous, size = size, _dot(residual, scaled)
+        search = scaled + going * size / np.where(going, previous, 1) * search
     return direction
 
 
 def _dot(left: Array, right: Array) -> Array:
-    return np.einsum("nk,nk->n", left, right)[:, None]
+    return np.vecdot(left, right)[:, None]
