@@ -6,6 +6,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
+from elmix.core.cores import spin_briefly
 from elmix.core.failures import Failure
 from elmix.core.logs import log_to_standard_error
 from elmix.errors import InputError, did_you_mean
@@ -38,6 +39,7 @@ examples:
 
 def main(argv: list[str] | None = None) -> None:
     log_to_standard_error()
+    spin_briefly()
     try:
         _dispatch(sys.argv[1:] if argv is None else argv)
         sys.stdout.flush()

@@ -25,7 +25,7 @@ from support.commands import (
 )
 from support.faults import LOSS, Faults
 
-from elmix.distributed.placement import threads_for_each
+from elmix.core.cores import threads_for_each
 
 SETTINGS = [*SMALL, LOSS, "agents=3", "rounds=9", "checkpoint.every=2", "agent.vectorize=false"]
 

@@ -44,6 +44,7 @@ class Gradients:
         if alike and agents[0].uses_own_loss and agents[0].config.vectorize:
             self._rows = concatenate(in_memory)
             self._offsets = np.cumsum([0, *map(len, in_memory)])[:-1, None]
+        self.in_one_call = self._rows is not None
 
     def steps(self, work: Work, steps: int, seed: int) -> Iterator[Tensor]:
         """Before each yield, the gradients of the next batch are in place. Yields the losses."""

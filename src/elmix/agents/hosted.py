@@ -29,6 +29,7 @@ from elmix.tasks.inference import evaluating, materialise
 from elmix.tasks.loss import adapt_to_site
 from elmix.tasks.rows import spread_sample
 from elmix.tasks.scoring import Scoring
+from elmix.tasks.work import layer_work
 
 TRIAL_ROWS = 32
 
@@ -116,6 +117,16 @@ class Agents:
     def __len__(self) -> int:
         return len(self.members)
 
+    def step_work(self) -> int:
+        """The multiply-adds of the mean layer, in one call of the model in a training step."""
+        if not self.members:  # a dedicated principal still runs the models on its own rows
+            return int(self._trial_rows * layer_work(self.flat.template, lambda: None, 1))
+        first, batches = self.members[0], [agent.order.size for agent in self.members]
+        rows = min(len(first.site.train), self._trial_rows)
+        together = self.stacked is not None or (self.shared is not None and self.shared.in_one_call)
+        each = layer_work(first.model, lambda: self._trial_loss(first), rows)
+        return int(each * (sum(batches) if together else max(batches)))
+
     def train(
         self,
         steps: int,
@@ -160,12 +171,12 @@ class Agents:
 
     def trial_losses(self) -> Tensor:
         """Each agent's loss on a few of its training rows, on the CPU."""
-        losses = []
-        for agent in self.members:
-            with at_site(agent.site.name), evaluating(agent.model) as buffers:
-                rows = agent.placed(spread_sample(agent.site.train, self._trial_rows))
-                losses.append(agent.objective.of(agent.model, rows, buffers).item())
-        return torch.tensor(losses, dtype=torch.float64)
+        return torch.tensor(list(map(self._trial_loss, self.members)), dtype=torch.float64)
+
+    def _trial_loss(self, agent: Agent) -> float:
+        with at_site(agent.site.name), evaluating(agent.model) as buffers:
+            rows = agent.placed(spread_sample(agent.site.train, self._trial_rows))
+            return agent.objective.of(agent.model, rows, buffers).item()
 
     def recover(self, numbers: Iterable[int]) -> None:
         """Clear what mixing does not replace in agents that broke: momentum and local tensors."""

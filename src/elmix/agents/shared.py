@@ -36,6 +36,7 @@ class SharedSteps:
     ) -> None:
         self._flat, self._config, self._epoch = flat, config, epoch
         self._gradients = Gradients(agents, flat)
+        self.in_one_call = self._gradients.in_one_call
         blocks = [block for block in flat.local_blocks if block.trained]
         self._local = FlatOptimizer(blocks, [block.values for block in blocks], config, epoch)
         rows = [block.values for block in flat.trained]

@@ -15,8 +15,9 @@ from typing import TYPE_CHECKING
 from elmix.config import built_in
 from elmix.config.components import name_of
 from elmix.config.schema import Config
+from elmix.core.cores import share_cores
 from elmix.core.failures import Failure, Reported, Stopped
-from elmix.distributed.placement import Launch, Placement, threads_for_each
+from elmix.distributed.placement import Launch, Placement
 from elmix.distributed.signals import StopRequest
 from elmix.errors import ElmixError, InputError
 from elmix.runs.folder import Status
@@ -98,7 +99,7 @@ def run_as_rank(placement: Placement, read_command_line: Callable[[], "Invocatio
     stop = StopRequest(speaks=placement.local_rank == 0, launcher=launcher)
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # until there is something to save
     placement.register_process()
-    os.environ.setdefault("OMP_NUM_THREADS", str(threads_for_each(placement.local_size)))
+    share_cores(placement.local_size)
     _quieten_torch()
     try:
         work = read_command_line()

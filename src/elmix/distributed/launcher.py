@@ -17,8 +17,9 @@ from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
 from torch.distributed.launcher.api import LaunchConfig, elastic_launch
 
 from elmix.config.schema import Config
+from elmix.core.cores import share_cores
 from elmix.core.failures import Failure
-from elmix.distributed.placement import Launch, loopback_interface, threads_for_each
+from elmix.distributed.placement import Launch, loopback_interface
 from elmix.distributed.rendezvous import host_store
 from elmix.distributed.session import LAUNCH_KEY
 from elmix.distributed.signals import stop_signals
@@ -84,7 +85,7 @@ def _engine(ranks: int) -> Iterator[None]:
     chatter.handlers, chatter.propagate = [logging.NullHandler()], False
     environment = dict(os.environ)
     handlers = {number: signal.getsignal(number) for number in stop_signals()}
-    os.environ.setdefault("OMP_NUM_THREADS", str(threads_for_each(ranks)))
+    share_cores(ranks)
     os.environ["GLOO_SOCKET_IFNAME"] = os.environ["NCCL_SOCKET_IFNAME"] = loopback_interface()
     try:
         yield

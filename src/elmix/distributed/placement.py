@@ -115,16 +115,3 @@ class Placement:
 
 def loopback_interface() -> str:
     return "lo" if "lo" in (name for _, name in socket.if_nameindex()) else "lo0"
-
-
-def threads_for_each(ranks: int) -> int:
-    """Each rank's share of this machine's cores."""
-    return max(1, _usable_cores() // ranks)
-
-
-def _usable_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with suppress(OSError, ValueError):  # a container's quota; it is "max" when there is none
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        return min(cores or 1, -(-quota // period))
-    return cores or 1

@@ -3,8 +3,9 @@
 import logging
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from copy import deepcopy
-from functools import cached_property
+from functools import cached_property, partial
 from operator import itemgetter
 from os import PathLike
 from pathlib import Path
@@ -17,6 +18,7 @@ from torch import Tensor, nn
 from elmix.config.components import takes_site
 from elmix.core.default_device import cpu_by_default
 from elmix.core.text import counted, listing, quoted
+from elmix.core.threads import threads_for
 from elmix.data.tables.encoding import RowEncoder
 from elmix.data.tables.names import SiteFinder
 from elmix.data.tables.table import Table
@@ -28,6 +30,7 @@ from elmix.predict.safe_load import require_safe
 from elmix.runs.model_files import MODELS, Header, find_models, read_header, read_state
 from elmix.runs.summary import SUMMARY, read_summary
 from elmix.tasks.rows import Inputs, input_tensors, map_inputs
+from elmix.tasks.work import layer_work
 
 log = logging.getLogger(__name__)
 
@@ -90,6 +93,7 @@ class TrainedRun:
         return self._fill(self._make(place), place)
 
     @cpu_by_default()
+    @threads_for()
     def predict(
         self,
         rows: Any,
@@ -256,12 +260,21 @@ class TrainedRun:
         if not rows_at:
             return torch.empty(0, self._task.outputs)
         module, parts = None, []
-        for place, rows in rows_at.items():
-            module = self._make(place) if module is None or self._by_site else module
-            own = map_inputs(itemgetter(rows), inputs)
-            parts.append(self._task.outputs_of(self._fill(module, place), own).cpu())
+        with ExitStack() as threads:
+            for place, rows in rows_at.items():
+                module = self._make(place) if module is None or self._by_site else module
+                module, own = self._fill(module, place), map_inputs(itemgetter(rows), inputs)
+                if not parts:
+                    batch = min(len(places) // len(rows_at), self._task.batch_rows)
+                    threads.enter_context(threads_for(partial(self._work, module, own, batch)))
+                parts.append(self._task.outputs_of(module, own).cpu())
         order = torch.tensor([row for rows in rows_at.values() for row in rows]).argsort()
         return self._task.predictions(torch.cat(parts)[order])
+
+    def _work(self, module: nn.Module, inputs: Inputs, batch: int) -> int:
+        few = map_inputs(itemgetter(slice(2)), inputs)
+        trial = partial(self._task.outputs_of, module, few)
+        return int(batch * layer_work(module, trial, len(input_tensors(few)[0])))
 
 
 def _warn_of_gaps(features: pd.DataFrame) -> None:

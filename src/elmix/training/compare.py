@@ -11,6 +11,7 @@ from pathlib import Path
 from elmix.config.components import build, choose
 from elmix.config.schema import Config
 from elmix.core.text import listing, printable
+from elmix.core.threads import threads_for
 from elmix.data.federation import Federation
 from elmix.data.sources import load_federation
 from elmix.distributed.devices import lone_device
@@ -28,6 +29,7 @@ log = logging.getLogger(__name__)
 BLOWN_UP = 10  # times the untrained model's error: diverged, though still finite
 
 
+@threads_for(sites=0)
 def compare(config: Config, methods: Mapping[str, Config], seeds: range, folder: Path) -> None:
     """Train each method with each seed, then print and save the comparison."""
     group = Group(device=lone_device(config.device))
@@ -110,11 +112,12 @@ def _give_heldout_rows_to_baselines(
 
 def _train(config: Config, group: Group, after_round: Callable[[], None]) -> Summary:
     training = Training(config, group)
-    untrained = training.evaluator.evaluate(sys.maxsize)
-    while not training.done:
-        training.step()
-        after_round()
-    summary = training.finish()
+    with threads_for(training.agents.step_work, len(training.federation.names)):
+        untrained = training.evaluator.evaluate(sys.maxsize)
+        while not training.done:
+            training.step()
+            after_round()
+        summary = training.finish()
     assert summary is not None and untrained is not None
     honest = [name not in config.corrupt.sites for name in summary.sites]
     before = mean_of(compress(untrained.test, honest))

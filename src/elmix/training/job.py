@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 
 from elmix.core.serialization import Tree
+from elmix.core.threads import threads_for
 from elmix.distributed.session import Session, startup_limit
 from elmix.distributed.signals import StopRequest
 from elmix.errors import InputError
@@ -22,6 +23,7 @@ from elmix.training.startup import agree, restore, restore_own
 log = logging.getLogger(__name__)
 
 
+@threads_for(sites=0)
 def run_job(plan: Plan, session: Session, stop: StopRequest) -> float | None:
     """Collective. Returns the held-out loss on rank 0."""
     group, token = session.group, session.launch.token
@@ -48,7 +50,8 @@ def run_job(plan: Plan, session: Session, stop: StopRequest) -> float | None:
         if start
         else _enter_folder(plan, session, training, identity, received)
     )
-    with stop.listening(), folder as checkpoints:
+    threads = threads_for(training.agents.step_work, len(training.federation.names))
+    with stop.listening(), folder as checkpoints, threads:
         may_lose_ranks = plan.config.min_sites is not None and group.size > 1
         kind = RoundsWithAbsences if may_lose_ranks else Rounds
         summary = kind(plan, session, training, checkpoints, identity, stop).to_the_end()
