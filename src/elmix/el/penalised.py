@@ -86,18 +86,19 @@ def _gaps(p: Array, c: Array, log_c: Array, gradient: Array) -> Array:
     """How much each row can still gain, by convexity: Σ_j p z − c − c log(p z / c).
 
     The bound holds for any positive z = gradient + constant. It is least where Σ c / z = 1,
-    which Newton's method approaches from below.
+    which Newton's method finds from the constant that would hold at the optimum.
     """
     slope = gradient - gradient.min(1, keepdims=True)
-    shift = np.maximum((c - slope).max(1, keepdims=True), 1e-30)
+    least = np.maximum((c - slope).max(1, keepdims=True), 1e-30)
+    shift = np.maximum(c.sum(1, keepdims=True) - _dot(p, slope), least)
     for _ in range(_MOST_TRIES):
         z = slope + shift
         q = c / z
         total = q.sum(1, keepdims=True)
-        if total.max() < 1 + 1e-7:
+        if ((total < 1 + 1e-7) & ((total > 1 - 1e-7) | (shift == least))).all():
             break
-        shift += np.maximum(total - 1, 0) * total / (q / z).sum(1, keepdims=True)
-    product = p * (slope + shift)
+        shift = np.maximum(shift + (total - 1) * total / (q / z).sum(1, keepdims=True), least)
+    product = p * z
     logs = np.log(product) - log_c
     return (product - c - c * logs).sum(1)
 

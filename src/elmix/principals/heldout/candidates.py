@@ -38,25 +38,35 @@ class Candidates:
 
     def kernels(self, distances: Array, allowed: Array) -> Array:
         """(kernels, k, k) with rows summing to 1. The last is the plain weighted mean."""
-        alike = [np.exp(-distances / width) for width in LIKENESS_WIDTHS]
-        near = [kernel * alike[-1] for kernel in self._by_side]
-        kernels = np.stack([*near, *alike, np.ones_like(distances)]) + TINY
-        kernels *= allowed * self._sizes
-        return kernels / kernels.sum(2, keepdims=True)
+        # In place, since with thousands of sites these are a run's largest arrays.
+        kernels = np.empty((self.regrets.value.shape[1], *distances.shape))
+        near, alike = kernels[: len(self._by_side)], kernels[len(self._by_side) : -1]
+        for kernel, width in zip(alike, LIKENESS_WIDTHS, strict=True):
+            np.exp(np.multiply(distances, -1 / width, out=kernel), out=kernel)
+        for kernel, by_side in zip(near, self._by_side, strict=True):
+            np.multiply(by_side, alike[-1], out=kernel)
+        kernels[-1], weights = 1, allowed * self._sizes
+        for kernel in kernels:
+            kernel += TINY
+            kernel *= weights
+            kernel *= 1 / kernel.sum(1, keepdims=True)
+        return kernels
 
     def score(self, reports: Reports, kernels: Array, active: Mask, round: int) -> None:
         """Judge each candidate by each site's own mixture."""
         sites, errors, counts = reports.by_site(round, divide=True)
         shares = np.array(SHARES)[:, None, None]
-        own = errors[np.arange(len(sites)), sites]
-        others = (kernels[:, sites].transpose(1, 0, 2) @ errors).transpose(1, 0, 2)
+        places, rows = np.arange(len(sites)), kernels.take(sites, 1)
+        own = errors[places, sites]
+        others = (rows.transpose(1, 0, 2) @ errors).transpose(1, 0, 2)
         mixtures = own + shares[..., None] * (others - own)  # (shares, kernels, sites, axes)
         losses = (mixtures**2).sum(3) / (2 * counts)
 
-        w = shares[..., None] * kernels[:, sites]
-        w[..., np.arange(len(sites)), sites] += 1 - shares
+        # Σ w² / size, where w is the share of the kernel's row, and the rest at the site itself.
+        at_home = (1 - shares) * (1 - shares + 2 * shares * rows[:, places, sites])
+        crowding = shares**2 * (rows**2 @ (1 / self._sizes)) + at_home / self._sizes[sites]
         penalty = PENALTY + EARLY_PENALTY * np.exp((1 - round) / EARLY_ROUNDS)
-        losses += penalty * (w**2 @ (1 / self._sizes))
+        losses += penalty * crowding
         regrets = counts * ROBUST * np.log1p((losses - losses.min((0, 1))) / ROBUST)
         self.regrets.add(regrets, active[sites], sites)
 
@@ -67,5 +77,6 @@ class Candidates:
         scores = POOLED_WEIGHT * votes.sum(2, keepdims=True) + OWN_WEIGHT * regrets
         odds = np.exp(scores.min((0, 1)) - scores)
         shares = np.tensordot(SHARES, odds, 1) / odds.sum((0, 1))  # (kernels, k)
-        own = np.maximum(1 - shares.sum(0), 0)
-        return np.einsum("bi,bij->ij", shares, kernels) + np.diag(own)
+        w = np.einsum("bi,bij->ij", shares, kernels)
+        w[np.diag_indices_from(w)] += np.maximum(1 - shares.sum(0), 0)
+        return w

@@ -20,7 +20,7 @@ from elmix.principals.heldout.candidates import Candidates
 from elmix.principals.heldout.reports import Reports, checked
 from elmix.principals.heldout.sampling import FEWEST_SENT, RowSampler, next_rows, turns
 from elmix.principals.heldout.statistics import TINY, Average, Mask, median
-from elmix.principals.heldout.summary import summarise, width
+from elmix.principals.heldout.summary import Holding, summarise, width
 from elmix.principals.heldout.trust import Trust
 
 # A weight may grow to this many times its prior, so a few rows cannot let in a shut-out agent.
@@ -83,7 +83,8 @@ class Heldout(Principal):
     def summarise(
         self, round: int, holder: Holder, predictions: Tensor, targets: Tensor
     ) -> dict[str, Tensor]:
-        return vars(self._summarise(round, holder.site, holder.seed, predictions, targets))
+        holding = self._holding(holder.site, predictions, targets)
+        return vars(summarise([holding], derive_seed(holder.seed, "summary", round))[0])
 
     def decide(self, evidence: Evidence) -> Decision:
         healthy, active, trust = evidence.healthy.numpy(), evidence.active.numpy(), self._trust
@@ -102,12 +103,13 @@ class Heldout(Principal):
         w = self._candidates.choose(kernels, trusted)
         # An agent that cannot rely on its own model starts again from the others'.
         whole = (trust.sound * healthy)[:, None]
-        w = whole * w + (1 - whole) * kernels[-1]
+        w *= whole
+        w += (1 - whole) * kernels[-1]
 
         p, statistics = self._solve(w, reports, healthy, evidence.round) if reports else (w, {})
-        log_likelihood = float((w * np.log(np.where(p > 0, p, 1))).sum())
+        log_likelihood = float(np.vdot(w, np.log(np.where(p > 0, p, 1))))
         statistics |= {
-            "log_ratio": log_likelihood - float((w * np.log(np.where(p > 0, w, 1))).sum()),
+            "log_ratio": log_likelihood - float(np.vdot(w, np.log(np.where(p > 0, w, 1)))),
             "own_weight": float(np.diag(p).mean()),
         }
         body = None
@@ -149,13 +151,10 @@ class Heldout(Principal):
         """The rows that a site summarises in a round, if it has so many."""
         return max(self.options.rows_per_site, FEWEST_SENT)
 
-    def _summarise(
-        self, round: int, site: int, seed: int, predictions: Tensor, targets: Tensor
-    ) -> HeldoutSummary:
+    def _holding(self, site: int, predictions: Tensor, targets: Tensor) -> Holding:
         agents, rows, outputs = predictions.shape[:3]
-        own = site if site >= 0 and self.options.closing else None
         axes = width(agents, max(rows, self._most), outputs)
-        return summarise(predictions, targets, own, axes, derive_seed(seed, "summary", round))
+        return Holding(predictions, targets, site if self.options.closing else -1, axes)
 
     def _own_summaries(self, evidence: Evidence) -> dict[int, HeldoutSummary]:
         setting = self.setting
@@ -163,14 +162,13 @@ class Heldout(Principal):
             return {}
         sites, order = setting.sites[evidence.rows].sort(stable=True)
         holders, counts = (values.tolist() for values in sites.unique(return_counts=True))
-        predictions = evidence.predictions[:, order]
+        predictions = evidence.predictions.index_select(1, order)
         predictions[~evidence.healthy] = torch.nan
         targets = setting.targets[evidence.rows][order]
         parts = zip(holders, predictions.split(counts, 1), targets.split(counts), strict=True)
-        return {
-            site: self._summarise(evidence.round, site, setting.seed, *rows)
-            for site, *rows in parts
-        }
+        seed = derive_seed(setting.seed, "summary", evidence.round)
+        summaries = summarise([self._holding(*part) for part in parts], seed)
+        return dict(zip(holders, summaries, strict=True))
 
     def _sent_summaries(self, evidence: Evidence) -> dict[int, HeldoutSummary]:
         """Only those that were due in this round, and that an honest site could have sent."""
@@ -193,21 +191,22 @@ class Heldout(Principal):
     ) -> tuple[Array, dict[str, float]]:
         """The penalised likelihood, whose prior is w. It is solved for each site's rows apart."""
         sites, errors, _ = reports.by_site(round, divide=False)
-        prior = w[sites][:, healthy]
+        prior = w[sites].compress(healthy, 1)
         solution = solve_penalised(
-            prior, errors[:, healthy], self.options.alpha, GAP, MOST_ITERATIONS
+            prior, errors.compress(healthy, 1), self.options.alpha, GAP, MOST_ITERATIONS
         )
         gains = np.log((solution.p + TINY) / (prior + TINY))
-        # Sites that gave no evidence in this round follow the median of those that did.
-        total = np.tile(median(gains), (len(w), 1))
         # A site's rows count for another as far as its agent does, and within a bound.
         nearness = w[sites] / self.setting.sizes.numpy()
         nearness = nearness[:, sites] / nearness.max(1, keepdims=True)
         np.fill_diagonal(nearness, 0)
         bound = np.log(MOST_INFLUENCE)
-        total[sites] = gains + nearness @ gains.clip(-bound, bound)
-        p = w.copy()
-        p[:, healthy] *= np.minimum(np.exp(total), MOST_GAIN)
+        # Sites that gave no evidence in this round follow the median of those that did.
+        total = np.vstack([gains + nearness @ gains.clip(-bound, bound), median(gains)])
+        factors = np.ones((len(total), len(w)))
+        factors[:, healthy] = np.minimum(np.exp(total), MOST_GAIN)
+        p = w * factors[-1]
+        p[sites] = w[sites] * factors[:-1]
         p /= p.sum(1, keepdims=True)
         return p, {"iterations": solution.iterations, "gap": solution.gap}
 

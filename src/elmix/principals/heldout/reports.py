@@ -63,13 +63,14 @@ class Reports:
 
         def stack(name: str) -> Array:
             values = [getattr(summaries[site], name).numpy() for site in sites]
-            return np.stack(values, -1, dtype=np.float64)
+            return np.array(values, np.float64).T
 
         rows, losses = stack("rows"), stack("losses")
         factors = [summaries[site].errors.numpy() for site in sites]
         errors = np.zeros((len(sites), len(healthy), max(factor.shape[1] for factor in factors)))
         for padded, factor in zip(errors, factors, strict=True):
-            padded[healthy, : factor.shape[1]] = factor[healthy]
+            padded[:, : factor.shape[1]] = factor
+        errors[:, ~healthy] = 0
         squares = np.einsum("gjd,gjd->gj", errors, errors)
         best = squares[:, healthy].min(1)
         precision = CLASS_PRECISION if classes else _precision(best, rows)[:, None]

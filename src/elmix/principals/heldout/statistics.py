@@ -41,8 +41,8 @@ def median(values: Array) -> Array:
 
 def weighted_median(values: Array, weights: Array) -> Array:
     """Of each row. A tie goes to the larger value."""
-    rows, order = np.arange(len(values)), values.argsort(1, kind="stable")
-    below = weights[rows[:, None], order].cumsum(1)
+    rows, order = np.arange(len(values)), values.argsort(1)
+    below = weights.take(order + rows[:, None] * order.shape[1]).cumsum(1)
     return values[
         rows, order[rows, (below <= below[:, -1:] / 2).sum(1).clip(max=order.shape[1] - 1)]
     ]

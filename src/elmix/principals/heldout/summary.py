@@ -1,5 +1,10 @@
 """The holder's half: from every agent's predictions on a few rows, to sums over those rows."""
 
+from collections import defaultdict
+from collections.abc import Sequence
+from math import prod
+from typing import Any, NamedTuple
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -8,7 +13,7 @@ from torch import Tensor
 from elmix.core.seeds import derive_seed
 from elmix.el.arrays import Array
 from elmix.principals.evidence import LARGEST, HeldoutSummary
-from elmix.principals.heldout.statistics import TINY, Mask, median
+from elmix.principals.heldout.statistics import TINY, Indices, Mask
 
 # Of a row with a class at each of many positions, such as the pixels of an image.
 POSITIONS_A_ROW = 8
@@ -20,6 +25,8 @@ MOST_PAIRED = 32
 FORGIVEN, USUAL_OFFSETS = 0.9, 5.0
 # Predictions count as broken beyond this many times the size of the targets (plus one).
 ABSURD = 1e6
+# Holders with as many rows are taken together, up to this many predictions, which fit the cache.
+AT_ONCE = 2**15
 
 
 def width(agents: int, rows: int, outputs: int) -> int:
@@ -27,48 +34,69 @@ def width(agents: int, rows: int, outputs: int) -> int:
     return min(agents, rows * outputs, MOST_AXES)
 
 
-def summarise(
-    predictions: Tensor, targets: Tensor, own: int | None, axes: int, seed: int
-) -> HeldoutSummary:
+class Holding(NamedTuple):
+    """What one holder has to summarise."""
+
+    predictions: Tensor  # (k, rows, outputs), logits for classes. They may be NaN or huge.
+    targets: Tensor  # (rows,) integer classes, or (rows, outputs) floats
+    own: int  # the agent to whose mean output the others are shifted, or −1 for none
+    axes: int  # the columns of the factor
+
+
+def summarise(holdings: Sequence[Holding], seed: int) -> list[HeldoutSummary]:
     """Errors are those of the predictions, or of the class probabilities.
 
-    Args:
-        predictions: (k, rows, outputs), logits for classes. They may be NaN or huge.
-        targets: (rows,) integer classes, or (rows, outputs) floats.
-        own: The agent to whose mean output the others are shifted, if any.
-        axes: The columns of the factor.
-        seed: Picks the positions, if a row has many.
+    Each summary depends on its own holding alone. `seed` picks the positions, if a row has many.
     """
-    classes = not targets.is_floating_point()
-    f, y = _as_arrays(predictions, targets, seed)
-    k, rows = f.shape[2], max(f.shape[1], 1)
-    absurd = ABSURD * (1 + np.abs(y).max(initial=0))
-    usable = np.abs(f).max((0, 1), initial=0) < absurd
-    f[..., ~usable] = 0
+    arrays = [_as_arrays(each.predictions, each.targets, seed) for each in holdings]
+    alike, summaries = defaultdict(list), dict[int, HeldoutSummary]()
+    for number, (f, _) in enumerate(arrays):
+        alike[f.shape, holdings[number].axes].append(number)
+    for (shape, axes), numbers in alike.items():
+        classes = not holdings[numbers[0]].targets.is_floating_point()
+        step = max(AT_ONCE // max(prod(shape), 1), 1)
+        for batch in (numbers[start : start + step] for start in range(0, len(numbers), step)):
+            f, y = (np.array([arrays[n][side] for n in batch], np.float64) for side in (0, 1))
+            own = np.array([holdings[n].own for n in batch])
+            sums = _sums(f, y, own, axes, classes)
+            for place, number in enumerate(batch):
+                fields = {name: torch.from_numpy(each[place, ...]) for name, each in sums.items()}
+                summaries[number] = HeldoutSummary(**fields)
+    return [summaries[number] for number in range(len(holdings))]
+
+
+def _sums(f: Array, y: Array, own: Indices, axes: int, classes: bool) -> dict[str, NDArray[Any]]:
+    """The fields for g holders, from f (g, outputs, m, k) and y (g, outputs, m, 1)."""
+    g, outputs, m, k = f.shape
+    absurd = ABSURD * (1 + np.abs(y).max((1, 2), initial=0))
+    usable = np.abs(f).max((1, 2), initial=0) < absurd
+    holders, broken = np.nonzero(~usable)
+    f[holders, ..., broken] = 0
     if classes:
-        f -= f.sum(0) / len(f)
-    levelled = f + _shifts(f, own, usable) if own is not None and rows > 1 and usable[own] else f
+        f -= f.sum(1, keepdims=True) / outputs
+    levelled = f + _shifts(f, own, usable) if m > 1 else f
+    alignment = np.zeros((g, k))
     if classes:
         (levelled, _), logits = _softmax(levelled), f
         f, log_total = _softmax(logits)
-        losses = (log_total.sum(0) - y.ravel() @ logits.reshape(-1, k)).clip(min=0)
+        losses = (log_total.sum((1, 2)) - _products(y, logits)).clip(min=0)
+        # Levelling helps an agent that saw few of the classes, and not if they are renamed.
+        for holder, both in enumerate(np.concatenate([f, levelled], 3)):
+            alignment[holder] = _alignment(both, y[holder]).reshape(2, k).max(0)
     else:
         losses = _squares(f - y) / 2
-    alignment = np.zeros(k)
-    if classes:  # levelling helps an agent that saw few of the classes, and not if they are renamed
-        alignment = _alignment(np.concatenate([f, levelled], 2), y).reshape(2, k).max(0)
-    errors = (levelled - y).reshape(-1, k)
-    errors[:, ~usable], losses[~usable] = absurd, absurd**2
-    f, y = f - f.sum(1, keepdims=True) / rows, y - y.sum(1, keepdims=True) / rows
-    return HeldoutSummary(
-        rows=torch.from_numpy(np.array(float(f.shape[1]))),
-        errors=torch.from_numpy(_factor(errors, axes)),
-        losses=torch.from_numpy(losses.clip(max=LARGEST / 2)),
-        covariance=torch.from_numpy(y.ravel() @ f.reshape(-1, k)),
-        variance=torch.from_numpy(_squares(f)),
-        label_variance=torch.from_numpy(_squares(y).reshape(())),
-        alignment=torch.from_numpy(alignment),
-    )
+    errors = (levelled - y).reshape(g, outputs * m, k)
+    errors[holders, :, broken], losses[holders, broken] = absurd[holders], absurd[holders, 0] ** 2
+    f, y = (values - values.sum(2, keepdims=True) / max(m, 1) for values in (f, y))
+    return {
+        "rows": np.full(g, float(m)),
+        "errors": _factor(errors, axes),
+        "losses": losses.clip(max=LARGEST / 2),
+        "covariance": _products(y, f),
+        "variance": _squares(f),
+        "label_variance": _squares(y)[:, 0],
+        "alignment": alignment,
+    }
 
 
 def _as_arrays(f: Tensor, y: Tensor, seed: int) -> tuple[Array, Array]:
@@ -81,21 +109,30 @@ def _as_arrays(f: Tensor, y: Tensor, seed: int) -> tuple[Array, Array]:
         chosen = order[(y[:, order] < 0).argsort(stable=True, dim=1)[:, :POSITIONS_A_ROW]]
         f = f.gather(3, chosen[None, :, None].expand(*f.shape[:3], -1))
         f, y = f.transpose(2, 3).flatten(1, 2), y.gather(1, chosen).flatten()
-    outputs = f.double().numpy().T
+    outputs = (f.float() if f.dtype == torch.bfloat16 else f).numpy().T
     if y.is_floating_point():
-        return outputs.copy(), y.double().numpy().T[..., None]
+        return outputs, y.double().numpy().T[..., None]
     labelled = y.numpy() >= 0  # a negative class is cross-entropy's mark for "no label"
     one_hot = np.arange(len(outputs))[:, None] == y.numpy()[labelled]
-    return outputs.compress(labelled, 1), one_hot[..., None].astype(np.float64)
+    return outputs.compress(labelled, 1), one_hot[..., None]
 
 
-def _shifts(f: Array, own: int, usable: Mask) -> Array:
+def _shifts(f: Array, own: Indices, usable: Mask) -> Array:
     """A few local steps mostly restore a site's level, so it is little reason to refuse a mix."""
-    levels = f.sum(1).T / f.shape[1]  # (k, outputs)
-    levels -= median(levels[usable])
+    holders, levels = np.arange(len(f)), f.sum(2) / f.shape[2]  # (g, outputs, k)
+    levels -= _usual(levels, usable)
     sizes = np.sqrt((levels**2).sum(1, keepdims=True))
-    levels *= np.minimum(USUAL_OFFSETS * median(sizes[usable]) / (sizes + TINY), 1)
-    return FORGIVEN * (levels[own] - levels).T[:, None]
+    levels *= np.minimum(USUAL_OFFSETS * _usual(sizes, usable) / (sizes + TINY), 1)
+    forgiven = FORGIVEN * ((own >= 0) & usable[holders, own])
+    return (forgiven[:, None, None] * (levels[holders, :, own, None] - levels))[:, :, None]
+
+
+def _usual(values: Array, usable: Mask) -> Array:
+    """(g, n, k) -> (g, n, 1): the median of each holder's usable agents, or of all if none is."""
+    counted = usable | ~usable.any(1, keepdims=True)
+    ordered = np.sort(np.where(counted[:, None], values, np.inf))
+    holders, count = np.arange(len(values)), counted.sum(1)
+    return (ordered[holders, :, (count - 1) // 2, None] + ordered[holders, :, count // 2, None]) / 2
 
 
 def _alignment(f: Array, y: Array) -> Array:
@@ -118,30 +155,37 @@ def _alignment(f: Array, y: Array) -> Array:
 
 def _softmax(logits: Array) -> tuple[Array, Array]:
     """The probabilities, and the logarithm of their normaliser."""
-    largest = logits.max(0)
+    largest = logits.max(1, keepdims=True)
     odds = np.exp(logits - largest)
-    total = odds.sum(0)
+    total = odds.sum(1, keepdims=True)
     return odds / total, np.log(total) + largest
 
 
 def _squares(values: Array) -> Array:
-    return np.einsum("cmk,cmk->k", values, values)
+    return np.einsum("gcmk,gcmk->gk", values, values)
+
+
+def _products(y: Array, f: Array) -> Array:
+    g, outputs, m, k = f.shape
+    return (y.reshape(g, 1, outputs * m) @ f.reshape(g, outputs * m, k))[:, 0]
 
 
 def _factor(errors: Array, axes: int) -> NDArray[np.float32]:
-    """(k, axes) F with F Fᵀ = errorsᵀ errors, exactly if that has a rank of at most `axes`.
+    """For each holder, (k, axes) F with F Fᵀ = errorsᵀ errors, exactly up to a rank of `axes`.
 
     F depends on that Gram matrix alone, so it does not tell which row gave which error.
     """
     # Each agent counts alike in the choice of axes, or a huge one would round the others away.
-    lengths = np.sqrt(_squares(errors[None]))
+    g, rows, k = errors.shape
+    lengths = np.sqrt(_squares(errors[:, None]))[:, None]
     unit = errors / (lengths + TINY)
-    if len(unit) < len(lengths):
-        factor = np.linalg.eigh(unit @ unit.T)[1][:, -axes:].T @ unit
+    if rows < k:
+        factor = np.linalg.eigh(unit @ unit.mT)[1][..., -axes:].mT @ unit
     else:
-        values, vectors = np.linalg.eigh(unit.T @ unit)
-        factor = (vectors * np.sqrt(values.clip(min=0))).T[-axes:]
-    padded = np.zeros((len(lengths), axes), np.float32)
-    signs = np.copysign(1, factor.sum(1, keepdims=True))
-    padded[:, : len(factor)] = (factor * signs * lengths).T[:, ::-1]
+        values, vectors = np.linalg.eigh(unit.mT @ unit)
+        factor = (vectors * np.sqrt(values.clip(min=0))[:, None]).mT[:, -axes:]
+    factor *= np.copysign(1, factor.sum(2, keepdims=True))
+    factor *= lengths
+    padded = np.zeros((g, k, axes), np.float32)
+    padded[..., : factor.shape[1]] = factor[:, ::-1].mT
     return padded
