@@ -237,3 +237,9 @@ def test_an_older_run_gets_the_rows_that_it_began_with(tmp_path):
     assert [table.find(name).kinds[-1] for name in "xy"] == [Cell.WORD] * 2
     table = as_before("site,A,,B,,y\n,u,v,u,v,\n" + "a,1,2,3,4,5\n" * 3)
     assert (list(cells(table)), len(table)) == (["site", "A", "B", "y"], 3)
+
+
+@pytest.mark.parametrize("slip", ["red.", "ｒｅｄ"])
+def test_categories_that_differ_by_a_slip_are_noticed(tmp_path, slip):
+    rows = [row | {"paint": ["red", slip, "blue", "red"][i % 4]} for i, row in enumerate(ROWS)]
+    assert f'"red", "{slip}" count as different' in warned(load(write(tmp_path / "t.csv", rows)))

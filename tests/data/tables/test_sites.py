@@ -139,3 +139,5 @@ def test_a_side_table_covers_every_site(path, tmp_path):
         load(path, side=write(tmp_path / "side.csv", SIDE[:3]))
     with pytest.raises(InputError, match='site "NA" has no usable "lat"'):
         load(path, side=write(tmp_path / "side.csv", [*SIDE[:3], SIDE[3] | {"lat": "?"}]))
+    with pytest.raises(InputError, match=r"no column of \S+ names the sites"):
+        load(path, side=write(tmp_path / "side.csv", without(SIDE, *list(SIDE[0])[:1])))

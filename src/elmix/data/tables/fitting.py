@@ -11,7 +11,7 @@ from elmix.core.text import WARNING, counted, joined, listing, quoted
 from elmix.data.messages import CategoryHashes, FeatureSummary
 from elmix.data.tables.features import Feature, Target, without_codes
 from elmix.data.tables.limits import COMMONEST_CATEGORIES, MAX_INPUTS
-from elmix.data.tables.names import in_order
+from elmix.data.tables.names import in_order, without_slips
 from elmix.data.tables.notes import Note
 from elmix.data.tables.planning import refuse_many_categories
 from elmix.data.tables.private import hash_lone_labels, hashed, is_hash
@@ -118,6 +118,13 @@ def merge_labels(name: str, counts: Counter[str], match_case: bool, notes: list[
         end = "count as one value; data.categories keeps them apart"
         shown = f"{start} such as {listing(merged[0], 3)} {end}"
         notes.append(Note(shown, f"{start} that differ in letter case {end}"))
+    bare: dict[str, list[str]] = {}
+    for label, *_ in [] if match_case else spellings.values():
+        bare.setdefault(without_slips(label), []).append(label)
+    if twins := [labels for labels in bare.values() if len(labels) > 1]:
+        start, end = f"{WARNING}in column {quoted(name)}, values", "count as different values"
+        kept = f"{start} that differ by a full stop or by the width of their letters {end}"
+        notes.append(Note(f"{start} as alike as {listing(twins[0], 3)} {end}", kept))
     return in_order(labels[0] for labels in spellings.values())
 
 

@@ -18,6 +18,11 @@ def fold(name: str) -> str:
     return tidy(name).casefold()
 
 
+def without_slips(name: str) -> str:
+    """The same for "Oslo", "oslo." and the name in full-width letters."""
+    return fold(unicodedata.normalize("NFKC", name)).removesuffix(".")
+
+
 def words_of(name: str) -> list[str]:
     """The words of "patientID" or "visit_date", in lower case."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
@@ -55,6 +60,6 @@ class SiteFinder:
 
     @staticmethod
     def _loosen(name: str) -> str:
-        name = unicodedata.normalize("NFKC", name).removesuffix(".")
+        name = without_slips(name)
         whole = re.fullmatch(r"0*([0-9]+)(?:[.,]0+)?", name)
-        return whole[1] if whole else fold(name)
+        return whole[1] if whole else name

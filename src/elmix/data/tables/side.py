@@ -78,6 +78,11 @@ def side_from_table(
         table.columns.values(), key=lambda column: len(set(site_indices(column, names)[0]) - {-1})
     )
     indices, unknown = site_indices(key, names)
+    if (indices < 0).all() and table.find(sites.column) is None:
+        raise InputError(
+            f"data.side: no column of {table.label} names the sites {listing(names)}; it has"
+            f" {listing(column.name for column in table.columns.values())}"
+        )
     if absent := [names[i] for i in sorted(set(range(len(names))) - set(indices.tolist()))]:
         others = f", but has {listing(unknown, 5)}" if unknown else ""
         raise InputError(
