@@ -145,7 +145,7 @@ def names_dates(name: str) -> bool:
 
 def are_versions(name: str, texts: list[str]) -> bool:
     """Whether a column's different texts are versions, though some read as dates: 1.2.10."""
-    parts = [text.split(".") for text in texts if _DOTTED.fullmatch(text)]
+    parts = [text.split(".") for text in texts if "." in text and _DOTTED.fullmatch(text)]
     if not parts or names_dates(name):
         return False
     numbered = [text for text in texts if any(map(str.isdigit, text))]

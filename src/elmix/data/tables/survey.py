@@ -24,7 +24,7 @@ _YEARS = 1800, 2200
 _NUMBERING = frozenset({"id", "no", "nr", "num", "number", "#"})
 # A Cell itself would have numpy widen every row before comparing.
 _WHOLE, _FRACTION, _DATE = map(np.int8, (Cell.WHOLE, Cell.FRACTION, Cell.DATE))
-_GLANCE = 32  # rows
+_GLANCE = 8  # rows
 _MOSTLY_DATES = 0.8  # of the different numbers
 
 
@@ -60,11 +60,14 @@ def survey_sites(sites: Sites, options: TableOptions, auto: bool) -> dict[str, C
     surveys = {}
     for table, its_sites in by_table.items():
         counts, orders = [], set()
+        slots = np.full(len(table), len(its_sites) * len(Cell))  # for the rows of no site here
+        for index, site in enumerate(its_sites):
+            slots[site.rows] = index * len(Cell)
         for column in table.columns.values():
             heartbeat.beat()
             counter = _Counter(column, options, auto, sites.one_table)
             table_words = column.distinct_words if auto and sites.one_table else 0
-            counts.append([[*counter.count(site.rows), table_words] for site in its_sites])
+            counts.append([[*own, table_words] for own in counter.count(its_sites, slots)])
             orders |= set() if counter.has_versions else column.date_orders
         names = {key: column.name for key, column in table.columns.items()}
         shown = sorted(orders), sorted(table.decimal_marks)
@@ -97,10 +100,15 @@ class _Counter:
         may_be_other = self.is_dated or fold(column.name) in map(fold, labels)
         self.is_numbers = is_whole and not may_be_other and column.kinds.max() <= _FRACTION
 
-    def count(self, rows: np.ndarray) -> list[int]:
-        column, kinds = self.column, self.column.kinds[rows]
-        _, whole, fractions, dates, words = np.bincount(kinds, minlength=len(Cell)).tolist()
-        texts = column.count_distinct_texts(rows[kinds >= _DATE]) if dates + words else 0
+    def count(self, sites: list[SiteRows], slots: np.ndarray) -> list[list[int]]:
+        """For each site. A row's slot is its site's index times the number of kinds of cell."""
+        tallies = np.bincount(slots + self.column.kinds, minlength=(len(sites) + 1) * len(Cell))
+        by_site = tallies.reshape(-1, len(Cell))[:-1].tolist()
+        return [self._count(site.rows, own) for site, own in zip(sites, by_site, strict=True)]
+
+    def _count(self, rows: np.ndarray, tally: list[int]) -> list[int]:
+        column, (_, whole, fractions, dates, words) = self.column, tally
+        texts = column.count_distinct_texts(rows) if dates + words else 0
         if self.has_versions:
             dates, words = 0, dates + words
         distinct, serial = 0, False

@@ -272,8 +272,8 @@ class Column:
         return len(self._others[2])
 
     def count_distinct_texts(self, rows: np.ndarray) -> int:
-        """Among rows that are no number."""
-        codes = self._text_codes[rows]
+        """Among those of the rows that are dates or words."""
+        codes = self._text_codes[rows[self.kinds[rows] >= np.int8(Cell.DATE)]]
         if self.distinct_words < 4 * len(rows):  # so that counting is quicker than hashing
             return int(np.count_nonzero(np.bincount(codes + 1)[1:]))
         return len(pd.unique(codes[codes >= 0]))
