@@ -3,12 +3,14 @@
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from elmix.data.tables.numbers import Numbers
+from elmix.data.tables.shapes import shapes_of
 
 TEXT = np.dtypes.StringDType()
 
@@ -24,6 +26,10 @@ class Coded:
     def of(cls, cells: np.ndarray) -> Self:
         codes, texts = pd.factorize(cells.astype(object, copy=False))
         return cls(codes.astype(np.int32), texts.tolist())
+
+    @cached_property
+    def shapes(self) -> tuple[np.ndarray, list[str]]:
+        return shapes_of(self.texts)
 
     def rewritten(self, texts: Iterable[str]) -> "Coded":
         """With other texts in the place of these. Any that become equal are merged."""

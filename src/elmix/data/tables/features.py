@@ -43,19 +43,22 @@ class Feature:
             known = np.flatnonzero(indices >= 0)
             out[indices[known], known] = 1
             return
-        values = (column.dates if self.kind == "date" else column.numbers)[rows]
+        values = column.dates if self.kind == "date" else column.numbers
         values = without_codes(values, self.missing_codes)
-        missing = np.flatnonzero(np.isnan(values))
-        codes: np.ndarray | slice = slice(None)
         if self.cycles:  # sines are slow, and dates repeat
             codes, values = pd.factorize(values, use_na_sentinel=False)
-        out[0] = standardise(values, self.centre, self.scale, self.linear_up_to)[codes]
+            rows = codes[rows]
+        # In the file's order, which is quicker to pass over. The rows are picked last.
+        inputs = np.zeros((self.width, len(values)), np.float32)
+        inputs[0] = standardise(values, self.centre, self.scale, self.linear_up_to)
         for index, cycle in enumerate(self.cycles):
             angle = 2 * np.pi * (values / CYCLES[cycle] % 1)
-            out[2 * index + 1], out[2 * index + 2] = np.sin(angle)[codes], np.cos(angle)[codes]
-        out[:, missing] = 0
+            inputs[2 * index + 1], inputs[2 * index + 2] = np.sin(angle), np.cos(angle)
+        missing = np.flatnonzero(np.isnan(values))
+        inputs[:, missing] = 0
         if self.flag_missing:
-            out[-1, missing] = 1
+            inputs[-1, missing] = 1
+        inputs.take(rows, axis=1, out=out, mode="clip")  # the default mode would buffer
 
 
 @dataclass(frozen=True)

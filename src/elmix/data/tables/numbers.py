@@ -93,6 +93,10 @@ def _common_unit(sample: list[str]) -> str:
     return units[0] if is_common else ""
 
 
+def may_be_number(shape: str) -> bool:
+    return bool(_parts(shape) or _WITH_UNIT.fullmatch(shape))
+
+
 def _parts(text: str) -> re.Match[str] | None:
     return _DRESSED.fullmatch(text if text.isascii() else text.translate(_TYPOGRAPHY))
 

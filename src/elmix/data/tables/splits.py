@@ -155,8 +155,8 @@ def _keys_of_sites(
     keys_of = {key: _sort_keys(table, plan, seed) for key, table in tables.items()}
     keys = [keys_of[id(site.table)][site.rows] for site in sites]
     for site, key in zip(sites, keys, strict=True):
-        if plan["how"] == "groups":  # a row with no group is a group of its own
-            alone = key == _NO_KEY
+        # A row with no group is a group of its own.
+        if plan["how"] == "groups" and (alone := key == _NO_KEY).any():
             key[alone] = _random(seed, purpose, site.name).integers(2**62, size=alone.sum())
     # Named by its first site, so that a table that every rank holds whole counts once.
     return keys, {sites[0].name: np.sort(np.concatenate(keys))} if sites else {}
@@ -176,7 +176,7 @@ def _sort_keys(table: Table, plan: dict[str, Any], seed: int) -> np.ndarray:
     if plan["how"] == "time":
         return np.where(np.isnan(values), _NO_KEY, _flip((values + 0.0).view(np.int64)))
     codes, distinct = pd.factorize(values)
-    return _hashed(seed, [str(value) for value in distinct])[codes]
+    return _hashed(seed, [str(value) for value in distinct.tolist()])[codes]
 
 
 def _hashed(seed: int, groups: list[str]) -> np.ndarray:

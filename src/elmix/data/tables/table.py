@@ -22,7 +22,7 @@ from elmix.data.tables.dates import (
     parse_dates,
 )
 from elmix.data.tables.names import fold, tidy, words_of
-from elmix.data.tables.numbers import Numbers, parse_number, parse_numbers
+from elmix.data.tables.numbers import Numbers, may_be_number, parse_number, parse_numbers
 from elmix.data.tables.private import CellError
 from elmix.data.tables.shapes import shape_of, shapes_of, with_shape
 from elmix.errors import InputError, did_you_mean
@@ -193,6 +193,8 @@ class Column:
         if isinstance(held, Parsed):
             return held.numbers
         if isinstance(held, Coded):
+            if not any(map(may_be_number, held.shapes[1])):
+                return Numbers(np.full(len(held.codes), np.nan))
             return parse_numbers(np.array(held.texts, TEXT), held.codes, footnotes)
         if held.dtype == TEXT:
             return parse_numbers(held, None, footnotes)
@@ -336,7 +338,8 @@ class Column:
 
     @cached_property
     def _shapes(self) -> tuple[np.ndarray, list[str]]:
-        return shapes_of(self._others[2])
+        held, texts = self.held, self._others[2]
+        return held.shapes if isinstance(held, Coded) and texts is held.texts else shapes_of(texts)
 
     def _decimal_mark(self) -> str:
         table, parsed = self.table, self.parsed
