@@ -29,8 +29,10 @@ class Average:
     def add(self, new: Array, known: Mask | bool = True, columns: Indices | None = None) -> None:
         where = (..., slice(None) if columns is None else columns)
         self.seen[where] += known
-        rate = known * np.maximum(1 / np.maximum(self.seen[where], 1), RATE)
-        self.value[where] += rate * (new - self.value[where])
+        change = new - self.value[where]
+        change /= self.seen[where].clip(1, 1 / RATE)
+        change *= known
+        self.value[where] += change
 
 
 def median(values: Array) -> Array:

@@ -153,17 +153,25 @@ def _distances(reports: Reports, healthy: Mask) -> Array:
     for group in range(count):
         holders = np.union1d(named[group::count], np.flatnonzero(reports.sites < 0))
         points = np.concatenate(apart[holders], 1)
-        products = points @ points.T
-        squares = np.maximum(np.diag(products)[:, None] + np.diag(products) - 2 * products, 0)
-        usual = median(_to_others(squares, healthy)[healthy])
-        results.append(np.minimum(squares / (usual + TINY), 100))
+        lengths = np.vecdot(points, points)
+        squares = points @ (-2 * points.T)  # the rest is in place, since this is k × k
+        squares += lengths[:, None]
+        squares += lengths
+        np.fill_diagonal(squares, 0)
+        usual = max(median(_to_others(squares, healthy)[healthy]), 0)
+        squares *= 1 / (usual + TINY)
+        results.append(squares.clip(0, 100, out=squares))
     return results[0] if count == 1 else _middle(*results)
 
 
 def _middle(first: Array, second: Array, third: Array) -> Array:
-    return third.clip(np.minimum(first, second), np.maximum(first, second))
+    """Overwrites its arguments."""
+    np.minimum(third, np.maximum(first, second), out=third)
+    return np.maximum(third, np.minimum(first, second, out=first), out=third)
 
 
 def _to_others(distances: Array, healthy: Mask) -> Array:
     """The distance within which each agent finds half of the healthy ones."""
-    return np.sort(distances[:, healthy], axis=1)[:, healthy.sum() // 2]
+    others, half = distances.compress(healthy, 1), healthy.sum() // 2
+    others.partition(half)
+    return others[:, half].copy()
