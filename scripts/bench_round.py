@@ -69,6 +69,9 @@ def main() -> None:
     parser.add_argument("--principals", nargs="+", default=["moments", "heldout"])
     parser.add_argument("--repeats", type=int, default=21)
     parser.add_argument("--rounds", type=int, default=10, help="in each repeat")
+    parser.add_argument("--quick", action="store_true", help="7 repeats of 2 rounds")
+    if parser.parse_args().quick:
+        parser.set_defaults(repeats=7, rounds=2)
     args = parser.parse_args()
     print(f"{args.parameters:,} parameters, {args.ranks} ranks")
     work = (args.parameters, args.principals, args.repeats, args.rounds)

@@ -19,8 +19,10 @@ from elmix.distributed.group import Group
 
 def on_ranks(ranks: int, work: Callable[..., Any], *args: Any) -> list[Any]:
     """Each rank's result of `work(group, *args)`, on one thread a rank."""
+    torch.multiprocessing.set_forkserver_preload(["elmix.training.loop", "torch._dynamo"])
     with tempfile.TemporaryDirectory() as folder:
-        torch.multiprocessing.spawn(_rank, (ranks, Path(folder), work, args), nprocs=ranks)
+        given = (ranks, Path(folder), work, args)
+        torch.multiprocessing.start_processes(_rank, given, ranks, start_method="forkserver")
         return [unpack(Path(folder, str(rank)).read_bytes()) for rank in range(ranks)]
 
 

@@ -13,7 +13,7 @@ SCRIPTS = Path(__file__).parents[1] / "scripts"
 @pytest.mark.parametrize(
     ("command", "ratios"),
     [
-        ("bench_round.py --parameters 2000 --ranks 2 --rounds 1", 5),
+        ("bench_round.py --quick --parameters 2000 --ranks 2 --rounds 1", 5),
         ("bench_exchange.py --parameters 2000 --ranks 2 --memory-ranks", 3),
         ("bench_agents.py --agents 4", 7),
     ],
@@ -23,3 +23,10 @@ def test_a_benchmark_prints_a_ratio_for_each_contender(command, ratios, tmp_path
     done = run([sys.executable, SCRIPTS / script, "--repeats", "2", *arguments], tmp_path)
     assert done.code == 0, done.err
     assert len(re.findall(r" ms +\d+\.\d\d×", done.out)) == ratios
+
+
+def test_the_benchmark_of_many_sites_reports_a_peak(tmp_path):
+    arguments = ["--sites", "3", "--runs", "heldout"]
+    done = run([sys.executable, SCRIPTS / "bench_sites.py", *arguments], tmp_path)
+    assert done.code == 0, done.err
+    assert float(re.findall(r"peak +(\S+) GB", done.out)[0]) > 0
