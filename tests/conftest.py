@@ -1,6 +1,9 @@
 import gc
 import os
 import sys
+from pathlib import Path
+
+import pytest
 
 # Small models gain nothing from threads, and test processes run side by side.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -9,7 +12,24 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 sys.dont_write_bytecode = False
 
 
-def pytest_configure():
+# These go first, so that neither worker is left with a long file when the other has finished.
+LONGEST = [
+    "commands/test_ranks.py",
+    "commands/test_min_sites.py",
+    "training/test_auto.py",
+    "commands/test_resume.py",
+    "test_tutorial.py",
+    "check/test_on_simulated_gpus.py",
+    "exchange/test_across_ranks.py",
+    "commands/test_sweep.py",
+    "test_examples.py",
+    "commands/test_launchers.py",
+    "test_speed_benchmarks.py",
+]
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # xdist would put the files with few tests last
     gc.disable()  # until the tests' imports are over
 
     import torch
@@ -19,6 +39,11 @@ def pytest_configure():
     warm.install()
 
 
+def pytest_collection_modifyitems(items):
+    places = {Path(__file__).parent / name: place for place, name in enumerate(LONGEST)}
+    items.sort(key=lambda item: places.get(item.path, len(places)))
+
+
 def pytest_collection_finish():
     gc.freeze()
     gc.enable()
@@ -26,3 +51,11 @@ def pytest_collection_finish():
 
 def pytest_unconfigure():
     gc.freeze()  # Python would take seconds to collect torch as it exits
+
+
+@pytest.fixture(scope="module")
+def no_report():
+    """For whole files that never look at it. Drawing it takes longer than a small run does."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("elmix.training.job._write_report", lambda run_dir: None)
+        yield

@@ -8,12 +8,6 @@ def in_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def no_report(monkeypatch):
-    """Drawing it takes longer than a small run does."""
-    monkeypatch.setattr("elmix.training.job._write_report", lambda run_dir: None)
-
-
-@pytest.fixture
 def faults(tmp_path, monkeypatch):
     faults = Faults(tmp_path / "faults")
     for name, value in faults.environment.items():

@@ -10,6 +10,8 @@ from elmix.config.schema import Config
 from elmix.runs.folder import read_settings
 from elmix.runs.settings import flatten
 
+pytestmark = pytest.mark.usefixtures("no_report")
+
 SAVED = Path(__file__).parents[1] / "saved" / "format_1"
 # Every option that each built-in part had in format 1.
 OPTIONS = yaml.safe_load((SAVED / "options.yaml").read_text())

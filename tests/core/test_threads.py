@@ -21,9 +21,8 @@ BRIEF = [*SMALL, "agents=2", "rounds=1", "agent.lr=0.001"]
 
 
 @pytest.fixture
-def several_cores(monkeypatch, tmp_path):
+def several_cores(monkeypatch, tmp_path, no_report):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("elmix.training.job._write_report", lambda run_dir: None)
     monkeypatch.setattr(os, "environ", {"PATH": os.environ["PATH"]})
     torch.set_num_threads(MOST)
     yield

@@ -12,6 +12,8 @@ from torch import nn
 import elmix
 from elmix.runs.model_files import copy_model, find_models, read_state, save_models
 
+pytestmark = pytest.mark.usefixtures("no_report")
+
 
 def adapted(frozen=True):
     """A base of just over a megabyte, and a head."""

@@ -18,6 +18,8 @@ from elmix.distributed.group import Group
 from elmix.tasks.inference import predict
 from elmix.training.loop import Training
 
+pytestmark = pytest.mark.usefixtures("no_report")
+
 SITES = list("abcdefgh")
 SHORT = ["experiment=auto", "agent.shared_steps=25", "model.width=16", "device=cpu"]
 NOISE = 0.3
@@ -115,10 +117,14 @@ def test_a_new_site_gets_a_model_with_or_without_side_information(folder, caplog
     assert (placed - curve(rows.u, rows.v)).mean() == pytest.approx(5.5, abs=0.3)
 
 
+@pytest.fixture(scope="module")
+def without(folder):
+    return trained(*on_table(folder, file="honest.csv"), "measure_alone=false")[1]
+
+
 @pytest.mark.parametrize("fault", ["shuffled", "reversed", "nan"])
-def test_faulty_sites_do_the_honest_ones_little_harm(folder, fault):
+def test_faulty_sites_do_the_honest_ones_little_harm(folder, without, fault):
     quick = "measure_alone=false"
-    _, without = trained(*on_table(folder, file="honest.csv"), quick)
     if fault == "shuffled":
         _, summary = trained(*on_table(folder, file="shuffled.csv"), quick)
     else:

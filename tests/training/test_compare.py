@@ -11,6 +11,8 @@ from elmix.config.components import BUILT_IN, choose
 from elmix.config.schema import Config
 from elmix.report.comparison import Result, save_plot, save_tables
 
+pytestmark = pytest.mark.usefixtures("no_report")
+
 QUICK = [*SMALL, "rounds=3", "agents=3"]
 
 

@@ -8,6 +8,8 @@ from support.tables import made_up_rows, write
 
 import elmix
 
+pytestmark = pytest.mark.usefixtures("no_report")
+
 TABLE = ["data=table", "data.site=site", "data.target=price", "principal=local", "device=cpu"]
 
 
