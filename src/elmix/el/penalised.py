@@ -91,14 +91,17 @@ def _gaps(p: Array, c: Array, log_c: Array, gradient: Array) -> Array:
     slope = gradient - gradient.min(1, keepdims=True)
     least = np.maximum((c - slope).max(1, keepdims=True), 1e-30)
     shift = np.maximum(c.sum(1, keepdims=True) - _dot(p, slope), least)
+    rows, z = np.arange(len(p)), slope + shift
     for _ in range(_MOST_TRIES):
-        z = slope + shift
-        q = c / z
-        total = q.sum(1, keepdims=True)
-        if ((total < 1 + 1e-7) & ((total > 1 - 1e-7) | (shift == least))).all():
+        q = c[rows] / z
+        total, old = q.sum(1, keepdims=True), shift[rows]
+        shift[rows] = new = np.maximum(old + (total - 1) * total / _dot(q, 1 / z), least[rows])
+        # The step squares the error of the constant, and the bound squares it again.
+        rows = rows[((np.abs(total - 1) > 1e-4) & (new != old))[:, 0]]
+        if not len(rows):
             break
-        shift = np.maximum(shift + (total - 1) * total / (q / z).sum(1, keepdims=True), least)
-    product = p * z
+        z = slope[rows] + shift[rows]
+    product = p * (slope + shift)
     logs = np.log(product) - log_c
     return (product - c - c * logs).sum(1)
 
@@ -132,12 +135,8 @@ def _newton_direction(errors: Array, apart: Array, barrier: Array, slope: Array)
     """Preconditioned conjugate gradients for (E Eᵀ + barrier) d = −slope, among d that sum to 0."""
     inverse = 1 / (barrier + apart)
     shares = inverse / inverse.sum(1, keepdims=True)
-
-    def projected(residual: Array) -> Array:
-        return residual - _dot(shares, residual)
-
     direction = np.zeros_like(slope)
-    residual = projected(-slope)
+    residual = _dot(shares, slope) - slope
     search = inverse * residual
     size = _dot(residual, search)
     goal = size * np.minimum(1e-3, size)
@@ -145,13 +144,16 @@ def _newton_direction(errors: Array, apart: Array, barrier: Array, slope: Array)
         going = size > goal + 1e-30
         if not going.any():
             break
-        image = _collect(errors, _mix(search, errors)) + barrier * search
+        image = _collect(errors, _mix(search, errors))
+        image += barrier * search
         length = going * size / np.where(going, _dot(search, image), 1)
         direction += length * search
-        residual = projected(residual - length * image)
+        residual -= length * image
+        residual -= _dot(shares, residual)
         scaled = inverse * residual
         previous, size = size, _dot(residual, scaled)
-        search = scaled + going * size / np.where(going, previous, 1) * search
+        search *= going * size / np.where(going, previous, 1)
+        search += scaled
     return direction
 
 

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from elmix.core.heartbeat import heartbeat
 
 # Activations in one piece of work: what fits a CPU's cache, and what keeps a GPU busy.
-ON_CPU, ON_GPU = 2**17, 2**24
+ON_CPU, ON_GPU = 2**19, 2**24
 
 
 def is_dense(model: nn.Module, states: dict[str, Tensor]) -> bool:

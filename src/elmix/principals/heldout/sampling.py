@@ -47,5 +47,9 @@ def turns(round: int, counts: tuple[int, ...], fewest: int, seed: int) -> dict[i
 def next_rows(site: int, count: int, turn: int, most: int, seed: int) -> Indices:
     if count <= most:
         return np.arange(count)
-    order = np.random.default_rng(derive_seed(seed, "held-out order", site)).permutation(count)
-    return order.take(np.arange(turn * most, (turn + 1) * most), mode="wrap")
+    return _order(site, count, seed).take(np.arange(turn * most, (turn + 1) * most), mode="wrap")
+
+
+@lru_cache(maxsize=1024)
+def _order(site: int, count: int, seed: int) -> Indices:
+    return np.random.default_rng(derive_seed(seed, "held-out order", site)).permutation(count)

@@ -45,9 +45,9 @@ def weighted_median(values: Array, weights: Array) -> Array:
     """Of each row. A tie goes to the larger value."""
     rows, order = np.arange(len(values)), values.argsort(1)
     below = weights.take(order + rows[:, None] * order.shape[1]).cumsum(1)
-    return values[
-        rows, order[rows, (below <= below[:, -1:] / 2).sum(1).clip(max=order.shape[1] - 1)]
-    ]
+    beyond = below > below[:, -1:] / 2
+    beyond[:, -1] = True  # for a row with no weight
+    return values[rows, order[rows, beyond.argmax(1)]]
 
 
 def winsorised(values: Array) -> Array:

@@ -77,10 +77,10 @@ class Trust:
     def _judge(self, healthy: Mask) -> Array:
         """This round's verdicts. Each test needs an agent, or its labels, to stand out clearly."""
         k = len(healthy)
-        apart = _to_others(self.distances.value, healthy)
+        apart = _middle_among(self.distances.value, healthy)
         # Broken: far from the others or worse at most sites, and worse even at its own.
         at_home = self.excess.value[np.arange(k), self._home]
-        everywhere = weighted_median(self.excess.value, np.tile(self._rows > 0, (k, 1)))
+        everywhere = _middle_among(self.excess.value, self._rows > 0)
         worse = ramp(everywhere, 1, 3)
         if not self._classes:  # noisy targets also make an agent a little worse everywhere
             worse *= ramp(at_home, 4, 7)
@@ -158,7 +158,7 @@ def _distances(reports: Reports, healthy: Mask) -> Array:
         squares += lengths[:, None]
         squares += lengths
         np.fill_diagonal(squares, 0)
-        usual = max(median(_to_others(squares, healthy)[healthy]), 0)
+        usual = max(median(_middle_among(squares, healthy)[healthy]), 0)
         squares *= 1 / (usual + TINY)
         results.append(squares.clip(0, 100, out=squares))
     return results[0] if count == 1 else _middle(*results)
@@ -170,8 +170,8 @@ def _middle(first: Array, second: Array, third: Array) -> Array:
     return np.maximum(third, np.minimum(first, second, out=first), out=third)
 
 
-def _to_others(distances: Array, healthy: Mask) -> Array:
-    """The distance within which each agent finds half of the healthy ones."""
-    others, half = distances.compress(healthy, 1), healthy.sum() // 2
-    others.partition(half)
-    return others[:, half].copy()
+def _middle_among(values: Array, columns: Mask) -> Array:
+    """Each row's median over those columns. Of two in the middle, it is the larger."""
+    chosen, half = values.compress(columns, 1), columns.sum() // 2
+    chosen.partition(half)
+    return chosen[:, half].copy()
