@@ -16,9 +16,9 @@ from elmix.data.tables.limits import MAX_SITES
 
 TABLE = ["data=table", "data.path=rows.csv", "data.target=y", "data.site=site"]
 RUNS = {
-    "fedavg": ["train", *TABLE, "principal=fedavg", "rounds=8"],
-    "heldout": ["train", *TABLE, "principal=heldout", "rounds=8"],
-    "fit": ["fit", "rows.csv", "--target", "y", "--site", "site"],
+    "fedavg": ["train", *TABLE, "principal=fedavg"],
+    "heldout": ["train", *TABLE, "principal=heldout"],
+    "fit": ["fit", "rows.csv", "--target", "y", "--site", "site", "agent.shared_steps=10"],
 }
 
 
@@ -47,6 +47,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sites", type=int, default=MAX_SITES)
     parser.add_argument("--rows", type=int, default=40, help="at each site")
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--runs", nargs="+", choices=RUNS, default=list(RUNS))
     args = parser.parse_args()
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
@@ -56,7 +57,7 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as temporary:
             folder = Path(temporary)
             make_table(args.sites, args.rows).to_csv(folder / "rows.csv", index=False)
-            seconds, peak = measure([*RUNS[name], "run_dir=run"], folder)
+            seconds, peak = measure([*RUNS[name], f"rounds={args.rounds}", "run_dir=run"], folder)
             summary = json.loads((folder / "run" / "summary.json").read_text())
             saved = sum(path.stat().st_size for path in (folder / "run").rglob("*"))
         first = first or (seconds, peak)

@@ -144,6 +144,15 @@ def test_a_stopped_run_resumes_exactly(folder):
     assert torch.equal(thetas(first), thetas(second))
 
 
+def test_it_does_not_matter_how_many_sites_one_call_takes(folder, monkeypatch):
+    settings = [*on_table(folder), "agent.shared_steps=2", "rounds=2", "participation=0.8"]
+    whole, summary = trained(*settings)
+    monkeypatch.setattr("elmix.agents.gradients.AT_ONCE", 3 * whole.agents.flat.size)
+    in_parts, same = trained(*settings)
+    torch.testing.assert_close(thetas(in_parts), thetas(whole))
+    assert same.alone == pytest.approx(summary.alone, rel=1e-5)
+
+
 def test_a_warm_start_keeps_the_knots(folder):
     settings = [*on_table(folder, file="honest.csv"), f"init_from={folder}/run", "agent.lr=1e-9"]
     train(*settings, "rounds=1", "measure_alone=false", f"run_dir={folder}/warm")

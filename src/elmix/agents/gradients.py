@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 import torch
@@ -22,6 +23,8 @@ Faults = Mapping[int, Callable[[Tensor], object]]
 # A site with no say in the common gradient still needs its local one, which is found with this
 # weight and scaled back.
 LEAST_WEIGHT = 1e-9
+# Parameters in one call, when each agent has its own. The backward pass takes several times that.
+AT_ONCE = 2**22
 
 
 @dataclass(frozen=True)
@@ -66,9 +69,7 @@ class Gradients:
         self._flat.template.train()
         for step in range(steps):
             if together:
-                # One stream for all agents, so that it cannot matter which rank hosts which.
-                seed_torch(derive_seed(seed, step), self._flat.device)
-                losses = self._of_all(work, state, indices[step], shares)
+                losses = self._of_all(work, state, indices[step], shares, derive_seed(seed, step))
             else:
                 losses = torch.zeros(len(self._agents), device=self._flat.device)
                 torch._foreach_zero_(
@@ -83,20 +84,42 @@ class Gradients:
             heartbeat.beat()
             yield losses
 
-    def _of_all(self, work: Work, state: dict[str, Tensor], rows: Tensor, shares: Tensor) -> Tensor:
+    def _of_all(
+        self, work: Work, state: dict[str, Tensor], rows: Tensor, shares: Tensor, seed: int
+    ) -> Tensor:
         assert self._rows is not None
+        # One stream for all agents, so that it cannot matter which rank or call takes which.
+        seed_torch(seed, self._flat.device)
         batch = self._rows.map(lambda v: v.index_select(0, rows.flatten()).unflatten(0, rows.shape))
         parts = [work.mixed, work.local] if work.local else [work.mixed]
-        with torch.enable_grad():
-            losses = own_loss(self._flat.template, batch, state)
-            leaves = [leaf for part in parts for leaf in part.leaves.values()]
-            found = torch.autograd.grad(losses, leaves, shares, materialize_grads=True)
-        torch._foreach_copy_([g for part in parts for g in part.gradient_of.values()], found)
+        wanted = {name: gradient for part in parts for name, gradient in part.gradient_of.items()}
+        some = max(AT_ONCE // self._flat.size, 1) if work.mixed.by_agent else len(rows)
+        if some >= len(rows):
+            losses = self._differentiate(batch, state, shares, wanted)
+        else:
+            losses = torch.zeros_like(shares)
+            for start in range(0, len(rows), some):
+                cut = itemgetter(slice(start, start + some))
+                own, into = ({name: cut(t) for name, t in d.items()} for d in (state, wanted))
+                own |= {name: own[name].detach().requires_grad_() for name in wanted}
+                seed_torch(seed, self._flat.device)
+                cut(losses).copy_(self._differentiate(batch.map(cut), own, cut(shares), into))
+                heartbeat.beat()
         if work.local and not work.mixed.by_agent:
             torch._foreach_div_(
                 work.local.gradients,
                 [shares.clamp(min=LEAST_WEIGHT)[:, None]] * len(work.local.gradients),
             )
+        return losses
+
+    def _differentiate(
+        self, batch: TensorRows, state: dict[str, Tensor], shares: Tensor, into: dict[str, Tensor]
+    ) -> Tensor:
+        with torch.enable_grad():
+            losses = own_loss(self._flat.template, batch, state)
+            leaves = [state[name] for name in into]
+            found = torch.autograd.grad(losses, leaves, shares, materialize_grads=True)
+        torch._foreach_copy_(list(into.values()), found)
         return losses.detach()
 
     def _of_one(self, work: Work, number: int, batch: TensorRows) -> Tensor:
