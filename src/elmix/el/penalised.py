@@ -8,6 +8,7 @@ ever formed.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -49,7 +50,7 @@ def solve_penalised(
     p /= p.sum(1, keepdims=True)
     z = np.full_like(p, alpha)  # at the optimum p z = c, and z is the gradient plus a constant
     solution, gaps = np.empty_like(p), np.empty(len(p))
-    live = np.arange(len(p))
+    live: Any = np.arange(len(p))
     for iteration in range(max_iterations + 1):
         heartbeat.beat()
         mixed = _mix(p, errors)

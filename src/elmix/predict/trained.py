@@ -259,7 +259,7 @@ class TrainedRun:
             rows_at[place].append(row)
         if not rows_at:
             return torch.empty(0, self._task.outputs)
-        module, parts = None, []
+        module, parts = None, list[Tensor]()
         with ExitStack() as threads:
             for place, rows in rows_at.items():
                 module = self._make(place) if module is None or self._by_site else module

@@ -158,7 +158,7 @@ def _distances(reports: Reports, healthy: Mask) -> Array:
         squares += lengths[:, None]
         squares += lengths
         np.fill_diagonal(squares, 0)
-        usual = max(median(_middle_among(squares, healthy)[healthy]), 0)
+        usual = np.maximum(median(_middle_among(squares, healthy)[healthy]), 0)
         squares *= 1 / (usual + TINY)
         results.append(squares.clip(0, 100, out=squares))
     return results[0] if count == 1 else _middle(*results)
