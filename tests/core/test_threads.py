@@ -50,8 +50,10 @@ def test_threads_follow_the_work_up_to_those_that_torch_had(several_cores, share
     with threads_for(sites=0):
         with threads_for(lambda: work, sites):
             assert torch.get_num_threads() == threads
+            # cvxpy, which other tests import, brings a BLAS that was built without threads.
             pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
-            assert all(pool["num_threads"] == threads for pool in pools)
+            threaded = [pool for pool in pools if pool.get("threading_layer") != "disabled"]
+            assert {pool["num_threads"] for pool in threaded} <= {threads}
         assert torch.get_num_threads() == 1
 
 
