@@ -86,22 +86,12 @@ def _collect(errors: Array, values: Array) -> Array:
 def _gaps(p: Array, c: Array, log_c: Array, gradient: Array) -> Array:
     """How much each row can still gain, by convexity: Σ_j p z − c − c log(p z / c).
 
-    The bound holds for any positive z = gradient + constant. It is least where Σ c / z = 1,
-    which Newton's method finds from the constant that would hold at the optimum.
+    The bound holds for any positive z = gradient + constant. This takes the constant that would
+    hold at the optimum, where the bound is 0.
     """
     slope = gradient - gradient.min(1, keepdims=True)
     least = np.maximum((c - slope).max(1, keepdims=True), 1e-30)
     shift = np.maximum(c.sum(1, keepdims=True) - _dot(p, slope), least)
-    rows, z = np.arange(len(p)), slope + shift
-    for _ in range(_MOST_TRIES):
-        q = c[rows] / z
-        total, old = q.sum(1, keepdims=True), shift[rows]
-        shift[rows] = new = np.maximum(old + (total - 1) * total / _dot(q, 1 / z), least[rows])
-        # The step squares the error of the constant, and the bound squares it again.
-        rows = rows[((np.abs(total - 1) > 1e-4) & (new != old))[:, 0]]
-        if not len(rows):
-            break
-        z = slope[rows] + shift[rows]
     product = p * (slope + shift)
     logs = np.log(product) - log_c
     return (product - c - c * logs).sum(1)

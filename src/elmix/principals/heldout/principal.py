@@ -107,9 +107,9 @@ class Heldout(Principal):
         w += (1 - whole) * kernels[-1]
 
         p, statistics = self._solve(w, reports, healthy, evidence.round) if reports else (w, {})
-        log_likelihood = float(np.vdot(w, np.log(np.where(p > 0, p, 1))))
+        log_likelihood = _weighted_logs(w, p, p > 0)
         statistics |= {
-            "log_ratio": log_likelihood - float(np.vdot(w, np.log(np.where(p > 0, w, 1)))),
+            "log_ratio": log_likelihood - _weighted_logs(w, w, p > 0),
             "own_weight": float(np.diag(p).mean()),
         }
         body = None
@@ -209,6 +209,10 @@ class Heldout(Principal):
         p[sites] = w[sites] * factors[:-1]
         p /= p.sum(1, keepdims=True)
         return p, {"iterations": solution.iterations, "gap": solution.gap}
+
+
+def _weighted_logs(w: Array, values: Array, where: Mask) -> float:
+    return float(np.vdot(w, torch.from_numpy(np.where(where, values, 1)).log_().numpy()))
 
 
 def _map(function: Callable[[Any], Any], tree: Tree) -> Tree:

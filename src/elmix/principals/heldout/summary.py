@@ -59,9 +59,9 @@ def summarise(holdings: Sequence[Holding], seed: int) -> list[HeldoutSummary]:
             f, y = (np.array([arrays[n][side] for n in batch], np.float64) for side in (0, 1))
             own = np.array([holdings[n].own for n in batch])
             sums = _sums(f, y, own, axes, classes)
-            for place, number in enumerate(batch):
-                fields = {name: torch.from_numpy(each[place, ...]) for name, each in sums.items()}
-                summaries[number] = HeldoutSummary(**fields)
+            columns = (torch.from_numpy(each).unbind() for each in sums.values())
+            for number, *fields in zip(batch, *columns, strict=True):
+                summaries[number] = HeldoutSummary(**dict(zip(sums, fields, strict=True)))
     return [summaries[number] for number in range(len(holdings))]
 
 

@@ -110,8 +110,10 @@ class Trust:
             contrary *= 1 - self._own_convention(correlation, usual, healthy)
 
         # Noise: neither the site's own agent nor those nearby can predict its labels.
-        visitors = weighted_median(correlation[:, :k].T, self._nearness[:, :k] * healthy)
-        best = np.maximum(visitors, np.diag(correlation))
+        best = np.diag(correlation).copy()
+        poor = np.flatnonzero(best < usual / 2)
+        visitors = weighted_median(correlation.T[poor], self._nearness[poor, :k] * healthy)
+        best[poor] = np.maximum(visitors, best[poor])
         shortfall = (usual / 2 - best) * np.sqrt(evidence[:k])
         return 1 - np.stack([broken, np.maximum(contrary, ramp(shortfall, 1.5, 2.5))])
 
@@ -154,7 +156,8 @@ def _distances(reports: Reports, healthy: Mask) -> Array:
         holders = np.union1d(named[group::count], np.flatnonzero(reports.sites < 0))
         points = np.concatenate(apart[holders], 1)
         lengths = np.vecdot(points, points)
-        squares = points @ (-2 * points.T)  # the rest is in place, since this is k × k
+        squares = points @ points.T  # the rest is in place, since this is k × k
+        squares *= -2
         squares += lengths[:, None]
         squares += lengths
         np.fill_diagonal(squares, 0)
