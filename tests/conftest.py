@@ -33,9 +33,10 @@ def pytest_configure(config):
     gc.disable()  # until the tests' imports are over
 
     import torch
-    from support import warm
+    from support import thrift, warm
 
     torch.set_num_threads(1)
+    thrift.install()
     warm.install()
 
 

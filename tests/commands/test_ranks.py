@@ -65,13 +65,10 @@ def test_elmix_train_outlives_stuck_ranks_and_saves_on_ctrl_c(tmp_path, faults, 
     faults.add("slow", rank=1, round=6)
     waiting = faults.add("wait", rank=1, round=7)
     command = [*ELMIX, "train", *SETTINGS, "launch.nproc=2", "launch.max_restarts=2"]
-    environment = {**faults.environment, "OMP_NUM_THREADS": None}
-    with started([*command, "timeout.stall=3"], tmp_path, **environment) as running:
+    with started([*command, "timeout.stall=3"], tmp_path, **faults.environment) as running:
         running.wait_for(waiting.exists)
         family = running.family()
         sockets = [each for process in family for each in process.net_connections("inet")]
-        threads = {rank.environ()["OMP_NUM_THREADS"] for rank in family[1:]}
-        libraries = {rank.environ()["RANK"]: str(rank.memory_maps()) for rank in family[1:]}
         (run_dir,) = tmp_path.glob("outputs/*/*")
         here = ["launch.nproc=1", "launch.max_restarts=0"]
         assert "still going" in refusal(f"run_dir={run_dir}", "resume=true", *here)
@@ -82,8 +79,6 @@ def test_elmix_train_outlives_stuck_ranks_and_saves_on_ctrl_c(tmp_path, faults, 
     assert len(family) == 3
     assert sum(each.status == psutil.CONN_LISTEN for each in sockets) >= 3
     assert {each.laddr.ip for each in sockets} <= {"127.0.0.1", "::ffff:127.0.0.1", "::1"}
-    assert threads == {str(threads_for_each(2))}
-    assert not any(name in libraries["1"] for name in ("pandas", "sklearn", "matplotlib"))
 
     assert outcome.code == 128 + signal.SIGINT
     assert not faults.left()
@@ -101,10 +96,23 @@ def test_elmix_train_outlives_stuck_ranks_and_saves_on_ctrl_c(tmp_path, faults, 
     assert result_of(run_dir) == result_of(two_ranks[0] / "0")
 
 
+def test_ranks_share_the_cores_and_import_only_what_they_need(tmp_path, faults):
+    waiting = faults.add("wait", rank=1, round=3)
+    command = [*ELMIX, "train", *SETTINGS, "launch.nproc=2"]
+    with started(command, tmp_path, OMP_NUM_THREADS=None, **faults.environment) as running:
+        running.wait_for(waiting.exists)
+        ranks = {rank.environ()["RANK"]: rank for rank in running.family()[1:]}
+        threads = {rank.environ()["OMP_NUM_THREADS"] for rank in ranks.values()}
+        libraries = str(ranks["1"].memory_maps())
+    assert threads == {str(threads_for_each(2))}
+    assert not any(name in libraries for name in ("pandas", "sklearn", "matplotlib"))
+
+
 def test_a_machine_is_lost_and_returns_with_no_shared_folder(tmp_path, faults, two_ranks):
+    # The script's torchrun hands back its arguments, and the real one is then started warm.
     (tmp_path / "bin").mkdir()
     torchrun = tmp_path / "bin" / "torchrun"
-    torchrun.write_text(f'#!/bin/sh\nexec {shlex.join(TORCHRUN)} "$@"\n')
+    torchrun.write_text('#!/bin/sh\nprintf "%s\\n" "$@"\n')
     torchrun.chmod(0o755)
     environment = {
         **faults.environment,
@@ -121,7 +129,8 @@ def test_a_machine_is_lost_and_returns_with_no_shared_folder(tmp_path, faults, t
             (tmp_path / f"node{node}").mkdir(exist_ok=True)
             command = [TESTS.parent / "launch" / "multi_node.sh", *SETTINGS]
             folder = tmp_path / f"node{node}"
-            return stack.enter_context(started(command, folder, NODE_RANK=node, **environment))
+            arguments = run(command, folder, NODE_RANK=node, **environment).out.splitlines()
+            return stack.enter_context(started([*TORCHRUN, *arguments], folder, **environment))
 
         stays, leaves = start(0), start(1)
         leaves.wait_for(waiting.exists)

@@ -24,6 +24,7 @@ import subprocess
 import sys
 import threading
 import traceback
+import weakref
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
@@ -159,6 +160,11 @@ def _import_everything():
             with suppress(ImportError):  # a command that needs it will say so
                 import_module(name)
     import_module("hydra.core.plugins").Plugins.instance()
+    import_module("support.thrift").install()
+    # Hydra's parsers learn as they go. Nothing is kept of the result.
+    import_module("elmix.commands.compose").Composer().compose(["data=synthetic", "agent.lr=0.1"])
+    for finalizer in weakref.finalize._registry:  # torch would unregister its operators one by one
+        finalizer.atexit = False
     gc.freeze()
     gc.enable()
 
