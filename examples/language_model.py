@@ -1,6 +1,6 @@
 """A causal language model from Hugging Face. It needs transformers. Run this in examples/:
 
-    elmix train model._target_=language_model.model data._target_=language_model.sites rounds=4 agent.optimizer._target_=torch.optim.AdamW agent.lr=0.01 agent.batch_size=8 agent.loss=model principal=heldout heldout_at=sites
+    elmix train model._target_=language_model.model data._target_=language_model.sites rounds=8 agent.optimizer._target_=torch.optim.AdamW agent.lr=0.01 agent.batch_size=8 agent.loss=model principal=heldout heldout_at=sites
 
 The model is tiny and random, so nothing is downloaded. It takes `labels`, and gives its own loss on
 the next token. elmix pads the rows of each batch, and does not score the padding.

@@ -79,7 +79,7 @@ def test_a_language_model_learns_the_next_token(follow, offline):
     summary = follow("language_model.py")
     assert summary["metric"] == "error_rate"
     # Some letters cannot be foreseen, so no error at all would mean that the model saw them.
-    assert 0.03 < summary["test"] < 0.4
+    assert 0.03 < summary["test"] < 0.2
 
 
 def test_sites_with_different_heads_learn_their_own_scales(follow):
