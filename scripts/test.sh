@@ -4,5 +4,6 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/venv.sh
 use_venv test
-# One file stays on one worker, so its multi-process fixtures run once.
-exec python -m pytest --numprocesses=2 --dist=loadfile "$@"
+# One file stays on one worker, so its multi-process fixtures run once. There is a worker more
+# than two cores can run, because the tests of failing ranks mostly wait.
+exec python -m pytest --numprocesses=3 --dist=loadfile "$@"
