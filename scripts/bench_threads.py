@@ -47,7 +47,9 @@ def after_torch(line: str) -> None:
 
 MLP = "train data=synthetic agents=2 data.rows=1000 agent.lr=0.01"
 MEDIUM = f"{MLP} model.hidden=[1024,1024] rounds=4"
-LARGE = f"{MLP} model.hidden=[1024,1024,1024] agent.batch_size=256 rounds=1"
+# The smallest that get two threads, where those gain least: from a command, and in a program.
+LARGE = f"{MLP} model.hidden=[1024,1024,1024] agent.batch_size=128 rounds=1"
+HUGE = f"{MLP} model.hidden=[2048,2048,2048] agent.batch_size=256 rounds=1 agent.local_steps=2"
 RUNS: dict[str, Callable[[], None]] = {
     "train": partial(command, "train rounds=30"),
     "compare": partial(command, "compare rounds=3 --seeds 1"),
@@ -56,8 +58,7 @@ RUNS: dict[str, Callable[[], None]] = {
     "agents": partial(command, "train data=synthetic principal=heldout agents=256 rounds=4"),
     "medium": partial(command, MEDIUM),
     "large": partial(command, LARGE),
-    "medium-in-python": partial(after_torch, MEDIUM),
-    "large-in-python": partial(after_torch, LARGE),
+    "huge-in-python": partial(after_torch, HUGE),
 }
 
 

@@ -11,7 +11,7 @@ from torch import nn
 
 from elmix import fit, load
 from elmix.core.cores import share_cores, threads_are_given
-from elmix.core.threads import SITES_A_THREAD, WORK_A_THREAD, threads_for
+from elmix.core.threads import LONG_SPIN, SITES_A_THREAD, WORK_A_THREAD, threads_for
 from elmix.tasks import inference
 from elmix.tasks.work import layer_work
 
@@ -23,7 +23,7 @@ BRIEF = [*SMALL, "agents=2", "rounds=1", "agent.lr=0.001"]
 @pytest.fixture
 def several_cores(monkeypatch, tmp_path, no_report):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(os, "environ", {"PATH": os.environ["PATH"]})
+    monkeypatch.setattr(os, "environ", {"PATH": os.environ["PATH"], "OMP_WAIT_POLICY": "PASSIVE"})
     torch.set_num_threads(MOST)
     yield
     after = torch.get_num_threads()
@@ -35,6 +35,7 @@ def several_cores(monkeypatch, tmp_path, no_report):
 def used(several_cores, monkeypatch):
     """The numbers of threads with which models have predicted."""
     counts, batches = set(), inference._batches
+    monkeypatch.setattr("elmix.core.threads.WORK_A_THREAD", 4_000_000)  # so that LARGE is quick
 
     def note(*arguments):
         counts.add(torch.get_num_threads())
@@ -55,6 +56,13 @@ def test_threads_follow_the_work_up_to_those_that_torch_had(several_cores, share
             threaded = [pool for pool in pools if pool.get("threading_layer") != "disabled"]
             assert {pool["num_threads"] for pool in threaded} <= {threads}
         assert torch.get_num_threads() == 1
+
+
+@pytest.mark.parametrize(("shares", "threads"), [(2 * LONG_SPIN - 1, 1), (2 * LONG_SPIN, 2)])
+def test_threads_that_spin_for_long_need_more_work(several_cores, shares, threads):
+    del os.environ["OMP_WAIT_POLICY"]
+    with threads_for(lambda: shares * WORK_A_THREAD):
+        assert torch.get_num_threads() == threads
 
 
 def test_a_users_number_wins_and_a_ranks_share_is_only_a_limit(several_cores):
@@ -98,6 +106,7 @@ def test_a_large_model_trains_and_predicts_on_all_threads(used):
 
 @pytest.mark.parametrize(("given", "spins"), [(None, True), (2, False)])
 def test_the_command_shortens_the_spin_unless_threads_are_given(given, spins, tmp_path):
-    program = "import os, elmix.cli; elmix.cli.main([]); print('GOMP_SPINCOUNT' in os.environ)"
+    program = "from elmix import cli; from elmix.core.cores import spins_briefly"
+    program += "; cli.main([]); print(spins_briefly())"
     done = run([sys.executable, "-c", program], tmp_path, OMP_NUM_THREADS=given)
     assert done.out.split()[-1] == str(spins)

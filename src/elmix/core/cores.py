@@ -31,6 +31,12 @@ def spin_briefly() -> None:
         os.environ.setdefault("GOMP_SPINCOUNT", str(_SPINS))
 
 
+def spins_briefly() -> bool:
+    """False in most programs, because OpenMP reads its settings as torch is imported."""
+    passive = os.environ.get("OMP_WAIT_POLICY", "").lower() == "passive"
+    return passive or os.environ.get("GOMP_SPINCOUNT") == str(_SPINS)
+
+
 def threads_for_each(ranks: int) -> int:
     """Each rank's share of this machine's cores."""
     return max(1, _usable_cores() // ranks)
