@@ -5,6 +5,7 @@ from functools import partial
 from time import process_time
 
 import torch
+from threadpoolctl import threadpool_limits
 from timing import print_ratios, turn_about
 
 from elmix.config.components import choose
@@ -52,7 +53,9 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--only", choices=parts)
     args = parser.parse_args()
-    torch.set_num_threads(1)  # so that CPU time, which other programs hardly change, is the time
+    # As in a real run of this size. CPU time, which other programs hardly change, is then the time.
+    torch.set_num_threads(1)
+    threadpool_limits(1, "blas")
     for name, compare in parts.items():
         if args.only in (None, name):
             compare(args.agents, args.repeats)
