@@ -1,6 +1,8 @@
 """Nested JSON values and tensors as bytes, for messages and checkpoints. Nothing is pickled."""
 
 import json
+from collections.abc import Iterator
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,16 +15,44 @@ from elmix.core.messages import MESSAGES
 Tree: TypeAlias = Any
 
 _OUTLINE = "outline"
+_HEADER_LENGTH = 8  # bytes
 
 
 def pack(tree: Tree) -> bytes:
     """A safetensors file whose tensor "outline" is the JSON that places all the others."""
+    # Copies, because safetensors refuses views that share memory.
+    return safetensors.torch.save({key: _copy(each) for key, each in _tensors(tree).items()})
+
+
+def pack_in_pieces(tree: Tree) -> Iterator[bytes]:
+    """The same kind of file, a tensor at a time. The library holds several copies of it all."""
+    tensors, header, end = _tensors(tree), {}, 0
+    for key, tensor in tensors.items():
+        start, end = end, end + tensor.nbytes
+        kind = _type_name(tensor.dtype)
+        header[key] = {"dtype": kind, "shape": tensor.shape, "data_offsets": (start, end)}
+    text = json.dumps(header, separators=(",", ":")).encode()
+    yield len(text).to_bytes(_HEADER_LENGTH, "little") + text
+    for tensor in tensors.values():
+        yield _copy(tensor).view(-1).view(torch.uint8).numpy().tobytes()
+
+
+@cache
+def _type_name(dtype: torch.dtype) -> str:
+    example = safetensors.torch.save({"x": torch.zeros(0, dtype=dtype, device="cpu")})
+    return json.loads(example[_HEADER_LENGTH:])["x"]["dtype"]
+
+
+def _copy(tensor: torch.Tensor) -> torch.Tensor:
+    return tensor.detach().to("cpu", memory_format=torch.contiguous_format, copy=True)
+
+
+def _tensors(tree: Tree) -> dict[str, torch.Tensor]:
     tensors: dict[str, torch.Tensor] = {}
 
     def store(kind: str, tensor: torch.Tensor) -> dict[str, str]:
         key = str(len(tensors))
-        # A copy, because safetensors refuses views that share memory.
-        tensors[key] = tensor.detach().to("cpu", memory_format=torch.contiguous_format, copy=True)
+        tensors[key] = tensor
         return {kind: key}
 
     def outline(node: Tree) -> Any:
@@ -47,7 +77,7 @@ def pack(tree: Tree) -> bytes:
         raise TypeError(f"a {type(node).__name__} cannot be saved or sent without pickling")
 
     tensors[_OUTLINE] = as_tensor(json.dumps(outline(tree)).encode())
-    return safetensors.torch.save(tensors)
+    return tensors
 
 
 def unpack(data: bytes) -> Tree:

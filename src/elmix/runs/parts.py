@@ -3,9 +3,10 @@
 import json
 from dataclasses import dataclass, field
 from hashlib import sha256
+from itertools import chain
 from pathlib import Path
 
-from elmix.core.serialization import Tree, pack, unpack
+from elmix.core.serialization import Tree, pack_in_pieces, unpack
 from elmix.errors import InputError, require_format
 from elmix.runs.folder import write_atomically
 
@@ -38,10 +39,11 @@ def write_part(path: Path, header: Header, content: Tree) -> None:
     if header.absent:
         fields |= {"format": FORMAT, "absent": header.absent}
     line = json.dumps(fields).encode() + b"\n"
-    packed = pack(content)
     checksum = sha256(line)
-    checksum.update(packed)
-    write_atomically(path, b"".join((checksum.hexdigest().encode(), b"\n", line, packed)))
+    for piece in pack_in_pieces(content):
+        checksum.update(piece)
+    start = [checksum.hexdigest().encode(), b"\n", line]
+    write_atomically(path, chain(start, pack_in_pieces(content)))
 
 
 def read_header(path: Path) -> Header:
