@@ -1,11 +1,11 @@
 """The run folder's own files: its settings, who is writing it, and whether it has finished."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import yaml
 
@@ -28,13 +28,19 @@ _WRITTEN_BY_A_RUN = (
 )
 
 
-def write_atomically(path: Path, data: bytes | Iterable[bytes]) -> None:
-    """After a crash or a full disk, `path` holds either all of `data` or what it held before."""
+def write_atomically(path: Path, data: bytes) -> None:
+    with open_atomically(path) as file:
+        file.write(data)
+
+
+@contextmanager
+def open_atomically(path: Path) -> Iterator[BinaryIO]:
+    """After a crash or a full disk, `path` holds all that was written or what it held before."""
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:
-            file.writelines([data] if isinstance(data, bytes) else data)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)

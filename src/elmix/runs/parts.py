@@ -3,12 +3,11 @@
 import json
 from dataclasses import dataclass, field
 from hashlib import sha256
-from itertools import chain
 from pathlib import Path
 
 from elmix.core.serialization import Tree, pack_in_pieces, unpack
 from elmix.errors import InputError, require_format
-from elmix.runs.folder import write_atomically
+from elmix.runs.folder import open_atomically
 
 FORMAT = 2  # 1 had no `absent`, and is still written when no rank is
 
@@ -40,10 +39,13 @@ def write_part(path: Path, header: Header, content: Tree) -> None:
         fields |= {"format": FORMAT, "absent": header.absent}
     line = json.dumps(fields).encode() + b"\n"
     checksum = sha256(line)
-    for piece in pack_in_pieces(content):
-        checksum.update(piece)
-    start = [checksum.hexdigest().encode(), b"\n", line]
-    write_atomically(path, chain(start, pack_in_pieces(content)))
+    with open_atomically(path) as file:
+        file.write(b" " * len(checksum.hexdigest()) + b"\n" + line)  # the checksum is known last
+        for piece in pack_in_pieces(content):
+            checksum.update(piece)
+            file.write(piece)
+        file.seek(0)
+        file.write(checksum.hexdigest().encode())
 
 
 def read_header(path: Path) -> Header:
