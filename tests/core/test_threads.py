@@ -106,7 +106,7 @@ def test_a_large_model_trains_and_predicts_on_all_threads(used):
 
 @pytest.mark.parametrize(("given", "spins"), [(None, True), (2, False)])
 def test_the_command_shortens_the_spin_unless_threads_are_given(given, spins, tmp_path):
-    program = "from elmix import cli; from elmix.core.cores import spins_briefly"
-    program += "; cli.main([]); print(spins_briefly())"
+    program = "from elmix import cli; from elmix.core.cores import spin_is_brief"
+    program += "; cli.main([]); print(spin_is_brief())"
     done = run([sys.executable, "-c", program], tmp_path, OMP_NUM_THREADS=given)
     assert done.out.split()[-1] == str(spins)

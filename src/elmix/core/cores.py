@@ -31,7 +31,7 @@ def spin_briefly() -> None:
         os.environ.setdefault("GOMP_SPINCOUNT", str(_SPINS))
 
 
-def spins_briefly() -> bool:
+def spin_is_brief() -> bool:
     """False in most programs, because OpenMP reads its settings as torch is imported."""
     passive = os.environ.get("OMP_WAIT_POLICY", "").lower() == "passive"
     return passive or os.environ.get("GOMP_SPINCOUNT") == str(_SPINS)

@@ -12,11 +12,11 @@ from contextvars import ContextVar
 import torch
 from threadpoolctl import threadpool_limits
 
-from elmix.core.cores import spins_briefly, threads_are_given
+from elmix.core.cores import spin_is_brief, threads_are_given
 
 # Multiply-adds in a layer's forward pass, for each thread.
 WORK_A_THREAD = 32_000_000
-# Where idle threads spin for long, each meeting on a busy machine costs about this many times more.
+# Idle threads that spin for long cost more on a busy machine, so each needs this many times that.
 LONG_SPIN = 8
 # The principal's k × k matrices are NumPy's, whose threads are a pool of their own.
 SITES_A_THREAD = 1000
@@ -41,6 +41,6 @@ def threads_for(work: Callable[[], int] = int, sites: int | None = None) -> Iter
             if sites is not None and "OPENBLAS_NUM_THREADS" not in os.environ:
                 limit = min(max(sites // SITES_A_THREAD, 1), most)
                 restore.enter_context(threadpool_limits(limit, "blas"))
-            share = WORK_A_THREAD * (1 if spins_briefly() else LONG_SPIN)
+            share = WORK_A_THREAD * (1 if spin_is_brief() else LONG_SPIN)
             torch.set_num_threads(min(max(work() // share, 1), most))
         yield

@@ -95,7 +95,7 @@ def _average_checkpoints(
         shares, go_on = group.broadcast(weights.add(losses) if group.is_principal else None)
         shares = torch.from_numpy(shares[hosted.start : hosted.stop])
         models.blend(kept, mean, shares)
-        del mean
+        del mean  # or it would take up memory while the next one is trained
         kept_steps += shares * (steps - kept_steps)
         if not go_on:
             break

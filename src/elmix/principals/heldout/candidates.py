@@ -44,7 +44,7 @@ class Candidates:
         near, alike = kernels[: len(self._by_side)], kernels[len(self._by_side) : -1]
         for kernel, width in zip(alike, LIKENESS_WIDTHS, strict=True):
             np.multiply(distances, -1 / width, out=kernel)
-        torch.from_numpy(alike).exp_()  # twice as fast as NumPy's on most CPUs
+        torch.from_numpy(alike).exp_()  # faster than NumPy's
         for kernel, by_side in zip(near, self._by_side, strict=True):
             np.multiply(by_side, alike[-1], out=kernel)
         kernels[-1], weights = 1, allowed * self._sizes

@@ -212,6 +212,7 @@ class Heldout(Principal):
 
 
 def _weighted_logs(w: Array, values: Array, where: Mask) -> float:
+    """Σ w log values, with torch's logarithm because it is faster than NumPy's."""
     return float(np.vdot(w, torch.from_numpy(np.where(where, values, 1)).log_().numpy()))
 
 
