@@ -118,7 +118,12 @@ def run(command, cwd, **environment):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
+    """Left in TIME_WAIT: a server may ask for it, but for a minute no socket gets it by chance."""
+    with (
+        socket.create_server(("127.0.0.1", 0)) as listener,
+        socket.create_connection(listener.getsockname()),
+    ):
+        listener.accept()[0].close()  # the end that closes first is the one that waits
         return listener.getsockname()[1]
 
 
