@@ -68,6 +68,13 @@ def test_converges_with_narrow_kernels_and_outlying_agents(seed):
     np.testing.assert_allclose(solution.p.sum(1), 1)
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_converges_in_a_rounds_steps_when_a_third_of_the_agents_are_broken(seed):
+    w, errors = problem(seed, k=30, axes=40, spread=3, narrow=500)
+    errors[:, :10] *= 500
+    assert solve_penalised(w, errors, 16, tolerance=1e-3, max_iterations=30).gap <= 1e-3
+
+
 def test_refuses_errors_that_are_not_finite():
     w, errors = problem(0)
     errors[1, 2, 0] = np.nan

@@ -3,8 +3,8 @@
     max over p in the simplex:  α Σ_j w_ij log p_j − |pᵀ E_i|² / 2
 
 by damped primal–dual Newton steps. Row j of E_i holds agent j's standardised errors at site i, or
-any other factor of their Gram matrix. Conjugate gradients find each step, so no k × k Hessian is
-ever formed.
+any other factor of their Gram matrix. Each step solves a system as small as the factor has columns,
+so no k × k Hessian is ever formed.
 """
 
 from dataclasses import dataclass
@@ -43,33 +43,31 @@ def solve_penalised(
     errors = errors.transpose(0, 2, 1).copy()  # (n, d, k), since long rows are quickest
     centres = errors[np.arange(len(w)), :, np.abs(errors).sum(1).argmin(1)]
     errors -= centres[..., None]
-    lengths = np.einsum("ndk,ndk->nk", errors, errors)
     c, k = alpha * w, w.shape[1]
     log_c = np.log(np.where(c > 0, c, 1))
     p = w + 1e-3 / k
     p /= p.sum(1, keepdims=True)
-    z = np.full_like(p, alpha)  # at the optimum p z = c, and z is the gradient plus a constant
+    gradient = _gradient(p, errors, centres)
+    # At the optimum p z = c, and z is the gradient plus a constant.
+    z = gradient - gradient.min(1, keepdims=True)
+    z += np.maximum(alpha - _dot(p, z), 0.3 * alpha)
     solution, gaps = np.empty_like(p), np.empty(len(p))
     live: Any = np.arange(len(p))
     for iteration in range(max_iterations + 1):
         heartbeat.beat()
-        mixed = _mix(p, errors)
-        gradient = _collect(errors, mixed + centres)
         solution[live], gaps[live] = p, _gaps(p, c, log_c[live], gradient)
         unsolved = gaps[live] > tolerance
         if iteration == max_iterations or not unsolved.any():
             break
         if not unsolved.all():
-            live, p, z, c, errors, centres, lengths, mixed, gradient = (
-                each[unsolved]
-                for each in (live, p, z, c, errors, centres, lengths, mixed, gradient)
+            live, p, z, c, errors, centres, gradient = (
+                each[unsolved] for each in (live, p, z, c, errors, centres, gradient)
             )
         # Aiming at p z = c + τ keeps tiny weights off the boundary until the rest is close.
         excess = np.maximum(p * z - c, 0).sum(1)
         tau = 0.05 / k * np.maximum(np.minimum(gaps[live], excess + 1e-3 * gaps[live]), tolerance)
-        # Squared distances from each mixture to each agent. They only precondition the step.
-        apart = np.maximum(lengths - 2 * _collect(errors, mixed) + _dot(mixed, mixed), 0)
-        p, z = _step(errors, c + tau[:, None], p, z, gradient, apart)
+        p, z = _step(errors, c + tau[:, None], p, z, gradient)
+        gradient = _gradient(p, errors, centres)
     return PenalisedSolution(solution, float(gaps.max()), iteration)
 
 
@@ -81,6 +79,10 @@ def _mix(p: Array, errors: Array) -> Array:
 def _collect(errors: Array, values: Array) -> Array:
     """(n, d) -> (n, k)"""
     return (values[:, None] @ errors)[:, 0]
+
+
+def _gradient(p: Array, errors: Array, centres: Array) -> Array:
+    return _collect(errors, _mix(p, errors) + centres)
 
 
 def _gaps(p: Array, c: Array, log_c: Array, gradient: Array) -> Array:
@@ -97,12 +99,10 @@ def _gaps(p: Array, c: Array, log_c: Array, gradient: Array) -> Array:
     return (product - c - c * logs).sum(1)
 
 
-def _step(
-    errors: Array, c: Array, p: Array, z: Array, gradient: Array, apart: Array
-) -> tuple[Array, Array]:
+def _step(errors: Array, c: Array, p: Array, z: Array, gradient: Array) -> tuple[Array, Array]:
     slope = gradient - c / p
     slope -= _dot(p, slope)
-    dp = _newton_direction(errors, apart, z / p, slope)
+    dp = _newton_direction(errors, p / z, slope)
     dz = (c - z * (p + dp)) / p
     length = _longest_step(p, dp)
     promised, bend = _dot(slope, dp), (_mix(dp, errors) ** 2).sum(1, keepdims=True)
@@ -122,30 +122,17 @@ def _longest_step(values: Array, change: Array) -> Array:
     return _TO_BOUNDARY / np.maximum((-change / values).max(1, keepdims=True), _TO_BOUNDARY)
 
 
-def _newton_direction(errors: Array, apart: Array, barrier: Array, slope: Array) -> Array:
-    """Preconditioned conjugate gradients for (E Eᵀ + barrier) d = −slope, among d that sum to 0."""
-    inverse = 1 / (barrier + apart)
+def _newton_direction(errors: Array, inverse: Array, slope: Array) -> Array:
+    """Solves (E Eᵀ + 1 / inverse) d = −slope among d that sum to 0, by the Woodbury identity."""
+    # Once all is centred on the mean with these weights, the sum looks after itself.
     shares = inverse / inverse.sum(1, keepdims=True)
-    direction = np.zeros_like(slope)
-    residual = _dot(shares, slope) - slope
-    search = inverse * residual
-    size = _dot(residual, search)
-    goal = size * np.minimum(1e-3, size)
-    for _ in range(2 * slope.shape[1]):
-        going = size > goal + 1e-30
-        if not going.any():
-            break
-        image = _collect(errors, _mix(search, errors))
-        image += barrier * search
-        length = going * size / np.where(going, _dot(search, image), 1)
-        direction += length * search
-        residual -= length * image
-        residual -= _dot(shares, residual)
-        scaled = inverse * residual
-        previous, size = size, _dot(residual, scaled)
-        search *= going * size / np.where(going, previous, 1)
-        search += scaled
-    return direction
+    errors, slope = errors - _mix(shares, errors)[..., None], slope - _dot(shares, slope)
+    root = np.sqrt(inverse)
+    errors *= root[:, None]
+    slope *= root
+    system = errors @ errors.mT + np.eye(errors.shape[1])
+    pull: Any = np.linalg.solve(system, errors @ slope[..., None])[..., 0]
+    return root * (_collect(errors, pull) - slope)
 
 
 def _dot(left: Array, right: Array) -> Array:
