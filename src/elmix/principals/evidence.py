@@ -1,6 +1,6 @@
 """What a site sends the principal about held-out rows that stay with it.
 
-A record travels as a dict of its fields. Its size depends on the number of agents k and on the
+A record travels as a dict of tensors. Its size depends on the number of agents k and on the
 principal's options, and never on the site's number of rows.
 """
 
@@ -10,6 +10,8 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+
+from elmix.el.arrays import Array
 
 log = logging.getLogger(__name__)
 
@@ -22,20 +24,20 @@ class HeldoutSummary:
     """For `principal=heldout`: sums over the few rows on which the site ran every agent's model."""
 
     # () the number of rows, or of labelled positions in them, that the sums run over
-    rows: Tensor
+    rows: Array
     # (k, width) a factor of the Gram matrix of the agents' errors, so that |pᵀ errors|² is the
     # squared error of the mixture p. Its columns are principal axes, and not rows.
-    errors: Tensor
+    errors: Array
     # (k,) each agent's cross-entropy, or half its squared error
-    losses: Tensor
+    losses: Array
     # (k,) the products of each agent's centred predictions with the centred labels
-    covariance: Tensor
+    covariance: Array
     # (k,) the squares of each agent's centred predictions
-    variance: Tensor
+    variance: Array
     # () the squares of the centred labels, which are one-hot for classes
-    label_variance: Tensor
+    label_variance: Array
     # (k,) from −1 to 1: how far each agent groups the rows as their classes do; else 0
-    alignment: Tensor
+    alignment: Array
 
 
 @dataclass(frozen=True)

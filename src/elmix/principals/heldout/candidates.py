@@ -7,7 +7,7 @@ from elmix.el.arrays import Array
 from elmix.el.kernels import kernel_matrix
 from elmix.principals.base import Setting
 from elmix.principals.heldout.reports import Reports
-from elmix.principals.heldout.statistics import TINY, Average, Mask, winsorised
+from elmix.principals.heldout.statistics import TINY, Average, Indices, Mask, winsorised
 
 # Multiples of the configured bandwidth, for kernels on side information.
 SIDE_WIDTHS = (0.5, 1.0, 2.0)
@@ -25,6 +25,28 @@ POOLED_WEIGHT, OWN_WEIGHT = 4.0, 2.0
 ROBUST = 0.5
 
 
+class Kernels:
+    """(kernels, k, k) values times (k, k) weights. Rows are scaled to sum to 1 as they are read."""
+
+    def __init__(self, values: Array, weights: Array) -> None:
+        self._values, self._weights = values, weights
+        self._totals = np.vecdot(values, weights) + TINY * weights.sum(1)
+
+    def rows(self, sites: Indices) -> Array:
+        rows = self._values.take(sites, 1) + TINY
+        rows *= self._weights[sites]
+        rows /= self._totals[:, sites, None]
+        return rows
+
+    def mixed(self, shares: Array) -> Array:
+        """(k, k), from each kernel's (k,) share of each row."""
+        shares = shares / self._totals
+        w = np.einsum("bi,bij->ij", shares, self._values)
+        w += TINY * shares.sum(0)[:, None]
+        w *= self._weights
+        return w
+
+
 class Candidates:
     def __init__(self, setting: Setting) -> None:
         self._sizes = setting.sizes.double().numpy() / setting.sizes.double().mean().item()
@@ -37,28 +59,24 @@ class Candidates:
         kernels = len(self._by_side) + len(LIKENESS_WIDTHS) + 1
         self.regrets = Average.empty(len(SHARES), kernels, len(self._sizes))
 
-    def kernels(self, distances: Array, allowed: Array) -> Array:
-        """(kernels, k, k) with rows summing to 1. The last is the plain weighted mean."""
+    def kernels(self, distances: Array, allowed: Array) -> Kernels:
+        """The last is the plain weighted mean."""
         # In place, since with thousands of sites these are a run's largest arrays.
-        kernels = np.empty((self.regrets.value.shape[1], *distances.shape))
-        near, alike = kernels[: len(self._by_side)], kernels[len(self._by_side) : -1]
+        values = np.empty((self.regrets.value.shape[1], *distances.shape))
+        near, alike = values[: len(self._by_side)], values[len(self._by_side) : -1]
         for kernel, width in zip(alike, LIKENESS_WIDTHS, strict=True):
             np.multiply(distances, -1 / width, out=kernel)
         torch.from_numpy(alike).exp_()  # faster than NumPy's
         for kernel, by_side in zip(near, self._by_side, strict=True):
             np.multiply(by_side, alike[-1], out=kernel)
-        kernels[-1], weights = 1, allowed * self._sizes
-        for kernel in kernels:
-            kernel += TINY
-            kernel *= weights
-            kernel *= 1 / kernel.sum(1, keepdims=True)
-        return kernels
+        values[-1] = 1
+        return Kernels(values, allowed * self._sizes)
 
-    def score(self, reports: Reports, kernels: Array, active: Mask, round: int) -> None:
+    def score(self, reports: Reports, kernels: Kernels, active: Mask, round: int) -> None:
         """Judge each candidate by each site's own mixture."""
         sites, errors, counts = reports.by_site(round, divide=True)
         shares = np.array(SHARES)[:, None, None]
-        places, rows = np.arange(len(sites)), kernels.take(sites, 1)
+        places, rows = np.arange(len(sites)), kernels.rows(sites)
         own = errors[places, sites]
         others = (rows.transpose(1, 0, 2) @ errors).transpose(1, 0, 2)
         mixtures = own + shares[..., None] * (others - own)  # (shares, kernels, sites, axes)
@@ -72,13 +90,19 @@ class Candidates:
         regrets = counts * ROBUST * np.log1p((losses - losses.min((0, 1))) / ROBUST)
         self.regrets.add(regrets, active[sites], sites)
 
-    def choose(self, kernels: Array, trust: Array) -> Array:
-        """(k, k) weights w: for each site, the candidates weighted by their likelihood."""
+    def choose(self, kernels: Kernels, trust: Array, whole: Array) -> Array:
+        """(k, k) weights w: for each site, the candidates weighted by their likelihood.
+
+        As far as an agent is not `whole`, it starts again from the mean of the others.
+        """
         regrets = self.regrets.value
         votes = winsorised((regrets * trust)[..., self.regrets.seen[0, 0] > 0])
         scores = POOLED_WEIGHT * votes.sum(2, keepdims=True) + OWN_WEIGHT * regrets
         odds = np.exp(scores.min((0, 1)) - scores)
         shares = np.tensordot(SHARES, odds, 1) / odds.sum((0, 1))  # (kernels, k)
-        w = np.einsum("bi,bij->ij", shares, kernels)
-        w[np.diag_indices_from(w)] += np.maximum(1 - shares.sum(0), 0)
+        own = whole * np.maximum(1 - shares.sum(0), 0)
+        shares *= whole
+        shares[-1] += 1 - whole
+        w = kernels.mixed(shares)
+        w[np.diag_indices_from(w)] += own
         return w

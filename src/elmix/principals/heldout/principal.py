@@ -84,7 +84,8 @@ class Heldout(Principal):
         self, round: int, holder: Holder, predictions: Tensor, targets: Tensor
     ) -> dict[str, Tensor]:
         holding = self._holding(holder.site, predictions, targets)
-        return vars(summarise([holding], derive_seed(holder.seed, "summary", round))[0])
+        (summary,) = summarise([holding], derive_seed(holder.seed, "summary", round))
+        return {name: torch.as_tensor(value) for name, value in vars(summary).items()}
 
     def decide(self, evidence: Evidence) -> Decision:
         healthy, active, trust = evidence.healthy.numpy(), evidence.active.numpy(), self._trust
@@ -100,11 +101,7 @@ class Heldout(Principal):
         if reports:
             self._candidates.score(reports, kernels, active, evidence.round)
         trusted = trust.sound * trust.credible * healthy
-        w = self._candidates.choose(kernels, trusted)
-        # An agent that cannot rely on its own model starts again from the others'.
-        whole = (trust.sound * healthy)[:, None]
-        w *= whole
-        w += (1 - whole) * kernels[-1]
+        w = self._candidates.choose(kernels, trusted, trust.sound * healthy)
 
         p, statistics = self._solve(w, reports, healthy, evidence.round) if reports else (w, {})
         log_likelihood = _weighted_logs(w, p, p > 0)

@@ -34,11 +34,11 @@ def checked(
     if not has_shapes(sent, shapes):
         return None
     assert isinstance(sent, dict)
-    summary = HeldoutSummary(**{name: value.detach().cpu() for name, value in sent.items()})
+    summary = HeldoutSummary(**{name: value.numpy(force=True) for name, value in sent.items()})
     sums = (summary.rows, summary.losses, summary.variance, summary.label_variance)
     possible = (
-        all((np.abs(value.numpy()) < LARGEST).all() for value in vars(summary).values())
-        and all(value.numpy().min() >= 0 for value in sums)
+        all((np.abs(value) < LARGEST).all() for value in vars(summary).values())
+        and all(value.min() >= 0 for value in sums)
         and summary.rows <= rows * (POSITIONS_A_ROW if classes else 1)
     )
     return summary if possible else None
@@ -62,11 +62,11 @@ class Reports:
         sites = sorted(summaries)
 
         def stack(name: str) -> Array:
-            values = [getattr(summaries[site], name).numpy() for site in sites]
+            values = [getattr(summaries[site], name) for site in sites]
             return np.array(values, np.float64).T
 
         rows, losses = stack("rows"), stack("losses")
-        factors = [summaries[site].errors.numpy() for site in sites]
+        factors = [summaries[site].errors for site in sites]
         errors = np.zeros((len(sites), len(healthy), max(factor.shape[1] for factor in factors)))
         for padded, factor in zip(errors, factors, strict=True):
             padded[:, : factor.shape[1]] = factor

@@ -28,11 +28,12 @@ class Average:
 
     def add(self, new: Array, known: Mask | bool = True, columns: Indices | None = None) -> None:
         where = (..., slice(None) if columns is None else columns)
-        self.seen[where] += known
-        change = new - self.value[where]
-        change /= self.seen[where].clip(1, 1 / RATE)
+        seen, value = self.seen[where] + known, self.value[where]
+        change = new - value
+        change /= seen.clip(1, 1 / RATE)
         change *= known
-        self.value[where] += change
+        value += change
+        self.seen[where], self.value[where] = seen, value
 
 
 def median(values: Array) -> Array:
@@ -43,11 +44,21 @@ def median(values: Array) -> Array:
 
 def weighted_median(values: Array, weights: Array) -> Array:
     """Of each row. A tie goes to the larger value."""
-    rows, order = np.arange(len(values)), values.argsort(1)
+    rows, order = np.arange(len(values)), _rough_order(values)
     below = weights.take(order + rows[:, None] * order.shape[1]).cumsum(1)
     beyond = below > below[:, -1:] / 2
     beyond[:, -1] = True  # for a row with no weight
     return values[rows, order[rows, beyond.argmax(1)]]
+
+
+def _rough_order(values: Array) -> Indices:
+    """Each row's argsort, but for values that differ only in their last bits. Twice as fast."""
+    last_bits = 2 ** values.shape[1].bit_length() - 1
+    keys = values.view(np.int64) & ~last_bits
+    keys ^= (keys >> 63) & np.iinfo(np.int64).max & ~last_bits  # negative floats run backwards
+    keys |= np.arange(values.shape[1])
+    keys.sort(1)
+    return keys & last_bits
 
 
 def winsorised(values: Array) -> Array:

@@ -59,8 +59,7 @@ def summarise(holdings: Sequence[Holding], seed: int) -> list[HeldoutSummary]:
             f, y = (np.array([arrays[n][side] for n in batch], np.float64) for side in (0, 1))
             own = np.array([holdings[n].own for n in batch])
             sums = _sums(f, y, own, axes, classes)
-            columns = (torch.from_numpy(each).unbind() for each in sums.values())
-            for number, *fields in zip(batch, *columns, strict=True):
+            for number, *fields in zip(batch, *sums.values(), strict=True):
                 summaries[number] = HeldoutSummary(**dict(zip(sums, fields, strict=True)))
     return [summaries[number] for number in range(len(holdings))]
 
@@ -109,12 +108,16 @@ def _as_arrays(f: Tensor, y: Tensor, seed: int) -> tuple[Array, Array]:
         chosen = order[(y[:, order] < 0).argsort(stable=True, dim=1)[:, :POSITIONS_A_ROW]]
         f = f.gather(3, chosen[None, :, None].expand(*f.shape[:3], -1))
         f, y = f.transpose(2, 3).flatten(1, 2), y.gather(1, chosen).flatten()
-    outputs = (f.float() if f.dtype == torch.bfloat16 else f).numpy().T
+    outputs = _numpy(f).T
     if y.is_floating_point():
-        return outputs, y.double().numpy().T[..., None]
+        return outputs, _numpy(y).T[..., None]
     labelled = y.numpy() >= 0  # a negative class is cross-entropy's mark for "no label"
     one_hot = np.arange(len(outputs))[:, None] == y.numpy()[labelled]
     return outputs.compress(labelled, 1), one_hot[..., None]
+
+
+def _numpy(values: Tensor) -> Array:
+    return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
 
 
 def _shifts(f: Array, own: Indices, usable: Mask) -> Array:

@@ -153,8 +153,8 @@ def _distances(reports: Reports, healthy: Mask) -> Array:
     count = 3 if len(named) >= 3 else 1
     results = []
     for group in range(count):
-        holders = np.union1d(named[group::count], np.flatnonzero(reports.sites < 0))
-        points = np.concatenate(apart[holders], 1)
+        holders = [*np.flatnonzero(reports.sites < 0), *named[group::count]]
+        points = np.concatenate([apart[holder] for holder in holders], 1)
         lengths = np.vecdot(points, points)
         squares = points @ points.T  # the rest is in place, since this is k × k
         squares *= -2
