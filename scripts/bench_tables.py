@@ -1,6 +1,7 @@
 """Time and memory of `data=table` on a clean CSV file, beside `pandas.read_csv`.
 
-    python scripts/bench_tables.py [--rows 100000 1000000] [--sites 100] [--repeats 3] [--unique]
+    python scripts/bench_tables.py [--rows 100000 1000000] [--sites 100] [--repeats 3]
+        [--kinds plain unique whole quoted]
 
 "Reading" goes from the file to columns whose cells are known as numbers, dates or words. "Loading"
 goes on to encoded rows. Each figure is the least of several fresh processes, which take turns. Time
@@ -9,6 +10,7 @@ loading a row grows by more than half.
 """
 
 import argparse
+import csv
 import gc
 import multiprocessing
 import resource
@@ -31,23 +33,34 @@ from elmix.distributed.group import Group
 
 MOST_GROWTH = 1.5
 NUMBERS = 16
+KINDS = {
+    "plain": "numbers with four decimals",
+    "unique": "and each row's own identifier and time",
+    "whole": "whole numbers of one to three digits",
+    "quoted": "text in quotes, NA for gaps, and Windows line ends",
+}
 
 
-def write_table(path: Path, rows: int, sites: int, unique: bool) -> None:
+def write_table(path: Path, rows: int, sites: int, kind: str) -> None:
     """A site, a date, a category, a target, and numbers of which 2% are missing."""
     rng = np.random.default_rng(0)
-    numbers = rng.normal(50, 20, (rows, NUMBERS)).round(4)
+    numbers = rng.normal(50, 20, (rows, NUMBERS)).round(0 if kind == "whole" else 4)
     frame = pd.DataFrame(np.where(rng.random(numbers.shape) < 0.02, np.nan, numbers))
+    frame = frame.astype("Int64") if kind == "whole" else frame
     frame = frame.add_prefix("x").assign(
         site=rng.integers(sites, size=rows),
         date=np.datetime64("2020-01-01") + rng.integers(1500, size=rows),
         colour=rng.choice(["red", "green", "blue", "grey"], rows),
         y=numbers.sum(1).round(2),
     )
-    if unique:
+    if kind == "unique":
         frame["date"] += rng.integers(86_400, size=rows).astype("timedelta64[s]")
         frame["id"] = [f"P{row:08}" for row in range(rows)]
-    frame.to_csv(path, index=False)
+    if kind == "quoted":
+        text = frame.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\r\n")
+        path.write_bytes(text.replace('""', "NA").encode())
+    else:
+        frame.to_csv(path, index=False)
 
 
 def read(path: Path) -> None:
@@ -74,33 +87,38 @@ def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
         return pool.submit(function, *args).result()
 
 
+def compare(path: Path, kind: str, arguments: argparse.Namespace) -> np.ndarray:
+    """Prints a line for each size, and returns the growth in a row's time and memory."""
+    per_row = []
+    for rows in sorted(arguments.rows):
+        in_new_process(write_table, path, rows, arguments.sites, kind)
+        turns = [
+            [in_new_process(measure, work, path) for work in (pd.read_csv, read, load)]
+            for _ in range(arguments.repeats)
+        ]
+        (base, base_memory), (reading, _), (seconds, memory) = np.min(turns, 0)
+        per_row.append(np.array([seconds, memory]) / rows)
+        print(
+            f"| {kind} | {rows:,} | {path.stat().st_size / 1e6:.0f} MB | {reading / base:.1f}"
+            f" | {seconds / base:.1f} ({seconds:.1f} s)"
+            f" | {memory / max(base_memory, 1):.1f} ({memory:.0f} MB) |"
+        )
+    return per_row[-1] / per_row[0]
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rows", type=int, nargs="+", default=[100_000, 1_000_000])
     parser.add_argument("--sites", type=int, default=100)
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--unique", action="store_true", help="add each row's identifier and time")
+    kinds = "; ".join(f"{kind}: {text}" for kind, text in KINDS.items())
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS), help=kinds)
     arguments = parser.parse_args()
-    print("| Rows | File | Step | Time | × read_csv | Memory | × read_csv |\n" + "| --- " * 7 + "|")
-    per_row = []
+    print("| Kind | Rows | File | Reading | Loading | Memory of loading |\n" + "| --- " * 6 + "|")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table.csv")
-        for rows in sorted(arguments.rows):
-            in_new_process(write_table, path, rows, arguments.sites, arguments.unique)
-            turns = [
-                [in_new_process(measure, work, path) for work in (pd.read_csv, read, load)]
-                for _ in range(arguments.repeats)
-            ]
-            (base_seconds, base_memory), *steps = np.min(turns, 0)
-            per_row.append(steps[-1] / rows)
-            for step, (seconds, memory) in zip(("Reading", "Loading"), steps, strict=True):
-                print(
-                    f"| {rows:,} | {path.stat().st_size / 1e6:.0f} MB | {step} | {seconds:.2f} s"
-                    f" | {seconds / base_seconds:.1f} | {memory:.0f} MB"
-                    f" | {memory / max(base_memory, 1):.1f} |"
-                )
-    growth = per_row[-1] / per_row[0]
-    print(f"\nA row of the largest table costs {growth[0]:.2f} times the time", end=" ")
+        growth = np.max([compare(path, kind, arguments) for kind in arguments.kinds], 0)
+    print(f"\nA row of the largest table costs at most {growth[0]:.2f} times the time", end=" ")
     print(f"and {growth[1]:.2f} times the memory of a row of the smallest.")
     return int(growth.max() > MOST_GROWTH)
 

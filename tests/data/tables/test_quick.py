@@ -1,5 +1,6 @@
 """The fast path gives the careful reader's table, remarks and errors."""
 
+import csv
 import random
 
 import numpy as np
@@ -7,7 +8,8 @@ import pandas as pd
 import pytest
 
 from elmix.config.tables import ReadOptions
-from elmix.data.tables import delimited
+from elmix.data.tables import cells, delimited
+from elmix.data.tables.lines import regular_lines
 from elmix.data.tables.quick import fill_quickly
 from elmix.data.tables.reader import read_table
 from elmix.errors import InputError
@@ -35,7 +37,7 @@ GAPS = ["", "", "NA", "?", "nan", "NaN", "-", ".", "#N/A", "Null", "nA", "-999",
 STRAYS = ["inf", "-Infinity", "1e999", "+nan", "<0.5", "1e", "1e 5", "1_0", "0x1f", "1d5", "+5"]
 STRAYS += [" 7 ", "1.000", "1,000", "2.5", "2,5", "3*", "5%", "-0", "5.", ".5", "１２", "- 1", "\t"]
 STRAYS += ["two\nlines", "1\u00a0", "1 2", "True", "e5", "+", "1.5.2", "\x0c2", "1\x1f"]
-STRAYS += ["4.48E", "4.5 p", "7²", '5\\" pipe']
+STRAYS += ["4.48E", "4.5 p", "7²", '5\\" pipe', "a remark that is longer than its column's cells"]
 FLAWS = [
     lambda line, head, mark: "",
     lambda line, head, mark: head,
@@ -61,11 +63,11 @@ def made_up_file(draw):
     for _ in range(draw.randint(2, 5)):
         make = draw.choice(NUMBERS * 2 + OTHERS)
         own = decimal if draw.random() < 0.9 else draw.choice(".,")
-        cells = [make(draw).replace(".", own) for _ in range(rows)]
+        texts = [make(draw).replace(".", own) for _ in range(rows)]
         for pool, count in ((GAPS, draw.choice([0, 0, 1, 20])), (STRAYS, draw.random() < 0.3)):
             for text in draw.sample(pool, 1) * count:
-                cells[draw.randrange(rows)] = text
-        columns.append(cells)
+                texts[draw.randrange(rows)] = text
+        columns.append(texts)
 
     def cell(text):
         is_quoted = quotes_all or any(letter in text for letter in f'{mark}"\n')
@@ -167,3 +169,47 @@ def test_a_long_row_far_down_is_refused_with_its_line(tmp_path, extra):
     (tmp_path / "t.csv").write_text("\n".join(rows))
     with pytest.raises(InputError, match=f"line 35001: {2 + extra} cells for 2 columns"):
         read_table(tmp_path / "t.csv", ReadOptions(), ["y"], "data.path")
+
+
+@pytest.mark.parametrize("length", [6, 7, 8, 9, 15, 16, 17, 200])
+def test_a_text_longer_than_the_rest_of_its_column_is_whole(tmp_path, length):
+    long = "x" * (length - 2) + "é"
+    rows = ["kind,y", *["a,1.5"] * 500]
+    rows[102], rows[103] = f"{long},1.5", f"{long}s,1.5"
+    (tmp_path / "t.csv").write_text("\n".join(rows), "utf-8")
+    table = read_table(tmp_path / "t.csv", ReadOptions(), ["y"], "data.path")
+    assert table.find("kind").labels[1] == ["a", long, f"{long}s"]
+
+
+def test_texts_with_one_hash_stay_apart(monkeypatch):
+    monkeypatch.setattr(cells, "_MIXER", np.uint64(0))
+    coded = cells.Coded.of_bytes(np.array([b"b", "é".encode(), b"b", b""], "S16"))
+    assert (coded.codes.tolist(), coded.texts) == ([0, 1, 0, 2], ["b", "é", ""])
+
+
+def test_lines_count_as_regular_only_if_csv_finds_each_a_whole_row():
+    draw, verdicts = random.Random(0), []
+    for _ in range(300):
+        pieces = ["", "a", "x" * draw.randint(1, 150), '""', '","', '"a""b"', f'"{"," * 70}"']
+        lines = [",".join(draw.choices(pieces, k=3)) for _ in range(8)]
+        if is_flawed := draw.random() < 0.5:
+            row = draw.randrange(8)
+            place = draw.randint(0, len(lines[row]))
+            lines[row] = lines[row][:place] + draw.choice('",\r') + lines[row][place:]
+        text = "\n".join(lines)
+        verdicts.append(regular_lines(text.encode(), 1, ",", 3) is not None)
+        if verdicts[-1]:
+            assert [len(row) for row in csv.reader(text.splitlines(keepends=True))] == [3] * 8
+        else:
+            assert is_flawed
+    assert 150 < sum(verdicts) < 250
+
+
+@pytest.mark.parametrize("slip", [40, 41])  # the first is among the rows that are sampled
+def test_one_slip_does_not_settle_the_decimal_mark_of_other_columns(tmp_path, slip):
+    rows = [f"{100 + row}.335;{200 + row}.125" for row in range(150)]
+    rows[slip] = "2.5;3.125"
+    (tmp_path / "t.csv").write_text("\n".join(["y;x", *rows]))
+    table = read_table(tmp_path / "t.csv", ReadOptions(), ["y"], "data.path")
+    with pytest.raises(InputError, match="a decimal mark or a thousands separator"):
+        _ = table.find("x").numbers

@@ -13,6 +13,7 @@ from elmix.data.tables.numbers import Numbers
 from elmix.data.tables.shapes import shapes_of
 
 TEXT = np.dtypes.StringDType()
+_MIXER = np.uint64(0x9E3779B97F4A7C15)  # of Fibonacci hashing
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,27 @@ class Coded:
     def of(cls, cells: np.ndarray) -> Self:
         codes, texts = pd.factorize(cells.astype(object, copy=False))
         return cls(codes.astype(np.int32), texts.tolist())
+
+    @classmethod
+    def of_bytes(cls, cells: np.ndarray) -> Self | None:
+        """From one line of UTF-8 each, in a width of whole words. None if any may be cut short."""
+        letters = np.ascontiguousarray(cells).view(np.uint8).reshape(len(cells), -1)
+        if letters[:, -1].any():
+            return None
+        words, hashes = letters.view(np.uint64), np.zeros(len(cells), np.uint64)
+        for word in words.T:
+            hashes ^= hashes >> 29
+            hashes *= _MIXER
+            hashes += word
+        codes, different = pd.factorize(hashes)
+        rows = np.empty(len(different), np.intp)
+        rows[codes] = np.arange(len(codes))
+        distinct = words.take(rows, 0)
+        if len(rows) < len(cells) and not np.array_equal(distinct.take(codes, 0), words):
+            return cls.of(np.char.decode(cells, "utf-8"))  # two texts had one hash
+        distinct.view(np.uint8)[:, -1] = ord("\n")
+        texts = distinct.tobytes().translate(None, b"\0").decode().split("\n")[:-1]
+        return cls(codes.astype(np.int32), texts)
 
     @cached_property
     def shapes(self) -> tuple[np.ndarray, list[str]]:

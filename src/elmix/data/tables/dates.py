@@ -80,7 +80,8 @@ def parse_dates(texts: list[str], shapes: tuple[np.ndarray, list[str]], unpack: 
     for code, shape in enumerate(shapes[1]):
         if found := _ISO_SHAPE.fullmatch(shape):
             own = np.flatnonzero(shapes[0] == code)
-            days[own] = _parse_iso([texts[index] for index in own.tolist()], found)[:, None]
+            alike = texts if len(own) == len(texts) else [texts[index] for index in own.tolist()]
+            days[own] = _parse_iso(alike, found)[:, None]
     for index in likely[np.isnan(days[likely, 0])].tolist():
         days[index] = parse_date(unpacked(texts[index]) if unpack else texts[index])
     return days
@@ -105,7 +106,10 @@ def _parse_iso(texts: list[str], shape: re.Match[str]) -> np.ndarray:
     except ValueError:
         return np.full(len(texts), np.nan)
     days, minutes = np.divmod(minutes, 1440)
-    seconds = part(*shape.span(1)).astype(np.float64) if shape[1] else 0.0
+    if shape[1] == "11":  # whole seconds, which NumPy is slow to read
+        seconds = (letters[:, 17:19].view(np.uint8) - ord("0")) @ np.array([10.0, 1.0])
+    else:
+        seconds = part(*shape.span(1)).astype(np.float64) if shape[1] else 0.0
     return np.where(days > -_EPOCH, days + (60 * minutes + seconds) / 86_400, np.nan)
 
 
@@ -143,9 +147,9 @@ def names_dates(name: str) -> bool:
     return bool(_OF_DATES.search(" ".join(words_of(name))))
 
 
-def are_versions(name: str, texts: list[str]) -> bool:
+def are_versions(name: str, texts: list[str], shapes: tuple[np.ndarray, list[str]]) -> bool:
     """Whether a column's different texts are versions, though some read as dates: 1.2.10."""
-    parts = [text.split(".") for text in texts if "." in text and _DOTTED.fullmatch(text)]
+    parts = [texts[index].split(".") for index in with_shape(shapes, _DOTTED.fullmatch).tolist()]
     if not parts or names_dates(name):
         return False
     numbered = [text for text in texts if any(map(str.isdigit, text))]

@@ -52,7 +52,8 @@ class Feature:
         inputs = np.zeros((self.width, len(values)), np.float32)
         inputs[0] = standardise(values, self.centre, self.scale, self.linear_up_to)
         for index, cycle in enumerate(self.cycles):
-            angle = 2 * np.pi * (values / CYCLES[cycle] % 1)
+            turns = values / CYCLES[cycle]
+            angle = 2 * np.pi * (turns - np.floor(turns))
             inputs[2 * index + 1], inputs[2 * index + 2] = np.sin(angle), np.cos(angle)
         missing = np.flatnonzero(np.isnan(values))
         inputs[:, missing] = 0

@@ -17,12 +17,12 @@ from elmix.core.heartbeat import heartbeat
 from elmix.data.tables.cells import TEXT, Cells, Coded, Parsed
 from elmix.data.tables.grid import data_rows, set_named_columns
 from elmix.data.tables.header import is_number, matches
+from elmix.data.tables.lines import BLOCK, regular_lines
 from elmix.data.tables.names import fold
 from elmix.data.tables.numbers import Numbers, parse_each, sampled_rows
 from elmix.data.tables.table import Table
 
-_BLOCK = 1 << 18  # bytes, which stay in the cache
-_NEWLINE, _QUOTE = b'\n"'
+_WIDEST = 48  # bytes of a cell that is parsed into an array of fixed width
 _PLAIN = re.compile(r"[-+]?[0-9]*[.,]?[0-9]*(?:[eE][-+]?[0-9]+)?")
 _CODE = re.compile(r"-?[0-9]{0,6}")
 _ROUNDS_CORRECTLY = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
@@ -43,7 +43,7 @@ class _Stream:
         return block
 
     def __iter__(self) -> Iterator[bytes]:  # by which pandas knows a file
-        return iter(partial(self.read, _BLOCK), b"")
+        return iter(partial(self.read, BLOCK), b"")
 
 
 @dataclass
@@ -83,7 +83,7 @@ class _Body:
 
     def read_texts(self, columns: list[int]) -> None:
         frame = self.parse(usecols=columns, dtype=object, na_filter=False)
-        self.texts |= {index: _coded(frame.pop(index)) for index in columns}
+        self.texts |= {index: _trimmed(Coded.of(frame.pop(index).to_numpy())) for index in columns}
 
     def text(self, index: int) -> Coded:
         """Parses the file again. Whoever asks a third time probably wants every column."""
@@ -102,8 +102,10 @@ def fill_quickly(
     expected: Sequence[str],
 ) -> bool:
     """Whether it filled the table from `data`, which is UTF-8."""
-    body = _regular_body(data, first_line, delimiter, len(names))
-    if body is None or not data_rows(table, body.cells([*range(5), len(body) - 1]), names).all():
+    if (bounds := regular_lines(data, first_line, delimiter, len(names))) is None:
+        return False
+    body = _Body(data, bounds, delimiter, len(names))
+    if not data_rows(table, body.cells([*range(5), len(body) - 1]), names).all():
         return False
     samples = body.cells(sampled_rows(len(body)))
     shown = {
@@ -114,7 +116,7 @@ def fill_quickly(
     mark = "," if delimiter != "," and any(each.mark == "," for each in shown.values()) else "."
     # With decimal commas, a column that does not show its mark is left to its text.
     shown = {i: s for i, s in shown.items() if s.mark == mark or (mark == "." and not s.commas)}
-    columns, has_doubts = _read_columns(body, shown, mark, table)
+    columns, has_doubts = _read_columns(body, samples, shown, mark, table)
     trial = replace(table, columns={}, remarks=dict(table.remarks))
     trial.lines = np.arange(first_line, first_line + len(body))
     if any(_may_have_row(columns, texts, trial) for texts in (names, [""] * len(names))):
@@ -133,48 +135,6 @@ def fill_quickly(
     return True
 
 
-def _regular_body(data: bytes, first_line: int, delimiter: str, width: int) -> _Body | None:
-    if delimiter == " " or not delimiter.isascii() or width < 2 or b"\0" in data:
-        return None
-    if b"\r" in data and data.count(b"\r") != data.count(b"\r\n"):
-        return None
-    end = len(data)
-    while data[end - 1] in b"\r\n":
-        end -= 1
-    view = np.frombuffer(data, np.uint8, end)
-    breaks = [
-        np.flatnonzero(view[start : start + _BLOCK] == _NEWLINE) + start + 1
-        for start in range(0, end, _BLOCK)
-    ]
-    bounds = np.concatenate([[0], *breaks, [end]])[first_line - 1 :]
-    if len(bounds) < 7 or np.diff(bounds).max() > csv.field_size_limit():
-        return None
-    if data.startswith("\ufeff".encode(), bounds[0]):  # which pandas would drop
-        return None
-    step = max(1, _BLOCK * len(bounds) // end)
-    for row in range(0, len(bounds) - 1, step):
-        own = bounds[row : row + step + 1]
-        if not _are_regular(view[own[0] : own[-1]], own[1:] - own[0], ord(delimiter), width):
-            return None
-    return _Body(data, bounds, delimiter, width)
-
-
-def _are_regular(lines: np.ndarray, ends: np.ndarray, delimiter: int, width: int) -> bool:
-    """Whether each line has `width` cells, and quotes only around cells that end in that line."""
-    delimiters = lines == delimiter
-    if (quotes := lines == _QUOTE).any():
-        places = np.flatnonzero(quotes)
-        before = lines[places[::2][places[::2] > 0] - 1]
-        opens_cell = (before == delimiter) | (before == _NEWLINE) | (before == _QUOTE)
-        if not opens_cell.all() or (np.searchsorted(places, ends) % 2).any():
-            return False
-        delimiters &= ~np.logical_xor.accumulate(quotes)
-    # Bytes add up quickest, and the total shows whether any sum went past 255.
-    kind = np.uint8 if width <= 256 else np.uint32
-    counts = np.add.reduceat(delimiters.view(np.uint8), np.append(0, ends[:-1]), dtype=kind)
-    return bool((counts == width - 1).all() and counts.sum() == np.count_nonzero(delimiters))
-
-
 def _looks_plain(sample: np.ndarray, table: Table, is_named: bool) -> bool:
     """Whether to parse a column as numbers. A site or a class is needed as it was written."""
     filled = [text for text in sample.tolist() if text.casefold() not in table.blanks]
@@ -184,7 +144,7 @@ def _looks_plain(sample: np.ndarray, table: Table, is_named: bool) -> bool:
 
 
 def _read_columns(
-    body: _Body, shown: dict[int, Numbers], mark: str, table: Table
+    body: _Body, samples: list[np.ndarray], shown: dict[int, Numbers], mark: str, table: Table
 ) -> tuple[list[Cells], bool]:
     """The columns, and whether any holds numbers that do not show their own decimal mark."""
     spellings = {how(text) for text in table.blanks for how in (str, str.upper, str.title)}
@@ -194,22 +154,27 @@ def _read_columns(
         if text.casefold() in table.blanks and not is_number(text) and "inf" not in text.lower()
     ]
     exact = _ROUNDS_CORRECTLY or not _has_long_numbers(body)
+    types = {index: _type_of_text(each) for index, each in enumerate(samples) if index not in shown}
     frame = body.parse(
-        dtype={index: object for index in range(body.width) if index not in shown},
+        dtype=types,
         na_values=dict.fromkeys(shown, gaps),
         decimal=mark,
         **({} if exact else {"float_precision": "round_trip"}),
     )
     numbers, has_doubts = {}, False
     for index, series in frame.items():
-        if index not in shown:
-            body.texts[index] = _coded(series)
+        if index in types:
+            cells = series.to_numpy(types[index])
+            coded = Coded.of(cells) if cells.dtype == object else Coded.of_bytes(cells)
+            body.texts |= {} if coded is None else {index: _trimmed(coded)}
         elif series.dtype.kind in "iuf":
             values = series.to_numpy(np.float64)
             if not np.isinf(values).any():
-                numbers[index] = Numbers(values, shown[index].points, shown[index].commas)
-                has_doubts |= series.dtype.kind == "f" and not shown[index].mark
-    if strays := [index for index in shown if index not in numbers]:
+                sample = shown[index]
+                marks = (sample.points, sample.commas) if sample.mark else (0, 0)
+                numbers[index] = Numbers(values, *marks)
+                has_doubts |= series.dtype.kind == "f" and not sample.mark
+    if strays := [i for i in range(body.width) if i not in numbers and i not in body.texts]:
         body.read_texts(strays)
     body.unread = list(numbers)
     columns: list[Cells] = [
@@ -222,8 +187,8 @@ def _read_columns(
 def _has_long_numbers(body: _Body) -> bool:
     """Before pandas 3.1, the quick parser is exact only up to 15 digits with no exponent."""
     view = np.frombuffer(body.data, np.uint8)
-    for start in range(body.bounds[0], len(view), _BLOCK):
-        block = view[start : start + _BLOCK + 32]
+    for start in range(body.bounds[0], len(view), BLOCK):
+        block = view[start : start + BLOCK + 32]
         run = (block - np.uint8(ord("0")) < 10) | (block == ord("."))
         if body.delimiter != ",":
             run |= block == ord(",")
@@ -236,8 +201,14 @@ def _has_long_numbers(body: _Body) -> bool:
     return False
 
 
-def _coded(series: pd.Series) -> Coded:
-    coded = Coded.of(series.to_numpy())
+def _type_of_text(sample: np.ndarray) -> np.dtype:
+    """Bytes with room to spare if the cells are short, since pandas makes no object for those."""
+    longest = max(len(text.encode()) for text in sample.tolist())
+    width = 8 * (3 * longest // 16 + 1 + (longest > 1))
+    return np.dtype(f"S{width}" if width <= _WIDEST else object)
+
+
+def _trimmed(coded: Coded) -> Coded:
     return coded.rewritten(map(str.strip, coded.texts))
 
 

@@ -23,24 +23,26 @@ def summarise(values: np.ndarray, fewest: int) -> list[float]:
     Medians and quantiles would be cells of the table, so they are used here and not shared.
     Nor are the moments of fewer than `fewest` values, which would give those values away.
     """
-    present = np.sort(values)
-    present = present[: present.searchsorted(np.nan)]
-    missing = len(values) - len(present)
-    if len(present) < fewest:
-        return [0, missing, 0, 0.0, 0.0]
-    if max(-present[0], present[-1]) > _LARGEST:
-        present = present.clip(-_LARGEST, _LARGEST)
-    tail = -(-(len(present) - 1) // 20)
-    middle, spread = present[len(present) // 2], present[-1 - tail] - present[tail]
-    offsets = present - middle
+    ordered = np.sort(values)
+    count = int(ordered.searchsorted(np.nan))
+    if count < fewest:
+        return [0, len(values) - count, 0, 0.0, 0.0]
+    offsets = ordered[:count]
+    at = offsets.item  # Python's floats are quicker than NumPy's, and this runs for every site
+    if max(-at(0), at(-1)) > _LARGEST:
+        offsets.clip(-_LARGEST, _LARGEST, out=offsets)
+    tail = -(-(count - 1) // 20)
+    middle, spread = at(count // 2), at(-1 - tail) - at(tail)
+    offsets -= middle
     # A few cells can lie close together by chance, which says little about the rest.
-    reach = _WILD * spread * max(1, 20 / len(present))
-    is_wild = spread > 0 and max(-offsets[0], offsets[-1]) > reach
+    reach = _WILD * spread * max(1, 20 / count)
+    is_wild = spread > 0 and max(-at(0), at(-1)) > reach
     tame = offsets[np.abs(offsets) <= reach] if is_wild else offsets
-    mean = tame.sum() / len(tame)
+    mean = float(np.add.reduce(tame)) / len(tame)
     tame -= mean
     tame *= tame
-    return [len(tame), missing, len(present) - len(tame), middle + mean, tame.sum() / len(tame)]
+    variance = float(np.add.reduce(tame)) / len(tame)
+    return [len(tame), len(values) - count, count - len(tame), middle + mean, variance]
 
 
 def pool(summaries: np.ndarray) -> Scale | None:

@@ -14,7 +14,13 @@ def shape_of(text: str) -> str:
 
 def shapes_of(texts: list[str]) -> tuple[np.ndarray, list[str]]:
     """Each text's index into the different shapes, and those."""
-    shapes = shape_of("\n".join(texts)).split("\n")
+    joined = shape_of("\n".join(texts))
+    first = joined.partition("\n")[0]
+    if len(joined) + 1 == (len(first) + 1) * len(texts) and joined == "\n".join(
+        [first] * len(texts)
+    ):
+        return np.zeros(len(texts), np.intp), [first]
+    shapes = joined.split("\n")
     if len(shapes) != len(texts):
         shapes = list(map(shape_of, texts))
     codes, distinct = pd.factorize(np.array(shapes, object))

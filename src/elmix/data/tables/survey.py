@@ -9,12 +9,7 @@ from elmix.config.tables import TableOptions
 from elmix.core.heartbeat import heartbeat
 from elmix.core.text import listing, quoted
 from elmix.data.messages import ColumnSurvey
-from elmix.data.tables.dates import (
-    are_versions,
-    dates_from_numbers,
-    moments_from_numbers,
-    names_dates,
-)
+from elmix.data.tables.dates import dates_from_numbers, moments_from_numbers, names_dates
 from elmix.data.tables.names import fold, tidy, words_of
 from elmix.data.tables.sites import SiteRows, Sites
 from elmix.data.tables.table import Cell, Column, Table, no_such_column
@@ -60,14 +55,14 @@ def survey_sites(sites: Sites, options: TableOptions, auto: bool) -> dict[str, C
     surveys = {}
     for table, its_sites in by_table.items():
         counts, orders = [], set()
-        slots = np.full(len(table), len(its_sites) * len(Cell))  # for the rows of no site here
+        owners = np.full(len(table), len(its_sites))  # for the rows of no site here
         for index, site in enumerate(its_sites):
-            slots[site.rows] = index * len(Cell)
+            owners[site.rows] = index
         for column in table.columns.values():
             heartbeat.beat()
             counter = _Counter(column, options, auto, sites.one_table)
             table_words = column.distinct_words if auto and sites.one_table else 0
-            counts.append([[*own, table_words] for own in counter.count(its_sites, slots)])
+            counts.append([[*own, table_words] for own in counter.count(its_sites, owners)])
             orders |= set() if counter.has_versions else column.date_orders
         names = {key: column.name for key, column in table.columns.items()}
         shown = sorted(orders), sorted(table.decimal_marks)
@@ -77,10 +72,8 @@ def survey_sites(sites: Sites, options: TableOptions, auto: bool) -> dict[str, C
 
 
 def holds_versions(column: Column, options: TableOptions) -> bool:
-    """Whether the cells that could be dates, such as 1.2.10, are versions instead."""
-    if options.rules_version == 1 or fold(column.name) in map(fold, options.dates):
-        return False
-    return bool((column.kinds == _DATE).any()) and are_versions(column.name, column._others[2])
+    is_dated = fold(column.name) in map(fold, options.dates)
+    return options.rules_version > 1 and not is_dated and column.has_versions
 
 
 class _Counter:
@@ -100,23 +93,39 @@ class _Counter:
         may_be_other = self.is_dated or fold(column.name) in map(fold, labels)
         self.is_numbers = is_whole and not may_be_other and column.kinds.max() <= _FRACTION
 
-    def count(self, sites: list[SiteRows], slots: np.ndarray) -> list[list[int]]:
-        """For each site. A row's slot is its site's index times the number of kinds of cell."""
-        tallies = np.bincount(slots + self.column.kinds, minlength=(len(sites) + 1) * len(Cell))
+    def count(self, sites: list[SiteRows], owners: np.ndarray) -> list[list[int]]:
+        """For each site. `owners` has each row's index into them."""
+        slots = owners * len(Cell)
+        slots += self.column.kinds
+        tallies = np.bincount(slots, minlength=(len(sites) + 1) * len(Cell))
         by_site = tallies.reshape(-1, len(Cell))[:-1].tolist()
-        return [self._count(site.rows, own) for site, own in zip(sites, by_site, strict=True)]
+        distinct = self._count_small_numbers(owners, len(sites))
+        rows = [site.rows for site in sites]
+        return list(map(self._count, rows, by_site, distinct))
 
-    def _count(self, rows: np.ndarray, tally: list[int]) -> list[int]:
+    def _count_small_numbers(self, owners: np.ndarray, sites: int) -> list[int]:
+        """Each site's different numbers, if all are whole and in a narrow range. Otherwise 0."""
+        if self.is_dated or self.column.kinds.max() != _WHOLE:
+            return [0] * sites
+        low, high = np.fmin.reduce(self.values), np.fmax.reduce(self.values)
+        if max(-low, high) > _YEARS[0] * 10_000 or (high - low) * sites > 8 * len(owners):
+            return [0] * sites
+        span = int(high - low) + 2  # the last is for gaps
+        is_seen = np.zeros((sites + 1) * span, bool)
+        is_seen[np.fmin(self.values - low, span - 1).astype(np.intp) + owners * span] = True
+        return np.count_nonzero(is_seen.reshape(-1, span)[:-1, :-1], 1).tolist()
+
+    def _count(self, rows: np.ndarray, tally: list[int], distinct: int) -> list[int]:
         column, (_, whole, fractions, dates, words) = self.column, tally
         texts = column.count_distinct_texts(rows) if dates + words else 0
         if self.has_versions:
             dates, words = 0, dates + words
-        distinct, serial = 0, False
+        serial = False
         if fractions and self.is_numbers:  # measurements, which are not worth sorting
             distinct = len(
                 {value for value in self.values[rows[:_GLANCE]].tolist() if value == value}
             )
-        elif whole + fractions:
+        elif whole + fractions and not 0 < distinct < whole:  # small and repeated says enough
             values = self.values[rows]
             ordered = np.sort(values)[: whole + fractions]
             distinct = 1 + int(np.count_nonzero(ordered[1:] != ordered[:-1]))

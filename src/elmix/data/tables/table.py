@@ -17,6 +17,7 @@ from elmix.core.text import WARNING, counted, listing, quoted
 from elmix.data.tables.cells import TEXT, Cells, Coded, Parsed
 from elmix.data.tables.dates import (
     ORDERS,
+    are_versions,
     dates_from_numbers,
     moments_from_numbers,
     parse_dates,
@@ -269,13 +270,22 @@ class Column:
         return bool((np.diff(self.parsed.values) == 1).all())
 
     @property
+    def has_versions(self) -> bool:
+        """Whether the cells that could be dates, such as 1.2.10, are versions instead."""
+        has_dates = bool((self.kinds == np.int8(Cell.DATE)).any())
+        return has_dates and are_versions(self.name, self._others[2], self._shapes)
+
+    @property
     def distinct_words(self) -> int:
         """How many different cells are no number."""
         return len(self._others[2])
 
     def count_distinct_texts(self, rows: np.ndarray) -> int:
         """Among those of the rows that are dates or words."""
-        codes = self._text_codes[rows[self.kinds[rows] >= np.int8(Cell.DATE)]]
+        rows = rows[self.kinds[rows] >= np.int8(Cell.DATE)]
+        if self.distinct_words == len(self.table):
+            return len(rows)
+        codes = self._text_codes[rows]
         if self.distinct_words < 4 * len(rows):  # so that counting is quicker than hashing
             return int(np.count_nonzero(np.bincount(codes + 1)[1:]))
         return len(pd.unique(codes[codes >= 0]))
