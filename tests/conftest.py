@@ -30,6 +30,8 @@ LONGEST = [
 
 def pytest_configure(config):
     config.option.loadscopereorder = False  # xdist would put the files with few tests last
+    if config.getoption("numprocesses", None):
+        return  # this process only hands the tests out
     gc.disable()  # until the tests' imports are over
 
     import torch

@@ -104,13 +104,18 @@ class Items(Dataset):
     def __getitem__(self, index):
         x, y = self.x[index], self.y[index]
         return {
-            "pair": (x.numpy(), y),
-            "triple": (x, index % 2, y),
-            "dict": {"x": x, "kind": index % 2, "label": int(y[0] > 0), "id": f"row {index}"},
-            "scalar": (x, float(y[0])),
-            "binary": (x, float(y[0] > 0)),
-            "text": (x, "yes"),
-        }[self.form]
+            "pair": lambda: (x.numpy(), y),
+            "triple": lambda: (x, index % 2, y),
+            "dict": lambda: {
+                "x": x,
+                "kind": index % 2,
+                "label": int(y[0] > 0),
+                "id": f"row {index}",
+            },
+            "scalar": lambda: (x, float(y[0])),
+            "binary": lambda: (x, float(y[0] > 0)),
+            "text": lambda: (x, "yes"),
+        }[self.form]()
 
 
 def sites(form="pair"):

@@ -161,8 +161,10 @@ def _import_everything():
                 import_module(name)
     import_module("hydra.core.plugins").Plugins.instance()
     import_module("support.thrift").install()
-    # Hydra's parsers learn as they go. Nothing is kept of the result.
-    import_module("elmix.commands.compose").Composer().compose(["data=synthetic", "agent.lr=0.1"])
+    # Hydra's parsers learn as they go, and `thrift` keeps the files that it has read.
+    for choices in (["experiment=auto"], ["principal=moments"], ["principal=heldout"]):
+        for data in ("data=table", "data=synthetic"):
+            import_module("elmix.commands.compose").Composer().compose([*choices, data, "seed=1"])
     for finalizer in weakref.finalize._registry:  # torch would unregister its operators one by one
         finalizer.atexit = False
     gc.freeze()
