@@ -1,5 +1,7 @@
 """Choosing the kernel weights w on held-out rows, from training alone to one shared model."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import torch
 
@@ -23,28 +25,53 @@ PENALTY, EARLY_PENALTY, EARLY_ROUNDS = 0.04, 0.3, 5
 POOLED_WEIGHT, OWN_WEIGHT = 4.0, 2.0
 # Beyond this many nats a row, a site's dislike of a candidate grows only as its logarithm.
 ROBUST = 0.5
+# Entries of each kernel that are made together, which fit the cache.
+AT_ONCE = 2**14
 
 
+@dataclass(frozen=True)
 class Kernels:
-    """(kernels, k, k) values times (k, k) weights. Rows are scaled to sum to 1 as they are read."""
+    """Each is (k, k) with rows summing to 1, and the last is the plain weighted mean.
 
-    def __init__(self, values: Array, weights: Array) -> None:
-        self._values, self._weights = values, weights
-        self._totals = np.vecdot(values, weights) + TINY * weights.sum(1)
+    They are made a few rows at a time, since with thousands of sites they would be a run's largest
+    arrays.
+    """
+
+    by_side: list[Array]
+    distances: Array
+    weights: Array
 
     def rows(self, sites: Indices) -> Array:
-        rows = self._values.take(sites, 1) + TINY
-        rows *= self._weights[sites]
-        rows /= self._totals[:, sites, None]
-        return rows
+        """(kernels, sites, k)"""
+        values, totals = self._unweighted(sites)
+        values += TINY
+        values *= self.weights[sites]
+        values /= totals[..., None]
+        return values
 
     def mixed(self, shares: Array) -> Array:
         """(k, k), from each kernel's (k,) share of each row."""
-        shares = shares / self._totals
-        w = np.einsum("bi,bij->ij", shares, self._values)
-        w += TINY * shares.sum(0)[:, None]
-        w *= self._weights
+        w, step = np.empty_like(self.weights), max(AT_ONCE // len(self.weights), 1)
+        for rows in (slice(start, start + step) for start in range(0, len(w), step)):
+            values, totals = self._unweighted(rows)
+            factors = shares[:, rows] / totals
+            np.einsum("bi,bij->ij", factors, values, out=w[rows])
+            w[rows] += TINY * factors.sum(0)[:, None]
+        w *= self.weights
         return w
+
+    def _unweighted(self, rows: Indices | slice) -> tuple[Array, Array]:
+        """Those rows of each kernel, and what they will sum to once they are weighted."""
+        distances, weights, count = self.distances[rows], self.weights[rows], len(self.by_side)
+        values = np.empty((count + len(LIKENESS_WIDTHS) + 1, *distances.shape))
+        near, alike = values[:count], values[count:-1]
+        for kernel, width in zip(alike, LIKENESS_WIDTHS, strict=True):
+            np.multiply(distances, -1 / width, out=kernel)
+        torch.from_numpy(alike).exp_()  # faster than NumPy's
+        for kernel, by_side in zip(near, self.by_side, strict=True):
+            np.multiply(by_side[rows], alike[-1], out=kernel)
+        values[-1] = 1
+        return values, np.vecdot(values, weights) + TINY * weights.sum(1)
 
 
 class Candidates:
@@ -60,17 +87,7 @@ class Candidates:
         self.regrets = Average.empty(len(SHARES), kernels, len(self._sizes))
 
     def kernels(self, distances: Array, allowed: Array) -> Kernels:
-        """The last is the plain weighted mean."""
-        # In place, since with thousands of sites these are a run's largest arrays.
-        values = np.empty((self.regrets.value.shape[1], *distances.shape))
-        near, alike = values[: len(self._by_side)], values[len(self._by_side) : -1]
-        for kernel, width in zip(alike, LIKENESS_WIDTHS, strict=True):
-            np.multiply(distances, -1 / width, out=kernel)
-        torch.from_numpy(alike).exp_()  # faster than NumPy's
-        for kernel, by_side in zip(near, self._by_side, strict=True):
-            np.multiply(by_side, alike[-1], out=kernel)
-        values[-1] = 1
-        return Kernels(values, allowed * self._sizes)
+        return Kernels(self._by_side, distances, allowed * self._sizes)
 
     def score(self, reports: Reports, kernels: Kernels, active: Mask, round: int) -> None:
         """Judge each candidate by each site's own mixture."""

@@ -65,7 +65,10 @@ def winsorised(values: Array) -> Array:
     """The largest value along the last axis is cut down to the second largest."""
     if values.shape[-1] < 2:
         return values
-    return np.minimum(values, np.partition(values, -2)[..., -2:-1])
+    values, largest = values.copy(), values.argmax(-1, keepdims=True)
+    np.put_along_axis(values, largest, -np.inf, -1)
+    np.put_along_axis(values, largest, values.max(-1, keepdims=True), -1)
+    return values
 
 
 def ramp(values: Array, low: float, high: float) -> Array:
