@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 from support.tables import SITES, contents, features, load, made_up_rows, warned, write
 
+from elmix.config.tables import ReadOptions
+from elmix.data.tables.reader import read_table
 from elmix.errors import InputError
 
 ROWS = made_up_rows()
@@ -162,6 +164,12 @@ def test_an_ambiguous_date_names_its_line_and_the_key(tmp_path):
 def test_a_cell_may_span_lines(tmp_path):
     rows = [{**row, "drink": row["drink"].replace(" ", ",\n")} for row in ROWS]
     assert "still, water" in features(load(write(tmp_path / "t.csv", rows)))["drink"]["categories"]
+
+
+def test_a_cell_of_two_lines_with_as_many_commas_around_each_is_no_open_quote(tmp_path):
+    (tmp_path / "t.csv").write_text('a,b,note,y\n1,2,"Includes:\nasses, mules",3\n4,5,x,6\n')
+    table = read_table(tmp_path / "t.csv", ReadOptions(), ["y"], "data.path")
+    assert table.find("y").numbers.tolist() == [3, 6]
 
 
 @pytest.mark.parametrize(

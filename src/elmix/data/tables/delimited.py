@@ -80,14 +80,14 @@ def _rows(lines: Iterator[str], delimiter: str, label: str, trim: bool = True) -
         lines = (line if '"' in line else line.replace("\t", " ") for line in lines)
         lines = (line.strip(" \r\n") + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=trim)
-    line = 1
+    line, width = 1, 0
     try:
         for cells in reader:
             if reader.line_num > line:
-                _refuse_open_quote(cells, delimiter, f"{label}, line {line}")
+                _refuse_open_quote(cells, delimiter, width, f"{label}, line {line}")
             if line > 1 or not _declared_delimiter(delimiter.join(cells)):
                 yield line, cells
-            line = reader.line_num + 1
+            line, width = reader.line_num + 1, len(cells) or width
     except csv.Error as error:
         raise InputError(f"{label}, line {line}: {error}; is a quote left open?") from None
 
@@ -101,8 +101,11 @@ def _is_wide_text(data: bytes) -> bool:
     )
 
 
-def _refuse_open_quote(cells: list[str], delimiter: str, place: str) -> None:
-    """A cell may span lines, but one whose lines are as wide as its row has swallowed rows."""
+def _refuse_open_quote(cells: list[str], delimiter: str, width: int, place: str) -> None:
+    """A cell may span lines, but one whose lines are all as wide as a row has swallowed rows.
+
+    `width` is that of the row before.
+    """
     for index, cell in enumerate(cells):
         *lines, last = re.split(r"\r\n?|\n", cell)
         if lines:
@@ -110,7 +113,8 @@ def _refuse_open_quote(cells: list[str], delimiter: str, place: str) -> None:
             widths += [line.count(delimiter) for line in lines[1:] if line]
             if last or index + 1 < len(cells):
                 widths.append(last.count(delimiter) + len(cells) - index - 1)
-            if len(widths) > 1 and len(set(widths)) == 1 and delimiter in cell:
+            is_chance = len(cells) == width != widths[0] + 1
+            if len(widths) > 1 and len(set(widths)) == 1 and delimiter in cell and not is_chance:
                 raise InputError(f"{place}: a quote opens here and runs over the next rows")
 
 
