@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from elmix.config.tables import ReadOptions
-from elmix.data.tables import cells, delimited
+from elmix.data.tables import cells, delimited, packed
 from elmix.data.tables.lines import regular_lines
 from elmix.data.tables.quick import fill_quickly
 from elmix.data.tables.reader import read_table
@@ -182,7 +182,7 @@ def test_a_text_longer_than_the_rest_of_its_column_is_whole(tmp_path, length):
 
 
 def test_texts_with_one_hash_stay_apart(monkeypatch):
-    monkeypatch.setattr(cells, "_MIXER", np.uint64(0))
+    monkeypatch.setattr(packed, "_MIXER", np.uint64(0))
     coded = cells.Coded.of_bytes(np.array([b"b", "é".encode(), b"b", b""], "S16"))
     assert (coded.codes.tolist(), coded.texts) == ([0, 1, 0, 2], ["b", "é", ""])
 

@@ -1,7 +1,7 @@
 """The forms in which a column's cells are held."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self, TypeAlias
@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from elmix.data.tables.numbers import Numbers
+from elmix.data.tables.packed import Packed
 from elmix.data.tables.shapes import shapes_of
 
 TEXT = np.dtypes.StringDType()
-_MIXER = np.uint64(0x9E3779B97F4A7C15)  # of Fibonacci hashing
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Coded:
     """Text, with each different one held once, in the order of its first row."""
 
     codes: np.ndarray
-    texts: list[str]
+    texts: Sequence[str]
 
     @classmethod
     def of(cls, cells: np.ndarray) -> Self:
@@ -34,19 +34,7 @@ class Coded:
         letters = np.ascontiguousarray(cells).view(np.uint8).reshape(len(cells), -1)
         if letters[:, -1].any():
             return None
-        words, hashes = letters.view(np.uint64), np.zeros(len(cells), np.uint64)
-        for word in words.T:
-            hashes ^= hashes >> 29
-            hashes *= _MIXER
-            hashes += word
-        codes, different = pd.factorize(hashes)
-        rows = np.empty(len(different), np.intp)
-        rows[codes] = np.arange(len(codes))
-        distinct = words.take(rows, 0)
-        if len(rows) < len(cells) and not np.array_equal(distinct.take(codes, 0), words):
-            return cls.of(np.char.decode(cells, "utf-8"))  # two texts had one hash
-        distinct.view(np.uint8)[:, -1] = ord("\n")
-        texts = distinct.tobytes().translate(None, b"\0").decode().split("\n")[:-1]
+        codes, texts = Packed(letters).factorize()
         return cls(codes.astype(np.int32), texts)
 
     @cached_property
@@ -55,7 +43,7 @@ class Coded:
 
     def rewritten(self, texts: Iterable[str]) -> "Coded":
         """With other texts in the place of these. Any that become equal are merged."""
-        if (texts := list(texts)) == self.texts:
+        if (texts := list(texts)) == list(self.texts):
             return self
         merged = self.of(np.array(texts, object))
         return Coded(merged.codes[self.codes], merged.texts)

@@ -2,12 +2,14 @@
 
 import math
 import re
+from collections.abc import Sequence
 from datetime import date
 from functools import lru_cache
 
 import numpy as np
 
 from elmix.data.tables.names import words_of
+from elmix.data.tables.packed import Packed
 from elmix.data.tables.shapes import with_shape
 
 ORDERS = ("dmy", "mdy", "ymd")
@@ -73,15 +75,16 @@ def parse_date(text: str) -> tuple[float, ...]:
     return tuple(day + time for day in days)
 
 
-def parse_dates(texts: list[str], shapes: tuple[np.ndarray, list[str]], unpack: bool) -> np.ndarray:
+def parse_dates(
+    texts: Sequence[str], shapes: tuple[np.ndarray, list[str]], unpack: bool
+) -> np.ndarray:
     """`parse_date` of each text, without a call for each where its shape tells enough."""
     days = np.full((len(texts), len(ORDERS)), np.nan)
     likely = with_shape(shapes, _may_be_date)
     for code, shape in enumerate(shapes[1]):
         if found := _ISO_SHAPE.fullmatch(shape):
             own = np.flatnonzero(shapes[0] == code)
-            alike = texts if len(own) == len(texts) else [texts[index] for index in own.tolist()]
-            days[own] = _parse_iso(alike, found)[:, None]
+            days[own] = _parse_iso(_letters(texts, own), found)[:, None]
     for index in likely[np.isnan(days[likely, 0])].tolist():
         days[index] = parse_date(unpacked(texts[index]) if unpack else texts[index])
     return days
@@ -94,9 +97,16 @@ def _may_be_date(shape: str) -> bool:
     return bool(is_packed) or not all(map(math.isnan, parse_date(shape)))
 
 
-def _parse_iso(texts: list[str], shape: re.Match[str]) -> np.ndarray:
-    """Texts of one shape. All are NaN if any is no real moment."""
-    letters = np.frombuffer("".join(texts).encode(), "S1").reshape(len(texts), -1)
+def _letters(texts: Sequence[str], chosen: np.ndarray) -> np.ndarray:
+    """A row of bytes for each of the chosen texts, which have one shape."""
+    if isinstance(texts, Packed):
+        return texts.letters.take(chosen, 0)
+    joined = "".join([texts[index] for index in chosen.tolist()])
+    return np.frombuffer(joined.encode(), np.uint8).reshape(len(chosen), -1)
+
+
+def _parse_iso(letters: np.ndarray, shape: re.Match[str]) -> np.ndarray:
+    """All are NaN if any is no real moment."""
 
     def part(start: int, end: int) -> np.ndarray:
         return letters[:, start:end].copy().view(f"S{end - start}")[:, 0]
@@ -104,10 +114,10 @@ def _parse_iso(texts: list[str], shape: re.Match[str]) -> np.ndarray:
     try:
         minutes = part(0, min(16, shape.end())).astype("datetime64[m]").astype(np.int64)
     except ValueError:
-        return np.full(len(texts), np.nan)
+        return np.full(len(letters), np.nan)
     days, minutes = np.divmod(minutes, 1440)
     if shape[1] == "11":  # whole seconds, which NumPy is slow to read
-        seconds = (letters[:, 17:19].view(np.uint8) - ord("0")) @ np.array([10.0, 1.0])
+        seconds = (letters[:, 17:19] - ord("0")) @ np.array([10.0, 1.0])
     else:
         seconds = part(*shape.span(1)).astype(np.float64) if shape[1] else 0.0
     return np.where(days > -_EPOCH, days + (60 * minutes + seconds) / 86_400, np.nan)
@@ -147,7 +157,7 @@ def names_dates(name: str) -> bool:
     return bool(_OF_DATES.search(" ".join(words_of(name))))
 
 
-def are_versions(name: str, texts: list[str], shapes: tuple[np.ndarray, list[str]]) -> bool:
+def are_versions(name: str, texts: Sequence[str], shapes: tuple[np.ndarray, list[str]]) -> bool:
     """Whether a column's different texts are versions, though some read as dates: 1.2.10."""
     parts = [texts[index].split(".") for index in with_shape(shapes, _DOTTED.fullmatch).tolist()]
     if not parts or names_dates(name):

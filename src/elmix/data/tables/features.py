@@ -45,7 +45,7 @@ class Feature:
             return
         values = column.dates if self.kind == "date" else column.numbers
         values = without_codes(values, self.missing_codes)
-        if self.cycles:  # sines are slow, and dates repeat
+        if self.cycles and "day" not in self.cycles:  # sines are slow, and whole days repeat
             codes, values = pd.factorize(values, use_na_sentinel=False)
             rows = codes[rows]
         # In the file's order, which is quicker to pass over. The rows are picked last.

@@ -209,7 +209,8 @@ def _type_of_text(sample: np.ndarray) -> np.dtype:
 
 
 def _trimmed(coded: Coded) -> Coded:
-    return coded.rewritten(map(str.strip, coded.texts))
+    is_padded = any(shape != shape.strip() for shape in coded.shapes[1])
+    return coded.rewritten(map(str.strip, coded.texts)) if is_padded else coded
 
 
 def _may_have_row(columns: list[Cells], texts: list[str], table: Table) -> bool:

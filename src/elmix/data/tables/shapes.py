@@ -1,26 +1,27 @@
 """Texts that differ only in their digits, as identifiers and times do, are judged together."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 
+from elmix.data.tables.packed import Packed
+
 _TO_ONES = str.maketrans("0123456789", "1" * 10)  # which are a valid year, month, day and hour
+_BYTES_TO_ONES = bytes.maketrans(b"0123456789", b"1" * 10)
 
 
 def shape_of(text: str) -> str:
     return text.translate(_TO_ONES)
 
 
-def shapes_of(texts: list[str]) -> tuple[np.ndarray, list[str]]:
+def shapes_of(texts: Sequence[str]) -> tuple[np.ndarray, list[str]]:
     """Each text's index into the different shapes, and those."""
-    joined = shape_of("\n".join(texts))
-    first = joined.partition("\n")[0]
-    if len(joined) + 1 == (len(first) + 1) * len(texts) and joined == "\n".join(
-        [first] * len(texts)
-    ):
-        return np.zeros(len(texts), np.intp), [first]
-    shapes = joined.split("\n")
+    if isinstance(texts, Packed):
+        ones = np.frombuffer(texts.letters.tobytes().translate(_BYTES_TO_ONES), np.uint8)
+        codes, packed = Packed(ones.reshape(texts.letters.shape)).factorize()
+        return codes, list(packed)
+    shapes = shape_of("\n".join(texts)).split("\n")
     if len(shapes) != len(texts):
         shapes = list(map(shape_of, texts))
     codes, distinct = pd.factorize(np.array(shapes, object))

@@ -328,7 +328,7 @@ class Column:
         return [value for value in values if not np.isnan(value)]
 
     @cached_property
-    def _others(self) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    def _others(self) -> tuple[np.ndarray, np.ndarray, Sequence[str]]:
         """The rows that are no number, their indices into their distinct texts, and those."""
         rows = np.flatnonzero(np.isnan(self.parsed.values))
         held = self.held
