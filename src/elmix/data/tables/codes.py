@@ -141,13 +141,13 @@ def find_codes(values: np.ndarray) -> dict[float, bool]:
     heartbeat.beat()
     if _has_lone_ends(values):
         return {}
-    ordered = np.sort(values)
-    ordered = ordered[slice(*np.searchsorted(ordered, [-np.finfo(float).max, np.inf]))]
+    distinct, rows = np.unique(values[np.isfinite(values)], return_counts=True)
     codes: dict[float, bool] = {}
     # The codes at one end may hide how far off those at the other are.
-    while len(ordered) and (found := _at_end(ordered, -1) or _at_end(ordered, 1)):
+    while found := _at_start(distinct, rows) or _at_start(distinct[::-1], rows[::-1]):
         codes |= found
-        ordered = ordered[~np.isin(ordered, list(found))]
+        kept = ~np.isin(distinct, list(found))
+        distinct, rows = distinct[kept], rows[kept]
     return codes
 
 
@@ -162,37 +162,32 @@ def _has_lone_ends(values: np.ndarray) -> bool:
     return all(np.diff(end).all() for end in (ends[: _OUTERMOST + 1], ends[-_OUTERMOST - 1 :]))
 
 
-def _at_end(ordered: np.ndarray, end: int) -> dict[float, bool]:
-    """The codes among the lowest values (`end` is −1), or among the highest (1)."""
-    outer: dict[float, int] = {}
-    rest = ordered
-    while len(rest) and len(outer) < _OUTERMOST:
-        value = float(rest[0 if end < 0 else -1])
-        start, stop = np.searchsorted(rest, value), np.searchsorted(rest, value, "right")
-        outer[value], rest = int(stop - start), rest[stop:] if end < 0 else rest[:start]
-        if max(outer.values()) > 1 and (found := _judge(outer, rest[::-end])):
+def _at_start(distinct: np.ndarray, rows: np.ndarray) -> dict[float, bool]:
+    """The codes among the first of these values, which are in order, with the rows of each."""
+    for count in range(1, min(_OUTERMOST, len(distinct)) + 1):
+        outer = dict(zip(distinct[:count].tolist(), rows[:count].tolist(), strict=True))
+        if rows[:count].max() > 1 and (found := _judge(outer, distinct[count:], rows[count:])):
             return found
     return {}
 
 
-def _judge(outer: dict[float, int], rest: np.ndarray) -> dict[float, bool]:
-    """`outer` has the rows of the outermost values, and `rest` starts with the nearest other."""
+def _judge(outer: dict[float, int], distinct: np.ndarray, rest: np.ndarray) -> dict[float, bool]:
+    """`outer` has the rows of the outermost values, and `rest` those of the `distinct` others."""
     # Zero is the commonest real value that stands apart.
     repeated = {value: rows for value, rows in outer.items() if rows > 1 and value}
-    if not len(rest) or rest[0] == rest[-1]:  # there is no spread to compare with
+    if len(distinct) < 2:  # there is no spread to compare with
         return {value: True for value in repeated if value <= -99 and _is_usual(value)}
-    distinct = rest[np.flatnonzero(np.append(True, rest[1:] != rest[:-1]))]
     gap = abs(list(outer)[-1] - distinct[0])
     stray = len(distinct) // 50 + (len(distinct) >= 10)  # values at the far end
     spreads = gap / abs(distinct[-1 - stray] - distinct[0])
     nearest = distinct[:6]
     steps = gap / abs(nearest[-1] - nearest[0]) * (len(nearest) - 1)
     # The only negative values of an amount are codes, even if the amounts vary widely.
-    are_only_negatives = max(outer) < 0 <= rest[0] and len(repeated) == len(outer)
+    are_only_negatives = max(outer) < 0 <= distinct[0] and len(repeated) == len(outer)
     are_usual, is_varied = all(map(_is_usual, outer)), len(distinct) >= 10
     codes = {}
     for value, rows in repeated.items():
-        is_spike = rows >= 5 and is_varied and rows >= 5 * len(rest) / len(distinct)
+        is_spike = rows >= 5 and is_varied and rows >= 5 * rest.mean()
         # A ceiling has values just below it, and a code has an empty stretch.
         is_apart = rows >= 5 and is_varied and steps >= 10
         if are_only_negatives and (are_usual or (steps >= 5 and all(map(_is_round, outer)))):

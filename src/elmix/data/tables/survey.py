@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from elmix.config.tables import TableOptions
 from elmix.core.heartbeat import heartbeat
@@ -128,14 +127,14 @@ class _Counter:
         elif whole + fractions and not 0 < distinct < whole:  # small and repeated says enough
             values = self.values[rows]
             ordered = np.sort(values)[: whole + fractions]
-            distinct = 1 + int(np.count_nonzero(ordered[1:] != ordered[:-1]))
+            distinct = _count_distinct(ordered)
             serial = distinct == whole and self._is_serial(values[~np.isnan(values)], fractions)
             if self.knows_calendar and self._are_dates(ordered, fractions):
                 whole, fractions, dates = 0, 0, dates + whole + fractions
         days = 0
         if dates:
-            moments = np.floor(column.likely_dates[rows])
-            days = len(pd.unique(moments[~np.isnan(moments)]))
+            ordered = np.sort(np.floor(column.likely_dates[rows]))
+            days = _count_distinct(ordered[: ordered.searchsorted(np.nan)])
         return [whole, fractions, dates, words, distinct + texts, texts, serial, days]
 
     def _is_serial(self, values: np.ndarray, fractions: int) -> bool:
@@ -174,6 +173,10 @@ class _Counter:
             is_date &= distinct > low
         # Among many dates, a 0 or a 99999999 stands for none, and a 20230229 is a slip.
         return bool(is_date.all() or (self.is_current and is_date.mean() >= _MOSTLY_DATES))
+
+
+def _count_distinct(ordered: np.ndarray) -> int:
+    return min(len(ordered), 1) + int(np.count_nonzero(ordered[1:] != ordered[:-1]))
 
 
 def _are_within(values: np.ndarray, low: int, high: int) -> bool:

@@ -286,9 +286,9 @@ class Column:
         if self.distinct_words == len(self.table):
             return len(rows)
         codes = self._text_codes[rows]
-        if self.distinct_words < 4 * len(rows):  # so that counting is quicker than hashing
+        if self.distinct_words < 4 * len(rows):  # so that counting is quicker than sorting
             return int(np.count_nonzero(np.bincount(codes + 1)[1:]))
-        return len(pd.unique(codes[codes >= 0]))
+        return int(np.count_nonzero(np.diff(np.sort(codes), prepend=-1)))
 
     @cached_property
     def _text_codes(self) -> np.ndarray:
