@@ -15,9 +15,10 @@ from elmix.data.tables.table import Cell, Column, Table, no_such_column
 from elmix.errors import InputError
 
 _YEARS = 1800, 2200
+_PACKED_DATES = tuple(year * 10_000 for year in _YEARS)  # as 20240131 is
 _NUMBERING = frozenset({"id", "no", "nr", "num", "number", "#"})
 # A Cell itself would have numpy widen every row before comparing.
-_WHOLE, _FRACTION, _DATE = map(np.int8, (Cell.WHOLE, Cell.FRACTION, Cell.DATE))
+_WHOLE, _FRACTION = map(np.int8, (Cell.WHOLE, Cell.FRACTION))
 _GLANCE = 8  # rows
 _MOSTLY_DATES = 0.8  # of the different numbers
 
@@ -107,7 +108,7 @@ class _Counter:
         if self.is_dated or self.column.kinds.max() != _WHOLE:
             return [0] * sites
         low, high = np.fmin.reduce(self.values), np.fmax.reduce(self.values)
-        if max(-low, high) > _YEARS[0] * 10_000 or (high - low) * sites > 8 * len(owners):
+        if max(-low, high) > _PACKED_DATES[0] or (high - low) * sites > 8 * len(owners):
             return [0] * sites
         span = int(high - low) + 2  # the last is for gaps
         is_seen = np.zeros((sites + 1) * span, bool)
@@ -148,7 +149,7 @@ class _Counter:
         """As 20240131 is, or a spreadsheet's count of days in a column of `data.dates`."""
         if fractions and not self.is_dated:
             return False
-        low, high = (year * 10_000 for year in _YEARS)
+        low, high = _PACKED_DATES
         name, middle = self.column.name, ordered[len(ordered) // 2]
         if self.is_dated:
             may_be = self.is_current or not fractions
