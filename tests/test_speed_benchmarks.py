@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from support.commands import run
 
-SCRIPTS = Path(__file__).parents[1] / "scripts"
+SCRIPTS = Path(__file__).parents[1] / "benchmarks"
 
 
 @pytest.mark.parametrize(

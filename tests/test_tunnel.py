@@ -1,4 +1,4 @@
-"""launch/tunnel.py. scripts/check_tunnel.py, which needs root, runs it with WireGuard itself."""
+"""launch/tunnel.py. benchmarks/check_tunnel.py, which needs root, runs it with WireGuard itself."""
 
 import base64
 import os

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 from elmix.errors import Diverged, ElmixError, InputError
 
 if TYPE_CHECKING:
+    from elmix.api import fit
     from elmix.el.joint import Solution, solve
     from elmix.el.kernels import kernel_weights
-    from elmix.fitting import fit
     from elmix.mixer import Mixer
     from elmix.predict.trained import load
 
@@ -31,7 +31,7 @@ __all__ = [
 _HOMES = {
     "Mixer": "elmix.mixer",
     "Solution": "elmix.el.joint",
-    "fit": "elmix.fitting",
+    "fit": "elmix.api",
     "kernel_weights": "elmix.el.kernels",
     "load": "elmix.predict.trained",
     "solve": "elmix.el.joint",

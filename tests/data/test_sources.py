@@ -22,6 +22,7 @@ from elmix.core.serialization import pack
 from elmix.data.sources import load_federation
 from elmix.distributed.group import Group
 from elmix.errors import InputError
+from elmix.federation.sums import Sums
 
 SITES = list("abcd")
 ROWS = made_up_rows(160, SITES)
@@ -71,7 +72,7 @@ def plain(rows):
 
 
 def outcome(data, group, **keys):
-    federation = load_federation(Config.parse({"data": data, "agents": 4, **keys}), group)
+    federation = load_federation(Config.parse({"data": data, "agents": 4, **keys}), Sums(group))
     heldout = federation.heldout
     return {
         "shared": [

@@ -46,6 +46,9 @@ def collectives(line):
     output = torch.empty(RANKS, 7, dtype=torch.float64)
     line.all_gather_into(output, torch.arange(7).double() / (rank + 1))
     yield output.tolist()
+    for values in (torch.arange(6.0).view(2, 3) * rank, torch.tensor([2**62, rank])):
+        line.add_up(values)
+        yield values.tolist()
     for sender, values in enumerate([torch.tensor(rank), torch.tensor([[rank, 0.5]])]):
         line.broadcast_into(values, sender)
         yield values.tolist()

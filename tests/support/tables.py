@@ -10,6 +10,7 @@ from elmix.config.tables import TableOptions
 from elmix.data.federation import DataContext
 from elmix.data.tables.source import table
 from elmix.distributed.group import Group
+from elmix.federation.sums import Sums
 
 SITES = ["007", "NA", "Zürich"]
 
@@ -52,7 +53,7 @@ def write_folder(folder, rows, **how):
 
 def load(path, group=None, seed=0, agents=3, auto=False, **options):
     options = TableOptions.parse({"path": str(path), "site": "site", "target": "price", **options})
-    return table(options, DataContext(group or Group(), seed, agents, auto_rules=auto))
+    return table(options, DataContext(Sums(group or Group()), seed, agents, auto_rules=auto))
 
 
 def contents(federation):

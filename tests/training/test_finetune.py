@@ -6,8 +6,8 @@ import torch
 from support.ranks import join, run_ranks
 from support.training import make, own, run, thetas
 
+from elmix.algorithms.closing_weights import CheckpointWeights, checkpoint_steps
 from elmix.config.components import choose
-from elmix.training.checkpoint_weights import CheckpointWeights, checkpoint_steps
 
 
 def closed(group=None, **settings):

@@ -21,14 +21,14 @@ from elmix.core.randomness import seed_everything
 from elmix.core.seeds import derive_seed
 from elmix.core.serialization import Tree
 from elmix.data.federation import Federation
-from elmix.distributed.group import Group
 from elmix.errors import InputError, at_site
 from elmix.exchange.flat import FlatModels
+from elmix.federation.sums import Sums
 from elmix.models.building import build_model, survey
+from elmix.tasks.guess.scoring import Scoring
 from elmix.tasks.inference import evaluating, materialise
 from elmix.tasks.loss import adapt_to_site
 from elmix.tasks.rows import spread_sample
-from elmix.tasks.scoring import Scoring
 from elmix.tasks.work import layer_work
 
 TRIAL_ROWS = 32
@@ -45,8 +45,9 @@ class TrainingRows:
 class Agents:
     """There may be none, as on a dedicated principal. Then there is no `objective` either."""
 
-    def __init__(self, config: Config, federation: Federation, group: Group, mixes: bool) -> None:
+    def __init__(self, config: Config, federation: Federation, sums: Sums, mixes: bool) -> None:
         """Collective. `mixes` is false for a principal that leaves every site to itself."""
+        group = sums.group
         sites, device, self._group = federation.sites, group.compute_device, group
         loaders = [size for site in sites if (size := batch_size_of(site.train, None))]
         parts = group.all_gather(TrainingRows([len(site.train) for site in sites], loaders))

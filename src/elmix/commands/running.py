@@ -133,7 +133,7 @@ def _work_with_others(
         if isinstance(work, Plan):
             run_job(work, session, stop)
             return
-        from elmix.commands.shared_sweep import require_same_sweep, run_shared_sweep
+        from elmix.commands.sweep_on_ranks import require_same_sweep, run_shared_sweep
 
         if not session.returning:
             require_same_sweep(work, session.group)

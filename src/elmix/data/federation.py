@@ -7,6 +7,7 @@ from torch import Tensor
 
 from elmix.distributed.group import Group
 from elmix.distributed.layout import Layout
+from elmix.federation.sums import Sums
 from elmix.tasks.rows import Rows, TensorRows
 from elmix.tasks.task import Task
 
@@ -15,7 +16,7 @@ from elmix.tasks.task import Task
 class DataContext:
     """A source runs on every rank at once, and may use the group's collectives."""
 
-    group: Group
+    sums: Sums
     seed: int
     agents: int  # sites to make, for data that does not name its own
     heldout_at_sites: bool = False  # rows split off a site stay there
@@ -25,6 +26,10 @@ class DataContext:
     auto_rules: bool = False  # `data_rules=auto`: a table's dates, counts and categories
     own_models: bool = False  # each site has a model of its own, so their rows may differ in shape
     ignore_index: int | None = None  # a label that stands for none, and so is no class
+
+    @property
+    def group(self) -> Group:
+        return self.sums.group
 
     @property
     def hosts(self) -> range:

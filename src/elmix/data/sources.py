@@ -12,17 +12,19 @@ from elmix.data.custom import custom
 from elmix.data.federation import DataContext, Federation
 from elmix.data.folds import with_folds
 from elmix.distributed.group import Group
+from elmix.federation.sums import Sums
 
 log = logging.getLogger(__name__)
 
 
 def load_federation(
-    config: Config, group: Group, encoding: dict[str, Any] | None = None
+    config: Config, sums: Sums, encoding: dict[str, Any] | None = None
 ) -> Federation:
     """Collective. Logs what was understood. `encoding` is an earlier run's, for a table to keep."""
+    group = sums.group
     own_models = _has_own_models(config, group)
     context = DataContext(
-        group,
+        sums,
         config.seed,
         config.agents or DEFAULT_AGENTS,
         heldout_at_sites=config.heldout_at == "sites" or own_models,

@@ -186,6 +186,13 @@ class Group:
         if self.absent:
             self._spread(inbox.unbind(), output.view(self.size, -1).unbind())
 
+    def add_up(self, values: Tensor) -> None:
+        """Overwrite `values`, on whichever device, with their sum over the ranks. See `Sums`."""
+        if self.size > 1:
+            staged = values.to(self.device).contiguous()
+            self._run("add_up", lambda line: line.add_up(staged), staged)
+            values.copy_(staged)
+
     def broadcast_into(self, values: Tensor, sender: int = 0) -> None:
         """Overwrite `values`, on whichever device, with the sender's."""
         if sender in self.absent:

@@ -73,6 +73,15 @@ class Relay(Transport):
     def all_gather_into(self, output: Tensor, source: Tensor) -> None:
         _fill(output, self.all_gather(_bytes(source)))
 
+    def add_up(self, values: Tensor) -> None:
+        """Rank 0 adds, so a site receives no more than it sends, however many there are."""
+        parts = self.gather(_bytes(values))
+        other = torch.empty_like(values)
+        for part in parts[1:]:
+            _fill(other, [part])
+            values += other
+        _fill(values, [self.scatter([_bytes(values)] * len(parts) or None)])
+
     def broadcast_into(self, values: Tensor, sender: int) -> None:
         _fill(values, self.all_gather(_bytes(values) if self.rank == sender else b""))
 

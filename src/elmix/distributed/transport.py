@@ -108,6 +108,9 @@ class Transport:
         parts[self.rank] = source.view(-1)
         self._wait(*(self._start("broadcast", part, member) for member, part in enumerate(parts)))
 
+    def add_up(self, values: Tensor) -> None:
+        self._wait(self._start("allreduce", [values]))
+
     def broadcast_into(self, values: Tensor, sender: int) -> None:
         self._wait(self._start("broadcast", values, sender))
 

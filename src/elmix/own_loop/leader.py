@@ -25,7 +25,7 @@ from elmix.own_loop.connection import Connection
 from elmix.own_loop.sites import raise_first
 from elmix.own_loop.tracking import TrackedModel
 from elmix.principals.base import Principal
-from elmix.tasks.scoring import agree_on_heldout
+from elmix.tasks.guess.scoring import agree_on_heldout
 from elmix.tasks.task import Score
 
 log = logging.getLogger(__name__)

@@ -19,9 +19,6 @@ from elmix.config.components import takes_site
 from elmix.core.default_device import cpu_by_default
 from elmix.core.text import counted, listing, quoted
 from elmix.core.threads import threads_for
-from elmix.data.tables.encoding import RowEncoder
-from elmix.data.tables.names import SiteFinder
-from elmix.data.tables.table import Table
 from elmix.errors import InputError, did_you_mean
 from elmix.models.building import build_model
 from elmix.predict.array_rows import decode_arrays, read_arrays
@@ -29,6 +26,9 @@ from elmix.predict.new_site import NewSites
 from elmix.predict.safe_load import require_safe
 from elmix.runs.model_files import MODELS, Header, find_models, read_header, read_state
 from elmix.runs.summary import SUMMARY, read_summary
+from elmix.tables.encoding import RowEncoder
+from elmix.tables.read.names import SiteFinder
+from elmix.tables.read.table import Table
 from elmix.tasks.rows import Inputs, input_tensors, map_inputs
 from elmix.tasks.work import layer_work
 

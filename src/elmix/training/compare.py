@@ -17,6 +17,7 @@ from elmix.data.sources import load_federation
 from elmix.distributed.devices import lone_device
 from elmix.distributed.group import Group
 from elmix.errors import Diverged, InputError
+from elmix.federation.sums import Sums
 from elmix.report.comparison import PLOT, TABLE, Result, print_comparison, save_plot, save_tables
 from elmix.report.console import print_line, progress
 from elmix.runs.folder import write_settings
@@ -95,7 +96,7 @@ def _give_heldout_rows_to_baselines(
         return dict(methods)
     all_rows = {"data": {**config.data, "heldout_share": 0.0}}
     with _errors_only():
-        freed = _training_rows(load_federation(config.model_copy(update=all_rows), group))
+        freed = _training_rows(load_federation(config.model_copy(update=all_rows), Sums(group)))
     if freed <= training_rows:
         log.info("All methods train on the same rows: no held-out rows were split off them.")
         return dict(methods)

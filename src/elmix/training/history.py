@@ -8,11 +8,11 @@ from torch import Tensor
 from elmix.core.serialization import Tree
 from elmix.core.text import figure
 from elmix.data.federation import Federation
+from elmix.evaluation.evaluator import finite, mean
 from elmix.mixing.coordinator import RoundResult
 from elmix.mixing.messages import SiteOutcome
 from elmix.runs.records import Evaluation, RoundRecord, SiteSummary, Summary
 from elmix.tasks.metrics import Metric
-from elmix.training.evaluation import finite, mean
 
 log = logging.getLogger(__name__)
 

@@ -9,6 +9,8 @@ from dataclasses import replace
 from torch import nn
 
 from elmix.agents.hosted import Agents
+from elmix.algorithms.advice import harm_of_mixing
+from elmix.algorithms.closing import finetune
 from elmix.config.components import build, build_function, name_of
 from elmix.config.schema import Config
 from elmix.core.serialization import Tree
@@ -17,22 +19,21 @@ from elmix.data.federation import Federation
 from elmix.data.sources import load_federation
 from elmix.distributed.group import Group
 from elmix.errors import Diverged, InputError
+from elmix.evaluation.assessment import Assessment
+from elmix.evaluation.evaluator import Evaluator
+from elmix.evaluation.gain import against_alone, training_alone
+from elmix.evaluation.selection import Selection
+from elmix.federation.sums import Sums
 from elmix.mixing.messages import SiteOutcome
 from elmix.mixing.participant import Participant
 from elmix.mixing.participation import sample_agents
 from elmix.mixing.round import Mixing
 from elmix.principals.base import CoordinateRule, Principal
 from elmix.runs.records import RoundRecord, Summary
-from elmix.training.advice import harm_of_mixing
-from elmix.training.assessment import Assessment
-from elmix.training.baselines import against_alone, training_alone
-from elmix.training.evaluation import Evaluator
 from elmix.training.faults import corrupt_labels, corrupting_updates, spoilers
-from elmix.training.finetune import finetune
 from elmix.training.folds import cross_fitted
 from elmix.training.history import History
 from elmix.training.identity import identify
-from elmix.training.selection import Selection
 from elmix.training.warm_start import EarlierRun
 
 log = logging.getLogger(__name__)
@@ -50,10 +51,11 @@ class Training:
         self.config, self.group = config, group
         self.round, self.paused = 0, False
         self.stop_reason: str | None = None  # if the run has ended before its last round
+        self.sums = Sums(group)
         principal = _build_principal(config)
         earlier = None if config.init_from is None else EarlierRun(config.init_from, group)
-        federation = federation or _load(config, group, earlier)
-        self.agents = Agents(config, federation, group, principal.mixes)
+        federation = federation or _load(config, self.sums, earlier)
+        self.agents = Agents(config, federation, self.sums, principal.mixes)
         self.federation = replace(federation, task=self.agents.task)
         self._hosted = federation.layout.hosted(group.rank)
         self.mixing = self._start_mixing(principal)
@@ -114,7 +116,7 @@ class Training:
         parts, history = (self.agents, self.mixing, self.evaluator), self.history
         harm = harm_of_mixing(*parts, history.p) if self.mixing.principal.checks_harm else None
         steps = finetune(*parts, self.round, history.trust, history.p)
-        assessment = Assessment(self.federation, self.agents, self.group)
+        assessment = Assessment(self.federation, self.agents, self.sums)
         evaluation = self.evaluator.evaluate(sys.maxsize, assessment.watch)
         naive_error = assessment.naive_error
         own = [
@@ -240,8 +242,8 @@ def _build_principal(config: Config) -> Principal:
     return principal
 
 
-def _load(config: Config, group: Group, earlier: EarlierRun | None) -> Federation:
-    federation = load_federation(config, group, earlier.encoding if earlier else None)
+def _load(config: Config, sums: Sums, earlier: EarlierRun | None) -> Federation:
+    federation = load_federation(config, sums, earlier.encoding if earlier else None)
     if earlier:
         federation = replace(federation, task=replace(federation.task, survey=earlier.survey))
     return cross_fitted(corrupt_labels(federation, config.corrupt, bool(config.agent.loss)))

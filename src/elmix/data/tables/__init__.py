@@ -1,1 +1,1 @@
-"""Tables: reading, encoding and splitting."""
+"""Saved settings name `source.table` by this path. The work is done in `elmix.tables`."""

@@ -5,9 +5,9 @@ import torch
 from elmix.config.tables import TableOptions
 from elmix.data.federation import DataContext, Federation, HeldoutRows, Side, Site
 from elmix.data.heldout import describe_heldout, send_heldout
-from elmix.data.tables.given import Pair
-from elmix.data.tables.prepare import prepare
 from elmix.distributed.layout import Layout
+from elmix.tables.extra_tables import Pair
+from elmix.tables.prepare import prepare
 from elmix.tasks.rows import TensorRows
 from elmix.tasks.task import Task
 

@@ -1,0 +1,1 @@
+"""The ways in which a round can train the sites' models."""

@@ -1,0 +1,1 @@
+"""How good the models are: scores, the choice of a round, importance and the gain."""

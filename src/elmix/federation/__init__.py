@@ -1,0 +1,1 @@
+"""The only code that puts a site's statistics on the wire."""

@@ -1,0 +1,1 @@
+"""Tables: from files to encoded rows. `read` knows one file, and `schema` joins the sites."""

@@ -1,0 +1,243 @@
+"""Raw rows to a model's inputs, and its outputs back to the target's units or labels."""
+
+import logging
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from elmix.config.tables import ReadOptions
+from elmix.core.heartbeat import heartbeat
+from elmix.core.text import WARNING, listing, quoted
+from elmix.errors import InputError, require_format
+from elmix.tables.features import Feature, Target, without_codes
+from elmix.tables.read.names import SiteFinder, fold
+from elmix.tables.read.reader import read_table, table_from_frame
+from elmix.tables.read.table import Column, Habits, Table, no_such_column
+from elmix.tasks.decoding import class_table, number_table
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+FORMAT = 2  # which added hashes among the categories, and codes for missing values
+_BAND, _BLOCK = 16, 4096  # the inputs and the rows that are transposed at once
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class RowEncoder:
+    features: list[Feature]
+    target: Target
+    site_column: str | None
+    site_names: list[str]
+    side_features: list[Feature]
+    reading: ReadOptions
+    habits: Habits
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> Self:
+        require_format(saved.get("format"), FORMAT, "this model's encoding")
+        return cls(
+            [Feature(**feature) for feature in saved["features"]],
+            Target(**saved["target"]),
+            saved["site_column"],
+            saved["site_names"],
+            [Feature(**feature) for feature in saved["side_features"]],
+            ReadOptions.parse(saved["reading"], "data"),
+            Habits(**saved["habits"]),
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "features": [asdict(feature) for feature in self.features],
+            "target": asdict(self.target),
+            "site_column": self.site_column,
+            "site_names": self.site_names,
+            "side_features": [asdict(feature) for feature in self.side_features],
+            "reading": self.reading.model_dump(include=set(ReadOptions.model_fields)),
+            "habits": asdict(self.habits),
+        }
+
+    @property
+    def width(self) -> int:
+        return sum(feature.width for feature in self.features)
+
+    @property
+    def input_columns(self) -> list[str]:
+        """The column that each input comes from."""
+        return [feature.name for feature in self.features for _ in range(feature.width)]
+
+    @property
+    def missing_codes(self) -> dict[str, list[float]]:
+        """By column, the target's too."""
+        of_features = {f.name: f.missing_codes for f in self.features if f.missing_codes}
+        return of_features | self.target.missing_codes
+
+    def open(self, rows: Any) -> Table:
+        """From a path, a data frame, a list of dicts, or a dict of columns or of one row."""
+        if not isinstance(rows, str | os.PathLike):
+            return self._as_table(rows)
+        names = [feature.name for feature in self.features]
+        names += [self.site_column] if self.site_column else []
+        table = read_table(os.fspath(rows), self.reading, names, "rows", self.target.names)
+        table.habits = self.habits
+        return table
+
+    def read(self, rows: Any) -> pd.DataFrame:
+        """The site column, and the features by their trained names as numbers, dates or labels."""
+        table = rows if isinstance(rows, Table) else self.open(rows)
+        site = table.find(self.site_column)
+        values = {site: (site.name, site.cells)} if site else {}
+        for feature, column in zip(self.features, self._columns(table, "rows"), strict=True):
+            values[column] = feature.name, _typed(column, feature)
+        for feature in self.side_features:
+            if side_column := table.find(feature.name):
+                values[side_column] = feature.name, _typed(side_column, feature)
+        log_remarks(table)
+        return pd.DataFrame(
+            {name: v.astype(object) if v.dtype.kind == "T" else v for name, v in values.values()}
+        )
+
+    def sites(self, frame: pd.DataFrame) -> list[str] | None:
+        """Each row's site, or None if the rows have no site column."""
+        wanted = [n for n in frame.columns if fold(str(n)) == fold(self.site_column or "\0")]
+        column = self._as_table(frame[wanted]).find(self.site_column)
+        if column is None:
+            return None
+        codes, texts = column.distinct
+        indices = map(SiteFinder(self.site_names).index, texts)
+        names = [self.site_names[i] if i >= 0 else t for i, t in zip(indices, texts, strict=True)]
+        return [names[code] for code in codes]
+
+    def encode(self, frame: pd.DataFrame) -> "Tensor":
+        import torch
+
+        table = self._as_table(frame)
+        inputs = self.inputs(table, np.arange(len(table)), "rows")
+        self.remark_on_new_categories(table)
+        log_remarks(table)
+        return torch.from_numpy(inputs)
+
+    def side(self, rows: Any) -> "Tensor":
+        """The side information in raw rows, as it was in training. Features are not needed."""
+        import torch
+
+        table = self._as_table(rows)
+        parts = [np.empty((len(table), 0))]
+        for feature in self.side_features:
+            column = table.find(feature.name)
+            if column is None or pd.isna(values := _typed(column, feature)).any():
+                place = "" if column is None else f" in row {pd.isna(values).argmax() + 1}"
+                raise InputError(
+                    f"side information: no usable {quoted(feature.name)}{place}; a new site needs"
+                    f" {listing((feature.name for feature in self.side_features), 40)}"
+                )
+            if feature.kind == "category":
+                indices = feature.indices(column)
+                parts.append(indices[:, None] == np.arange(feature.width))
+            else:
+                parts.append((column.dates if feature.kind == "date" else values)[:, None])
+        return torch.from_numpy(np.hstack(parts))
+
+    def decode(self, outputs: "Tensor") -> pd.DataFrame:
+        outputs = outputs.detach().cpu().double()
+        target = self.target
+        if not target.classes:
+            values = outputs.numpy().reshape(-1, len(target.names)) * target.scales + target.centres
+            return number_table(values, target.names)
+        return class_table(outputs.softmax(1).numpy(), _as_written(target.classes))
+
+    def inputs(self, table: Table, rows: np.ndarray, setting: str) -> np.ndarray:
+        inputs = np.empty((len(rows), self.width), np.float32)
+        features = list(zip(self.features, self._columns(table, setting), strict=True))
+        start = 0
+        # Writing one input into every row is slow, so a few are written apart and then transposed.
+        while features:
+            count = max(1, int((np.cumsum([f.width for f, _ in features[:_BAND]]) <= _BAND).sum()))
+            band, features = features[:count], features[count:]
+            start += _write_band(band, rows, inputs[:, start:])
+        return inputs
+
+    def remark_on_new_categories(self, table: Table, is_sent: bool = False) -> None:
+        """A remark that `is_sent` to rank 0 keeps the values out of its text."""
+        for feature in self.features:
+            if feature.kind == "category":
+                column = table.require(feature.name, "rows")
+                codes, labels = column.labels
+                unknown = feature.indices(column) < 0
+                if new := [labels[code] for code in np.unique(codes[unknown & (codes >= 0)])]:
+                    text = (
+                        f"{WARNING}{table.label}: in column {quoted(feature.name)}, values that"
+                        " the model has no category for counted as missing"
+                    )
+                    said = (text, new[0]) if is_sent else (f"{text}: {listing(new, 5)}", "")
+                    table.remark(f"new {feature.name}", *said)
+
+    def _columns(self, table: Table, setting: str) -> list[Column]:
+        absent = [feature.name for feature in self.features if table.find(feature.name) is None]
+        if absent:
+            names = [column.name for column in table.columns.values()]
+            error = no_such_column(setting, absent[0], table.label, names)
+            needed = listing((feature.name for feature in self.features), 40)
+            also = f"; {listing(absent[1:])} are missing too" if len(absent) > 2 else ""
+            raise InputError(f"{error}{also}. The model needs {needed}")
+        return [table.require(feature.name, setting) for feature in self.features]
+
+    def _as_table(self, rows: Any) -> Table:
+        if isinstance(rows, pd.Series):
+            rows = rows.to_dict()
+        if isinstance(rows, Mapping) and not any(map(pd.api.types.is_list_like, rows.values())):
+            rows = [rows]
+        try:
+            frame = rows if isinstance(rows, pd.DataFrame) else pd.DataFrame(rows)
+        except (ValueError, TypeError) as error:
+            raise InputError(
+                f"rows: give a path, a data frame, a list of dicts or a dict of columns ({error})"
+            ) from None
+        table = table_from_frame(frame, self.reading)
+        table.habits = self.habits
+        return table
+
+
+def _write_band(band: list[tuple[Feature, Column]], rows: np.ndarray, out: np.ndarray) -> int:
+    """Fills the first inputs of `out`, and says how many."""
+    width = sum(feature.width for feature, _ in band)
+    if width > _BAND:  # one column of many categories, which is not worth a copy
+        out[:, :width] = 0
+        band[0][0].write(band[0][1], rows, out[:, :width].T)
+        return width
+    by_input, start = np.zeros((width, len(rows)), np.float32), 0
+    for feature, column in band:
+        feature.write(column, rows, by_input[start : start + feature.width])
+        start += feature.width
+        heartbeat.beat()
+    for row in range(0, len(rows), _BLOCK):
+        out[row : row + _BLOCK, :width] = by_input[:, row : row + _BLOCK].T
+    return width
+
+
+def _typed(column: Column, feature: Feature) -> np.ndarray:
+    if feature.kind == "number":
+        return without_codes(column.numbers, feature.missing_codes)
+    if feature.kind == "date":
+        return (column.dates * 86_400_000).round().astype("datetime64[ms]")
+    codes, labels = column.labels
+    return np.array([*labels, None], object)[codes]
+
+
+def _as_written(classes: list[str]) -> list[str] | list[int]:
+    """Labels that are all plain whole numbers come back as numbers."""
+    if all(label.removeprefix("-").isdecimal() and str(int(label)) == label for label in classes):
+        return [int(label) for label in classes]
+    return classes
+
+
+def log_remarks(table: Table) -> None:
+    for remark in table.remarks.values():
+        if remark.text.startswith(WARNING):
+            logger.warning("%s", remark.with_cell.removeprefix(WARNING))

@@ -1,0 +1,117 @@
+"""The tables that are given in place of a share of the rows: `data.heldout` and `data.test`."""
+
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from elmix.config.tables import TableOptions
+from elmix.core.text import WARNING, counted, listing, quoted
+from elmix.data.messages import RowsToTest
+from elmix.errors import InputError
+from elmix.tables.encoding import RowEncoder, log_remarks
+from elmix.tables.read.in_memory import given
+from elmix.tables.read.private import CellError
+from elmix.tables.read.reader import read_table
+from elmix.tables.read.table import Table
+from elmix.tables.schema.targets import rows_with_target
+from elmix.tables.sites import Sites, site_indices
+
+if TYPE_CHECKING:
+    from elmix.data.federation import DataContext
+
+log = logging.getLogger(__name__)
+
+Pair: TypeAlias = tuple[np.ndarray, np.ndarray]  # inputs and targets
+
+
+def read_labelled(
+    options: TableOptions, key: str, encoder: RowEncoder, plan: dict[str, Any], opened: list[Table]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The held-out or test table: inputs, targets, and each row's site or −1."""
+    setting = f"data.{key}"
+    expected = [*plan["targets"], *(feature.name for feature in encoder.features)]
+    expected += [encoder.site_column] if encoder.site_column else []
+    table = read_table(getattr(options, key), options, expected, setting)
+    table.habits = encoder.habits
+    opened.append(table)
+
+    def drop(
+        rows: np.ndarray, keep: np.ndarray, reason: str, warn: bool = True, cell: str = ""
+    ) -> np.ndarray:
+        if not keep.any():
+            example = f", such as {quoted(cell)}" * bool(cell)
+            raise CellError(f"{setting}: {table.label} has only rows with {reason}{example}", cell)
+        if lost := int((~keep).sum()):
+            text = f"{WARNING * warn}{table.label}: dropped {counted(lost, 'row')} with {reason}"
+            table.remark(f"{key} {reason}", text, cell)
+        return rows[keep]
+
+    if not len(table):
+        raise InputError(f"{setting}: {table.label} has a header and no rows")
+    rows = drop(np.arange(len(table)), rows_with_target(table, plan, setting), "no target", False)
+    if encoder.target.classes:
+        known = encoder.target.encode(table, rows) >= 0
+        codes, labels = table.require(plan["targets"][0], setting).labels
+        new = "" if known.all() else labels[codes[rows[known.argmin()]]]
+        rows = drop(rows, known, "a class that no site has", cell=new)
+    owners = np.full(len(table), -1)
+    if column := table.find(encoder.site_column):
+        owners, unknown = site_indices(column, encoder.site_names)
+        names = f"{listing(unknown, 5)} (the sites are {listing(encoder.site_names, 5)})"
+        if key == "test" and (unknown or (owners >= 0).any()):
+            rows = drop(
+                rows, owners[rows] >= 0, f"an unknown site: {names}" if unknown else "no site"
+            )
+        elif unknown:
+            text = f"{WARNING}{table.label}: rows of unknown sites count for every site: {names}"
+            table.remark("unknown sites", text)
+    inputs = encoder.inputs(table, rows, setting)
+    encoder.remark_on_new_categories(table, is_sent=True)
+    return inputs, encoder.target.encode(table, rows), owners[rows]
+
+
+def given_tests(
+    options: TableOptions,
+    sites: Sites,
+    encoder: RowEncoder,
+    plan: dict[str, Any],
+    context: "DataContext",
+    opened: list[Table],
+) -> dict[str, Pair]:
+    """Collective: the rows of `data.test` for each site of this rank."""
+    group, mine = context.group, sites.by_rank[context.group.rank]
+
+    def read(by_rank: list[list[str]]) -> list[dict[str, RowsToTest] | RowsToTest]:
+        x, y, owners = read_labelled(options, "test", encoder, plan, opened)
+        if (owners < 0).all():
+            opened[-1].remark("all", f"{options.test} names no sites: each is tested on all of it")
+            return [RowsToTest(x, y) if names else {} for names in by_rank]
+        rows = {name: np.flatnonzero(owners == i) for i, name in enumerate(sites.names)}
+        return [{n: RowsToTest(x[rows[n]], y[rows[n]]) for n in names} for names in by_rank]
+
+    if not context.heldout_at_sites:
+        # The table may exist only on rank 0's machine.
+        messages = read(sites.by_rank) if group.is_principal else None
+        if messages and any(messages[1:]):
+            log.warning(
+                "rank 0 will now send the rows of %s, with labels, to the ranks of their sites;"
+                " with heldout_at=sites each rank reads its own copy instead",
+                options.test,
+            )
+        own = group.scatter(messages)
+    elif not mine:
+        return {}
+    elif not (path := Path(options.test or "").expanduser()).exists() and given(path) is None:
+        raise InputError(
+            f"data.test: rank {group.rank} cannot see {options.test}; with heldout_at=sites no rows"
+            " are sent, so each machine needs a table there with its own sites' test rows"
+        )
+    else:
+        (own,) = read([mine])
+        if not group.is_principal:
+            log_remarks(opened.pop())  # here, because they quote cells
+    if isinstance(own, RowsToTest):
+        return dict.fromkeys(mine, (own.x, own.y))
+    return {name: (rows.x, rows.y) for name, rows in own.items()}

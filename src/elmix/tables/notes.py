@@ -1,0 +1,107 @@
+"""What was understood, in a few lines however many sites there are."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from elmix.config.tables import TableOptions
+from elmix.core.text import WARNING, counted, listing, quoted
+from elmix.data.messages import Remarks, RowCounts
+from elmix.tables.read.table import Table
+from elmix.tables.sites import Sites
+
+if TYPE_CHECKING:
+    from elmix.distributed.group import Group
+
+_MOST_REMARKS = 12
+_TINY = 10  # training rows
+
+
+class Note(str):
+    """A line for rank 0's terminal, and the lines that the run's shared files keep in its place."""
+
+    kept: list[str]
+
+    def __new__(cls, shown: str, *kept: str) -> Self:
+        note = super().__new__(cls, shown)
+        note.kept = list(kept)
+        return note
+
+
+def kept_notes(notes: Iterable[str]) -> list[str]:
+    """The notes for the summary and the report: with every remark, and with no site's cell."""
+    return [line for note in notes for line in (note.kept if isinstance(note, Note) else [note])]
+
+
+def gather_remarks(group: "Group", sites: Sites, given: list[Table]) -> list[str]:
+    """The first remark on each topic. Only rank 0's own quote a cell."""
+    own = [(topic, remark) for table in sites.tables for topic, remark in table.remarks.items()]
+    of_given = [
+        (f"{table.label} {topic}", remark)
+        for table in given
+        for topic, remark in table.remarks.items()
+    ]
+    shown = {remark.text: remark.with_cell for _, remark in own + of_given}
+    by_topic: dict[str, list[str]] = {}
+    for remarks in (own, of_given):
+        for part in group.gather(Remarks([(topic, remark.text) for topic, remark in remarks])):
+            for topic, text in part.texts:
+                by_topic.setdefault(topic, []).append(text)
+    lines: list[str] = []
+    for first, *others in by_topic.values():
+        more = 0 if sites.one_table else len(others)
+        likewise = f" (likewise in {counted(more, 'more file')})" * bool(more)
+        lines.append(Note(shown.get(first, first) + likewise, first + likewise))
+    if len(lines) <= _MOST_REMARKS + 1:
+        return lines
+    lines.sort(key=lambda line: not line.startswith(WARNING))
+    rest = kept_notes(lines[_MOST_REMARKS:])
+    closing = f"{WARNING}and {len(rest)} more such remarks, which the report lists"
+    return [*lines[:_MOST_REMARKS], Note(closing, *rest)]
+
+
+def describe_sites(options: TableOptions, sites: Sites) -> list[str]:
+    count = len(sites.names)
+    if sites.pooled:
+        return [
+            f"data.site is not set, so {options.path} is dealt among {counted(count, 'agent')} by"
+            f" bootstrap {'with' if options.replacement else 'without'} replacement, after the"
+            " test and held-out rows are set aside"
+        ]
+    source = f"column {quoted(sites.column or '')} of" if sites.one_table else "the files of"
+    lines = [f"{counted(count, 'site')}, from {source} {options.path}: {listing(sites.names)}"]
+    if sites.skipped:
+        lines.append(
+            f"{WARNING}these sites have no row with a value of {listing(options.target)}, and are"
+            f" left out: {listing(sites.skipped, 100)}"
+        )
+    return lines
+
+
+def describe_rows(
+    options: TableOptions,
+    sites: Sites,
+    counts: dict[str, RowCounts],
+    heldout: tuple[np.ndarray, ...] | None,
+    side_columns: list[str],
+) -> list[str]:
+    sizes = {name: (counts[name].train, counts[name].test) for name in sites.names}
+    train, test = zip(*sizes.values(), strict=True)
+    spread = f"{min(train):,}" + (f" to {max(train):,}" if max(train) > min(train) else "")
+    tested = f"{test[0]:,} test, the same for all" if sites.pooled else f"{sum(test):,} test"
+    origin = f"from {options.test}" if options.test else "split off"
+    lines = [f"rows: {sum(train):,} training ({spread} a site); {tested} ({origin})"]
+    if heldout is not None:
+        held = counted(len(heldout[0]), "held-out row")
+        lines.append(f"{held} from {options.heldout}; no site sends any")
+    if options.heldout and options.heldout == options.test:
+        lines.append(f"{WARNING}the held-out rows are the test rows, so test errors will flatter")
+    if tiny := [name for name, size in sizes.items() if size[0] < _TINY]:
+        lines.append(f"{WARNING}fewer than {_TINY} training rows at {listing(tiny)}")
+    untested = [name for name, size in sizes.items() if not size[1]]
+    if untested and (options.test or options.test_share):
+        lines.append(f"{WARNING}no test rows at {listing(untested)}")
+    if side_columns:
+        lines.append(f"side information: {listing(side_columns)}")
+    return lines

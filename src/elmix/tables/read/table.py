@@ -1,0 +1,439 @@
+"""A table as it was written, whose columns can be read as numbers, dates or labels."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from enum import IntEnum
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from elmix.config.tables import ReadOptions
+from elmix.core.heartbeat import heartbeat
+from elmix.core.text import WARNING, counted, listing, quoted
+from elmix.errors import InputError, did_you_mean
+from elmix.tables.read.cells import TEXT, Cells, Coded, Parsed
+from elmix.tables.read.dates import (
+    ORDERS,
+    are_versions,
+    dates_from_numbers,
+    moments_from_numbers,
+    parse_dates,
+)
+from elmix.tables.read.names import fold, tidy, words_of
+from elmix.tables.read.numbers import Numbers, may_be_number, parse_number, parse_numbers
+from elmix.tables.read.private import CellError
+from elmix.tables.read.shapes import shape_of, shapes_of, with_shape
+
+MISSING = frozenset(
+    {"", "?", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "\\n"}
+    | {"#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
+)
+# Among labels these are real values: a severity of "none", a result of "-".
+_MISSING_NUMBERS = frozenset({"none", "missing", "-", "--", "–", "—", "."})
+_LONG_DASHES = frozenset({"---", "----"})
+_DATE_WORDS = frozenset({"date", "datum", "fecha", "datetime"})
+
+
+class Cell(IntEnum):
+    BLANK = 0
+    WHOLE = 1
+    FRACTION = 2
+    DATE = 3
+    WORD = 4
+
+
+@dataclass(frozen=True)
+class Habits:
+    """What other tables have shown, to settle what this one leaves open."""
+
+    decimal: str | None = None
+    date_order: str | None = None
+
+
+@dataclass(frozen=True)
+class Remark:
+    text: str
+    cell: str = ""  # an example from the file, which stays at its site
+
+    @property
+    def with_cell(self) -> str:
+        return f"{self.text}; found {quoted(self.cell)}" if self.cell else self.text
+
+
+@dataclass(eq=False)
+class Table:
+    label: str  # for messages
+    options: ReadOptions
+    optional: Sequence[str] = ()  # of data.columns, those that a file with no header may lack
+    lines: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # of each row in the file
+    line_word: str = "line"
+    usual_decimal: str | None = None  # what the kind of file suggests
+    habits: Habits = Habits()
+    columns: dict[str, "Column"] = field(default_factory=dict)  # by key
+    remarks: dict[str, Remark] = field(default_factory=dict)  # by topic
+    sheets: np.ndarray | None = None  # of each row, if they come from several
+    # The cells of some columns as the user gave them, for copying.
+    read_as_written: Callable[[Sequence["Column"]], list[Any]] = lambda columns: []
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def set_columns(
+        self, names: Sequence[str], cells: Sequence[Cells], positions: Sequence[int] = ()
+    ) -> None:
+        """A column's key ignores letter case, unless that alone tells it from another."""
+        names = [tidy(name) for name in names]
+        spellings = Counter(map(fold, set(names)))
+        for name, values, position in zip(
+            names, cells, positions or range(len(names)), strict=True
+        ):
+            key = fold(name) if spellings[fold(name)] == 1 else name
+            column = Column(self, name, values, position)
+            if key in self.columns and not np.array_equal(self.columns[key].text, column.text):
+                raise InputError(f"{self.label}: two columns are called {quoted(name)}; rename one")
+            self.columns[key] = column
+
+    def key(self, name: str) -> str:
+        return tidy(name) if tidy(name) in self.columns else fold(name)
+
+    def find(self, name: str | None) -> "Column | None":
+        return None if name is None else self.columns.get(self.key(name))
+
+    def require(self, name: str, setting: str) -> "Column":
+        if (column := self.find(name)) is None:
+            names = [column.name for column in self.columns.values()]
+            raise no_such_column(setting, name, self.label, names)
+        return column
+
+    def where(self, row: int) -> str:
+        sheet = "" if self.sheets is None else f", sheet {quoted(self.sheets[row])}"
+        return f"{self.label}{sheet}, {self.line_word} {self.lines[row]}"
+
+    def remark(self, topic: str, text: str, cell: str = "") -> None:
+        self.remarks.setdefault(topic, Remark(text, cell))
+
+    @cached_property
+    def markers(self) -> frozenset[str]:
+        return (MISSING | set(map(fold, self.options.missing))) - self.kept_markers
+
+    @cached_property
+    def blanks(self) -> frozenset[str]:
+        """The markers among numbers and dates."""
+        usual = _MISSING_NUMBERS if self.has_first_rules else _MISSING_NUMBERS | _LONG_DASHES
+        return self.markers | (usual - self.kept_markers)
+
+    @property
+    def has_first_rules(self) -> bool:
+        """Whether it is for an older run, which has to get the rows that it began with."""
+        return getattr(self.options, "rules_version", None) == 1
+
+    @cached_property
+    def kept_markers(self) -> frozenset[str]:
+        return frozenset(map(fold, self.options.not_missing)) - {""}
+
+    @cached_property
+    def decimal_marks(self) -> set[str]:
+        """Those that columns of numbers show beyond doubt."""
+        return {
+            mark
+            for column in self.columns.values()
+            if (mark := column.parsed.mark) and column.is_mostly_numbers
+        }
+
+
+def no_such_column(setting: str, name: str, place: str, names: Iterable[str]) -> InputError:
+    names = list(names)
+    hint, has = did_you_mean(name, names) or ".", listing(names, 40) or "none"
+    return InputError(f"{setting}: no column {quoted(name)} in {place}{hint} It has {has}")
+
+
+@dataclass(eq=False)
+class Column:
+    table: Table
+    name: str
+    held: Cells
+    position: int  # in the file
+
+    @property
+    def cells(self) -> np.ndarray:
+        """Trimmed text, or numbers where the file has types."""
+        if isinstance(self.held, np.ndarray):
+            return self.held
+        return np.array(self._coded.texts, object)[self._coded.codes]
+
+    @property
+    def text(self) -> np.ndarray:
+        if isinstance(self.held, np.ndarray) and self.held.dtype == TEXT:
+            return self.held
+        return np.array(self._coded.texts, object)[self._coded.codes]
+
+    @cached_property
+    def _coded(self) -> Coded:
+        held = self.held
+        if not isinstance(held, np.ndarray):
+            return held.read_text() if isinstance(held, Parsed) else held
+        if held.dtype == TEXT:
+            return Coded.of(held)
+        codes, values = pd.factorize(held, use_na_sentinel=False)
+        texts = ["" if np.isnan(value) else str(value).removesuffix(".0") for value in values]
+        return Coded(codes.astype(np.int32), texts)
+
+    @cached_property
+    def distinct(self) -> tuple[np.ndarray, list[str]]:
+        """Each row's index into the column's distinct texts, and those texts."""
+        return self._coded.codes, [tidy(text) for text in self._coded.texts]
+
+    @cached_property
+    def parsed(self) -> Numbers:
+        heartbeat.beat()
+        held, footnotes = self.held, not self.table.has_first_rules
+        if isinstance(held, Parsed):
+            return held.numbers
+        if isinstance(held, Coded):
+            if not any(map(may_be_number, held.shapes[1])):
+                return Numbers(np.full(len(held.codes), np.nan))
+            return parse_numbers(np.array(held.texts, TEXT), held.codes, footnotes)
+        if held.dtype == TEXT:
+            return parse_numbers(held, None, footnotes)
+        return Numbers(held.astype(np.float64, copy=False))
+
+    @cached_property
+    def kinds(self) -> np.ndarray:
+        """The `Cell` of each row."""
+        values = self.parsed.values
+        kinds = (values != np.floor(values)).view(np.int8) + np.int8(Cell.WHOLE)  # or FRACTION
+        kinds[np.isinf(values)] = Cell.WORD
+        rows, codes, texts = self._others
+        is_date = ~np.isnan(self._date_readings[:, :2]).all(1)
+        by_text = np.where(is_date, Cell.DATE, Cell.WORD)
+        blanks, blank_shapes = self.table.blanks, set(map(shape_of, self.table.blanks))
+        likely = with_shape(self._shapes, lambda shape: fold(shape) in blank_shapes).tolist()
+        by_text[[index for index in likely if fold(texts[index]) in blanks]] = Cell.BLANK
+        kinds[rows] = by_text.astype(np.int8)[codes]
+        if self._missing_numbers:
+            kinds[np.isin(values, self._missing_numbers)] = Cell.BLANK
+        words = words_of(self.name)
+        if _DATE_WORDS.intersection(words) and "to" not in words:  # unlike "sales to date"
+            is_number = (kinds == Cell.WHOLE) | (kinds == Cell.FRACTION)
+            if not np.isnan(dates_from_numbers(values[is_number])).any():
+                kinds[is_number] = Cell.DATE
+        return kinds
+
+    @property
+    def is_mostly_numbers(self) -> bool:
+        return bool(
+            2 * np.count_nonzero(np.isfinite(self.parsed.values)) > np.count_nonzero(self.kinds)
+        )  # BLANK is 0
+
+    @cached_property
+    def numbers(self) -> np.ndarray:
+        """NaN where a cell is missing, and with a warning where it is no number."""
+        values = self.parsed.read_with(self._decimal_mark())
+        if self.parsed.points and self.parsed.commas:
+            self._warn("marks", "has both decimal points and decimal commas; both were read")
+        if unit := self.parsed.unit:
+            self._warn(f"unit {unit}", f"was read as numbers, without the unit {quoted(unit)}")
+        if (row := self.parsed.first_footnote) is not None:
+            self._warn("footnotes", "was read as numbers, without their footnote marks", row)
+        unusable = ~np.isfinite(values) | np.isin(values, self._missing_numbers)
+        self._warn_of_strays(unusable, "number", "data.categories")
+        is_clean = np.count_nonzero(unusable) == len(self._others[0])  # which are NaN already
+        return values if is_clean else np.where(unusable, np.nan, values)
+
+    @cached_property
+    def date_orders(self) -> set[str]:
+        """Of day first and month first, those that some cell can only be."""
+        day_first, month_first = ~np.isnan(self._date_readings[:, :2]).T
+        only = {"dmy": day_first & ~month_first, "mdy": month_first & ~day_first}
+        return {order for order, cells in only.items() if cells.any()}
+
+    @cached_property
+    def dates(self) -> np.ndarray:
+        """Days since 1970. NaN where a cell is missing, and with a warning where it is no date."""
+        days = self._dates_in(self._date_order())
+        self._warn_of_strays(np.isnan(days), "date", "data.categories")
+        return days
+
+    @cached_property
+    def likely_dates(self) -> np.ndarray:
+        """For counting and grouping, where it does not matter whether the day comes first."""
+        order = self.table.options.date_order or self.table.habits.date_order or "dmy"
+        return self._dates_in(min(self.date_orders) if len(self.date_orders) == 1 else order)
+
+    @cached_property
+    def counts_up(self) -> bool:
+        """Whether the cells number the rows."""
+        return bool((np.diff(self.parsed.values) == 1).all())
+
+    @property
+    def has_versions(self) -> bool:
+        """Whether the cells that could be dates, such as 1.2.10, are versions instead."""
+        has_dates = bool((self.kinds == np.int8(Cell.DATE)).any())
+        return has_dates and are_versions(self.name, self._others[2], self._shapes)
+
+    @property
+    def distinct_words(self) -> int:
+        """How many different cells are no number."""
+        return len(self._others[2])
+
+    def count_distinct_texts(self, rows: np.ndarray) -> int:
+        """Among those of the rows that are dates or words."""
+        rows = rows[self.kinds[rows] >= np.int8(Cell.DATE)]
+        if self.distinct_words == len(self.table):
+            return len(rows)
+        codes = self._text_codes[rows]
+        if self.distinct_words < 4 * len(rows):  # so that counting is quicker than sorting
+            return int(np.count_nonzero(np.bincount(codes + 1)[1:]))
+        return int(np.count_nonzero(np.diff(np.sort(codes), prepend=-1)))
+
+    @cached_property
+    def _text_codes(self) -> np.ndarray:
+        """Each row's index into the texts that are no number, or −1."""
+        rows, codes, _ = self._others
+        if len(rows) == len(self.table):
+            return codes
+        by_row = np.full(len(self.table), -1, np.int32)
+        by_row[rows] = codes
+        return by_row
+
+    def _dates_in(self, order: str) -> np.ndarray:
+        rows, codes, _ = self._others
+        days = self._date_readings[:, ORDERS.index(order)][codes]
+        if len(rows) < len(self.table):
+            of_texts, days = days, moments_from_numbers(self.parsed.values)
+            days[rows] = of_texts
+        days[self.kinds == Cell.BLANK] = np.nan
+        return days
+
+    @cached_property
+    def labels(self) -> tuple[np.ndarray, list[str]]:
+        """Each row's index into the labels, or −1 where it is missing, and the labels."""
+        codes, texts = self.distinct
+        labels = [None if self._is_marker(text) else _as_label(text) for text in texts]
+        merged, distinct = pd.factorize(np.array(labels, object))
+        return merged.astype(np.int32)[codes], distinct.tolist()
+
+    def _is_marker(self, text: str) -> bool:
+        if text.casefold() in self.table.markers:
+            return True
+        return any(value in parse_number(text) for value in self._missing_numbers)
+
+    @cached_property
+    def _missing_numbers(self) -> list[float]:
+        values = [parse_number(text)[0] for text in self.table.options.missing]
+        return [value for value in values if not np.isnan(value)]
+
+    @cached_property
+    def _others(self) -> tuple[np.ndarray, np.ndarray, Sequence[str]]:
+        """The rows that are no number, their indices into their distinct texts, and those."""
+        rows = np.flatnonzero(np.isnan(self.parsed.values))
+        held = self.held
+        if isinstance(held, Coded):
+            if len(rows) == len(held.codes):
+                return rows, held.codes, held.texts
+            codes, used = pd.factorize(held.codes[rows])
+            return rows, codes.astype(np.int32), [held.texts[code] for code in used]
+        if isinstance(held, Parsed) or held.dtype != TEXT:
+            return rows, np.zeros(len(rows), np.int32), [""] * bool(len(rows))
+        others = Coded.of(held[rows])
+        return rows, others.codes, others.texts
+
+    @cached_property
+    def _date_readings(self) -> np.ndarray:
+        return parse_dates(self._others[2], self._shapes, unpack=not self.table.has_first_rules)
+
+    @cached_property
+    def _shapes(self) -> tuple[np.ndarray, list[str]]:
+        held, texts = self.held, self._others[2]
+        return held.shapes if isinstance(held, Coded) and texts is held.texts else shapes_of(texts)
+
+    def _decimal_mark(self) -> str:
+        table, parsed = self.table, self.parsed
+        if parsed.doubtful is None:
+            return "."
+        if mark := parsed.mark or table.options.decimal:
+            return mark
+        shown = table.decimal_marks | {
+            m for m, n in ((".", parsed.points), (",", parsed.commas)) if n
+        }
+        if len(shown) == 1:
+            return shown.pop()
+        row = parsed.doubtful[0]
+        mark = table.usual_decimal or table.habits.decimal
+        if shown or mark is None:
+            raise self._doubt(
+                row,
+                "a decimal mark or a thousands separator",
+                "data.decimal=point or data.decimal=comma",
+            )
+        has_commas = any("," in text for text in self.cells[parsed.doubtful].tolist())
+        if has_commas or table.usual_decimal is None:
+            name = "point" if mark == "." else "comma"
+            self._warn("decimal", f"was read with a decimal {name}; data.decimal settles it", row)
+        return mark
+
+    def _date_order(self) -> str:
+        table, readings = self.table, self._date_readings
+        if table.options.date_order == "ymd":
+            return "ymd" if not np.isnan(readings[:, 2]).all() else "dmy"
+        if len(self.date_orders) == 1:
+            return next(iter(self.date_orders))
+        if table.options.date_order:
+            return table.options.date_order
+        rows, codes, _ = self._others
+        doubtful = np.abs(readings[:, 0] - readings[:, 1]) > 0
+        if not self.date_orders and not doubtful.any():
+            return "dmy"
+        row = rows[doubtful[codes].argmax()]
+        if self.date_orders:
+            is_date = ~np.isnan(readings[codes, :2])
+            day, month = rows[(is_date & ~is_date[:, ::-1]).argmax(0)]
+            raise InputError(
+                f"{table.where(day)}: column {quoted(self.name)} has a date with the day first, and"
+                f" in {table.line_word} {table.lines[month]} one with the month first; write them"
+                " one way, or choose with data.date_order=dmy or mdy"
+            )
+        if order := table.habits.date_order:
+            how = f"was read as {order}, like other dates of this data; data.date_order settles it"
+            self._warn("order", how, row)
+            return order
+        raise self._doubt(
+            row, "the day or the month first", "data.date_order=dmy or data.date_order=mdy"
+        )
+
+    def _doubt(self, row: int, readings: str, settings: str) -> CellError:
+        cell = str(self.cells[row])
+        return CellError(
+            f"{self.table.where(row)}: {quoted(cell)} in column {quoted(self.name)} may have"
+            f" {readings}; set {settings}",
+            cell,
+        )
+
+    def _warn_of_strays(self, unusable: np.ndarray, noun: str, setting: str) -> None:
+        strays = np.flatnonzero(unusable & (self.kinds != np.int8(Cell.BLANK)))
+        if len(strays):
+            what = (
+                f"holds {noun}s, so {counted(len(strays), 'other value')} counted as missing"
+                f" (see data.missing and {setting})"
+            )
+            self._warn("strays", what, strays[0])
+
+    def _warn(self, topic: str, what: str, row: int | None = None) -> None:
+        place = self.table.label if row is None else self.table.where(row)
+        text = f"{WARNING}{place}: column {quoted(self.name)} {what}"
+        cell = "" if row is None else str(self.cells[row])
+        self.table.remark(f"{topic} {fold(self.name)}", text, cell)
+
+
+def _as_label(text: str) -> str:
+    """One label for "1", "1.0" and "1,0", which is how different programs save the same code."""
+    if re.fullmatch(r"-?\d\.\d+[eE]\+\d\d", text):
+        text = str(float(text))
+    found = re.fullmatch(r"(-?\d+)(?:\.0+|,00?|,(\d\d?))", text)
+    if found is None:
+        return text
+    return f"{found[1]}.{found[2]}" if found[2] else found[1]

@@ -1,0 +1,234 @@
+"""The part that each column plays, decided on rank 0 from counts alone."""
+
+import re
+from dataclasses import asdict
+from typing import Any, Literal, TypeAlias, cast
+
+import numpy as np
+
+from elmix.config.tables import TableOptions
+from elmix.core.text import WARNING, counted, listing, quoted
+from elmix.data.messages import ColumnSurvey
+from elmix.errors import InputError
+from elmix.tables.encoding import RowEncoder
+from elmix.tables.read.limits import MAX_CATEGORIES
+from elmix.tables.read.names import words_of
+from elmix.tables.schema.identifiers import MANY, is_identifier
+from elmix.tables.schema.survey import Counts, Survey
+from elmix.tables.schema.warm_start import describe_kept, refuse_other_columns
+
+Kind: TypeAlias = Literal["number", "date", "category"]
+
+MOST_INFERRED_CLASSES = 10
+_ENOUGH_DAYS = 10  # to split by date unasked
+_FEWEST_DAYS = 5  # the same with data_rules=auto
+_BIRTH = frozenset({"birth", "dob", "born", "birthday", "birthdate"})
+_BIRTH_WITHIN = re.compile("birth|geburt|geboorte|naissance|nacimiento|nascita", re.IGNORECASE)
+
+
+def plan_columns(
+    sites: dict[str, ColumnSurvey],
+    options: TableOptions,
+    site_column: str | None,
+    earlier: RowEncoder | None,
+    auto: bool,
+    notes: list[str],
+) -> dict[str, Any]:
+    """The part that each column plays. With an `earlier` encoding, no features are planned."""
+    survey = Survey(sites, options, auto)
+    targets = [survey.require(name, "data.target") for name in options.target]
+    if options.site is not None and survey.key(options.site) in targets:
+        raise InputError(f"data.site: {quoted(options.site)} is already named in data.target")
+    forced: dict[str, Kind] = {}
+    kinds: dict[Kind, str] = {"number": "numbers", "category": "categories", "date": "dates"}
+    for kind, setting in kinds.items():
+        for name in getattr(options, setting):
+            if options.side is None or survey.key(name) in survey.names:
+                forced[survey.require(name, f"data.{setting}")] = kind
+    dropped = {survey.require(name, "data.drop") for name in options.drop}
+    side = [
+        survey.require(name, "data.side_columns")
+        for name in options.side_columns
+        if options.side is None or survey.key(name) in survey.names
+    ]
+    if earlier is not None:
+        refuse_other_columns(survey, earlier)
+        forced |= {survey.key(each.name): cast(Kind, each.kind) for each in earlier.features}
+    taken = {*targets, *side, survey.key(site_column or "")}
+    split = _plan_split(survey, forced, taken, dropped, notes)
+    aside = taken | dropped
+    if options.split_by and not split["is_date"] and split["how"] == "groups":
+        aside.add(survey.key(options.split_by))
+    free = sorted(set(survey.names) - aside)
+    target_counts = [survey.counts(key, "data.target") for key in targets]
+    habits = {"decimal": survey.habit("marks"), "date_order": survey.habit("orders")}
+    if earlier is None:
+        features = _plan_features(survey, free, forced, notes)
+        task = _plan_task(target_counts, survey, forced)
+    else:
+        features, task = [], "classification" if earlier.target.classes else "regression"
+        if earlier.target.classes:  # before their names are sent
+            refuse_many_categories(target_counts[0].name, int(target_counts[0].distinct.max()))
+        habits |= {name: habit for name, habit in asdict(earlier.habits).items() if habit}
+        notes += describe_kept(survey, free, earlier)
+    if dropped:
+        notes.append(f"left out by data.drop: {listing(survey.names[k] for k in sorted(dropped))}")
+    return {
+        "features": features,
+        "targets": [survey.names[key] for key in targets],
+        "task": task,
+        "side": [survey.counts(key, "data.side_columns").name for key in side],
+        "split": split,
+        "habits": habits,
+        "auto": auto,
+    }
+
+
+def _plan_features(
+    survey: Survey, keys: list[str], forced: dict[str, Kind], notes: list[str]
+) -> list[dict[str, Any]]:
+    features, empty, identifiers = [], [], []
+    for key in keys:
+        counts = survey.counts(key)
+        kind = forced.get(key) or _kind(counts)
+        if not counts.filled:
+            empty.append(counts.name)
+        elif key not in forced and is_identifier(counts, kind, survey.options.rules_version):
+            identifiers.append(counts.name)
+        else:
+            if kind == "category" and not survey.auto:
+                refuse_many_categories(counts.name, int(counts.distinct.max()))
+            if kind == "category" and key not in forced and 5 * counts.numbers >= counts.filled:
+                notes.append(
+                    f"{WARNING}column {quoted(counts.name)} mixes"
+                    f" {counted(counts.numbers, 'number')} with"
+                    f" {counted(counts.filled - counts.numbers, 'other value')}, and was read as"
+                    " categories; data.numbers or data.categories settles it"
+                )
+            features.append({"name": counts.name, "kind": kind, "forced": key in forced})
+    if empty:
+        notes.append(f"{WARNING}left out because they are empty: {listing(empty)}")
+    if identifiers:
+        notes.append(
+            f"{WARNING}left out because they look like identifiers: {listing(identifiers)};"
+            " data.numbers, data.categories or data.dates keeps one"
+        )
+    return features
+
+
+def refuse_many_categories(name: str, count: int) -> None:
+    if count > MAX_CATEGORIES:
+        raise InputError(
+            f"column {quoted(name)} has at least {count:,} different values, and the limit for"
+            f" categories or classes is {MAX_CATEGORIES:,}; merge rare ones, or use data.drop"
+        )
+
+
+def _kind(counts: Counts) -> Kind:
+    numbers, dates, filled = counts.numbers, int(counts.dates.sum()), counts.filled
+    if 2 * dates > filled:
+        return "date"
+    if 5 * numbers >= 4 * filled or (numbers > 1 and filled - numbers == 1):
+        return "number"
+    # Many different numbers beside a word or two, such as "<0.5", are still measurements.
+    distinct_numbers = (counts.distinct - counts.distinct_words).max()
+    is_measured = distinct_numbers > MOST_INFERRED_CLASSES or 2 * counts.fractions.sum() > filled
+    few_words = counts.distinct_words.max() <= 3
+    return "number" if is_measured and (few_words or 2 * numbers > filled) else "category"
+
+
+def _plan_task(targets: list[Counts], survey: Survey, forced: dict[str, Kind]) -> str:
+    """The task, or "few" when the number of values at all sites together has to decide."""
+    task = survey.options.task
+    for counts in targets:
+        name = quoted(counts.name)
+        forced_kind = forced.get(survey.key(counts.name))
+        kind = forced_kind or _kind(counts)
+        if not counts.filled:
+            raise InputError(f"data.target: column {name} is empty")
+        if task == "regression" or len(targets) > 1:
+            if kind != "number" and not (
+                task == "regression" and 2 * counts.numbers > counts.filled
+            ):
+                raise InputError(
+                    f"data.target: regression needs numbers, and {name} holds {kind} values"
+                )
+        elif task == "classification" or kind == "category":
+            distinct = int(counts.distinct.max())
+            refuse_many_categories(counts.name, distinct)
+            is_large = distinct > MANY or (task != "classification" and counts.filled > MANY)
+            if is_large and counts.distinct.sum() > 0.9 * counts.filled:
+                raise InputError(
+                    f"data.target: almost every value of {name} is different, so they are not"
+                    " classes; for numbers use data.task=regression, with no units in the cells"
+                )
+            return "classification"
+        elif kind == "date":
+            raise InputError(f"data.target: {name} holds dates; give a number of days instead")
+        elif forced_kind is None and not counts.fractions.any():
+            values = counts.distinct - counts.distinct_words
+            repeats = 3 * values.sum() <= 2 * counts.filled
+            if values.max() <= MOST_INFERRED_CLASSES and repeats:
+                return "few"
+    return "regression"
+
+
+def _has_days(counts: Counts) -> bool:
+    return bool(np.median(counts.days) >= _FEWEST_DAYS)
+
+
+def _by_day(counts: Counts, auto: bool) -> bool:
+    return bool(counts.days.max() >= _ENOUGH_DAYS) or (auto and _has_days(counts))
+
+
+def _may_steer(counts: Counts, how: str, auto: bool) -> bool:
+    """Whether a column of dates can be the one that the split follows, without being named."""
+    if not _BIRTH.isdisjoint(words_of(counts.name)) or (auto and _BIRTH_WITHIN.search(counts.name)):
+        return False
+    days = np.median(counts.days)
+    if how != "auto" or not auto:
+        return bool(days >= (_ENOUGH_DAYS if how == "auto" else 1))
+    # Over a few days, whole moments stay together instead. Times of day alone all have one day.
+    return _has_days(counts) or bool(days > 1 and np.median(counts.distinct) >= _ENOUGH_DAYS)
+
+
+def _plan_split(
+    survey: Survey, forced: dict[str, Kind], taken: set[str], dropped: set[str], notes: list[str]
+) -> dict[str, Any]:
+    options = survey.options
+    how: str = options.split
+    if options.split_by is not None:
+        key = survey.require(options.split_by, "data.split_by")
+        counts = survey.counts(key, "data.split_by")
+        kind = forced.get(key) or _kind(counts)
+        if not counts.filled:
+            raise InputError(f"data.split_by: column {quoted(counts.name)} is empty")
+        if how == "auto":
+            how = "time" if kind == "date" else "groups"
+        if how == "time" and kind == "category":
+            raise InputError(f"data.split=time: {quoted(counts.name)} holds no dates or numbers")
+        by_day = _by_day(counts, survey.auto)
+        return {"how": how, "column": counts.name, "is_date": kind == "date", "by_day": by_day}
+    everywhere = [key for key in sorted(set(survey.names) - taken) if not survey.files_without(key)]
+    dated = [
+        counts
+        for key, counts in zip(everywhere, map(survey.counts, everywhere), strict=True)
+        if (forced.get(key) or _kind(counts)) == "date" and _may_steer(counts, how, survey.auto)
+    ]
+    if how == "time" and len(dated) != 1:
+        raise InputError("data.split=time: name the column of dates with data.split_by")
+    by_rows = {"how": "rows", "column": None, "is_date": False, "by_day": False}
+    if how == "rows" or not dated:
+        return by_rows
+    fullest = max(dated, key=lambda c: (survey.key(c.name) not in dropped, c.filled))
+    if how == "auto" and survey.key(fullest.name) in dropped and not survey.auto:
+        # A column that was left out steers nothing unasked.
+        if options.test is None:
+            notes.append(
+                f"{WARNING}{quoted(fullest.name)} is dropped, so one date's rows may both train"
+                f" and test, which flatters the errors; data.split_by={fullest.name} prevents it"
+            )
+        return by_rows
+    how = "time" if how == "time" else "groups"
+    by_day = _by_day(fullest, survey.auto)
+    return {"how": how, "column": fullest.name, "is_date": True, "by_day": by_day}

@@ -1,0 +1,231 @@
+"""Counts of what each column holds at each site. No value is shared at this stage."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from elmix.config.tables import TableOptions
+from elmix.core.heartbeat import heartbeat
+from elmix.core.text import listing, quoted
+from elmix.data.messages import ColumnSurvey
+from elmix.errors import InputError
+from elmix.tables.read.dates import dates_from_numbers, moments_from_numbers, names_dates
+from elmix.tables.read.names import fold, tidy, words_of
+from elmix.tables.read.table import Cell, Column, Table, no_such_column
+from elmix.tables.sites import SiteRows, Sites
+
+_YEARS = 1800, 2200
+_PACKED_DATES = tuple(year * 10_000 for year in _YEARS)  # as 20240131 is
+_NUMBERING = frozenset({"id", "no", "nr", "num", "number", "#"})
+# A Cell itself would have numpy widen every row before comparing.
+_WHOLE, _FRACTION = map(np.int8, (Cell.WHOLE, Cell.FRACTION))
+_GLANCE = 8  # rows
+_MOSTLY_DATES = 0.8  # of the different numbers
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Of one column, with an entry for each site."""
+
+    name: str
+    whole: np.ndarray
+    fractions: np.ndarray
+    dates: np.ndarray
+    words: np.ndarray
+    distinct: np.ndarray  # at least, in a column of numbers with fractions
+    distinct_words: np.ndarray
+    serial: np.ndarray  # 1 where the cells count up by one, or are long codes
+    days: np.ndarray  # distinct
+    table_words: np.ndarray  # distinct at all sites of one table together, or 0 if unknown
+
+    @property
+    def numbers(self) -> int:
+        return int(self.whole.sum() + self.fractions.sum())
+
+    @property
+    def filled(self) -> int:
+        return self.numbers + int(self.dates.sum() + self.words.sum())
+
+
+def survey_sites(sites: Sites, options: TableOptions, auto: bool) -> dict[str, ColumnSurvey]:
+    """Column by column, so that the sites of one table find the column in the cache."""
+    by_table: dict[Table, list[SiteRows]] = {}
+    for site in sites.here:
+        by_table.setdefault(site.table, []).append(site)
+    surveys = {}
+    for table, its_sites in by_table.items():
+        counts, orders = [], set()
+        owners = np.full(len(table), len(its_sites))  # for the rows of no site here
+        for index, site in enumerate(its_sites):
+            owners[site.rows] = index
+        for column in table.columns.values():
+            heartbeat.beat()
+            counter = _Counter(column, options, auto, sites.one_table)
+            table_words = column.distinct_words if auto and sites.one_table else 0
+            counts.append([[*own, table_words] for own in counter.count(its_sites, owners)])
+            orders |= set() if counter.has_versions else column.date_orders
+        names = {key: column.name for key, column in table.columns.items()}
+        shown = sorted(orders), sorted(table.decimal_marks)
+        for site, own in zip(its_sites, np.array(counts, np.int64).swapaxes(0, 1), strict=True):
+            surveys[site.name] = ColumnSurvey(table.label, names, own.copy(), *shown)
+    return surveys
+
+
+def holds_versions(column: Column, options: TableOptions) -> bool:
+    is_dated = fold(column.name) in map(fold, options.dates)
+    return options.rules_version > 1 and not is_dated and column.has_versions
+
+
+class _Counter:
+    """Counts what one column holds in any of its rows."""
+
+    def __init__(self, column: Column, options: TableOptions, auto: bool, is_whole: bool) -> None:
+        """`is_whole` says that no other file has more of the column."""
+        self.column, self.is_current = column, options.rules_version > 1
+        self.knows_calendar = auto or self.is_current
+        self.is_dated = fold(column.name) in map(fold, options.dates)
+        self.has_versions = holds_versions(column, options)
+        is_number = (column.kinds == _WHOLE) | (column.kinds == _FRACTION)
+        self.values = column.parsed.values
+        if not np.array_equal(is_number, ~np.isnan(self.values)):  # dates or markers in digits
+            self.values = np.where(is_number, self.values, np.nan)
+        labels = [*options.categories, *options.target * (options.task == "classification")]
+        may_be_other = self.is_dated or fold(column.name) in map(fold, labels)
+        self.is_numbers = is_whole and not may_be_other and column.kinds.max() <= _FRACTION
+
+    def count(self, sites: list[SiteRows], owners: np.ndarray) -> list[list[int]]:
+        """For each site. `owners` has each row's index into them."""
+        slots = owners * len(Cell)
+        slots += self.column.kinds
+        tallies = np.bincount(slots, minlength=(len(sites) + 1) * len(Cell))
+        by_site = tallies.reshape(-1, len(Cell))[:-1].tolist()
+        distinct = self._count_small_numbers(owners, len(sites))
+        rows = [site.rows for site in sites]
+        return list(map(self._count, rows, by_site, distinct))
+
+    def _count_small_numbers(self, owners: np.ndarray, sites: int) -> list[int]:
+        """Each site's different numbers, if all are whole and in a narrow range. Otherwise 0."""
+        if self.is_dated or self.column.kinds.max() != _WHOLE:
+            return [0] * sites
+        low, high = np.fmin.reduce(self.values), np.fmax.reduce(self.values)
+        if max(-low, high) > _PACKED_DATES[0] or (high - low) * sites > 8 * len(owners):
+            return [0] * sites
+        span = int(high - low) + 2  # the last is for gaps
+        is_seen = np.zeros((sites + 1) * span, bool)
+        is_seen[np.fmin(self.values - low, span - 1).astype(np.intp) + owners * span] = True
+        return np.count_nonzero(is_seen.reshape(-1, span)[:-1, :-1], 1).tolist()
+
+    def _count(self, rows: np.ndarray, tally: list[int], distinct: int) -> list[int]:
+        column, (_, whole, fractions, dates, words) = self.column, tally
+        texts = column.count_distinct_texts(rows) if dates + words else 0
+        if self.has_versions:
+            dates, words = 0, dates + words
+        serial = False
+        if fractions and self.is_numbers:  # measurements, which are not worth sorting
+            distinct = len(
+                {value for value in self.values[rows[:_GLANCE]].tolist() if value == value}
+            )
+        elif whole + fractions and not 0 < distinct < whole:  # small and repeated says enough
+            values = self.values[rows]
+            ordered = np.sort(values)[: whole + fractions]
+            distinct = _count_distinct(ordered)
+            serial = distinct == whole and self._is_serial(values[~np.isnan(values)], fractions)
+            if self.knows_calendar and self._are_dates(ordered, fractions):
+                whole, fractions, dates = 0, 0, dates + whole + fractions
+        days = 0
+        if dates:
+            ordered = np.sort(np.floor(column.likely_dates[rows]))
+            days = _count_distinct(ordered[: ordered.searchsorted(np.nan)])
+        return [whole, fractions, dates, words, distinct + texts, texts, serial, days]
+
+    def _is_serial(self, values: np.ndarray, fractions: int) -> bool:
+        if self.knows_calendar and not fractions and _are_within(values, *_YEARS):
+            return False
+        return bool(
+            self.column.counts_up or (np.diff(values) == 1).all() or _are_long_codes(values)
+        )
+
+    def _are_dates(self, ordered: np.ndarray, fractions: int) -> bool:
+        """As 20240131 is, or a spreadsheet's count of days in a column of `data.dates`."""
+        if fractions and not self.is_dated:
+            return False
+        low, high = _PACKED_DATES
+        name, middle = self.column.name, ordered[len(ordered) // 2]
+        if self.is_dated:
+            may_be = self.is_current or not fractions
+        elif self.is_current:  # an order's number may begin with its date
+            is_numbering = not (_NUMBERING.isdisjoint(words_of(name)) or names_dates(name))
+            # Most rows may have no date, and a 0 or a 99991231 in its place.
+            inner = ordered[np.searchsorted(ordered, ordered[0], "right") % len(ordered)]
+            is_packed = any(
+                low < each / 10**digits < high
+                for each in (middle, inner)
+                for digits in (0, 2, 4, 6)
+            )
+            may_be = is_packed and not is_numbering
+        else:
+            may_be = low < middle < high
+        if not may_be:
+            return False
+        distinct = np.unique(ordered)
+        read = moments_from_numbers if self.is_current else dates_from_numbers
+        is_date = ~np.isnan(read(distinct))
+        if not self.is_dated:
+            is_date &= distinct > low
+        # Among many dates, a 0 or a 99999999 stands for none, and a 20230229 is a slip.
+        return bool(is_date.all() or (self.is_current and is_date.mean() >= _MOSTLY_DATES))
+
+
+def _count_distinct(ordered: np.ndarray) -> int:
+    return min(len(ordered), 1) + int(np.count_nonzero(ordered[1:] != ordered[:-1]))
+
+
+def _are_within(values: np.ndarray, low: int, high: int) -> bool:
+    return bool(low < values.min() and values.max() < high)
+
+
+def _are_long_codes(values: np.ndarray) -> bool:
+    return bool(values.min() >= 1e7 and len(str(int(values.min()))) == len(str(int(values.max()))))
+
+
+class Survey:
+    """All sites' counts, on rank 0."""
+
+    def __init__(self, sites: dict[str, ColumnSurvey], options: TableOptions, auto: bool) -> None:
+        self.options, self.auto = options, auto
+        self.sites = list(sites.values())
+        self.names: dict[str, str] = {}
+        for site in self.sites:
+            self.names = site.names | self.names
+        self._positions = [{key: i for i, key in enumerate(s.names)} for s in self.sites]
+        files = {site.file for site in self.sites}
+        self.place = files.pop() if len(files) == 1 else options.path
+
+    def key(self, name: str) -> str:
+        return tidy(name) if tidy(name) in self.names else fold(name)
+
+    def require(self, name: str, setting: str) -> str:
+        if (key := self.key(name)) not in self.names:
+            raise no_such_column(setting, name, self.place, self.names.values())
+        return key
+
+    def files_without(self, key: str) -> list[ColumnSurvey]:
+        return [site for site in self.sites if key not in site.names]
+
+    def counts(self, key: str, setting: str | None = None) -> Counts:
+        name = self.names[key]
+        if lacking := self.files_without(key):
+            file, names = lacking[0].file, lacking[0].names.values()
+            if setting:
+                raise no_such_column(setting, name, file, names)
+            has = next(site.file for site in self.sites if key in site.names)
+            raise InputError(
+                f"column {quoted(name)} is in {has} but not in {file}, which has"
+                f" {listing(names, 20)}; rename it, or leave it out with data.drop"
+            )
+        rows = [s.counts[at[key]] for s, at in zip(self.sites, self._positions, strict=True)]
+        return Counts(name, *np.array(rows).T)
+
+    def habit(self, field: str) -> str | None:
+        shown = {value for site in self.sites for value in getattr(site, field)}
+        return shown.pop() if len(shown) == 1 else None

@@ -1,0 +1,152 @@
+"""Settles the task and its classes, and drops the rows that have no target."""
+
+import math
+import re
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from elmix.config.tables import TableOptions
+from elmix.core.text import WARNING, counted, joined, listing, quoted
+from elmix.data.messages import TargetSummary
+from elmix.errors import InputError
+from elmix.tables.encoding import RowEncoder
+from elmix.tables.features import without_codes
+from elmix.tables.read.names import fold, words_of
+from elmix.tables.read.numbers import parse_number
+from elmix.tables.read.table import Table
+from elmix.tables.schema.encoders import count_labels, merge_labels
+from elmix.tables.schema.planning import MOST_INFERRED_CLASSES
+from elmix.tables.schema.warm_start import refuse_new_classes
+from elmix.tables.sites import SiteRows
+
+_CLASS_WORDS = frozenset(
+    {"class", "label", "type", "category", "code", "group", "kind", "digit", "species", "cluster"}
+)
+_QUANTITY_WORDS = frozenset(
+    {"count", "counts", "n", "num", "number", "total", "amount", "quantity", "days", "score"}
+)
+# Matches a name's words, with spaces between them. A "discount" or an "account" counts nothing.
+_COUNTING = re.compile(
+    r"\b(counts?|cnt|qty|quantity|anzahl\w*)$|(?<!dis)(?<!ac)count$"
+    r"|^(n|nb|no of|num|number of|anzahl) \w|^(numberof|noof|num)\w+s$"
+    r"|\b(visits|children|kids|goals|claims|\w*rooms|admissions|accidents|calls|defects|errors)$"
+)
+_FEW_ROWS = 10  # of a class
+
+
+def rows_with_target(table: Table, plan: dict[str, Any], setting: str) -> np.ndarray:
+    """A mask over the table's rows."""
+    columns = [table.require(name, setting) for name in plan["targets"]]
+    codes = [plan["codes"].get(name, []) for name in plan["targets"]]
+    if plan["task"] == "classification":
+        is_code = np.isin(columns[0].parsed.values, codes[0]) if codes[0] else False
+        return (columns[0].labels[0] >= 0) & np.logical_not(is_code)
+    values = map(without_codes, (column.numbers for column in columns), codes)
+    return ~np.any([np.isnan(each) for each in values], 0)
+
+
+def drop_unlabelled(sites: list[SiteRows], plan: dict[str, Any]) -> list[SiteRows]:
+    tables = {site.table for site in sites}
+    masks = {table: rows_with_target(table, plan, "data.target") for table in tables}
+    return [replace(site, rows=site.rows[masks[site.table][site.rows]]) for site in sites]
+
+
+def summarise_target(site: SiteRows, dropped: int, plan: dict[str, Any]) -> TargetSummary:
+    labels: dict[str, int] = {}
+    if plan["task"] != "regression":
+        column = site.table.require(plan["targets"][0], "data.target")
+        labels = count_labels(column, site.rows)
+    return TargetSummary(len(site.rows), dropped, labels)
+
+
+def settle_task(
+    sites: dict[str, TargetSummary],
+    plan: dict[str, Any],
+    options: TableOptions,
+    earlier: RowEncoder | None,
+    notes: list[str],
+) -> dict[str, Any]:
+    """The classes, which are none for regression; or else the sites that have no target."""
+    targets = listing(plan["targets"])
+    if unlabelled := [name for name, site in sites.items() if not site.rows]:
+        if len(unlabelled) == len(sites):
+            raise InputError(f"data.target: {options.path} has no row with a value of {targets}")
+        return {"unlabelled": unlabelled}
+    if dropped := sum(site.dropped for site in sites.values()):
+        share = dropped / (dropped + sum(site.rows for site in sites.values()))
+        hint = " (if NA is a class, add it to data.not_missing)" * (
+            plan["task"] == "classification"
+        )
+        notes.append(
+            f"{WARNING * (share > 0.1)}dropped {counted(dropped, 'row')} with no target{hint}"
+        )
+    if earlier is not None:
+        refuse_new_classes(sites, earlier)
+        return {}
+    counts: Counter[str] = Counter()
+    for site in sites.values():
+        counts.update(site.labels)
+    is_inferred = options.task in (None, "auto")
+    are_classes = plan["task"] == "classification"
+    if plan["task"] == "few" and 2 <= len(counts) <= MOST_INFERRED_CLASSES:
+        are_classes = not (plan["auto"] and _is_quantity(plan["targets"][0], counts))
+        if plan["auto"] and options.rules_version > 1:
+            are_classes &= not _is_surely_count(plan["targets"][0], counts)
+    if not are_classes:
+        hint = " (inferred; data.task sets it)" * is_inferred
+        notes.append(f"task: regression of {targets}{hint}")
+        return {"classes": [], "match_case": False}
+    match_case = fold(plan["targets"][0]) in map(fold, options.categories)
+    classes = merge_labels(plan["targets"][0], counts, match_case, notes)
+    if len(classes) < 2:
+        raise InputError(f"data.target: {targets} has the one class {listing(classes)}")
+    key = str if match_case else str.casefold
+    sizes: Counter[str] = Counter()
+    for label, count in counts.items():
+        sizes[key(label)] += count
+    shown = joined([f"{quoted(label)} ({sizes[key(label)]:,})" for label in classes], 10)
+    hint = "; data.task=regression predicts a number instead" * (plan["task"] == "few")
+    notes.append(f"task: classification of {targets} into {len(classes)} classes: {shown}{hint}")
+    if single := [label for label in classes if sizes[key(label)] == 1]:
+        notes.append(f"{WARNING}classes with one row, perhaps misspelt: {listing(single)}")
+    if plan["task"] == "few" and _is_surely_count(plan["targets"][0], counts):
+        notes.append(
+            f"{WARNING}{targets} looks like a count, but each of its values is a class here;"
+            " set data.task=regression, or data.task=classification to keep the classes"
+        )
+    holders = Counter(each for site in sites.values() for each in set(map(key, site.labels)))
+    own = [c for c in classes if holders[key(c)] == 1 and math.isnan(parse_number(c)[0])]
+    if own and len(sites) > 1:
+        notes.append(
+            f"{WARNING}every site's model predicts, and so names, the classes that only one site"
+            f" has: {listing(own)}; if those are confidential, replace them with codes"
+        )
+    return {"classes": classes, "match_case": match_case}
+
+
+def _is_surely_count(name: str, counts: Counter[str]) -> bool:
+    """Grades of a disease thin out too, so it takes the name, or a top class too rare to learn."""
+    words = words_of(name)
+    if len(counts) > 2 and _COUNTING.search(" ".join(words)) and words[-1] not in _CLASS_WORDS:
+        return True
+    top = max(counts, key=lambda label: parse_number(label)[0])
+    # Alone, "num" may be the number of a diagnosis.
+    is_named = bool(_QUANTITY_WORDS.intersection(words) - {"num"})
+    return (is_named or counts[top] < _FEW_ROWS) and _is_quantity(name, counts)
+
+
+def _is_quantity(name: str, counts: Counter[str]) -> bool:
+    """Whether a few whole numbers count or measure something, and are not codes for classes."""
+    words = set(words_of(name))
+    if len(counts) == 2 or words & _CLASS_WORDS:
+        return False
+    rows = {parse_number(label)[0]: count for label, count in counts.items()}
+    values = sorted(rows)
+    is_numbering = values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+    # Counts thin out towards their highest value, which chance may leave a little above another.
+    top, fewest, most = rows[values[-1]], min(rows.values()), max(rows.values())
+    thins_out = top <= fewest + 2 * math.sqrt(top + fewest) and 3 * top <= most
+    return bool(words & _QUANTITY_WORDS) or not is_numbering or thins_out

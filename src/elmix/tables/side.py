@@ -1,0 +1,160 @@
+"""Side information: one row of numbers for each site."""
+
+from typing import Any
+
+import numpy as np
+
+from elmix.config.tables import TableOptions
+from elmix.core.text import WARNING, listing, quoted
+from elmix.data.messages import SideValues
+from elmix.errors import InputError
+from elmix.tables.features import Feature
+from elmix.tables.read.names import fold, in_order
+from elmix.tables.read.private import hash_lone_labels
+from elmix.tables.read.reader import read_table
+from elmix.tables.read.table import Cell, Column, Habits, Table
+from elmix.tables.schema.identifiers import is_named_like_identifier, names_people
+from elmix.tables.schema.survey import holds_versions
+from elmix.tables.sites import DEFAULT_SITE_COLUMN, SiteRows, Sites, site_indices
+
+Value = tuple[str, float | str]  # its kind, and the number, date or label
+
+
+def constant_of(
+    column: Column, rows: np.ndarray, site: str, options: TableOptions, setting: str
+) -> Value:
+    """The one value that a site's rows have in the column."""
+    rows = rows[column.kinds[rows] != Cell.BLANK]
+    is_category = fold(column.name) in map(fold, options.categories)
+    is_date = (column.kinds[rows] == Cell.DATE).all() and not holds_versions(column, options)
+    if not is_category and is_date:
+        kind, values = "date", column.dates[rows]
+    elif not is_category and column.is_mostly_numbers:
+        kind, values = "number", column.numbers[rows]
+    else:
+        kind, values = "category", column.labels[0][rows]
+    rows, values = rows[~np.isnan(values)], values[~np.isnan(values)]
+    if not len(rows):
+        raise InputError(
+            f"{setting}: site {quoted(site)} has no usable {quoted(column.name)} in"
+            f" {column.table.label}; fill it in, or choose other data.side_columns"
+        )
+    differs = ~np.isclose(values, values[0], rtol=1e-9, atol=0)
+    if differs.any():
+        table = column.table
+        raise InputError(
+            f"{setting}: {quoted(column.name)} must be constant within a site, but site"
+            f" {quoted(site)} has one value in {table.where(rows[0])} and another in"
+            f" {table.line_word} {table.lines[rows[differs.argmax()]]}"
+        )
+    return kind, column.labels[1][values[0]] if kind == "category" else float(values[0])
+
+
+def side_of_site(site: SiteRows, names: list[str], options: TableOptions) -> SideValues:
+    setting = "data.side_columns"
+    values = {
+        name: constant_of(site.table.require(name, setting), site.rows, site.name, options, setting)
+        for name in names
+    }
+    return SideValues(values)
+
+
+def read_side(options: TableOptions, sites: Sites, habits: Habits) -> Table:
+    assert options.side is not None
+    expected = [sites.column or DEFAULT_SITE_COLUMN, *options.side_columns]
+    # data.columns names the columns of the sites' files, not of this one.
+    reading = options.model_copy(update={"columns": []})
+    table = read_table(options.side, reading, expected, "data.side")
+    table.habits = habits
+    return table
+
+
+def side_from_table(
+    table: Table, options: TableOptions, sites: Sites, elsewhere: list[str]
+) -> dict[str, dict[str, Value]]:
+    """By site. `elsewhere` are the side columns that the sites' own rows hold."""
+    names = sites.names
+    key = table.find(sites.column) or max(
+        table.columns.values(), key=lambda column: len(set(site_indices(column, names)[0]) - {-1})
+    )
+    indices, unknown = site_indices(key, names)
+    if (indices < 0).all() and table.find(sites.column) is None:
+        raise InputError(
+            f"data.side: no column of {table.label} names the sites {listing(names)}; it has"
+            f" {listing(column.name for column in table.columns.values())}"
+        )
+    if absent := [names[i] for i in sorted(set(range(len(names))) - set(indices.tolist()))]:
+        others = f", but has {listing(unknown, 5)}" if unknown else ""
+        raise InputError(
+            f"data.side: column {quoted(key.name)} of {table.label} lacks the sites"
+            f" {listing(absent)}{others}"
+        )
+    if options.side_columns:
+        own = set(map(fold, elsewhere))
+        chosen = [name for name in options.side_columns if fold(name) not in own]
+        columns = [table.require(name, "data.side_columns") for name in chosen]
+    else:
+        columns = _usable_columns(table, key, indices >= 0, options.rules_version)
+    rows = [np.flatnonzero(indices == index) for index in range(len(names))]
+    return {
+        name: {c.name: constant_of(c, rows[index], name, options, "data.side") for c in columns}
+        for index, name in enumerate(names)
+    }
+
+
+def _usable_columns(table: Table, key: Column, used: np.ndarray, version: int) -> list[Column]:
+    def tells_nothing(column: Column) -> bool:
+        kinds = column.kinds[used]
+        if (kinds == Cell.BLANK).all() or is_named_like_identifier(column.name):
+            return True
+        is_text = not column.is_mostly_numbers and (kinds == Cell.WORD).any()
+        codes, labels = column.labels
+        key = str.casefold if version > 1 else str
+        distinct = {key(labels[code]) if code >= 0 else None for code in codes[used]}
+        is_personal = version > 1 and names_people(column.name)
+        return bool(is_text and (is_personal or len(distinct) == len(kinds)))
+
+    columns = [column for _, column in sorted(table.columns.items()) if column is not key]
+    if names := [column.name for column in columns if tells_nothing(column)]:
+        text = (
+            f"{table.label}: left out because they are empty, or name each site: {listing(names)}"
+        )
+        table.remark("side names", WARNING + text)
+    if len(names) == len(columns):
+        cause = (
+            f": {listing(names)} would only name each site, or {'is' if len(names) == 1 else 'are'}"
+            " empty; data.side_columns uses a column all the same"
+        )
+        raise InputError(
+            f"data.side: {table.label} has no numbers or categories beside the site"
+            + cause * bool(names)
+        )
+    return [column for column in columns if column.name not in names]
+
+
+def as_matrix(sites: dict[str, dict[str, Any]]) -> tuple[list[Feature], list[str], np.ndarray]:
+    """The side columns, their inputs' names, and the (sites, inputs) values.
+
+    A category has an input for each value. Only the columns are fit to leave rank 0.
+    """
+    features, inputs, parts = [], [], []
+    first = next(iter(sites))
+    for name, (kind, _) in sites[first].items():
+        if others := [site for site, values in sites.items() if values[name][0] != kind]:
+            raise InputError(
+                f"data.side_columns: {quoted(name)} is a {kind} at site {quoted(first)} and a"
+                f" {sites[others[0]][name][0]} at site {quoted(others[0])}; write it one way, or"
+                " list it in data.categories"
+            )
+        values = [site[name][1] for site in sites.values()]
+        if kind == "category":
+            labels = in_order({value.casefold(): value for value in values}.values())
+            parts += [[v.casefold() == label.casefold() for v in values] for label in labels]
+            inputs += [f"{name}={label}" for label in labels]
+            labels = hash_lone_labels(name, labels, ([value] for value in values), match_case=False)
+            features.append(Feature(name, kind, categories=labels))
+        else:
+            parts.append(values)
+            inputs.append(name)
+            features.append(Feature(name, kind))
+    return features, inputs, np.array(parts, np.float64).T.copy()
