@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from elmix.tables.read.cell_errors import cells_stay_here
 from elmix.tables.read.names import in_order
-from elmix.tables.read.private import cells_stay_here
 
 if TYPE_CHECKING:
     from elmix.distributed.group import Group

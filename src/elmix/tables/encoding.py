@@ -14,9 +14,10 @@ from elmix.core.heartbeat import heartbeat
 from elmix.core.text import WARNING, listing, quoted
 from elmix.errors import InputError, require_format
 from elmix.tables.features import Feature, Target, without_codes
+from elmix.tables.read.locale import Locale
 from elmix.tables.read.names import SiteFinder, fold
 from elmix.tables.read.reader import read_table, table_from_frame
-from elmix.tables.read.table import Column, Habits, Table, no_such_column
+from elmix.tables.read.table import Column, Table, no_such_column
 from elmix.tasks.decoding import class_table, number_table
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ class RowEncoder:
     site_names: list[str]
     side_features: list[Feature]
     reading: ReadOptions
-    habits: Habits
+    locale: Locale
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> Self:
@@ -48,7 +49,7 @@ class RowEncoder:
             saved["site_names"],
             [Feature(**feature) for feature in saved["side_features"]],
             ReadOptions.parse(saved["reading"], "data"),
-            Habits(**saved["habits"]),
+            Locale(**saved["habits"]),
         )
 
     def to_json(self) -> dict[str, Any]:
@@ -60,7 +61,7 @@ class RowEncoder:
             "site_names": self.site_names,
             "side_features": [asdict(feature) for feature in self.side_features],
             "reading": self.reading.model_dump(include=set(ReadOptions.model_fields)),
-            "habits": asdict(self.habits),
+            "habits": asdict(self.locale),
         }
 
     @property
@@ -85,7 +86,7 @@ class RowEncoder:
         names = [feature.name for feature in self.features]
         names += [self.site_column] if self.site_column else []
         table = read_table(os.fspath(rows), self.reading, names, "rows", self.target.names)
-        table.habits = self.habits
+        table.locale = self.locale
         return table
 
     def read(self, rows: Any) -> pd.DataFrame:
@@ -200,7 +201,7 @@ class RowEncoder:
                 f"rows: give a path, a data frame, a list of dicts or a dict of columns ({error})"
             ) from None
         table = table_from_frame(frame, self.reading)
-        table.habits = self.habits
+        table.locale = self.locale
         return table
 
 

@@ -11,8 +11,8 @@ from elmix.core.text import WARNING, counted, listing, quoted
 from elmix.data.messages import RowsToTest
 from elmix.errors import InputError
 from elmix.tables.encoding import RowEncoder, log_remarks
+from elmix.tables.read.cell_errors import CellError
 from elmix.tables.read.in_memory import given
-from elmix.tables.read.private import CellError
 from elmix.tables.read.reader import read_table
 from elmix.tables.read.table import Table
 from elmix.tables.schema.targets import rows_with_target
@@ -34,7 +34,7 @@ def read_labelled(
     expected = [*plan["targets"], *(feature.name for feature in encoder.features)]
     expected += [encoder.site_column] if encoder.site_column else []
     table = read_table(getattr(options, key), options, expected, setting)
-    table.habits = encoder.habits
+    table.locale = encoder.locale
     opened.append(table)
 
     def drop(

@@ -15,8 +15,9 @@ from elmix.tables.encoding import RowEncoder
 from elmix.tables.extra_tables import Pair, given_tests, read_labelled
 from elmix.tables.features import Feature, Target
 from elmix.tables.notes import describe_rows, describe_sites, gather_remarks
-from elmix.tables.read.private import cells_stay_here
-from elmix.tables.read.table import Habits, Table
+from elmix.tables.read.cell_errors import cells_stay_here
+from elmix.tables.read.locale import Locale
+from elmix.tables.read.table import Table
 from elmix.tables.schema.codes import settle_codes
 from elmix.tables.schema.encoders import fit, hash_own_categories, summarise_sites
 from elmix.tables.schema.planning import plan_columns
@@ -71,9 +72,9 @@ def _prepare(options: TableOptions, context: "DataContext") -> Prepared:
         features, target = earlier.features, earlier.target
     principals_tables: list[Table] = []
     side_features, side_columns, side = _side(options, sites, plan, group, principals_tables)
-    habits = Habits(**plan["habits"])
+    locale = Locale(**plan["habits"])
     encoder = RowEncoder(
-        features, target, sites.column, sites.names, side_features, options, habits
+        features, target, sites.column, sites.names, side_features, options, locale
     )
 
     train, test, held = _encode_splits(splits, encoder)
@@ -120,7 +121,7 @@ def _plan(
         ),
     )
     for table in sites.tables:
-        table.habits = Habits(**plan["habits"])
+        table.locale = Locale(**plan["habits"])
     plan["codes"] = settle_codes(sites, plan, options, earlier, context.group, said)
     labelled = drop_unlabelled(sites.here, plan)
     plan |= reduce_and_broadcast(
@@ -219,7 +220,7 @@ def _side(
         return [Feature(**feature) for feature in group.broadcast(None)], [], None
     by_site = {name: side.values for part in parts for name, side in part.items()}
     if options.side is not None:
-        opened.append(read_side(options, sites, Habits(**plan["habits"])))
+        opened.append(read_side(options, sites, Locale(**plan["habits"])))
         from_table = side_from_table(opened[-1], options, sites, plan["side"])
         by_site = {name: from_table[name] | by_site[name] for name in sites.names}
     features, names, values = as_matrix({name: by_site[name] for name in sites.names})

@@ -9,10 +9,11 @@ from elmix.core.text import WARNING, listing, quoted
 from elmix.data.messages import SideValues
 from elmix.errors import InputError
 from elmix.tables.features import Feature
+from elmix.tables.read.locale import Locale
 from elmix.tables.read.names import fold, in_order
-from elmix.tables.read.private import hash_lone_labels
 from elmix.tables.read.reader import read_table
-from elmix.tables.read.table import Cell, Column, Habits, Table
+from elmix.tables.read.table import Cell, Column, Table
+from elmix.tables.schema.hashing import hash_lone_labels
 from elmix.tables.schema.identifiers import is_named_like_identifier, names_people
 from elmix.tables.schema.survey import holds_versions
 from elmix.tables.sites import DEFAULT_SITE_COLUMN, SiteRows, Sites, site_indices
@@ -59,13 +60,13 @@ def side_of_site(site: SiteRows, names: list[str], options: TableOptions) -> Sid
     return SideValues(values)
 
 
-def read_side(options: TableOptions, sites: Sites, habits: Habits) -> Table:
+def read_side(options: TableOptions, sites: Sites, locale: Locale) -> Table:
     assert options.side is not None
     expected = [sites.column or DEFAULT_SITE_COLUMN, *options.side_columns]
     # data.columns names the columns of the sites' files, not of this one.
     reading = options.model_copy(update={"columns": []})
     table = read_table(options.side, reading, expected, "data.side")
-    table.habits = habits
+    table.locale = locale
     return table
 
 

@@ -15,8 +15,8 @@ from elmix.errors import InputError, did_you_mean
 from elmix.federation.agree import reduce_and_broadcast
 from elmix.tables.files import assign_files, list_files, name_sites, refuse_site_count
 from elmix.tables.read.formats import READABLE
-from elmix.tables.read.grid import NoRows
 from elmix.tables.read.in_memory import given
+from elmix.tables.read.layout import NoRows
 from elmix.tables.read.names import SiteFinder, fold, in_order
 from elmix.tables.read.reader import read_table
 from elmix.tables.read.table import Cell, Column, Table

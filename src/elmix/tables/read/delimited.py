@@ -12,10 +12,10 @@ import numpy as np
 from elmix.core.text import WARNING
 from elmix.errors import InputError
 from elmix.tables.read.charsets import find_encoding, first_word_beyond_ascii
+from elmix.tables.read.fast_csv import fill_quickly
 from elmix.tables.read.formats import READABLE
-from elmix.tables.read.grid import cells_at, fill_table
 from elmix.tables.read.header import HEAD_ROWS, Row, matches
-from elmix.tables.read.quick import fill_quickly
+from elmix.tables.read.layout import cells_at, fill_table
 from elmix.tables.read.table import Column, Table
 
 # On a tie the earlier wins: commas also occur inside numbers.

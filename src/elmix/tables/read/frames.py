@@ -13,7 +13,7 @@ import pandas as pd
 from elmix.errors import InputError
 from elmix.tables.read.cells import Cells, Coded, cell_text
 from elmix.tables.read.formats import import_extra, refuse_too_large
-from elmix.tables.read.grid import refuse_too_wide, set_named_columns
+from elmix.tables.read.layout import refuse_too_wide, set_named_columns
 from elmix.tables.read.limits import CELL_BYTES
 from elmix.tables.read.table import Table
 

@@ -15,6 +15,7 @@ from elmix.config.tables import ReadOptions
 from elmix.core.heartbeat import heartbeat
 from elmix.core.text import WARNING, counted, listing, quoted
 from elmix.errors import InputError, did_you_mean
+from elmix.tables.read.cell_errors import CellError
 from elmix.tables.read.cells import TEXT, Cells, Coded, Parsed
 from elmix.tables.read.dates import (
     ORDERS,
@@ -23,9 +24,9 @@ from elmix.tables.read.dates import (
     moments_from_numbers,
     parse_dates,
 )
+from elmix.tables.read.locale import Locale
 from elmix.tables.read.names import fold, tidy, words_of
 from elmix.tables.read.numbers import Numbers, may_be_number, parse_number, parse_numbers
-from elmix.tables.read.private import CellError
 from elmix.tables.read.shapes import shape_of, shapes_of, with_shape
 
 MISSING = frozenset(
@@ -47,14 +48,6 @@ class Cell(IntEnum):
 
 
 @dataclass(frozen=True)
-class Habits:
-    """What other tables have shown, to settle what this one leaves open."""
-
-    decimal: str | None = None
-    date_order: str | None = None
-
-
-@dataclass(frozen=True)
 class Remark:
     text: str
     cell: str = ""  # an example from the file, which stays at its site
@@ -72,7 +65,7 @@ class Table:
     lines: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # of each row in the file
     line_word: str = "line"
     usual_decimal: str | None = None  # what the kind of file suggests
-    habits: Habits = Habits()
+    locale: Locale = field(default_factory=Locale)
     columns: dict[str, "Column"] = field(default_factory=dict)  # by key
     remarks: dict[str, Remark] = field(default_factory=dict)  # by topic
     sheets: np.ndarray | None = None  # of each row, if they come from several
@@ -261,7 +254,7 @@ class Column:
     @cached_property
     def likely_dates(self) -> np.ndarray:
         """For counting and grouping, where it does not matter whether the day comes first."""
-        order = self.table.options.date_order or self.table.habits.date_order or "dmy"
+        order = self.table.options.date_order or self.table.locale.date_order or "dmy"
         return self._dates_in(min(self.date_orders) if len(self.date_orders) == 1 else order)
 
     @cached_property
@@ -363,7 +356,7 @@ class Column:
         if len(shown) == 1:
             return shown.pop()
         row = parsed.doubtful[0]
-        mark = table.usual_decimal or table.habits.decimal
+        mark = table.usual_decimal or table.locale.decimal
         if shown or mark is None:
             raise self._doubt(
                 row,
@@ -397,7 +390,7 @@ class Column:
                 f" in {table.line_word} {table.lines[month]} one with the month first; write them"
                 " one way, or choose with data.date_order=dmy or mdy"
             )
-        if order := table.habits.date_order:
+        if order := table.locale.date_order:
             how = f"was read as {order}, like other dates of this data; data.date_order settles it"
             self._warn("order", how, row)
             return order

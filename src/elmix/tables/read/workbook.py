@@ -17,8 +17,8 @@ from elmix.core.text import WARNING, listing, quoted
 from elmix.errors import InputError
 from elmix.tables.read.cells import TEXT, Cells, Coded, cell_text
 from elmix.tables.read.formats import DAMAGE, import_extra, refuse_too_large
-from elmix.tables.read.grid import cells_at, fill_table
 from elmix.tables.read.header import HEAD_ROWS, Row, header_of_several_rows, matches
+from elmix.tables.read.layout import cells_at, fill_table
 from elmix.tables.read.limits import CELL_BYTES
 from elmix.tables.read.table import Column, Table
 

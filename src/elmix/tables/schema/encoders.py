@@ -15,9 +15,9 @@ from elmix.tables.features import Feature, Target, without_codes
 from elmix.tables.notes import Note
 from elmix.tables.read.limits import COMMONEST_CATEGORIES, MAX_INPUTS
 from elmix.tables.read.names import in_order, without_slips
-from elmix.tables.read.private import hash_lone_labels, hashed, is_hash
 from elmix.tables.read.table import Column
 from elmix.tables.scaling import LINEAR_UP_TO, LINEAR_UP_TO_AUTO, Scale, pool, summarise
+from elmix.tables.schema.hashing import hash_lone_labels, hashed, is_hash
 from elmix.tables.schema.planning import refuse_many_categories
 from elmix.tables.splits import Split
 

@@ -61,7 +61,7 @@ def plan_columns(
         aside.add(survey.key(options.split_by))
     free = sorted(set(survey.names) - aside)
     target_counts = [survey.counts(key, "data.target") for key in targets]
-    habits = {"decimal": survey.habit("marks"), "date_order": survey.habit("orders")}
+    locale = {"decimal": survey.habit("marks"), "date_order": survey.habit("orders")}
     if earlier is None:
         features = _plan_features(survey, free, forced, notes)
         task = _plan_task(target_counts, survey, forced)
@@ -69,7 +69,7 @@ def plan_columns(
         features, task = [], "classification" if earlier.target.classes else "regression"
         if earlier.target.classes:  # before their names are sent
             refuse_many_categories(target_counts[0].name, int(target_counts[0].distinct.max()))
-        habits |= {name: habit for name, habit in asdict(earlier.habits).items() if habit}
+        locale |= {name: habit for name, habit in asdict(earlier.locale).items() if habit}
         notes += describe_kept(survey, free, earlier)
     if dropped:
         notes.append(f"left out by data.drop: {listing(survey.names[k] for k in sorted(dropped))}")
@@ -79,7 +79,7 @@ def plan_columns(
         "task": task,
         "side": [survey.counts(key, "data.side_columns").name for key in side],
         "split": split,
-        "habits": habits,
+        "habits": locale,
         "auto": auto,
     }
 

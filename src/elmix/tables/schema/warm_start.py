@@ -5,8 +5,8 @@ from elmix.core.text import counted, listing, quoted
 from elmix.data.messages import TargetSummary
 from elmix.errors import InputError
 from elmix.tables.encoding import RowEncoder
+from elmix.tables.read.cell_errors import CellError
 from elmix.tables.read.names import fold
-from elmix.tables.read.private import CellError
 from elmix.tables.schema.survey import Survey
 
 _OR_AFRESH = "or train afresh without init_from"

@@ -10,8 +10,8 @@ import pytest
 from elmix.config.tables import ReadOptions
 from elmix.errors import InputError
 from elmix.tables.read import cells, delimited, packed
+from elmix.tables.read.fast_csv import fill_quickly
 from elmix.tables.read.lines import regular_lines
-from elmix.tables.read.quick import fill_quickly
 from elmix.tables.read.reader import read_table
 
 NUMBERS = [

@@ -10,6 +10,7 @@ import numpy as np
 from elmix.core.heartbeat import heartbeat
 from elmix.core.text import WARNING, counted, quoted
 from elmix.errors import InputError
+from elmix.tables.read.cell_errors import CellError
 from elmix.tables.read.cells import TEXT, Cells, Coded
 from elmix.tables.read.dates import parse_date
 from elmix.tables.read.header import (
@@ -22,7 +23,6 @@ from elmix.tables.read.header import (
 )
 from elmix.tables.read.limits import MAX_COLUMNS
 from elmix.tables.read.names import fold
-from elmix.tables.read.private import CellError
 from elmix.tables.read.table import Column, Table
 
 _BLOCK_ROWS = 500

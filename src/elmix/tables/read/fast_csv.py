@@ -15,8 +15,8 @@ import pandas as pd
 
 from elmix.core.heartbeat import heartbeat
 from elmix.tables.read.cells import TEXT, Cells, Coded, Parsed
-from elmix.tables.read.grid import data_rows, set_named_columns
 from elmix.tables.read.header import is_number, matches
+from elmix.tables.read.layout import data_rows, set_named_columns
 from elmix.tables.read.lines import BLOCK, regular_lines
 from elmix.tables.read.names import fold
 from elmix.tables.read.numbers import Numbers, parse_each, sampled_rows

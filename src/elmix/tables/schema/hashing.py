@@ -1,17 +1,11 @@
-"""What keeps one site's cells from reaching the other sites as text."""
+"""Hashes that stand for the categories that only one site has."""
 
-import logging
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from hashlib import blake2b
 
-from elmix.core.text import quoted
-from elmix.errors import InputError
 from elmix.tables.read.names import fold
-
-log = logging.getLogger(__name__)
 
 _HASH = re.compile(r"#[0-9a-f]{24}")
 
@@ -36,25 +30,3 @@ def hash_lone_labels(
         label if sites[key(label)] > 1 or is_hash(label) else hashed(column, label, match_case)
         for label in labels
     ]
-
-
-class CellError(InputError):
-    """An error whose message has `quoted(cell)` for each of `cells`."""
-
-    def __init__(self, message: str, *cells: str) -> None:
-        super().__init__(message)
-        for cell in filter(None, cells):
-            message = message.replace(quoted(cell), "(a cell)")
-        self.without_cells = message
-
-
-@contextmanager
-def cells_stay_here(has_other_ranks: bool) -> Iterator[None]:
-    """Every rank prints an error, so only this one's log gets the cells that it quotes."""
-    try:
-        yield
-    except CellError as error:
-        if not has_other_ranks:
-            raise
-        log.warning("%s", error)
-        raise InputError(error.without_cells) from None
