@@ -11,6 +11,11 @@ from elmix.distributed.group import Group
 from elmix.training.loop import Training
 
 PINNED = Path(__file__).parents[1] / "saved" / "seeded_losses.json"
+ROWS = PINNED.parent / "tabular_1" / "rows.csv"
+# The algorithm that `elmix fit` first had. When the preset moves on, this line names the old one.
+AUTO = "experiment=auto agent.shared_steps=8"
+TABLE = f"{AUTO} data=table data.site=site data.path=ROWS"
+NUMBERS = f"{TABLE} data.target=price data.drop=[grade]"
 CASES = {
     "paper": "experiment=paper rounds=12",
     "moments": "data=synthetic rounds=8",
@@ -18,15 +23,22 @@ CASES = {
     " agent.optimizer._target_=torch.optim.Adam agent.lr=0.01 agent.proximal=0.1",
     "heldout on numbers": "principal=heldout data=synthetic rounds=12",
     "heldout on classes": "principal=heldout rounds=12 corrupt.sites=[1] corrupt.labels=true",
+    "auto on numbers": NUMBERS,
+    "auto on classes": f"{TABLE} data.target=grade data.drop=[price]",
+    "auto with a faulty site": f"{NUMBERS} corrupt.sites=[north] corrupt.updates=reversed",
+    "auto with an mlp": f"{NUMBERS} model=mlp",
+    "auto without folds": f"{AUTO} data=synthetic data.rows=60 agents=3 heldout_at=principal",
 }
 
 
 def losses(case):
-    """Each round's mean training loss, then the held-out loss and the test error."""
-    training = Training(compose_config(CASES[case].split()), Group())
+    """Each round's mean training loss, then the held-out loss, the test error and that alone."""
+    settings = [word.replace("ROWS", f"'{ROWS}'") for word in CASES[case].split()]
+    training = Training(compose_config(settings), Group())
     means = [sum(record.train_loss) / len(record.train_loss) for record in run(training)]
     summary = training.finish()
-    return [*means, summary.heldout_loss, summary.test]
+    alone = [] if summary.alone is None else [summary.alone]
+    return [*means, summary.heldout_loss, summary.test, *alone]
 
 
 if __name__ == "__main__":
