@@ -6,9 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from elmix.core.text import in_order
 from elmix.tables.read.cells import TEXT
 from elmix.tables.read.dates import parse_date
-from elmix.tables.read.names import SiteFinder, in_order
+from elmix.tables.read.names import SiteFinder
 from elmix.tables.read.numbers import parse_number, parse_numbers
 
 NAN = math.nan

@@ -60,6 +60,16 @@ def figure(value: float | None) -> str:
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:#.4g}"
 
 
+def in_order(names: Iterable[str]) -> list[str]:
+    """Sorted as people would: "site 2" before "site 10"."""
+
+    def key(name: str) -> tuple[list[str | tuple[int, str]], str]:
+        pieces = re.split(r"0*([0-9]+)", name.casefold())
+        return [(len(piece), piece) if i % 2 else piece for i, piece in enumerate(pieces)], name
+
+    return sorted(names, key=key)
+
+
 def file_stems(names: Sequence[str]) -> dict[str, str]:
     """A file name for each name that is safe, and unique even where letter case is ignored."""
     spellings = Counter(name.lower() for name in names)

@@ -1,29 +1,32 @@
-"""How ranks agree: summaries go to rank 0, which sends one decision back."""
+"""How ranks agree: summaries go to rank 0, which sends a decision back. Totals go by `sums.py`."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, TypeVar
 
-from elmix.tables.read.cell_errors import cells_stay_here
-from elmix.tables.read.names import in_order
+from elmix.core.cell_errors import cells_stay_here
+from elmix.core.text import in_order
 
 if TYPE_CHECKING:
     from elmix.distributed.group import Group
 
+Sent = TypeVar("Sent")
 Decision = TypeVar("Decision")
 
 
-def reduce_and_broadcast(
-    group: "Group", summaries: dict[str, Any], rule: Callable[[dict[str, Any]], Decision]
-) -> Decision:
-    """Apply `rule` to all sites' summaries, in an order that the ranks do not affect.
-
-    An error from the rule is raised on every rank.
-    """
+def collect(group: "Group", summaries: dict[str, Sent]) -> dict[str, Sent]:
+    """Collective: all summaries on rank 0, in the order of their names, and none elsewhere."""
     merged = {name: summary for part in group.gather(summaries) for name, summary in part.items()}
-    in_site_order = {name: merged[name] for name in in_order(merged)}
+    return {name: merged[name] for name in in_order(merged)}
 
-    def decide() -> list[Decision]:
-        with cells_stay_here(group.size > 1):
-            return [rule(in_site_order)] * group.size
 
-    return group.scatter_from(decide)
+def hand_out(group: "Group", decide: Callable[[], Sequence[Decision]]) -> Decision:
+    """Collective: rank 0 makes a decision for each rank. If it raises, every rank raises."""
+    return group.scatter_from(cells_stay_here(group.size > 1)(decide))
+
+
+def agree(
+    group: "Group", summaries: dict[str, Sent], rule: Callable[[dict[str, Sent]], Decision]
+) -> Decision:
+    """Collective: what `rule` makes of all summaries on rank 0, on every rank."""
+    collected = collect(group, summaries)
+    return hand_out(group, lambda: [rule(collected)] * group.size)

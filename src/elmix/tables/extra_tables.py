@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from elmix.config.tables import TableOptions
+from elmix.core.cell_errors import CellError
 from elmix.core.text import WARNING, counted, listing, quoted
 from elmix.data.messages import RowsToTest
 from elmix.errors import InputError
+from elmix.federation.agree import hand_out
 from elmix.tables.encoding import RowEncoder, log_remarks
-from elmix.tables.read.cell_errors import CellError
 from elmix.tables.read.in_memory import given
 from elmix.tables.read.reader import read_table
 from elmix.tables.read.table import Table
@@ -91,16 +92,18 @@ def given_tests(
         rows = {name: np.flatnonzero(owners == i) for i, name in enumerate(sites.names)}
         return [{n: RowsToTest(x[rows[n]], y[rows[n]]) for n in names} for names in by_rank]
 
-    if not context.heldout_at_sites:
-        # The table may exist only on rank 0's machine.
-        messages = read(sites.by_rank) if group.is_principal else None
-        if messages and any(messages[1:]):
+    def read_for_all() -> list[dict[str, RowsToTest] | RowsToTest]:
+        messages = read(sites.by_rank)
+        if any(messages[1:]):
             log.warning(
                 "rank 0 will now send the rows of %s, with labels, to the ranks of their sites;"
                 " with heldout_at=sites each rank reads its own copy instead",
                 options.test,
             )
-        own = group.scatter(messages)
+        return messages
+
+    if not context.heldout_at_sites:  # the table may exist only on rank 0's machine
+        own = hand_out(group, read_for_all)
     elif not mine:
         return {}
     elif not (path := Path(options.test or "").expanduser()).exists() and given(path) is None:

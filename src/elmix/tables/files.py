@@ -7,11 +7,11 @@ from collections import defaultdict
 from pathlib import Path, PurePosixPath
 
 from elmix.config.tables import TableOptions
-from elmix.core.text import listing
+from elmix.core.text import in_order, listing
 from elmix.distributed.layout import Layout
 from elmix.errors import InputError
 from elmix.tables.read.limits import MAX_SITES
-from elmix.tables.read.names import in_order, tidy
+from elmix.tables.read.names import tidy
 
 _TABLE = r"csv|tsv|tab|psv|txt|data?|parquet|pq|xls[xm]?"
 _USUAL_SUFFIX = re.compile(rf"\.({_TABLE}|gz)$", re.I)

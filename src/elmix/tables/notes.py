@@ -8,6 +8,7 @@ import numpy as np
 from elmix.config.tables import TableOptions
 from elmix.core.text import WARNING, counted, listing, quoted
 from elmix.data.messages import Remarks, RowCounts
+from elmix.federation.agree import collect
 from elmix.tables.read.table import Table
 from elmix.tables.sites import Sites
 
@@ -45,7 +46,8 @@ def gather_remarks(group: "Group", sites: Sites, given: list[Table]) -> list[str
     shown = {remark.text: remark.with_cell for _, remark in own + of_given}
     by_topic: dict[str, list[str]] = {}
     for remarks in (own, of_given):
-        for part in group.gather(Remarks([(topic, remark.text) for topic, remark in remarks])):
+        texts = Remarks([(topic, remark.text) for topic, remark in remarks])
+        for part in collect(group, {str(group.rank): texts}).values():
             for topic, text in part.texts:
                 by_topic.setdefault(topic, []).append(text)
     lines: list[str] = []

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from elmix.config.tables import TableOptions
+from elmix.core.cell_errors import cells_stay_here
 from elmix.core.seeds import derive_seed
 from elmix.data.messages import RowCounts
 from elmix.data.shares import deal_folds
 from elmix.errors import InputError
-from elmix.federation.agree import reduce_and_broadcast
+from elmix.federation.agree import agree, collect
 from elmix.tables.encoding import RowEncoder
 from elmix.tables.extra_tables import Pair, given_tests, read_labelled
 from elmix.tables.features import Feature, Target
 from elmix.tables.notes import describe_rows, describe_sites, gather_remarks
-from elmix.tables.read.cell_errors import cells_stay_here
 from elmix.tables.read.locale import Locale
 from elmix.tables.read.table import Table
 from elmix.tables.schema.codes import settle_codes
@@ -94,7 +94,7 @@ def _prepare(options: TableOptions, context: "DataContext") -> Prepared:
         name: RowCounts(*(len(by[name][1]) if name in by else 0 for by in (train, test, held)))
         for name in train | held
     }
-    counts = {name: each for part in group.gather(own) for name, each in part.items()}
+    counts = collect(group, own)
     remarks = gather_remarks(group, sites, principals_tables)
     if group.is_principal:
         closing = describe_rows(options, sites, counts, heldout, side_columns)
@@ -113,7 +113,7 @@ def _plan(
 ) -> tuple[Sites, list[SiteRows], dict[str, Any]]:
     """The sites that have rows with a target, those rows, and the part that each column plays."""
     said: list[str] = []
-    plan = reduce_and_broadcast(
+    plan = agree(
         context.group,
         survey_sites(sites, options, context.auto_rules),
         lambda surveys: plan_columns(
@@ -124,7 +124,7 @@ def _plan(
         table.locale = Locale(**plan["habits"])
     plan["codes"] = settle_codes(sites, plan, options, earlier, context.group, said)
     labelled = drop_unlabelled(sites.here, plan)
-    plan |= reduce_and_broadcast(
+    plan |= agree(
         context.group,
         {
             site.name: summarise_target(kept, len(site.rows) - len(kept.rows), plan)
@@ -151,7 +151,7 @@ def _fit(
     # A run of version 1 ordered its inputs by the categories' text, so rank 0 needs that again.
     if private and options.rules_version > 1:
         summaries = hash_own_categories(summaries, plan, group)
-    fitted = reduce_and_broadcast(group, summaries, lambda sent: fit(sent, plan, notes))
+    fitted = agree(group, summaries, lambda sent: fit(sent, plan, notes))
     return [Feature(**feature) for feature in fitted["features"]], Target(**fitted["target"])
 
 

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from elmix.config.tables import TableOptions
-from elmix.core.text import WARNING, listing, quoted
+from elmix.core.text import WARNING, in_order, listing, quoted
 from elmix.data.messages import SideValues
 from elmix.errors import InputError
 from elmix.tables.features import Feature
 from elmix.tables.read.locale import Locale
-from elmix.tables.read.names import fold, in_order
+from elmix.tables.read.names import fold
 from elmix.tables.read.reader import read_table
 from elmix.tables.read.table import Cell, Column, Table
 from elmix.tables.schema.hashing import hash_lone_labels

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from elmix.config.tables import TableOptions
-from elmix.core.text import WARNING, counted, listing, quoted
+from elmix.core.text import WARNING, counted, in_order, listing, quoted
 from elmix.data.messages import FileListing, SiteFile, TableCopy
 from elmix.errors import InputError, did_you_mean
-from elmix.federation.agree import reduce_and_broadcast
+from elmix.federation.agree import agree
 from elmix.tables.files import assign_files, list_files, name_sites, refuse_site_count
 from elmix.tables.read.formats import READABLE
 from elmix.tables.read.in_memory import given
 from elmix.tables.read.layout import NoRows
-from elmix.tables.read.names import SiteFinder, fold, in_order
+from elmix.tables.read.names import SiteFinder, fold
 from elmix.tables.read.reader import read_table
 from elmix.tables.read.table import Cell, Column, Table
 
@@ -80,7 +80,7 @@ def open_sites(options: TableOptions, context: "DataContext", notes: list[str]) 
         own[str(group.rank)] = FileListing(is_file, sizes)
         if passed:
             notes.append(f"not taken for tables, by their suffix: {listing(passed)}")
-    by_rank = reduce_and_broadcast(group, own, lambda seen: _plan(options, seen, context))
+    by_rank = agree(group, own, lambda seen: _plan(options, seen, context))
     if by_rank is None:
         return _from_one_table(next(iter(files.values()), path), options, context)
     names = name_sites([file for part in by_rank for file in part])
@@ -102,7 +102,7 @@ def _from_files(
         names[file]: _site_named_inside(tables.get(names[file]), options)
         for file in by_rank[group.rank]
     }
-    renamed, column = reduce_and_broadcast(group, inside, lambda found: _rename(found, options))
+    renamed, column = agree(group, inside, lambda found: _rename(found, options))
     return Sites(
         [[renamed[names[file]] for file in part if names[file] in renamed] for part in by_rank],
         [SiteRows(renamed[name], table, np.arange(len(table))) for name, table in tables.items()],
@@ -212,7 +212,7 @@ def _from_one_table(path: Path, options: TableOptions, context: "DataContext") -
                 table.remark("site", WARNING + hint)
         here = {name: SiteRows(name, table, rows) for name, rows in rows_by_site.items()}
         own[str(group.rank)] = TableCopy({name: len(rows) for name, rows in rows_by_site.items()})
-    names = reduce_and_broadcast(group, own, lambda copies: _sites_of_copies(copies, options))
+    names = agree(group, own, lambda copies: _sites_of_copies(copies, options))
     if pooled:
         refuse_site_count(context.agents, "agents")
         names = [str(agent) for agent in range(context.agents)]

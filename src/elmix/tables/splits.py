@@ -14,7 +14,7 @@ from elmix.core.text import WARNING, quoted
 from elmix.data.messages import RowsBelow
 from elmix.data.shares import split_indices
 from elmix.errors import InputError
-from elmix.federation.agree import reduce_and_broadcast
+from elmix.federation.agree import agree
 from elmix.tables.read.dates import date_text
 from elmix.tables.read.table import Table
 from elmix.tables.sites import SiteRows
@@ -190,7 +190,7 @@ def _flip(bits: np.ndarray) -> np.ndarray:
 
 def _rows_below(group: "Group", holder: dict[str, np.ndarray], probes: list[int]) -> list[int]:
     counts = {name: RowsBelow(np.searchsorted(keys, probes)) for name, keys in holder.items()}
-    return reduce_and_broadcast(
+    return agree(
         group, counts, lambda sent: np.sum([each.counts for each in sent.values()], 0).tolist()
     )
 

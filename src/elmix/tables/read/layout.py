@@ -7,10 +7,10 @@ from itertools import chain, islice
 
 import numpy as np
 
+from elmix.core.cell_errors import CellError
 from elmix.core.heartbeat import heartbeat
 from elmix.core.text import WARNING, counted, quoted
 from elmix.errors import InputError
-from elmix.tables.read.cell_errors import CellError
 from elmix.tables.read.cells import TEXT, Cells, Coded
 from elmix.tables.read.dates import parse_date
 from elmix.tables.read.header import (

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
 
 _INVISIBLE = dict.fromkeys(map(ord, "\0\ufeff\u200b\u200e\u200f\u2060"))
 
@@ -27,16 +26,6 @@ def words_of(name: str) -> list[str]:
     """The words of "patientID" or "visit_date", in lower case."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
     return re.findall(r"[^\W\d_]+|#", spaced.lower())
-
-
-def in_order(names: Iterable[str]) -> list[str]:
-    """Sorted as people would: "site 2" before "site 10"."""
-
-    def key(name: str) -> tuple[list[str | tuple[int, str]], str]:
-        pieces = re.split(r"0*([0-9]+)", name.casefold())
-        return [(len(piece), piece) if i % 2 else piece for i, piece in enumerate(pieces)], name
-
-    return sorted(names, key=key)
 
 
 class SiteFinder:

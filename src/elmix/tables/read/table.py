@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from elmix.config.tables import ReadOptions
+from elmix.core.cell_errors import CellError
 from elmix.core.heartbeat import heartbeat
 from elmix.core.text import WARNING, counted, listing, quoted
 from elmix.errors import InputError, did_you_mean
-from elmix.tables.read.cell_errors import CellError
 from elmix.tables.read.cells import TEXT, Cells, Coded, Parsed
 from elmix.tables.read.dates import (
     ORDERS,

@@ -10,7 +10,7 @@ from elmix.config.tables import TableOptions
 from elmix.core.heartbeat import heartbeat
 from elmix.core.text import WARNING, counted, joined, quoted
 from elmix.data.messages import CodeCounts, SuspectedCodes
-from elmix.federation.agree import reduce_and_broadcast
+from elmix.federation.agree import agree
 from elmix.tables.encoding import RowEncoder
 from elmix.tables.read.numbers import parse_number
 from elmix.tables.read.table import Cell, Table
@@ -101,14 +101,14 @@ def settle_codes(
         return known if earlier else dict(codes)
 
     known = earlier.missing_codes if earlier else {}
-    suspects = reduce_and_broadcast(group, {n: suspect(t) for n, t in tables.items()}, _merge)
+    suspects = agree(group, {n: suspect(t) for n, t in tables.items()}, _merge)
     if not suspects:
         return known
     # A table's code may stand just once in another column, or there only in rows to predict.
     plain = sorted({code for _, code, is_plain in suspects if is_plain})
     suspected = {(name, code) for name, code, _ in suspects}
     elsewhere = [(name, code) for name in names for code in plain if (name, code) not in suspected]
-    return reduce_and_broadcast(group, {n: check(t) for n, t in tables.items()}, decide)
+    return agree(group, {n: check(t) for n, t in tables.items()}, decide)
 
 
 def _merge(sent: dict[str, SuspectedCodes]) -> list[tuple[str, float, bool]]:

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from elmix.core.heartbeat import heartbeat
-from elmix.core.text import WARNING, counted, joined, listing, quoted
+from elmix.core.text import WARNING, counted, in_order, joined, listing, quoted
 from elmix.data.messages import CategoryHashes, FeatureSummary
 from elmix.errors import InputError
-from elmix.federation.agree import reduce_and_broadcast
+from elmix.federation.agree import agree
 from elmix.tables.features import Feature, Target, without_codes
 from elmix.tables.notes import Note
 from elmix.tables.read.limits import COMMONEST_CATEGORIES, MAX_INPUTS
-from elmix.tables.read.names import in_order, without_slips
+from elmix.tables.read.names import without_slips
 from elmix.tables.read.table import Column
 from elmix.tables.scaling import LINEAR_UP_TO, LINEAR_UP_TO_AUTO, Scale, pool, summarise
 from elmix.tables.schema.hashing import hash_lone_labels, hashed, is_hash
@@ -88,7 +88,7 @@ def hash_own_categories(
         return dict(sorted(merged.items()))  # the order of the labels would hint at them
 
     own = {name: hashes_of(site) for name, site in summaries.items()}
-    shared = set(reduce_and_broadcast(group, own, at_several))
+    shared = set(agree(group, own, at_several))
     return {
         key: replace(site, categories={n: renamed(n, c) for n, c in site.categories.items()})
         for key, site in summaries.items()

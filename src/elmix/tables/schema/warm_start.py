@@ -1,11 +1,11 @@
 """`init_from`: new tables have to fit the encoding that an earlier run's models were trained on."""
 
 from elmix.config.tables import ReadOptions, TableOptions
+from elmix.core.cell_errors import CellError
 from elmix.core.text import counted, listing, quoted
 from elmix.data.messages import TargetSummary
 from elmix.errors import InputError
 from elmix.tables.encoding import RowEncoder
-from elmix.tables.read.cell_errors import CellError
 from elmix.tables.read.names import fold
 from elmix.tables.schema.survey import Survey
 
