@@ -32,7 +32,7 @@ MOST_HARM = 0.10
 
 # Forked from a process that has torch loaded, because importing it takes longer than an absence.
 FORKS = multiprocessing.get_context("forkserver")
-FORKS.set_forkserver_preload(["elmix.training.job", "elmix.commands.invocation"])
+FORKS.set_forkserver_preload(["elmix.training.run", "elmix.commands.invocation"])
 
 
 def run_rank(home: Path, rank: int, port: int, arguments: list[str], pace: float) -> None:

@@ -60,5 +60,5 @@ def pytest_unconfigure():
 def no_report():
     """For whole files that never look at it. Drawing it takes longer than a small run does."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("elmix.training.job._write_report", lambda run_dir: None)
+        patch.setattr("elmix.training.run._write_report", lambda run_dir: None)
         yield

@@ -6,7 +6,6 @@ import signal
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -28,14 +27,13 @@ from elmix.distributed.signals import StopRequest
 from elmix.errors import InputError
 from elmix.predict.trained import TrainedRun, load
 from elmix.runs.settings import flatten
-from elmix.tables.read.in_memory import GIVEN
+from elmix.tables.read.in_memory import Frame, GivenTables
 from elmix.tables.read.limits import MAX_CATEGORIES
 from elmix.tables.read.names import fold, tidy
-from elmix.training.job import run_job
-from elmix.training.plan import Plan
+from elmix.training.job import Job
+from elmix.training.run import run_job
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
-Given: TypeAlias = dict[Path, pd.DataFrame | dict[str, Path]]
 
 _ONE_AT_A_TIME = threading.Lock()  # training seeds the random generators, which threads share
 
@@ -58,61 +56,64 @@ def fit(
         out: The run folder. By default it is a new one in `outputs/`.
         settings: Those of `elmix train`, such as `seed=1` or `data={"drop": ["notes"]}`.
     """
-    given: Given = {}
+    frames: dict[str, Frame] = {}
+    by_site = _by_site(table) if isinstance(table, Mapping) else {}
     targets = list(map(str, target if isinstance(target, list | tuple | pd.Index) else [target]))
-    path = (
-        _path_of_sites(table, given) if isinstance(table, Mapping) else _path(table, "table", given)
-    )
+    path = "<table>" if by_site else _path(table, "table", "data.path", frames)
     arguments = overrides(
         path,
         targets,
         None if site is None else str(site),
-        None if side is None else _path(side, "side", given),
+        None if side is None else _path(side, "side", "data.side", frames),
         None if out is None else os.fsdecode(out),
     )
     for key, value in flatten(settings).items():
         if isinstance(value, Mapping):  # an empty one, which sets nothing
             continue
         is_table = isinstance(value, pd.DataFrame)
-        arguments.append(override(key, _path(value, key, given) if is_table else value))
+        arguments.append(override(key, _path(value, key, key, frames) if is_table else value))
     with _ONE_AT_A_TIME, _as_it_was():
-        token = GIVEN.set(given)
-        try:
-            launch = Launch.new()
-            _run(plan := _plan(arguments, given, launch), launch)
-        finally:
-            GIVEN.reset(token)
-        return load(plan.run_dir, trust=True)  # the caller has just named this model
+        launch, given = Launch.new(), GivenTables(frames, by_site)
+        _run(job := _job(arguments, given, launch), launch, given)
+        return load(job.run_dir, trust=True)  # the caller has just named this model
 
 
-def _path(source: object, what: str, given: Given) -> str:
-    """A DataFrame gets a stand-in for a path, so that its rows are never written anywhere."""
+def _source(source: object, what: str) -> Frame | str:
     if isinstance(source, str | os.PathLike):
         return os.fsdecode(source)
     if not isinstance(source, pd.DataFrame):
         raise InputError(f"{what}: give a pandas DataFrame or a path, not {type(source).__name__}")
-    given[Path(f"<{what}>")] = source
-    return f"<{what}>"
+    return Frame(f"<{what}>", source)
 
 
-def _path_of_sites(tables: Mapping[Any, Source], given: Given) -> str:
+def _path(source: object, what: str, key: str, frames: dict[str, Frame]) -> str:
+    if isinstance(found := _source(source, what), str):
+        return found
+    frames[key] = found
+    return found.label
+
+
+def _by_site(tables: Mapping[Any, Source]) -> dict[str, Frame | str]:
     names = [tidy(str(name)) for name in tables]
     if not names or not all(names) or len(set(names)) < len(names):
         raise InputError(f"table: give each site a name of its own; got {listing(names) or 'none'}")
-    given[Path("<table>")] = {
-        name: Path(_path(source, f"table[{name!r}]", given))
+    return {
+        name: _source(source, f"table[{name!r}]")
         for name, source in zip(names, tables.values(), strict=True)
     }
-    return "<table>"
 
 
-def _with_categories(config: Config, given: Given) -> Config:
+def _with_categories(config: Config, given: GivenTables) -> Config:
     """Tell the reader of the categories that it would take for numbers, such as "007"."""
     named = [config.data.get(key) for key in ("numbers", "dates", "categories", "site")]
     settled = {
         fold(name) for each in named for name in (each if isinstance(each, list) else [each or ""])
     }
-    frames = [frame for frame in given.values() if isinstance(frame, pd.DataFrame)]
+    frames = [
+        each.rows
+        for each in (*given.frames.values(), *given.by_site.values())
+        if isinstance(each, Frame)
+    ]
     found = {
         str(name) for frame in frames for name, column in frame.items() if _holds_codes(column)
     }
@@ -132,26 +133,26 @@ def _holds_codes(column: pd.Series) -> bool:
     return bool(values.str.fullmatch(r"0\d+").any())
 
 
-def _plan(arguments: list[str], given: Given, launch: Launch) -> Plan:
+def _job(arguments: list[str], given: GivenTables, launch: Launch) -> Job:
     """That of the command, with remedies in the words of this function."""
     invocation = Invocation(Composer(), arguments, [], None)
     setup = invocation.setup(invocation.tree(launch))
     if setup.run_dir == "" or (setup.resume and setup.run_dir is None):
         raise InputError("out: give the run's folder")
-    plan = invocation.single_plan(launch)
-    if plan.config.launch.nproc > 1 or plan.config.launch.max_restarts:
+    job = invocation.single_job(launch)
+    if job.config.launch.nproc > 1 or job.config.launch.max_restarts:
         raise InputError(
             "launch: elmix.fit trains in this process; the command `elmix fit` starts ranks"
         )
-    how = f"to continue, repeat the call with out={str(plan.run_dir)!r} and resume=True"
-    return Plan(config=_with_categories(plan.config, given), how_to_resume=how)
+    how = f"to continue, repeat the call with out={str(job.run_dir)!r} and resume=True"
+    return Job(config=_with_categories(job.config, given), how_to_resume=how)
 
 
-def _run(plan: Plan, launch: Launch) -> None:
-    with lone_session(plan.config, launch) as session:
+def _run(job: Job, launch: Launch, given: GivenTables) -> None:
+    with lone_session(job.config, launch) as session:
         session.watchdog.close()  # it answers a stall by ending the process, which is not ours
         try:
-            run_job(plan, session, StopRequest())
+            run_job(job, session, StopRequest(), given)
         except Stopped as stop:
             if stop.signal_number == signal.SIGINT:
                 raise KeyboardInterrupt(str(stop)) from None

@@ -23,7 +23,7 @@ SETTINGS = [
 @pytest.fixture(autouse=True)
 def quickly(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("elmix.training.job._write_report", lambda run_dir: None)
+    monkeypatch.setattr("elmix.training.run._write_report", lambda run_dir: None)
 
 
 def test_each_site_trains_saves_and_predicts_with_its_own_head(tmp_path):

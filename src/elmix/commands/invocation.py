@@ -13,7 +13,7 @@ from elmix.config.schema import Config
 from elmix.distributed.placement import Launch, Placement
 from elmix.errors import InputError
 from elmix.runs.folder import read_settings
-from elmix.training.plan import Plan, nothing_to_resume
+from elmix.training.job import Job, nothing_to_resume
 
 _HYDRAS_OWN_ENDING = "/${now:%Y-%m-%d}/${now:%H-%M-%S}"
 
@@ -91,19 +91,19 @@ class Invocation:
             raise InputError("resume=true: say which run to continue with run_dir=FOLDER")
         return Path(f"{folder}-{launch.token[:4]}")  # two runs may start within a second
 
-    def single_plan(self, launch: Launch) -> Plan:
+    def single_job(self, launch: Launch) -> Job:
         tree = self.tree(launch)
         folder = self.folder(tree, launch)
         elsewhere = self.placement is not None and not self.placement.one_machine
         if self.setup(tree).resume and read_settings(folder) is None and not elsewhere:
             raise nothing_to_resume(folder)
-        return self.plan(tree, folder, folder)
+        return self.job(tree, folder, folder)
 
-    def plan(self, tree: DictConfig, run_dir: Path, whole: Path) -> Plan:
+    def job(self, tree: DictConfig, run_dir: Path, whole: Path) -> Job:
         """The job of `tree`. `whole` is the folder that a command would name to resume it."""
         saved = read_settings(run_dir) if self.setup(tree).resume else None
         config = self.composer.check(tree, saved).model_copy(update={"run_dir": str(run_dir)})
-        return Plan(config=config, how_to_resume=self.how_to_resume(whole), in_sweep=self.sweeps)
+        return Job(config=config, how_to_resume=self.how_to_resume(whole), in_sweep=self.sweeps)
 
     def how_to_resume(self, folder: Path) -> str:
         settings = [literal("run_dir", str(folder.absolute())), "resume=true"]

@@ -21,7 +21,7 @@ from elmix.distributed.placement import Launch, Placement
 from elmix.distributed.signals import StopRequest
 from elmix.errors import ElmixError, InputError
 from elmix.runs.folder import Status
-from elmix.training.plan import Plan
+from elmix.training.job import Job
 
 if TYPE_CHECKING:
     from elmix.commands.invocation import Invocation
@@ -34,41 +34,41 @@ _PATIENCE_WITH_BAD_NEWS = 30.0  # seconds
 def run_here(invocation: "Invocation") -> None:
     launch, stop = Launch.new(), StopRequest()
     if not invocation.sweeps:
-        _run_plan(invocation.single_plan(launch), launch, stop)
+        _run_single(invocation.single_job(launch), launch, stop)
         return
     from elmix.commands.sweep import run_sweep
 
     # Jobs in other processes would never hear of a signal that this one only took note of.
     with nullcontext() if invocation.launcher else stop.listening():
-        run_sweep(invocation, launch, lambda plan, _: _run_plan(plan, launch, stop))
+        run_sweep(invocation, launch, lambda job, _: _run_single(job, launch, stop))
 
 
-def _run_plan(plan: Plan, launch: Launch, stop: StopRequest) -> float | None:
-    plan.check_folder(launch.token)
-    if finished := plan.finished_earlier(launch.token):
-        log.info("%s has already finished", plan.run_dir)
+def _run_single(job: Job, launch: Launch, stop: StopRequest) -> float | None:
+    job.check_folder(launch.token)
+    if finished := job.finished_earlier(launch.token):
+        log.info("%s has already finished", job.run_dir)
         return finished.heldout_loss
-    if plan.config.launch.nproc > 1 or plan.config.launch.max_restarts > 0:
-        return _start_ranks(plan, launch, stop)
-    _heed(stop, plan)
+    if job.config.launch.nproc > 1 or job.config.launch.max_restarts > 0:
+        return _start_ranks(job, launch, stop)
+    _heed(stop, job)
     from elmix.distributed.session import lone_session
-    from elmix.training.job import run_job
+    from elmix.training.run import run_job
 
-    with lone_session(plan.config, launch) as session:
-        return run_job(plan, session, stop)
+    with lone_session(job.config, launch) as session:
+        return run_job(job, session, stop)
 
 
-def _heed(stop: StopRequest, plan: Plan) -> None:
+def _heed(stop: StopRequest, job: Job) -> None:
     """Between the jobs of a sweep there is nothing to save."""
     if stop.signal_number:
-        raise Stopped(f"stopped; {plan.how_to_resume}", stop.signal_number)
+        raise Stopped(f"stopped; {job.how_to_resume}", stop.signal_number)
 
 
-def _start_ranks(plan: Plan, launch: Launch, stop: StopRequest) -> float | None:
-    ranks, agents = plan.config.launch.nproc, plan.config.agents
+def _start_ranks(job: Job, launch: Launch, stop: StopRequest) -> float | None:
+    ranks, agents = job.config.launch.nproc, job.config.agents
     # How many sites other data has is known only once the ranks have read it.
-    hosts = ranks - plan.config.dedicated_principal
-    if name_of(plan.config.data) in built_in.DATA and hosts > (agents or hosts):
+    hosts = ranks - job.config.dedicated_principal
+    if name_of(job.config.data) in built_in.DATA and hosts > (agents or hosts):
         raise InputError(
             f"launch.nproc: there are more ranks ({ranks}) than agents ({agents}), and each rank"
             " but a dedicated principal must host at least one"
@@ -76,25 +76,25 @@ def _start_ranks(plan: Plan, launch: Launch, stop: StopRequest) -> float | None:
     _quieten_torch()
     from elmix.distributed.launcher import launch_ranks
 
-    _heed(stop, plan)
+    _heed(stop, job)
     if ranks == 1:  # a lone rank, started only to be restarted, hosts them all
-        plan = plan.with_agents(agents)
+        job = job.with_agents(agents)
     with tempfile.NamedTemporaryFile(
         "w", prefix="elmix-", suffix=".json", encoding="utf-8"
     ) as file:
-        file.write(plan.model_dump_json())
+        file.write(job.model_dump_json())
         file.flush()
         try:
-            launch_ranks(["-m", "elmix.train", "--plan", file.name], plan.config, launch)
+            launch_ranks(["-m", "elmix.train", "--job", file.name], job.config, launch)
         except Stopped as error:
-            if plan.in_sweep or plan.saved_config():
-                raise Stopped(f"stopped; {plan.how_to_resume}", error.signal_number) from None
+            if job.in_sweep or job.saved_config():
+                raise Stopped(f"stopped; {job.how_to_resume}", error.signal_number) from None
             raise
-    status = Status.read(plan.run_dir)
+    status = Status.read(job.run_dir)
     return status.heldout_loss if status else None
 
 
-def run_as_rank(placement: Placement, read_command_line: Callable[[], "Invocation | Plan"]) -> None:
+def run_as_rank(placement: Placement, read_command_line: Callable[[], "Invocation | Job"]) -> None:
     launcher = os.getppid() if placement.scratch else None
     stop = StopRequest(speaks=placement.local_rank == 0, launcher=launcher)
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # until there is something to save
@@ -116,21 +116,21 @@ def run_as_rank(placement: Placement, read_command_line: Callable[[], "Invocatio
         raise Reported(Failure.of(error).code) from None
 
 
-def _check(work: "Invocation | Plan") -> Config:
-    if isinstance(work, Plan):
+def _check(work: "Invocation | Job") -> Config:
+    if isinstance(work, Job):
         return work.config
     launch = Launch.new()  # a stand-in, until the ranks have agreed on one
-    return work.setup(work.tree(launch)) if work.sweeps else work.single_plan(launch).config
+    return work.setup(work.tree(launch)) if work.sweeps else work.single_job(launch).config
 
 
 def _work_with_others(
-    work: "Invocation | Plan", setup: Config, placement: Placement, stop: StopRequest
+    work: "Invocation | Job", setup: Config, placement: Placement, stop: StopRequest
 ) -> None:
     from elmix.distributed.session import rank_session
-    from elmix.training.job import run_job
+    from elmix.training.run import run_job
 
     with rank_session(placement, setup) as session:
-        if isinstance(work, Plan):
+        if isinstance(work, Job):
             run_job(work, session, stop)
             return
         from elmix.commands.sweep_on_ranks import require_same_sweep, run_shared_sweep
@@ -143,7 +143,7 @@ def _work_with_others(
             with stop.listening():
                 run_shared_sweep(work, session, stop)
         else:
-            run_job(work.single_plan(session.launch), session, stop)
+            run_job(work.single_job(session.launch), session, stop)
 
 
 def _tell_other_machines(placement: Placement, error: ElmixError) -> None:

@@ -24,7 +24,7 @@ from elmix.core.logs import log_to_standard_error
 from elmix.distributed.placement import Launch
 from elmix.errors import Diverged, ElmixError, InputError
 from elmix.runs.folder import LOCK, STATUS, Status, in_use, signs_of_a_run, try_lock
-from elmix.training.plan import Plan, nothing_to_resume
+from elmix.training.job import Job, nothing_to_resume
 
 log = logging.getLogger(__name__)
 
@@ -46,10 +46,10 @@ class _Abort(BaseException):
     """Carries an error past Hydra, which would catch an Exception and start the next job."""
 
 
-def plan_of(invocation: Invocation, choice: Choice, folder: Path) -> Plan:
+def job_of(invocation: Invocation, choice: Choice, folder: Path) -> Job:
     fixed = [override for override in invocation.overrides if not is_swept(override)]
     tree = invocation.composer.compose(fixed + choice.overrides)
-    return invocation.plan(tree, folder / choice.subfolder, folder)
+    return invocation.job(tree, folder / choice.subfolder, folder)
 
 
 def require_own_choice(choice: Choice, invocation: Invocation, launch: Launch) -> None:
@@ -72,7 +72,7 @@ def require_own_choice(choice: Choice, invocation: Invocation, launch: Launch) -
 
 
 def run_sweep(
-    invocation: Invocation, launch: Launch, run: Callable[[Plan, Choice], float | None]
+    invocation: Invocation, launch: Launch, run: Callable[[Job, Choice], float | None]
 ) -> None:
     first = invocation.tree(launch)
     for key in {"run_dir", "resume"}.intersection(invocation.swept()):
@@ -122,7 +122,7 @@ class _Jobs:
 
     invocation: Invocation
     folder: Path
-    run: Callable[[Plan, Choice], float | None]
+    run: Callable[[Job, Choice], float | None]
     tunes: bool
     ledger: Ledger
 
@@ -167,7 +167,7 @@ class _Jobs:
     def _run_one(self, number: int, choice: Choice) -> float:
         self.ledger.start(number, choice.subfolder)
         log.info("job %s: %s", number, " ".join(choice.overrides))
-        loss = self.run(plan_of(self.invocation, choice, self.folder), choice)
+        loss = self.run(job_of(self.invocation, choice, self.folder), choice)
         if loss is None and self.tunes:
             raise InputError("this job has no held-out loss to tune: give it held-out rows")
         return math.nan if loss is None else loss

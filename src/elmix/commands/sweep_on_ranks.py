@@ -4,13 +4,13 @@ from contextlib import suppress
 from dataclasses import astuple
 
 from elmix.commands.invocation import Invocation
-from elmix.commands.sweep import Choice, plan_of, require_own_choice, run_sweep
+from elmix.commands.sweep import Choice, job_of, require_own_choice, run_sweep
 from elmix.distributed.group import Group
 from elmix.distributed.session import Session
 from elmix.distributed.signals import StopRequest
 from elmix.errors import Diverged, InputError
-from elmix.training.job import run_job
-from elmix.training.plan import Plan
+from elmix.training.job import Job
+from elmix.training.run import run_job
 from elmix.training.startup import require_same_settings
 
 
@@ -24,14 +24,14 @@ def require_same_sweep(invocation: Invocation, group: Group) -> None:
 def run_shared_sweep(invocation: Invocation, session: Session, stop: StopRequest) -> None:
     group, launch = session.group, session.launch
 
-    def lead(plan: Plan, choice: Choice) -> float | None:
-        if plan.config.min_sites is not None:
+    def lead(job: Job, choice: Choice) -> float | None:
+        if job.config.min_sites is not None:
             raise InputError(
                 "min_sites: a sweep under torchrun needs all its ranks for every job; use"
                 " `elmix train -m launch.nproc=N`, or leave the key out"
             )
         group.broadcast(astuple(choice))
-        return run_job(plan, session, stop)
+        return run_job(job, session, stop)
 
     if group.is_principal:
         run_sweep(invocation, launch, lead)
@@ -42,4 +42,4 @@ def run_shared_sweep(invocation: Invocation, session: Session, stop: StopRequest
         choice = Choice(*message)
         require_own_choice(choice, invocation, launch)
         with suppress(Diverged):  # rank 0 reports it
-            run_job(plan_of(invocation, choice, folder), session, stop)
+            run_job(job_of(invocation, choice, folder), session, stop)

@@ -36,14 +36,14 @@ def main(argv: list[str]) -> None:
         return
 
     from elmix.commands.running import run_as_rank
-    from elmix.training.plan import Plan
+    from elmix.training.job import Job
 
-    def read_command_line() -> "Invocation | Plan":
+    def read_command_line() -> "Invocation | Job":
         arguments = _parse(argv)
         if arguments.cfg:
             raise InputError("--cfg needs no ranks: run it as `elmix train --cfg job`")
-        if arguments.plan:
-            return Plan.model_validate_json(arguments.plan.read_bytes())
+        if arguments.job:
+            return Job.model_validate_json(arguments.job.read_bytes())
         return _invocation(arguments, placement)
 
     run_as_rank(placement, read_command_line)
@@ -70,7 +70,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     add("-cn", "--config-name", metavar="NAME", help="start from this YAML file")
     add("-c", "--cfg", choices=["job", "hydra"], help="print the settings instead of training")
     add("--resolve", action="store_true", help="with --cfg, fill in each ${...}")
-    add("--plan", type=Path, help=argparse.SUPPRESS)  # how `elmix train` briefs its own ranks
+    add("--job", type=Path, help=argparse.SUPPRESS)  # how `elmix train` briefs its own ranks
     return parser.parse_intermixed_args(argv)
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from elmix.distributed.group import Group
 from elmix.distributed.layout import Layout
 from elmix.federation.sums import Sums
+from elmix.tables.read.in_memory import GivenTables
 from elmix.tasks.rows import Rows, TensorRows
 from elmix.tasks.task import Task
 
@@ -26,6 +27,7 @@ class DataContext:
     auto_rules: bool = False  # `data_rules=auto`: a table's dates, counts and categories
     own_models: bool = False  # each site has a model of its own, so their rows may differ in shape
     ignore_index: int | None = None  # a label that stands for none, and so is no class
+    tables: GivenTables = field(default_factory=GivenTables)  # in memory, in place of files
 
     @property
     def group(self) -> Group:

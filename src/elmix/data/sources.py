@@ -13,12 +13,16 @@ from elmix.data.federation import DataContext, Federation
 from elmix.data.folds import with_folds
 from elmix.distributed.group import Group
 from elmix.federation.sums import Sums
+from elmix.tables.read.in_memory import GivenTables
 
 log = logging.getLogger(__name__)
 
 
 def load_federation(
-    config: Config, sums: Sums, encoding: dict[str, Any] | None = None
+    config: Config,
+    sums: Sums,
+    encoding: dict[str, Any] | None = None,
+    tables: GivenTables | None = None,
 ) -> Federation:
     """Collective. Logs what was understood. `encoding` is an earlier run's, for a table to keep."""
     group = sums.group
@@ -34,6 +38,7 @@ def load_federation(
         auto_rules=config.data_rules == "auto",
         own_models=own_models,
         ignore_index=config.outputs.ignore_index,
+        tables=tables or GivenTables(),
     )
     if is_built_in(config.data):
         federation = build("data", config.data, context=context)

@@ -13,7 +13,7 @@ from elmix.data.messages import RowsToTest
 from elmix.errors import InputError
 from elmix.federation.agree import hand_out
 from elmix.tables.encoding import RowEncoder, log_remarks
-from elmix.tables.read.in_memory import given
+from elmix.tables.read.in_memory import GivenTables
 from elmix.tables.read.reader import read_table
 from elmix.tables.read.table import Table
 from elmix.tables.schema.targets import rows_with_target
@@ -28,13 +28,18 @@ Pair: TypeAlias = tuple[np.ndarray, np.ndarray]  # inputs and targets
 
 
 def read_labelled(
-    options: TableOptions, key: str, encoder: RowEncoder, plan: dict[str, Any], opened: list[Table]
+    options: TableOptions,
+    given: GivenTables,
+    key: str,
+    encoder: RowEncoder,
+    plan: dict[str, Any],
+    opened: list[Table],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The held-out or test table: inputs, targets, and each row's site or −1."""
     setting = f"data.{key}"
     expected = [*plan["targets"], *(feature.name for feature in encoder.features)]
     expected += [encoder.site_column] if encoder.site_column else []
-    table = read_table(getattr(options, key), options, expected, setting)
+    table = read_table(given.frames.get(setting, getattr(options, key)), options, expected, setting)
     table.locale = encoder.locale
     opened.append(table)
 
@@ -85,7 +90,7 @@ def given_tests(
     group, mine = context.group, sites.by_rank[context.group.rank]
 
     def read(by_rank: list[list[str]]) -> list[dict[str, RowsToTest] | RowsToTest]:
-        x, y, owners = read_labelled(options, "test", encoder, plan, opened)
+        x, y, owners = read_labelled(options, context.tables, "test", encoder, plan, opened)
         if (owners < 0).all():
             opened[-1].remark("all", f"{options.test} names no sites: each is tested on all of it")
             return [RowsToTest(x, y) if names else {} for names in by_rank]
@@ -106,7 +111,9 @@ def given_tests(
         own = hand_out(group, read_for_all)
     elif not mine:
         return {}
-    elif not (path := Path(options.test or "").expanduser()).exists() and given(path) is None:
+    elif not (
+        "data.test" in context.tables.frames or Path(options.test or "").expanduser().exists()
+    ):
         raise InputError(
             f"data.test: rank {group.rank} cannot see {options.test}; with heldout_at=sites no rows"
             " are sent, so each machine needs a table there with its own sites' test rows"

@@ -71,7 +71,7 @@ def _prepare(options: TableOptions, context: "DataContext") -> Prepared:
     else:
         features, target = earlier.features, earlier.target
     principals_tables: list[Table] = []
-    side_features, side_columns, side = _side(options, sites, plan, group, principals_tables)
+    side_features, side_columns, side = _side(options, sites, plan, context, principals_tables)
     locale = Locale(**plan["habits"])
     encoder = RowEncoder(
         features, target, sites.column, sites.names, side_features, options, locale
@@ -86,7 +86,9 @@ def _prepare(options: TableOptions, context: "DataContext") -> Prepared:
         train, test, held = _deal_out(train[""], test[""], held[""], samples, sites, context)
     heldout = None
     if options.heldout is not None and group.is_principal:
-        heldout = read_labelled(options, "heldout", encoder, plan, principals_tables)
+        heldout = read_labelled(
+            options, context.tables, "heldout", encoder, plan, principals_tables
+        )
     if options.test is not None:
         test = given_tests(options, sites, encoder, plan, context, principals_tables)
 
@@ -208,11 +210,16 @@ def _encode_splits(splits: list[Split], encoder: RowEncoder) -> list[dict[str, P
 
 
 def _side(
-    options: TableOptions, sites: Sites, plan: dict[str, Any], group: "Group", opened: list[Table]
+    options: TableOptions,
+    sites: Sites,
+    plan: dict[str, Any],
+    context: "DataContext",
+    opened: list[Table],
 ) -> tuple[list[Feature], list[str], np.ndarray | None]:
     """Every rank learns the columns, which are saved with its models. Rank 0 keeps the values."""
     if options.side is None and not options.side_columns:
         return [], [], None
+    group = context.group
     parts = group.gather(
         {site.name: side_of_site(site, plan["side"], options) for site in sites.here}
     )
@@ -220,7 +227,7 @@ def _side(
         return [Feature(**feature) for feature in group.broadcast(None)], [], None
     by_site = {name: side.values for part in parts for name, side in part.items()}
     if options.side is not None:
-        opened.append(read_side(options, sites, Locale(**plan["habits"])))
+        opened.append(read_side(options, context.tables, sites, Locale(**plan["habits"])))
         from_table = side_from_table(opened[-1], options, sites, plan["side"])
         by_site = {name: from_table[name] | by_site[name] for name in sites.names}
     features, names, values = as_matrix({name: by_site[name] for name in sites.names})

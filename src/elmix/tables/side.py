@@ -9,6 +9,7 @@ from elmix.core.text import WARNING, in_order, listing, quoted
 from elmix.data.messages import SideValues
 from elmix.errors import InputError
 from elmix.tables.features import Feature
+from elmix.tables.read.in_memory import GivenTables
 from elmix.tables.read.locale import Locale
 from elmix.tables.read.names import fold
 from elmix.tables.read.reader import read_table
@@ -60,12 +61,12 @@ def side_of_site(site: SiteRows, names: list[str], options: TableOptions) -> Sid
     return SideValues(values)
 
 
-def read_side(options: TableOptions, sites: Sites, locale: Locale) -> Table:
+def read_side(options: TableOptions, given: GivenTables, sites: Sites, locale: Locale) -> Table:
     assert options.side is not None
     expected = [sites.column or DEFAULT_SITE_COLUMN, *options.side_columns]
     # data.columns names the columns of the sites' files, not of this one.
     reading = options.model_copy(update={"columns": []})
-    table = read_table(options.side, reading, expected, "data.side")
+    table = read_table(given.frames.get("data.side", options.side), reading, expected, "data.side")
     table.locale = locale
     return table
 

@@ -1,6 +1,7 @@
 """Opens this rank's files, and says which rows belong to which site."""
 
 from collections import Counter
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -15,7 +16,7 @@ from elmix.errors import InputError, did_you_mean
 from elmix.federation.agree import agree
 from elmix.tables.files import assign_files, list_files, name_sites, refuse_site_count
 from elmix.tables.read.formats import READABLE
-from elmix.tables.read.in_memory import given
+from elmix.tables.read.in_memory import Source
 from elmix.tables.read.layout import NoRows
 from elmix.tables.read.names import SiteFinder, fold
 from elmix.tables.read.reader import read_table
@@ -65,12 +66,12 @@ class Sites:
 
 def open_sites(options: TableOptions, context: "DataContext", notes: list[str]) -> Sites:
     group, path = context.group, Path(options.path).expanduser()
-    if isinstance(by_name := given(path), dict):
+    if by_name := context.tables.by_site:
         refuse_site_count(len(by_name), "data.path")
         names = {name: name for name in by_name}
         return _from_files(by_name, names, [in_order(by_name)], options, context)
-    if by_name is not None:
-        return _from_one_table(path, options, context)
+    if frame := context.tables.frames.get("data.path"):
+        return _from_one_table(frame, options, context)
     files: dict[str, Path] = {}
     own = {}
     if context.is_host:
@@ -88,7 +89,7 @@ def open_sites(options: TableOptions, context: "DataContext", notes: list[str]) 
 
 
 def _from_files(
-    files: dict[str, Path],
+    files: Mapping[str, Source],
     names: dict[str, str],
     by_rank: list[list[str]],
     options: TableOptions,
@@ -120,9 +121,9 @@ def site_indices(column: Column, names: list[str]) -> tuple[np.ndarray, list[str
     return indices[codes], [text for text in unknown if fold(text) not in column.table.markers]
 
 
-def _read(path: Path, options: TableOptions) -> Table:
+def _read(source: Source, options: TableOptions) -> Table:
     expected = [*options.target, *options.side_columns, *options.drop, options.site]
-    table = read_table(path, options, [name for name in expected if name], "data.path")
+    table = read_table(source, options, [name for name in expected if name], "data.path")
     if not len(table):
         raise NoRows(f"{table.label} has a header and no rows")
     return table
@@ -198,11 +199,11 @@ def _rename(found: dict[str, SiteFile], options: TableOptions) -> tuple[dict[str
     return names, None if is_feature else options.site or DEFAULT_SITE_COLUMN
 
 
-def _from_one_table(path: Path, options: TableOptions, context: "DataContext") -> Sites:
+def _from_one_table(source: Source, options: TableOptions, context: "DataContext") -> Sites:
     group, pooled = context.group, options.site is None
     here, own = {}, {}
     if context.is_host:
-        table = _read(path, options)
+        table = _read(source, options)
         if options.site is not None:
             rows_by_site = _rows_by_site(table.require(options.site, "data.site"), options)
         else:

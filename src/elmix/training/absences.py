@@ -33,7 +33,7 @@ class RoundsWithAbsences(Rounds):
 
     def _train_and_finish(self) -> Summary | None:
         members = self._members
-        members.open(self._stall, startup_limit(self.plan.config))
+        members.open(self._stall, startup_limit(self.job.config))
         self._stall = members.roster.stall
         cause = "this rank is returning" if self.session.returning else None
         while True:
@@ -65,7 +65,7 @@ class RoundsWithAbsences(Rounds):
 
     def _save(self) -> None:
         super()._save()
-        self._save_models(self.plan.run_dir / CHECKPOINTS)  # for a site that does not come back
+        self._save_models(self.job.run_dir / CHECKPOINTS)  # for a site that does not come back
 
     def _regroup(self, cause: str, leaving: Collection[int] = ()) -> None:
         members, training = self._members, self.training
@@ -83,8 +83,8 @@ class RoundsWithAbsences(Rounds):
             raise ElmixError("the run has finished without this rank")
         training.regroup()
         saved, signal_number = self.group.broadcast((self._saved, self._stop.signal_number))
-        present, least = self._sites_present(), self.plan.config.min_sites or 0
-        is_due = training.done or training.round % self.plan.config.checkpoint.every == 0
+        present, least = self._sites_present(), self.job.config.min_sites or 0
+        is_due = training.done or training.round % self.job.config.checkpoint.every == 0
         if saved != training.round and (is_due or signal_number or present < least):
             self._save()
         if signal_number:
@@ -94,7 +94,7 @@ class RoundsWithAbsences(Rounds):
             self._end_all(
                 ElmixError(
                     f"stopped and saved after round {training.round}, because the loss of {absent}"
-                    f" leaves fewer sites than min_sites={least}; {self.plan.how_to_resume}"
+                    f" leaves fewer sites than min_sites={least}; {self.job.how_to_resume}"
                 )
             )
 
@@ -125,7 +125,7 @@ class RoundsWithAbsences(Rounds):
 
     def _provide_for_absent_sites(self, summary: Summary) -> Summary:
         """Give each the model of its last checkpoint, if this folder has it, and say so."""
-        federation, run_dir = self.training.federation, self.plan.run_dir
+        federation, run_dir = self.training.federation, self.job.run_dir
         stems, hosted = file_stems(federation.names), self.session.watchdog.sites
         warnings = []
         for name in (name for rank in sorted(self.group.absent) for name in hosted[rank]):

@@ -1,123 +1,69 @@
-"""One run from start to finish: the folder, resuming or rejoining, the rounds and the results."""
+"""What one job is to do and where, and what its folder says about that. No torch is needed."""
 
-import logging
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
+from typing import Any
 
-from elmix.core.serialization import Tree
-from elmix.core.threads import threads_for
-from elmix.distributed.session import Session, startup_limit
-from elmix.distributed.signals import StopRequest
+from elmix.config.schema import DEFAULT_AGENTS, Config
+from elmix.config.section import Section
 from elmix.errors import InputError
-from elmix.runs.checkpoints import Checkpoints
-from elmix.runs.folder import Status, remove_partial_files, try_lock, write_settings
-from elmix.runs.lock import lock_folder
-from elmix.runs.start import Start, remove_starts
-from elmix.training.absences import RoundsWithAbsences
-from elmix.training.loop import Training
-from elmix.training.plan import Plan
-from elmix.training.rounds import Rounds
-from elmix.training.startup import agree, restore, restore_own
-
-log = logging.getLogger(__name__)
+from elmix.runs.folder import Status, read_settings, signs_of_a_run
+from elmix.runs.settings import differences, lasting_settings
 
 
-@threads_for(sites=0)
-def run_job(plan: Plan, session: Session, stop: StopRequest) -> float | None:
-    """Collective. Returns the held-out loss on rank 0."""
-    group, token = session.group, session.launch.token
-    session.watchdog.limit, session.watchdog.sites = startup_limit(plan.config), {}
-    # The others are long past their start-up, so a rank that returns replays its own.
-    start = Start.read(plan.run_dir, group, session.attempt) if session.returning else None
-    received: list[Tree] = []
-    with ExitStack() as start_up:
-        if start:
-            start_up.enter_context(group.replaying(start.received))
-        elif plan.config.min_sites is not None and not group.is_principal:
-            received = start_up.enter_context(group.recording())
-        plan = agree(plan, session)
-        plan.check_folder(token)
-        finished = plan.finished_earlier(token)
-        if group.broadcast(finished is not None):
-            log.info("%s has already finished", plan.run_dir)
-            return finished.heldout_loss if finished else None
-        training = _set_up(plan, session)
-        identity = training.identity()
+class Job(Section):
+    config: Config  # with its run_dir set
+    how_to_resume: str  # a sentence that ends in the command
+    in_sweep: bool = False  # then `resume` also starts a job that never began
 
-    folder = (
-        _reenter_folder(plan, training, identity, start)
-        if start
-        else _enter_folder(plan, session, training, identity, received)
+    @property
+    def run_dir(self) -> Path:
+        assert self.config.run_dir is not None
+        return Path(self.config.run_dir)
+
+    def with_settings(self, **settings: Any) -> "Job":
+        return self.model_copy(update={"config": self.config.model_copy(update=settings)})
+
+    def with_agents(self, agents: int | None) -> "Job":
+        return self.with_settings(agents=agents or DEFAULT_AGENTS)
+
+    def saved_config(self) -> Config | None:
+        settings = read_settings(self.run_dir)
+        return None if settings is None else Config.parse(settings)
+
+    def check_folder(self, launch: str) -> None:
+        """Refuse to overwrite another run, or to continue one with other settings."""
+        if not (found := signs_of_a_run(self.run_dir)):
+            return
+        status = Status.read(self.run_dir)
+        if not self.config.resume and (status is None or status.launch != launch):
+            raise InputError(
+                f"run_dir: {self.run_dir} already holds a run (it has {found[0]}); add resume=true"
+                " to continue it, or choose another folder"
+            )
+        if (saved := self.saved_config()) is None:
+            return
+        now = self.with_agents(self.config.agents or saved.agents).config
+        changes = differences(lasting_settings(saved), lasting_settings(now))
+        if status and status.finished and now.rounds > saved.rounds:  # a further stage of training
+            changes = [change for change in changes if change[0] != "agent.lr"]
+        if changes:
+            listed = "; ".join(f"{key} was {old} and is now {new}" for key, old, new in changes)
+            raise InputError(
+                f"cannot resume {self.run_dir} with other settings: {listed}. Leave them as they"
+                " were, or start a new run in another run_dir, where"
+                f" init_from={self.run_dir} goes on from this one's finished models"
+            )
+
+    def finished_earlier(self, launch: str) -> Status | None:
+        """The status of a job that a restart, or a resumed sweep, need not do again."""
+        status, saved = Status.read(self.run_dir), self.saved_config()
+        if status is None or saved is None or not status.finished:
+            return None
+        is_repeat = self.in_sweep or status.launch == launch
+        return status if is_repeat and saved.rounds == self.config.rounds else None
+
+
+def nothing_to_resume(run_dir: Path) -> InputError:
+    return InputError(
+        f"resume=true, but {run_dir} holds no run: check run_dir, or leave out resume to start one"
     )
-    threads = threads_for(training.agents.step_work, len(training.federation.names))
-    with stop.listening(), folder as checkpoints, threads:
-        may_lose_ranks = plan.config.min_sites is not None and group.size > 1
-        kind = RoundsWithAbsences if may_lose_ranks else Rounds
-        summary = kind(plan, session, training, checkpoints, identity, stop).to_the_end()
-        if summary:
-            _write_report(plan.run_dir)
-        if not may_lose_ranks:
-            group.all_gather(None)
-        loss = summary.heldout_loss if summary else None
-        if checkpoints.keeper == group.rank:
-            remove_starts(plan.run_dir)
-            Status(token, finished=True, heldout_loss=loss).write(plan.run_dir)
-    return loss
-
-
-def _set_up(plan: Plan, session: Session) -> Training:
-    training, least = Training(plan.config, session.group), plan.config.min_sites
-    names, layout = training.federation.names, training.federation.layout
-    session.watchdog.sites = dict(enumerate(layout.share_out(names)))
-    if least is not None and least > len(names):
-        raise InputError(f"min_sites: the run has only {len(names)} sites, so give at most that")
-    return training
-
-
-@contextmanager
-def _enter_folder(
-    plan: Plan, session: Session, training: Training, identity: dict[str, str], received: list[Tree]
-) -> Iterator[Checkpoints]:
-    """Collective: lock the folder, and resume what it holds."""
-    config, run_dir, group, token = plan.config, plan.run_dir, session.group, session.launch.token
-    with lock_folder(run_dir, group) as keeper:
-        plan.check_folder(token)  # another run may have come and gone while the data loaded
-        checkpoints = Checkpoints(run_dir, group, keeper, config.checkpoint.keep)
-        restore(training, checkpoints, identity, run_dir)
-        if keeper == group.rank:
-            if (saved := plan.saved_config()) and (old := saved.agent.lr) != config.agent.lr:
-                log.warning("agent.lr was %g, and is %g from here on", old, config.agent.lr)
-            remove_partial_files(run_dir)
-            Status(token).write(run_dir)
-            write_settings(run_dir, config.model_dump(mode="json") | {"resume": False})
-        checkpoints.discard_after(training.round)
-        if received:
-            start = Start(received, identity, keeper, checkpoints.attempt)
-            start.write(run_dir, group, session.attempt)
-            received.clear()  # it holds a copy of the model
-        if config.min_sites is not None:
-            group.all_gather(None)  # only now could every rank return
-        yield checkpoints
-
-
-@contextmanager
-def _reenter_folder(
-    plan: Plan, training: Training, identity: dict[str, str], start: Start
-) -> Iterator[Checkpoints]:
-    group, keep = training.group, plan.config.checkpoint.keep
-    start.received.clear()
-    # If the lock is taken, it is by a predecessor, and only one of the two will stay.
-    with try_lock(plan.run_dir) if start.keeper == group.rank else nullcontext():
-        checkpoints = Checkpoints(plan.run_dir, group, start.keeper, keep, start.attempt)
-        restore_own(training, checkpoints, start.identity, identity)
-        yield checkpoints
-
-
-def _write_report(run_dir: Path) -> None:
-    try:
-        from elmix.report.page import write_report
-
-        write_report(run_dir)
-    except Exception as error:  # the results are saved, so this is no reason to fail the run
-        log.warning("no report was written (%s); `elmix report` tries again", error)

@@ -30,6 +30,7 @@ from elmix.mixing.participation import sample_agents
 from elmix.mixing.round import Mixing
 from elmix.principals.base import CoordinateRule, Principal
 from elmix.runs.records import RoundRecord, Summary
+from elmix.tables.read.in_memory import GivenTables
 from elmix.training.faults import corrupt_labels, corrupting_updates, spoilers
 from elmix.training.folds import cross_fitted
 from elmix.training.history import History
@@ -46,7 +47,13 @@ SELECTION_ROWS = 4096  # when those evaluations choose the round
 class Training:
     """All but `models`, `restore_agents` and the getters of state are collective."""
 
-    def __init__(self, config: Config, group: Group, federation: Federation | None = None) -> None:
+    def __init__(
+        self,
+        config: Config,
+        group: Group,
+        federation: Federation | None = None,
+        tables: GivenTables | None = None,
+    ) -> None:
         """Step 0: all agents start from one θ0, and the principal works out w."""
         self.config, self.group = config, group
         self.round, self.paused = 0, False
@@ -54,7 +61,7 @@ class Training:
         self.sums = Sums(group)
         principal = _build_principal(config)
         earlier = None if config.init_from is None else EarlierRun(config.init_from, group)
-        federation = federation or _load(config, self.sums, earlier)
+        federation = federation or _load(config, self.sums, earlier, tables)
         self.agents = Agents(config, federation, self.sums, principal.mixes)
         self.federation = replace(federation, task=self.agents.task)
         self._hosted = federation.layout.hosted(group.rank)
@@ -242,8 +249,10 @@ def _build_principal(config: Config) -> Principal:
     return principal
 
 
-def _load(config: Config, sums: Sums, earlier: EarlierRun | None) -> Federation:
-    federation = load_federation(config, sums, earlier.encoding if earlier else None)
+def _load(
+    config: Config, sums: Sums, earlier: EarlierRun | None, tables: GivenTables | None
+) -> Federation:
+    federation = load_federation(config, sums, earlier.encoding if earlier else None, tables)
     if earlier:
         federation = replace(federation, task=replace(federation.task, survey=earlier.survey))
     return cross_fitted(corrupt_labels(federation, config.corrupt, bool(config.agent.loss)))

@@ -11,8 +11,8 @@ from elmix.distributed.watchdog import Limit
 from elmix.runs.checkpoints import Checkpoint, Checkpoints
 from elmix.runs.model_files import save_models
 from elmix.runs.records import Summary
+from elmix.training.job import Job
 from elmix.training.loop import Training
-from elmix.training.plan import Plan
 
 if TYPE_CHECKING:
     from elmix.report.recorder import Recorder
@@ -23,16 +23,16 @@ class Rounds:
 
     def __init__(
         self,
-        plan: Plan,
+        job: Job,
         session: Session,
         training: Training,
         checkpoints: Checkpoints,
         identity: dict[str, str],
         stop: StopRequest,
     ) -> None:
-        self.plan, self.session, self.training, self.group = plan, session, training, session.group
+        self.job, self.session, self.training, self.group = job, session, training, session.group
         self._checkpoints, self._identity, self._stop = checkpoints, identity, stop
-        self._stall = plan.config.timeout.stall
+        self._stall = job.config.timeout.stall
         self._saved = training.round
         self._files = ExitStack()
         self._recorder: Recorder | None = None
@@ -43,8 +43,8 @@ class Rounds:
             if self.group.is_principal:
                 from elmix.report.recorder import Recorder  # TensorBoard is slow to import
 
-                plan, names, round = self.plan, self.training.federation.names, self.training.round
-                recorder = Recorder(plan.run_dir, plan.config, names, round)
+                job, names, round = self.job, self.training.federation.names, self.training.round
+                recorder = Recorder(job.run_dir, job.config, names, round)
                 self._recorder = self._files.enter_context(recorder)
             summary = self._train_and_finish()
             if self._recorder and summary:
@@ -52,7 +52,7 @@ class Rounds:
         return summary
 
     def _train_and_finish(self) -> Summary | None:
-        training, config, watchdog = self.training, self.plan.config, self.session.watchdog
+        training, config, watchdog = self.training, self.job.config, self.session.watchdog
         while not training.done:
             record = training.step(pause=self._wants_pause)
             # The first round counts as start-up: it imports and allocates a great deal.
@@ -66,7 +66,7 @@ class Rounds:
         summary = training.finish()
         self.group.all_gather(None)
         watchdog.limit = startup_limit(config)  # drawing the report gives no signs of life
-        self._save_models(self.plan.run_dir)
+        self._save_models(self.job.run_dir)
         return summary
 
     def _wants_pause(self) -> bool:
@@ -77,7 +77,7 @@ class Rounds:
         raise self._stopped(max(self.group.all_gather(self._stop.signal_number)))
 
     def _stopped(self, signal_number: int) -> Stopped:
-        message = f"stopped and saved after round {self.training.round}; {self.plan.how_to_resume}"
+        message = f"stopped and saved after round {self.training.round}; {self.job.how_to_resume}"
         return Stopped(message, signal_number)
 
     def _close_files(self) -> None:
@@ -97,4 +97,4 @@ class Rounds:
     def _save_models(self, folder: Path) -> None:
         training, collect = self.training, self.training.mixing.participant.sends_whole_models
         models = training.models()
-        save_models(folder, self.plan.config, training.federation, models, self.group, collect)
+        save_models(folder, self.job.config, training.federation, models, self.group, collect)

@@ -9,29 +9,29 @@ from elmix.distributed.session import Session
 from elmix.errors import InputError
 from elmix.runs.checkpoints import Checkpoints
 from elmix.runs.settings import differences, shared_settings
+from elmix.training.job import Job, nothing_to_resume
 from elmix.training.loop import Training
-from elmix.training.plan import Plan, nothing_to_resume
 
 log = logging.getLogger(__name__)
 
 
-def agree(plan: Plan, session: Session) -> Plan:
-    """The plan with what the ranks decide together, once they are known to want the same run."""
+def agree(job: Job, session: Session) -> Job:
+    """The job with what the ranks decide together, once they are known to want the same run."""
     group, placement = session.group, session.placement
-    saved = plan.saved_config()
-    resumes = any(group.all_gather(plan.config.resume))
+    saved = job.saved_config()
+    resumes = any(group.all_gather(job.config.resume))
     saved_agents = group.all_gather(saved.agents if saved else None)
-    if resumes and not plan.in_sweep and not any(saved_agents):
-        raise nothing_to_resume(plan.run_dir)
-    usual = group.size - plan.config.dedicated_principal if placement else None
-    agents = plan.config.agents or next(filter(None, saved_agents), usual)
-    plan = plan.with_settings(resume=resumes).with_agents(agents)
+    if resumes and not job.in_sweep and not any(saved_agents):
+        raise nothing_to_resume(job.run_dir)
+    usual = group.size - job.config.dedicated_principal if placement else None
+    agents = job.config.agents or next(filter(None, saved_agents), usual)
+    job = job.with_settings(resume=resumes).with_agents(agents)
     if placement is not None:
         # So that `elmix train run_dir=... resume=true` starts as many ranks again.
         ranks = group.size if placement.one_machine else 1
-        plan = plan.with_settings(launch=plan.config.launch.model_copy(update={"nproc": ranks}))
-    require_same_settings(shared_settings(plan.config), group)
-    return plan
+        job = job.with_settings(launch=job.config.launch.model_copy(update={"nproc": ranks}))
+    require_same_settings(shared_settings(job.config), group)
+    return job
 
 
 def require_same_settings(settings: dict[str, str], group: Group) -> None:

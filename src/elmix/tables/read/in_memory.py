@@ -1,14 +1,26 @@
-"""Tables that `elmix.fit` holds in memory. The settings name them as if they were files."""
+"""Tables that a caller holds in memory, and gives in place of files."""
 
 from collections.abc import Mapping
-from contextvars import ContextVar
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
 
-import pandas as pd
-
-# By stand-in path: a table, or for `data.path` each site's own path or stand-in, by name.
-GIVEN: ContextVar[Mapping[Path, pd.DataFrame | dict[str, Path]]] = ContextVar("given")
+if TYPE_CHECKING:
+    import pandas as pd
 
 
-def given(path: Path) -> pd.DataFrame | dict[str, Path] | None:
-    return GIVEN.get({}).get(path)
+@dataclass(frozen=True)
+class Frame:
+    label: str  # what messages and the saved settings call it
+    rows: "pd.DataFrame"
+
+
+Source: TypeAlias = Frame | Path | str
+
+
+@dataclass(frozen=True)
+class GivenTables:
+    """Each is read in place of the path that the settings have for it."""
+
+    frames: Mapping[str, Frame] = field(default_factory=dict)  # by key, such as "data.side"
+    by_site: Mapping[str, Source] = field(default_factory=dict)  # for a folder at data.path

@@ -10,24 +10,25 @@ from elmix.errors import InputError, did_you_mean
 from elmix.tables.read.delimited import fill_from_text
 from elmix.tables.read.formats import ZIP, is_stata, unpack
 from elmix.tables.read.frames import fill_from_frame, fill_from_parquet, read_stata
-from elmix.tables.read.in_memory import given
+from elmix.tables.read.in_memory import Frame, Source
 from elmix.tables.read.table import Table
 from elmix.tables.read.workbook import fill_from_workbook
 
 
 def read_table(
-    path: str | Path,
+    source: Source,
     options: ReadOptions,
     expected: Sequence[str],
     setting: str,
     optional: Sequence[str] = (),
 ) -> Table:
     """`expected` names help to find the header. `setting` is what named the path."""
-    path = Path(path).expanduser()
-    table = Table(str(path), options, optional)
-    if isinstance(frame := given(path), pd.DataFrame):
-        fill_from_frame(table, frame)
+    if isinstance(source, Frame):
+        table = Table(source.label, options, optional)
+        fill_from_frame(table, source.rows)
         return table
+    path = Path(source).expanduser()
+    table = Table(str(path), options, optional)
     try:
         data = unpack(_read_bytes(path, setting), table.label)
         if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or path.suffix == ".parquet"):
