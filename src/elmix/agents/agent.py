@@ -86,7 +86,7 @@ class Agent:
         if len(batches) == 1:
             return [partial(self._weighted_loss, batches[0], 1.0)]
         task = self.objective.adapter.task
-        counts = [int(task.weights(task.targets(batch.y)).sum()) for batch in batches]
+        counts = [int(task.label_counts(task.targets(batch.y)).sum()) for batch in batches]
         shares = [(b, n / sum(counts)) for b, n in zip(batches, counts, strict=True) if n]
         return [partial(self._weighted_loss, *share) for share in shares or [(batches[0], 1.0)]]
 

@@ -80,7 +80,7 @@ def _average_checkpoints(
     losses = evaluator.heldout_losses(JUDGED_ROWS)
     if group.is_principal:
         rows = evaluator.heldout_rows.clip(max=JUDGED_ROWS)
-        in_nats = mixing.validation.task.kind == "classification" and not agents.custom_loss
+        in_nats = mixing.validation.task.family.loss_in_nats and not agents.custom_loss
         votes = np.ones(layout.agents) if trust is None else trust.numpy()
         weights = CheckpointWeights(losses, rows, votes, in_nats)
     hosted = layout.hosted(group.rank)

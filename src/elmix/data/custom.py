@@ -16,8 +16,8 @@ from elmix.core.seeds import derive_seed
 from elmix.core.text import WARNING, listing
 from elmix.data.datasets import (
     READ_AT_ONCE,
+    Collation,
     DatasetRows,
-    Reading,
     as_rows,
     is_batch,
     is_columns,
@@ -41,6 +41,9 @@ from elmix.data.padding import PaddingCollate
 from elmix.data.shares import split_indices
 from elmix.distributed.layout import Layout
 from elmix.errors import InputError, at_site, did_you_mean
+from elmix.families.classes import Classes
+from elmix.families.numbers import Numbers
+from elmix.families.registry import FAMILIES
 from elmix.tasks.rows import Rows, TensorRows, input_tensors, spread_sample
 from elmix.tasks.task import Task
 
@@ -60,10 +63,10 @@ def custom(spec: Spec, context: DataContext) -> Federation:
     if isinstance(made, Federation):
         return _checked(made, context)
     parts = _parts(made, context.is_host)
-    reading = _reading(parts.get("collate"), options)
+    collation = _collation(parts.get("collate"), options)
     train: dict[str, Any] = {}
     if context.is_host:
-        train = _by_site(parts["train"]) or _deal(parts["train"], context, reading)
+        train = _by_site(parts["train"]) or _deal(parts["train"], context, collation)
     views = group.all_gather(SiteNames(list(train), "heldout" in parts))
     listed = views[-1].names
     if any(views[rank].names != listed for rank in context.hosts):
@@ -77,7 +80,7 @@ def custom(spec: Spec, context: DataContext) -> Federation:
     sites = []
     for name in context.layout(len(listed)).share_out(listed)[group.rank]:
         with at_site(name):
-            if site := _open_site(name, train, parts.get("test"), shares, context.seed, reading):
+            if site := _open_site(name, train, parts.get("test"), shares, context.seed, collation):
                 if context.folds:
                     require_plain(site.train)
                 sites.append(site)
@@ -104,7 +107,7 @@ def custom(spec: Spec, context: DataContext) -> Federation:
         heldout = send_heldout([(i, s.heldout) for i, s in hosted if s.heldout], total, context)
         sites = [replace(site, heldout=None) for site in sites]
     if group.is_principal and "heldout" in parts:
-        heldout = _heldout(parts["heldout"], listed, names, reading)
+        heldout = _heldout(parts["heldout"], listed, names, collation)
     if group.is_principal and "side" in parts:
         side = _side(_called(parts["side"]), listed, names)
     task = _task(sites, options, context)
@@ -142,13 +145,13 @@ def _parts(made: Any, needs_train: bool) -> dict[str, Any]:
     return {key: part for key, part in made.items() if part is not None}
 
 
-def _reading(collate: Any, options: CustomDataOptions) -> Reading:
+def _collation(collate: Any, options: CustomDataOptions) -> Collation:
     if options.collate is not None:
         collate = build_function("data.collate", checked("data.collate", options.collate))
     if not (collate is None or callable(collate)):
         raise InputError(f'data: "collate" must be a function, not a {type(collate).__name__}')
-    collate = collate or PaddingCollate(options.pad_value, options.task == "regression")
-    return Reading(collate, options.pad_value, options.stream_rows)
+    collate = collate or PaddingCollate(options.pad_value, options.task == Numbers.kind)
+    return Collation(collate, options.pad_value, options.stream_rows)
 
 
 def _called(part: Any) -> Any:
@@ -166,11 +169,11 @@ def _by_site(part: Any) -> dict[str, Any] | None:
     return None
 
 
-def _deal(data: Any, context: DataContext, reading: Reading) -> dict[str, Rows]:
-    rows = as_rows(_called(data), "data", reading)
+def _deal(data: Any, context: DataContext, collation: Collation) -> dict[str, Rows]:
+    rows = as_rows(_called(data), "data", collation)
     if isinstance(rows, DatasetRows) and rows.stream:
         raise InputError(
-            f"data: one stream of more than {reading.stream_rows} rows cannot be dealt among the"
+            f"data: one stream of more than {collation.stream_rows} rows cannot be dealt among the"
             " sites. Return one for each site, or raise data.stream_rows to hold it in memory"
         )
     if len(rows) < context.agents:
@@ -180,17 +183,17 @@ def _deal(data: Any, context: DataContext, reading: Reading) -> dict[str, Rows]:
     return {str(site): subset(rows, hand) for site, hand in enumerate(hands)}
 
 
-def _open(data: Any, what: str, reading: Reading) -> Rows:
+def _open(data: Any, what: str, collation: Collation) -> Rows:
     is_open = isinstance(data, TensorRows | DatasetRows)
-    return data if is_open else as_rows(_called(data), what, reading)
+    return data if is_open else as_rows(_called(data), what, collation)
 
 
 def _open_site(
-    name: str, train: dict[str, Any], test: Any, shares: Shares, seed: int, reading: Reading
+    name: str, train: dict[str, Any], test: Any, shares: Shares, seed: int, collation: Collation
 ) -> Site | None:
     """None for a site with no rows."""
     seed_everything(derive_seed(seed, "data", name), torch.device("cpu"))
-    rows = _open(train[name], "data", reading)
+    rows = _open(train[name], "data", collation)
     if not len(rows):
         return None
     indices = split_indices(len(rows), shares, derive_seed(seed, "split", name))
@@ -198,13 +201,13 @@ def _open_site(
     if (by_site := _by_site(test)) is not None:
         _check_sites(by_site, list(train), "test")
         test = by_site.get(name)
-    tested = tested if test is None else whole(_open(test, "data: test", reading))
-    heldout = read_all(held, reading.pad_value) if len(held) else None
+    tested = tested if test is None else whole(_open(test, "data: test", collation))
+    heldout = read_all(held, collation.pad_value) if len(held) else None
     return Site(name, training_rows(kept), tested, heldout)
 
 
 def _heldout(
-    part: Any, listed: list[str], names: list[str], reading: Reading
+    part: Any, listed: list[str], names: list[str], collation: Collation
 ) -> HeldoutRows | None:
     """Rows of a site that is `listed` but left out count for every site."""
     part = _called(part)
@@ -212,8 +215,8 @@ def _heldout(
     _check_sites(by_site or {}, listed, "heldout")
     index = {name: position for position, name in enumerate(names)}
     pairs = [(index.get(n, -1), data) for n, data in by_site.items()] if by_site else [(-1, part)]
-    opened = [(site, whole(_open(data, "data: heldout", reading))) for site, data in pairs]
-    return own_heldout([(site, rows) for site, rows in opened if len(rows)], reading.pad_value)
+    opened = [(site, whole(_open(data, "data: heldout", collation))) for site, data in pairs]
+    return own_heldout([(site, rows) for site, rows in opened if len(rows)], collation.pad_value)
 
 
 def _side(part: Any, listed: list[str], names: list[str]) -> Side:
@@ -244,9 +247,9 @@ def _task(sites: list[Site], options: CustomDataOptions, context: DataContext) -
 def _shape(sites: list[Site], options: CustomDataOptions, context: DataContext) -> RowShape:
     with at_site(sites[0].name):
         first = spread_sample(sites[0].train, 1)
-    kind = options.task or ("regression" if first.y.is_floating_point() else "classification")
+    kind = options.task or (Numbers if first.y.is_floating_point() else Classes).kind
     outputs = prod(first.y.shape[1:])
-    if kind == "classification":
+    if FAMILIES[kind].categorical:
         outputs = options.classes or max(_classes(site, context.ignore_index) for site in sites)
     return RowShape(kind, tuple(input_tensors(first.x)[0].shape[1:]), outputs)
 

@@ -47,8 +47,8 @@ Collate = Callable[[list[Any]], Any]
 
 
 @dataclass(frozen=True)
-class Reading:
-    """The run's settings for data that has none of its own."""
+class Collation:
+    """How items become rows, for data that has no settings of its own."""
 
     collate: Collate = field(default_factory=PaddingCollate)
     pad_value: float = 0
@@ -98,10 +98,10 @@ class DatasetRows:
         return TensorRows(rows.x, self.relabel(rows.y)) if self.relabel else rows
 
 
-def as_rows(data: Any, what: str, reading: Reading | None = None) -> Rows:
+def as_rows(data: Any, what: str, collation: Collation | None = None) -> Rows:
     """Rows from a Dataset, a DataLoader, or one batch of arrays that holds them all."""
-    reading = reading or Reading()
-    if type(data) is TensorDataset and isinstance(reading.collate, PaddingCollate):
+    collation = collation or Collation()
+    if type(data) is TensorDataset and isinstance(collation.collate, PaddingCollate):
         data = data.tensors
     if is_columns(data):
         if len({length_of(column) for column in data.values()}) > 1:
@@ -110,39 +110,44 @@ def as_rows(data: Any, what: str, reading: Reading | None = None) -> Rows:
     elif is_batch(data):
         return split_batch(data, what)
     if isinstance(data, DataLoader):
-        return _from_loader(data, what, reading)
+        return _from_loader(data, what, collation)
     if isinstance(data, IterableDataset):
-        return _from_stream(Stream(lambda _: iter(data), length_of(data)), what, reading)
+        return _from_stream(Stream(lambda _: iter(data), length_of(data)), what, collation)
     if not (hasattr(data, "__len__") and hasattr(data, "__getitem__")):
         raise InputError(
             f"{what}: expected a Dataset, an IterableDataset, a DataLoader or a pair of tensors,"
             f" not a {type(data).__name__}"
         )
-    return DatasetRows(data, torch.arange(len(data)), what, reading.collate)
+    return DatasetRows(data, torch.arange(len(data)), what, collation.collate)
 
 
-def _from_loader(loader: DataLoader, what: str, reading: Reading) -> DatasetRows:
+def _from_loader(loader: DataLoader, what: str, collation: Collation) -> DatasetRows:
     if loader.batch_sampler is None:  # its Dataset gives whole batches
         stream = Stream(partial(_unbatched, loader, what), None)
         return _from_stream(
-            stream, what, replace(reading, collate=PaddingCollate(reading.pad_value))
+            stream, what, replace(collation, collate=PaddingCollate(collation.pad_value))
         )
     if loader.collate_fn is not default_collate:
-        reading = replace(reading, collate=loader.collate_fn)
+        collation = replace(collation, collate=loader.collate_fn)
     if isinstance(loader.dataset, IterableDataset):
         stream = Stream(partial(stream_items, loader), length_of(loader.dataset))
-        return replace(_from_stream(stream, what, reading), batch_size=loader.batch_size)
+        return replace(_from_stream(stream, what, collation), batch_size=loader.batch_size)
     indices = rows_in_use(loader, what)
-    return DatasetRows(loader.dataset, indices, what, reading.collate, loader.batch_size, loader)
+    return DatasetRows(loader.dataset, indices, what, collation.collate, loader.batch_size, loader)
 
 
-def _from_stream(stream: Stream, what: str, reading: Reading) -> DatasetRows:
+def _from_stream(stream: Stream, what: str, collation: Collation) -> DatasetRows:
     """A short stream becomes a Dataset in memory."""
-    first = first_items(stream, reading.stream_rows + 1, seed=0)
-    rest = stream if len(first) > reading.stream_rows else None
-    first = first[: reading.stream_rows]
+    first = first_items(stream, collation.stream_rows + 1, seed=0)
+    rest = stream if len(first) > collation.stream_rows else None
+    first = first[: collation.stream_rows]
     return DatasetRows(
-        first, torch.arange(len(first)), what, reading.collate, stream=rest, was_stream=rest is None
+        first,
+        torch.arange(len(first)),
+        what,
+        collation.collate,
+        stream=rest,
+        was_stream=rest is None,
     )
 
 

@@ -16,7 +16,7 @@ def with_folds(federation: Federation, context: DataContext) -> Federation:
             return site
         rows, classes = site.train, None
         # A Dataset is not read through for its classes.
-        is_classes = federation.task.kind == "classification"
+        is_classes = federation.task.family.categorical
         if is_classes and isinstance(rows, TensorRows) and rows.y.ndim == 1:
             classes = rows.y.long().numpy()
         seed = derive_seed(context.seed, "folds", site.name)

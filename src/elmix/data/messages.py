@@ -3,7 +3,7 @@
 Only `SplitOffRows` and `RowsToTest` grow with the rows, and `heldout_at=sites` sends neither.
 """
 
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -125,7 +125,7 @@ class SiteNames:
 class RowShape:
     """The form of a rank's rows, from a custom source."""
 
-    kind: Literal["regression", "classification"]  # as the targets' type suggests
+    kind: str  # as the targets' type suggests
     input_shape: tuple[int, ...]  # of one row
     outputs: int  # targets, or the highest class plus one
 

@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.utils.data import default_collate, get_worker_info
 
 from elmix.errors import InputError
+from elmix.families.base import IGNORED
 from elmix.tasks.rows import TensorRows, input_tensors, map_inputs
-from elmix.tasks.task import IGNORED
 
 log = logging.getLogger(__name__)
 

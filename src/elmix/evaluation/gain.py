@@ -51,7 +51,7 @@ def row_errors(agent: Agent, model: torch.nn.Module) -> tuple[Tensor, Tensor]:
         batch = rows.take(indices)
         output = task.outputs_of(model, model_inputs(batch, task)).cpu()
         errors.append(task.errors(adapter.predictions(output), targets := task.targets(batch.y)))
-        weights.append(task.weights(targets).double())
+        weights.append(task.label_counts(targets).double())
     return torch.cat(errors), torch.cat(weights) / torch.cat(weights).sum()
 
 

@@ -14,6 +14,6 @@ def find_head(flat: FlatModels, task: Task) -> list[str]:
     layer = names[-1].rpartition(".")[0]
     head = [name for name in names if name.rpartition(".")[0] == layer]
     # Two classes may share one logit.
-    outputs = {1, 2} if (task.kind, task.outputs) == ("classification", 2) else {task.outputs}
+    outputs = {1, 2} if task.family.categorical and task.outputs == 2 else {task.outputs}
     fits = all(shapes[name] and shapes[name][0] in outputs for name in head)
     return head if fits and len(head) < len(names) else []

@@ -3,7 +3,7 @@
 A tensor's first axis runs over the sending rank's agents, unless its comment says otherwise.
 """
 
-from typing import Any, Literal
+from typing import Any
 
 from torch import Tensor
 
@@ -15,7 +15,7 @@ class HeldoutOutline:
     """From each rank to every rank, once."""
 
     rows: list[int]  # held-out rows that stay at each site
-    kind: Literal["regression", "classification"]
+    kind: str
     outputs: int  # of the model
     problem: str | None  # why those rows cannot be used
 

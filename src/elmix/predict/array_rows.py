@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from elmix.errors import InputError
-from elmix.tasks.decoding import class_table, label_table, number_table
 from elmix.tasks.rows import Inputs
 from elmix.tasks.task import Task
 
@@ -58,11 +57,4 @@ def _not_arrays(task: Task, problem: str) -> InputError:
 
 
 def decode_arrays(outputs: Tensor, task: Task) -> pd.DataFrame:
-    if task.kind == "regression":
-        return number_table(outputs.double().numpy(), range(outputs.shape[1]))
-    if outputs.ndim == 3 and task.reading.form == "binary":
-        return label_table(outputs.double().softmax(1)[:, 1].numpy())
-    if outputs.ndim > 2:
-        classes = outputs.argmax(1).flatten(1)
-        return number_table(classes.numpy(), range(classes.shape[1]))
-    return class_table(outputs.double().softmax(1).numpy(), range(outputs.shape[1]))
+    return pd.DataFrame(task.family.decode(outputs))

@@ -3,10 +3,12 @@
 from statistics import fmean, median
 
 from elmix.core.text import counted, listing
+from elmix.families.registry import metric_name
+from elmix.report.measure import wording
 from elmix.report.numbers import column
 from elmix.report.outcome import Outcome
 from elmix.runs.records import Summary
-from elmix.runs.scores import DISTRUSTED_BELOW, STOP_REASONS, metric_name
+from elmix.runs.scores import DISTRUSTED_BELOW, STOP_REASONS
 
 _MOST_NAMED = 12
 _OWN_WEIGHT_ALONE = 0.9
@@ -26,7 +28,7 @@ def findings(outcome: Outcome) -> list[str]:
 
 def verdict_note(summary: Summary) -> str:
     """The verdict and `summary.json` use the metric itself, where the tables show its measure."""
-    if summary.test is None or summary.metric not in ("mse", "error_rate"):
+    if summary.test is None or not wording(summary):
         return ""
     test, alone = column([summary.test, summary.alone])
     mean = f"{metric_name(summary.metric)}, which is {test} on average over the sites"

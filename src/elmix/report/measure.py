@@ -2,12 +2,18 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from math import sqrt
 from statistics import fmean
 
+from elmix.families.base import Wording
+from elmix.families.registry import family_with, metric_name
 from elmix.report.numbers import column, percentages
 from elmix.runs.records import Summary
-from elmix.runs.scores import metric_name
+
+
+def wording(summary: Summary) -> Wording | None:
+    """None if the run was scored by `agent.metric`, and not by its family's own error."""
+    family = family_with(summary.metric)
+    return family.wording if family else None
 
 
 @dataclass(frozen=True)
@@ -19,10 +25,9 @@ class Measure:
 
     @classmethod
     def of(cls, summary: Summary) -> "Measure":
-        if summary.metric == "mse":
-            return cls("RMSE", False, sqrt)
-        if summary.metric == "error_rate":
-            return cls("accuracy", True, lambda error: 1 - error, percentages)
+        if words := wording(summary):
+            write = percentages if words.is_share else column
+            return cls(words.measure, words.higher_is_better, words.convert, write)
         return cls(metric_name(summary.metric), summary.higher_is_better)
 
     def __call__(self, value: float | None) -> float | None:

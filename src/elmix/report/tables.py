@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from elmix.core.text import counted, labels, listing
-from elmix.report.measure import Measure
+from elmix.report.measure import Measure, wording
 from elmix.report.numbers import column, counts, percentages, unit_scores
 from elmix.runs.records import Classification, ColumnImportance, Scores, Summary
 
@@ -31,8 +31,9 @@ def baselines(summary: Summary) -> list[str]:
 
 
 def baselines_note(summary: Summary) -> str:
-    name = Measure.of(summary).name
-    guess = "mean" if summary.metric == "mse" else "commonest class"
+    if not (words := wording(summary)):  # a run with a metric of its own has no baselines
+        return ""
+    name, guess = words.measure, words.naive_guess
     meanings = {
         "alone": f'"alone" is the {name} had the site trained by itself',
         "naive": f'"naive" is the {name} of always guessing the site\'s {guess}',

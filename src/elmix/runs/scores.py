@@ -2,10 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 
-from elmix.core.text import printable
-
 DISTRUSTED_BELOW = 0.5
-METRIC_NAMES = {"mse": "mean squared error", "error_rate": "error rate", "auc": "AUC"}
 STOP_REASONS = {
     "rounds": "the limit on rounds was reached",
     "settled": "the models had settled",
@@ -16,10 +13,6 @@ STOP_REASONS = {
 def mean_of(values: Iterable[float | None]) -> float | None:
     known = [value for value in values if value is not None]
     return sum(known) / len(known) if known else None
-
-
-def metric_name(metric: str) -> str:
-    return METRIC_NAMES.get(metric) or printable(metric)
 
 
 def worst_first(

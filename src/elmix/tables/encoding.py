@@ -18,7 +18,6 @@ from elmix.tables.read.locale import Locale
 from elmix.tables.read.names import SiteFinder, fold
 from elmix.tables.read.reader import read_table, table_from_frame
 from elmix.tables.read.table import Column, Table, no_such_column
-from elmix.tasks.decoding import class_table, number_table
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -146,12 +145,12 @@ class RowEncoder:
         return torch.from_numpy(np.hstack(parts))
 
     def decode(self, outputs: "Tensor") -> pd.DataFrame:
-        outputs = outputs.detach().cpu().double()
+        from elmix.families.registry import FAMILIES  # torch is slow to import
+
         target = self.target
-        if not target.classes:
-            values = outputs.numpy().reshape(-1, len(target.names)) * target.scales + target.centres
-            return number_table(values, target.names)
-        return class_table(outputs.softmax(1).numpy(), _as_written(target.classes))
+        family = FAMILIES[target.kind](scale=target.scales)
+        names = _as_written(target.classes) if target.classes else target.names
+        return pd.DataFrame(family.decode(outputs.detach().cpu(), names, target.centres))
 
     def inputs(self, table: Table, rows: np.ndarray, setting: str) -> np.ndarray:
         inputs = np.empty((len(rows), self.width), np.float32)

@@ -71,6 +71,10 @@ class Target:
     match_case: bool = False
     missing_codes: dict[str, list[float]] = field(default_factory=dict)  # by name
 
+    @property
+    def kind(self) -> str:
+        return "classification" if self.classes else "regression"
+
     def encode(self, table: Table, rows: np.ndarray) -> np.ndarray:
         columns = [table.require(name, "data.target") for name in self.names]
         if self.classes:

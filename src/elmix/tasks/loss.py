@@ -91,7 +91,7 @@ class Objective:
             if not self._users:
                 values[:, 0] = task.losses(predictions, targets)
             values[:, 1] = task.errors(predictions, targets)
-            values *= task.weights(targets)[:, None]
+            values *= task.label_counts(targets)[:, None]
         return torch.segment_reduce(values, "sum", lengths=torch.tensor(counts, device=y.device))
 
 
@@ -103,7 +103,7 @@ class LabelledMean:
 
     def __call__(self, output: Any, y: Tensor) -> Tensor:
         task, targets = self.adapter.task, self.adapter.targets(y)
-        weights = task.weights(targets)
+        weights = task.label_counts(targets)
         predictions = self.adapter.predictions(main_output(output, task.reading.item))
         losses = task.losses(predictions, targets)
         return (losses * weights).sum() / weights.sum().clamp(min=1)

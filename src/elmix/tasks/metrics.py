@@ -8,11 +8,11 @@ from statistics import fmean
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from elmix.config.components import Spec, build_function
 from elmix.errors import InputError
+from elmix.families.registry import family_with
 from elmix.tasks.outputs import OutputAdapter, model_inputs
 from elmix.tasks.rows import Rows, TensorRows
 from elmix.tasks.task import Task
@@ -34,8 +34,8 @@ class Metric:
         if isinstance(spec, str):
             return cls(AUC, None)
         name = spec["_target_"].replace(":", ".").rpartition(".")[2]
-        # Reports take these two names for the task's own error.
-        name = f"own {name}" if name in ("mse", "error_rate") else name
+        # Reports take such a name for the task's own error.
+        name = f"own {name}" if family_with(name) else name
         return cls(name, build_function("agent.metric", spec))
 
     def of(self, model: nn.Module, adapter: OutputAdapter, rows: Rows, indices: Tensor) -> float:
@@ -48,7 +48,7 @@ class Metric:
                 return nan
             if (score := self._score(task, output, batch.y)) == score:
                 scores.append(score)
-                weights.append(task.weights(task.targets(batch.y)).sum().item())
+                weights.append(task.label_counts(task.targets(batch.y)).sum().item())
         return fmean(scores, weights) if any(weights) else nan
 
     def rises_with_quality(self, adapter: OutputAdapter, rows: TensorRows) -> bool | None:
@@ -57,17 +57,8 @@ class Metric:
             return stated
         if not adapter.fits:
             return None
-        task, targets = adapter.task, adapter.targets(rows.y)
-        if task.kind == "regression":
-            right, wrong = targets, -1 - targets
-        else:  # every class is in turn, because a site's rows may all have the same
-            turns = torch.arange(targets.numel()).view(targets.shape)
-            targets = turns % task.outputs
-            right, wrong = (
-                8.0 * F.one_hot(classes, task.outputs).movedim(-1, 1)
-                for classes in (targets, (targets + 1) % task.outputs)
-            )
-            right, wrong = right - right[:, :1], wrong - wrong[:, :1]
+        task = adapter.task
+        targets, right, wrong = task.family.examples(adapter.targets(rows.y), task.outputs)
         good, bad = (self._score(task, *adapter.as_given(p, targets)) for p in (right, wrong))
         return True if good > bad else False if good < bad else None
 

@@ -5,10 +5,10 @@ from functools import cached_property
 from math import prod
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from elmix.errors import InputError
+from elmix.families.registry import FAMILIES
 from elmix.tasks.inference import (
     BATCH_ROWS,
     call,
@@ -19,7 +19,7 @@ from elmix.tasks.inference import (
     with_labels,
 )
 from elmix.tasks.rows import Inputs, TensorRows
-from elmix.tasks.task import IGNORED, Score, Task
+from elmix.tasks.task import Score, Task
 
 OUTPUTS_AT_ONCE = 2**22  # or one training batch, if that has more
 
@@ -56,8 +56,7 @@ class OutputAdapter:
         """Whether the task's own scores apply: each output has a target, or each place a class."""
         predictions = self.predictions(torch.empty(0, *self.output_shape))
         targets = self.targets(torch.empty(0, *self.target_shape))
-        per_target = 1 if self.task.kind == "regression" else 2
-        return predictions.shape[per_target:] == targets.shape[1:] and self.task.outputs > 0
+        return self.task.family.fits(predictions, targets) and self.task.outputs > 0
 
     @property
     def rows_at_once(self) -> int:
@@ -67,13 +66,13 @@ class OutputAdapter:
 
     def require_fit(self, classes: int = 0) -> None:
         if not self.fits:
-            other = "classification" if self.task.kind == "regression" else "regression"
+            other = " or ".join(kind for kind in FAMILIES if kind != self.task.kind)
             raise InputError(
                 f"model: a row's output has shape {self.output_shape}, which does not match a"
                 f" {self.task.kind} target of shape {self.target_shape}. If this is a {other},"
                 " say so with data.task (in Mixer, task=)"
             )
-        if self.task.kind == "classification" and classes > self.task.outputs:
+        if self.task.family.categorical and classes > self.task.outputs:
             raise InputError(
                 f"model: it scores {self.task.outputs} classes, but the data has {classes}. If"
                 f" {classes - 1} stands for no label, say so with outputs.ignore_index (in Mixer,"
@@ -89,22 +88,8 @@ class OutputAdapter:
 
     def as_given(self, predictions: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         """The reverse of `predictions` and `targets`, for a user's function."""
-        reading = self.task.reading
-        if self.task.kind == "classification":
-            last = reading.class_axis == "last"
-            if reading.form == "one_hot":
-                targets = F.one_hot(targets.clamp(min=0), predictions.shape[1])
-                targets = targets if last else targets.movedim(-1, 1)
-            elif reading.next_token:
-                targets = F.pad(targets[..., :-1], (1, 0), value=IGNORED)
-            if reading.ignore_index is not None:
-                targets = targets.masked_fill(targets == IGNORED, reading.ignore_index)
-            if reading.form == "binary" or prod(self.output_shape) == 1:
-                logits = predictions[:, 1]
-                predictions = logits.sigmoid() if reading.probabilities else logits
-            else:
-                predictions = predictions.softmax(1) if reading.probabilities else predictions
-                predictions = predictions.movedim(1, -1) if last else predictions
+        size = prod(self.output_shape)
+        predictions, targets = self.task.family.as_given(predictions, targets, size)
         output = _shaped(predictions, self.output_shape)
         y = _shaped(targets, self.target_shape).to(self.target_dtype)
         return output, y.to(output.dtype) if y.is_floating_point() else y

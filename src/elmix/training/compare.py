@@ -17,12 +17,13 @@ from elmix.data.sources import load_federation
 from elmix.distributed.devices import lone_device
 from elmix.distributed.group import Group
 from elmix.errors import Diverged, InputError
+from elmix.families.registry import family_with, metric_name
 from elmix.federation.sums import Sums
 from elmix.report.comparison import PLOT, TABLE, Result, print_comparison, save_plot, save_tables
 from elmix.report.console import print_line, progress
 from elmix.runs.folder import write_settings
 from elmix.runs.records import Summary
-from elmix.runs.scores import mean_of, metric_name
+from elmix.runs.scores import mean_of
 from elmix.training.loop import Training
 
 log = logging.getLogger(__name__)
@@ -123,7 +124,8 @@ def _train(config: Config, group: Group, after_round: Callable[[], None]) -> Sum
     honest = [name not in config.corrupt.sites for name in summary.sites]
     before = mean_of(compress(untrained.test, honest))
     after = mean_of(compress((site.test for site in summary.sites.values()), honest))
-    if summary.metric == "mse" and before and after and after > BLOWN_UP * before:
+    family = family_with(summary.metric)
+    if family and not family.categorical and before and after and after > BLOWN_UP * before:
         raise Diverged
     return summary
 
@@ -134,7 +136,7 @@ def _score(result: Result, seed: int, summary: Summary, corrupted: list[str]) ->
     sites = {name: s for name, s in summary.sites.items() if s.test_rows and name not in corrupted}
     errors = {name: site.test for name, site in sites.items() if site.test is not None}
     # A site whose rows all have one class has no AUC, however good its model.
-    excused = summary.metric not in ("mse", "error_rate")
+    excused = not family_with(summary.metric)
     if errors and (excused or len(errors) == len(sites)):
         result.errors[seed] = errors
     else:

@@ -85,11 +85,7 @@ def corrupting_updates(agents: Agents, faults: Faults) -> Iterator[None]:
 
 
 def _wrong(y: Tensor, task: Task) -> Tensor:
-    if task.kind == "regression":
-        return 1 - y if task.reading.form == "binary" and ((y == 0) | (y == 1)).all() else -y
-    classes = y.long()  # any other value marks a position that has no label
-    is_class = (classes >= 0) & (classes < task.outputs)
-    return classes.where(~is_class, (classes + 1) % task.outputs).to(y.dtype)
+    return task.family.mislabelled(y, task.outputs)
 
 
 def _mislabel_site(site: Site, task: Task) -> Site:

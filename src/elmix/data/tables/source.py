@@ -15,10 +15,8 @@ from elmix.tasks.task import Task
 def table(options: TableOptions, context: DataContext) -> Federation:
     prepared = prepare(options, context)
     encoder, target = prepared.encoder, prepared.encoder.target
-    if target.classes:
-        task = Task("classification", (encoder.width,), len(target.classes))
-    else:
-        task = Task("regression", (encoder.width,), len(target.names), tuple(target.scales))
+    outputs = len(target.classes or target.names)
+    task = Task(target.kind, (encoder.width,), outputs, tuple(target.scales) or None)
     names, layout = encoder.site_names, Layout(tuple(map(len, prepared.sites.by_rank)))
     held = {name: _rows(pair) for name, pair in prepared.held.items() if len(pair[1])}
     total = sum(counts.heldout for counts in prepared.counts.values())

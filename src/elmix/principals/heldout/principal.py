@@ -20,7 +20,7 @@ from elmix.principals.heldout.candidates import Candidates
 from elmix.principals.heldout.reports import Reports, checked
 from elmix.principals.heldout.sampling import FEWEST_SENT, RowSampler, next_rows, turns
 from elmix.principals.heldout.statistics import TINY, Average, Mask, median
-from elmix.principals.heldout.summary import Holding, summarise, width
+from elmix.principals.heldout.summary import HeldoutPredictions, summarise, width
 from elmix.principals.heldout.trust import Trust
 
 # A weight may grow to this many times its prior, so a few rows cannot let in a shut-out agent.
@@ -49,7 +49,8 @@ class Heldout(Principal):
     def start(self, setting: Setting) -> None:
         super().start(setting)
         k, targets, task = len(setting.sizes), setting.targets, setting.task
-        if targets is not None and task.kind == "regression" and targets.shape[1] != task.outputs:
+        self._classes = task.family.categorical
+        if targets is not None and not self._classes and targets.shape[1] != task.outputs:
             raise InputError(
                 f"principal=heldout needs a target for each output, but the model has"
                 f" {task.outputs} outputs and the data {targets.shape[1]} targets"
@@ -67,7 +68,7 @@ class Heldout(Principal):
             )
         self._candidates = Candidates(setting)
         self._trust = Trust(setting, rows)
-        self._body = Body(setting) if setting.has_head and task.kind == "classification" else None
+        self._body = Body(setting) if setting.has_head and self._classes else None
         self._ignored = IgnoredSites()
 
     def rows(self, round: int) -> Tensor | None:
@@ -83,16 +84,15 @@ class Heldout(Principal):
     def summarise(
         self, round: int, holder: Holder, predictions: Tensor, targets: Tensor
     ) -> dict[str, Tensor]:
-        holding = self._holding(holder.site, predictions, targets)
-        (summary,) = summarise([holding], derive_seed(holder.seed, "summary", round))
+        predicted = self._predicted(holder.site, predictions, targets)
+        (summary,) = summarise([predicted], derive_seed(holder.seed, "summary", round))
         return {name: torch.as_tensor(value) for name, value in vars(summary).items()}
 
     def decide(self, evidence: Evidence) -> Decision:
         healthy, active, trust = evidence.healthy.numpy(), evidence.active.numpy(), self._trust
         summaries = self._own_summaries(evidence) | self._sent_summaries(evidence)
         summaries = {site: summary for site, summary in summaries.items() if summary.rows >= 1}
-        classes = self.setting.task.kind == "classification"
-        reports = Reports.of(summaries, healthy, classes) if summaries else None
+        reports = Reports.of(summaries, healthy, self._classes) if summaries else None
         if reports:
             trust.update(reports, active)
         # Sites whose labels contradict the rest may still learn from one another.
@@ -148,10 +148,10 @@ class Heldout(Principal):
         """The rows that a site summarises in a round, if it has so many."""
         return max(self.options.rows_per_site, FEWEST_SENT)
 
-    def _holding(self, site: int, predictions: Tensor, targets: Tensor) -> Holding:
+    def _predicted(self, site: int, predictions: Tensor, targets: Tensor) -> HeldoutPredictions:
         agents, rows, outputs = predictions.shape[:3]
         axes = width(agents, max(rows, self._most), outputs)
-        return Holding(predictions, targets, site if self.options.closing else -1, axes)
+        return HeldoutPredictions(predictions, targets, site if self.options.closing else -1, axes)
 
     def _own_summaries(self, evidence: Evidence) -> dict[int, HeldoutSummary]:
         setting = self.setting
@@ -164,7 +164,7 @@ class Heldout(Principal):
         targets = setting.targets[evidence.rows][order]
         parts = zip(holders, predictions.split(counts, 1), targets.split(counts), strict=True)
         seed = derive_seed(setting.seed, "summary", evidence.round)
-        summaries = summarise([self._holding(*part) for part in parts], seed)
+        summaries = summarise([self._predicted(*part) for part in parts], seed)
         return dict(zip(holders, summaries, strict=True))
 
     def _sent_summaries(self, evidence: Evidence) -> dict[int, HeldoutSummary]:
@@ -174,9 +174,7 @@ class Heldout(Principal):
         axes, summaries = width(k, self._most, task.outputs), {}
         for site in due.keys() & evidence.summaries.keys():
             rows = min(self._counts[site], self._most)
-            summary = checked(
-                evidence.summaries[site], k, axes, rows, task.kind == "classification"
-            )
+            summary = checked(evidence.summaries[site], k, axes, rows, self._classes)
             if summary is None:
                 self._ignored.add(site, evidence.round)
             else:

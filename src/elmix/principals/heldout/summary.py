@@ -34,7 +34,7 @@ def width(agents: int, rows: int, outputs: int) -> int:
     return min(agents, rows * outputs, MOST_AXES)
 
 
-class Holding(NamedTuple):
+class HeldoutPredictions(NamedTuple):
     """What one holder has to summarise."""
 
     predictions: Tensor  # (k, rows, outputs), logits for classes. They may be NaN or huge.
@@ -43,25 +43,25 @@ class Holding(NamedTuple):
     axes: int  # the columns of the factor
 
 
-def summarise(holdings: Sequence[Holding], seed: int) -> list[HeldoutSummary]:
+def summarise(parts: Sequence[HeldoutPredictions], seed: int) -> list[HeldoutSummary]:
     """Errors are those of the predictions, or of the class probabilities.
 
-    Each summary depends on its own holding alone. `seed` picks the positions, if a row has many.
+    Each summary depends on its own part alone. `seed` picks the positions, if a row has many.
     """
-    arrays = [_as_arrays(each.predictions, each.targets, seed) for each in holdings]
+    arrays = [_as_arrays(each.predictions, each.targets, seed) for each in parts]
     alike, summaries = defaultdict(list), dict[int, HeldoutSummary]()
     for number, (f, _) in enumerate(arrays):
-        alike[f.shape, holdings[number].axes].append(number)
+        alike[f.shape, parts[number].axes].append(number)
     for (shape, axes), numbers in alike.items():
-        classes = not holdings[numbers[0]].targets.is_floating_point()
+        classes = not parts[numbers[0]].targets.is_floating_point()
         step = max(AT_ONCE // max(prod(shape), 1), 1)
         for batch in (numbers[start : start + step] for start in range(0, len(numbers), step)):
             f, y = (np.array([arrays[n][side] for n in batch], np.float64) for side in (0, 1))
-            own = np.array([holdings[n].own for n in batch])
+            own = np.array([parts[n].own for n in batch])
             sums = _sums(f, y, own, axes, classes)
             for number, *fields in zip(batch, *sums.values(), strict=True):
                 summaries[number] = HeldoutSummary(**dict(zip(sums, fields, strict=True)))
-    return [summaries[number] for number in range(len(holdings))]
+    return [summaries[number] for number in range(len(parts))]
 
 
 def _sums(f: Array, y: Array, own: Indices, axes: int, classes: bool) -> dict[str, NDArray[Any]]:

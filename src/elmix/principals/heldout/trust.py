@@ -28,7 +28,7 @@ class Trust:
 
     def __init__(self, setting: Setting, rows: Indices) -> None:
         k = len(setting.sizes)
-        self._classes = setting.task.kind == "classification"
+        self._classes = setting.task.family.categorical
         self._rows = rows
         self._outputs = setting.task.outputs
         self._nearness = np.c_[_nearness(setting) * (1 - np.eye(k)), np.ones(k)]

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from elmix.config.schema import OutputsConfig
 from elmix.errors import InputError
+from elmix.families.base import IGNORED, Axis, Kind
 from elmix.tasks.guess.trial import Trial
-from elmix.tasks.task import IGNORED, Axis, Kind, Reading
+from elmix.tasks.task import Reading
 
 # The share of a loss's push that the right reading must get, and its lead on the next best.
 AGREES, LEAD = 0.6, 0.1

@@ -15,6 +15,7 @@ from elmix.config.schema import Config, OutputsConfig
 from elmix.core.messages import message
 from elmix.distributed.group import Group
 from elmix.errors import InputError, at_site
+from elmix.families.base import Kind
 from elmix.tasks.guess.reading import Reader, describe
 from elmix.tasks.guess.trial import Trial
 from elmix.tasks.inference import BATCH_ROWS, first_parameter
@@ -22,7 +23,7 @@ from elmix.tasks.loss import LabelledMean, Objective, has_own_loss, returned_los
 from elmix.tasks.metrics import AUC, Metric
 from elmix.tasks.outputs import OUTPUTS_AT_ONCE, OutputAdapter
 from elmix.tasks.rows import Rows, TensorRows, spread_sample
-from elmix.tasks.task import Kind, Reading, Score, Task
+from elmix.tasks.task import Reading, Score, Task
 
 log = logging.getLogger(__name__)
 

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map, tree_map_only
 
 from elmix.errors import InputError
+from elmix.families.base import Axis
 from elmix.tasks.inference import (
     Item,
     call,
@@ -29,7 +30,7 @@ from elmix.tasks.inference import (
 from elmix.tasks.loss import apply_loss, has_own_loss, loss_in, returned_loss
 from elmix.tasks.outputs import require_rows
 from elmix.tasks.rows import TensorRows, input_tensors
-from elmix.tasks.task import Axis, Reading, Score, Task
+from elmix.tasks.task import Reading, Score, Task
 
 LABEL_ARGUMENTS = ("labels", "label", "targets", "target", "y")
 DRAWS = 3  # of made-up classes, so that no wrong layout fits by chance
