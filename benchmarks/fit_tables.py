@@ -1,4 +1,4 @@
-"""The real multi-site tables of `bench_fit.py`. docs/auto.md credits each."""
+"""The real multi-site tables of `bench_fit.py`. README.md, beside this file, credits each."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

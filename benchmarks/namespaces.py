@@ -25,7 +25,7 @@ SITES = ["north-clinic", "south-clinic", "west-clinic"]
 PORT = 51820
 HOME = Path("/run/machines")
 
-# Both as in docs/organisations.md.
+# The run that docs/organisations.md gives for mixing models.
 SETTINGS = (
     "data=table data.path=data data.target=outcome principal=heldout"
     " heldout_at=sites dedicated_principal=true min_sites=2"

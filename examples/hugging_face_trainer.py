@@ -3,7 +3,7 @@
     torchrun --nproc-per-node=2 examples/hugging_face_trainer.py
 
 The lines marked "elmix" are all that mixing takes. The model is a tiny BERT with random weights.
-With GPUs, let each rank see only its own, as docs/mixer.md shows.
+With GPUs, let each rank see only its own, as docs/own-model.md says.
 """
 
 import os
