@@ -6,7 +6,7 @@ defaults:
   - experiment: null
 
 run_dir: null           # where the run is written; null makes a new folder under outputs/
-seed: 0
+seed: 0                 # of the splits, the first parameters and each agent's batches
 rounds: 100             # the most rounds
 resume: false           # continue the run in run_dir
 agents: null            # sites to make from data that names none; null is the ranks, else 6
@@ -25,7 +25,7 @@ kernel:
   bandwidth: auto       # a number in the side information's units, or auto
 
 agent:
-  lr: 0.05
+  lr: 0.05              # the step size
   local_steps: 10       # gradient steps between two mixes
   shared_steps: 0       # steps after each mix on the gradient averaged over all sites, or auto
   batch_size: 32        # null is the full batch; auto follows the numbers of rows and sites
@@ -56,7 +56,7 @@ stop:
   no_gain: null         # stop after this many evaluations in a row without a new least
 
 corrupt:                # faults added on purpose, to stress a principal
-  sites: []
+  sites: []             # the names of the sites to spoil
   labels: false         # wrong labels on those sites' training and held-out rows
   updates: null         # reversed, noisy or nan
   scale: 4.0            # size of a reversed or noisy update, relative to the honest one
@@ -67,7 +67,7 @@ log:
 
 checkpoint:
   every: 25             # rounds between checkpoints
-  keep: 3
+  keep: 3               # older checkpoints are removed
 
 timeout:                # seconds
   startup: 900.0        # for the ranks to meet and load their data
