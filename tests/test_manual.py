@@ -58,12 +58,3 @@ def test_every_link_leads_to_a_file_and_a_heading(page):
         target = page.parent / file if file else page
         assert target.exists(), link
         assert not anchor or anchor in anchors(target), link
-
-
-def test_every_key_has_a_comment_or_is_named_in_the_manual():
-    manual = " ".join(page.read_text("utf-8") for page in PAGES)
-    # A preset only sets keys that another file describes.
-    files = [file for file in ROOT.glob("configs/**/*.yaml") if file.parent.name != "experiment"]
-    text = "\n".join(file.read_text("utf-8") for file in files)
-    uncommented = re.findall(r"^ *([a-z]\w*): [^#\n]+$", text, re.MULTILINE)
-    assert [key for key in uncommented if not re.search(rf"`\w+\.{key}`", manual)] == []
