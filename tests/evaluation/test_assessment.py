@@ -11,8 +11,8 @@ from support.training import make, run
 
 from elmix.config.components import choose
 from elmix.core.serialization import pack, unpack
-from elmix.evaluation import tallies
 from elmix.evaluation.assessment import Assessment
+from elmix.families import tally
 from elmix.report.page import write_report
 from elmix.runs.summary import read_summary, write_summary
 
@@ -175,15 +175,17 @@ def test_a_site_with_two_test_rows_sends_no_sums(tmp_path, classes):
     assert (summary.scores.rows, summary.scores.sites_left_out) == (18, 1)
     assessment = Assessment(training.federation, training.agents, training.sums)
     training.evaluator.evaluate(100, assessment.watch)
-    (sent,) = unpack(pack(assessment.gather()))
-    assert (list(sent.sites), [part.rows for part in sent.shuffled]) == (["large"], [18])
-    assert sent.sites["large"].groups[0][:, 0].tolist() == [6, 6, 6]
-    assert sent.cells.sum() == 18 if classes else sent.cells is None
+    found = assessment.gather(training.mixing.participant)
+    large, small = unpack(pack(found.sites))
+    assert (small, found.importance.rows, found.importance.sites) == (None, 18, 1)
+    assert (large.groups if classes else large.groups[0])[:, 0].tolist() == [6, 6, 6]
+    if classes:
+        assert np.sum(summary.scores.classification.confusion) == 18
 
 
 def test_a_large_site_keeps_a_sample_for_its_chart_but_scores_every_row(tmp_path, monkeypatch):
     (whole,) = finished(tmp_path, table())[1].scores.targets
-    monkeypatch.setattr(tallies, "KEPT_NUMBERS", 5)
+    monkeypatch.setattr(tally, "KEPT_NUMBERS", 5)
     _, summary = finished(tmp_path, table())
     (sampled,), kept = summary.scores.targets, [min(s.test_rows, 5) for s in summary.sites.values()]
     assert (sampled.rmse, sum(each.rows for each in sampled.bins)) == (whole.rmse, sum(kept))

@@ -1,8 +1,7 @@
 """What the summary says of the final models beyond their errors. Only sums leave a site."""
 
-import logging
-from collections import Counter
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,43 +10,33 @@ from torch import Tensor
 from elmix.agents.agent import Agent
 from elmix.agents.hosted import Agents
 from elmix.core.messages import message
+from elmix.core.randomness import seeded_aside
 from elmix.core.text import WARNING
 from elmix.data.federation import Federation
 from elmix.errors import at_site
-from elmix.evaluation.gain import has_error, training_targets
-from elmix.evaluation.importance import ShuffledLosses, Shuffling
-from elmix.evaluation.scores import (
-    FEWEST_ROWS,
-    class_scores,
-    one_class_warning,
-    r_squared,
-    target_scores,
-)
-from elmix.evaluation.tallies import ClassTally, NumberTally, SiteTestSums, Tally
+from elmix.evaluation.gain import has_error
+from elmix.evaluation.importance import Shuffling
+from elmix.families.tally import FEWEST_ROWS, ScoredSite, Setup
 from elmix.federation.sums import Sums
-from elmix.runs.records import Scores, Summary
+from elmix.mixing.participant import Participant
+from elmix.runs.records import Importance, Scores, Summary
+from elmix.tasks.rows import TensorRows, spread_indices
 
-log = logging.getLogger(__name__)
-
-MOST_CLASSES = 100  # the rarer ones are counted together
 GROUP_ROWS = 5  # the fewest behind a point that a site sends, if it has as many
+GUESSED_FROM = 256  # rows of a Dataset
 
 
 @message
-class CommonClasses:
-    """From each rank to rank 0, at the end of a classification."""
+class ModelOutputs:
+    """From each rank to every rank, at the end."""
 
-    classes: list[int]  # how many the models score, which differs if sites have heads of their own
-    counts: dict[int, int]  # if those are many: the training labels of each site's commonest
+    counts: list[int]  # of the targets or classes that its models score, each count once
 
 
-@message
-class RankTestSums:
-    """From each rank to rank 0, at the end."""
-
-    sites: dict[str, SiteTestSums]
-    cells: np.ndarray | None  # of the confusion matrix, summed over those sites
-    shuffled: list[ShuffledLosses]
+@dataclass(frozen=True)
+class Gathered:
+    sites: list[Any]  # on rank 0, each site's `Tally.sums`, or None
+    importance: Importance | None
 
 
 class Assessment:
@@ -55,8 +44,8 @@ class Assessment:
 
     def __init__(self, federation: Federation, agents: Agents, sums: Sums) -> None:
         """Collective."""
-        self._federation, self._agents, self._group = federation, agents, sums.group
-        self._targets, self._centres, self._classes, columns = _names(federation)
+        self._federation, self._agents, self._sums = federation, agents, sums
+        self._targets, centres, classes, columns = _names(federation)
         # If rank 0 hosts a site of a single table, it has read all the rows already.
         is_known = federation.one_table and bool(federation.layout.hosted(0))
         self._fewest, self._group_rows = (1, 1) if is_known else (FEWEST_ROWS, GROUP_ROWS)
@@ -65,136 +54,68 @@ class Assessment:
         if len(columns) > 1 and not (reading.large or reading.needs_labels):
             size = sum(parameter.numel() for parameter in agents.flat.template.parameters())
             self._shuffling = Shuffling.plan(columns, len(federation.names), size)
-        self._tallies: dict[str, Tally] = {}
-        self._outputs, self._listed, self._classes_differ = 0, np.arange(0), False
         tested = [a for a in agents.members if len(a.site.test) and a.objective.adapter.fits]
-        if federation.task.kind == "classification":
-            self._start_classes(tested)
-            return
-        for agent in tested:
-            with at_site(name := agent.site.name):
-                adapter, rows = agent.objective.adapter, len(agent.site.test)
-                self._tallies[name] = NumberTally(adapter, rows, training_targets(agent))
+        own = ModelOutputs(sorted({agent.objective.adapter.task.outputs for agent in tested}))
+        outputs = {n for part in filter(None, sums.group.all_gather(own)) for n in part.counts}
+        sites = {agent.site.name: _scored(agent) for agent in tested}
+        setup = Setup(sites, outputs, classes or self._targets, centres, self._fewest, sums)
+        self._scorer = federation.task.family.scorer(setup)
 
     def watch(self, number: int, outputs: Tensor, y: Tensor) -> None:
-        if tally := self._tallies.get(self._agents.members[number].site.name):
-            tally.add(outputs, y)
+        agent = self._agents.members[number]
+        if tally := self._scorer.tallies.get(agent.site.name):
+            adapter = agent.objective.adapter
+            with np.errstate(all="ignore"):
+                tally.add(adapter.predictions(outputs), adapter.targets(y).cpu(), np.ones(len(y)))
 
     def naive_error(self, agent: Agent) -> float | None:
-        tally = self._tallies.get(agent.site.name)
+        tally = self._scorer.tallies.get(agent.site.name)
         return tally.naive_error if tally and has_error(agent) else None
 
-    def gather(self) -> list[RankTestSums]:
-        """Collective: on rank 0, the sums of the ranks that are present."""
-        return list(filter(None, self._group.gather(self._own_sums())))
+    @torch.no_grad()
+    def gather(self, participant: Participant) -> Gathered:
+        """Collective. A site that has no sums to send has no part in the totals either."""
+        members, importance = self._agents.members, None
+        own = [self._site_sums(agent) for agent in members]
+        hosted = self._federation.layout.hosted(self._sums.group.rank)
+        counted = {n: a for n, a, sums in zip(hosted, members, own, strict=True) if sums}
+        self._scorer.add_up([self._scorer.tallies[a.site.name] for a in counted.values()])
+        if self._shuffling:
+            chosen = [agent for n, agent in counted.items() if n in self._shuffling.sites]
+            importance = self._shuffling.measure(chosen, self._sums)
+        return Gathered(participant.gather(own, None), importance)
 
-    def added_to(self, summary: Summary, parts: list[RankTestSums]) -> Summary:
-        sums = {name: site for part in parts for name, site in part.sites.items()}
-        shuffled = [site for part in parts for site in part.shuffled]
-        notes = _kept_notes(self._federation)
-        warnings = summary.warnings + [
-            n.removeprefix(WARNING) for n in notes if n.startswith(WARNING)
-        ]
+    def added_to(self, summary: Summary, found: Gathered) -> Summary:
+        pairs = zip(self._federation.names, found.sites, strict=True)
+        sites = {name: sums for name, sums in pairs if sums}
         tested = sum(site.test_rows > 0 for site in summary.sites.values())
-        own = list(sums.values())
-        scores = Scores(sum(site.rows for site in own), tested - len(own))
-        if own and self._outputs:
-            cells = np.sum([p.cells.astype(np.int64) for p in parts if p.cells is not None], 0)
-            names = [self._classes[n] if self._classes else str(n) for n in self._listed]
-            found = class_scores(own, cells, names, self._outputs - len(names))
-            if self._classes_differ:  # a class's number means something else at each site
-                found = replace(found, classes=[], other_classes=0, confusion=[], calibration=[])
-            scores = replace(scores, classification=found)
-            warnings = one_class_warning(sums, self._classes) + warnings
-        elif own:
-            scores = replace(scores, targets=target_scores(own, self._targets, self._centres))
-        sites = {
-            name: replace(
-                summary.sites[name],
-                r2=None if site.moments is None else r_squared(site.moments),
-                auc=site.auc,
-                test_labels=site.labels or None,
-            )
-            for name, site in sums.items()
-        }
-        return replace(
+        scores = Scores(sum(summary.sites[name].test_rows for name in sites), tested - len(sites))
+        notes = _kept_notes(self._federation)
+        warnings = [note.removeprefix(WARNING) for note in notes if note.startswith(WARNING)]
+        summary = replace(
             summary,
-            sites=summary.sites | sites,
             target=self._targets,
             scores=scores if tested else None,
-            importance=self._shuffling.pooled(shuffled) if self._shuffling else None,
+            importance=found.importance,
             notes=[note for note in notes if not note.startswith(WARNING)],
-            warnings=warnings,
+            warnings=summary.warnings + warnings,
         )
+        return self._scorer.added_to(summary, sites) if sites else summary
 
-    def _start_classes(self, tested: list[Agent]) -> None:
-        """The ranks agree on the classes to tell apart, which are all unless there are many."""
-        sizes = sorted({agent.objective.adapter.task.outputs for agent in tested})
-        common: Counter[int] = Counter()
-        guesses = []
-        for agent in tested:
-            with at_site(agent.site.name):
-                known = [part.cpu().numpy() for part in training_targets(agent)]
-            found, counts = np.unique(
-                np.concatenate([part[part >= 0] for part in known]), return_counts=True
-            )
-            order = np.argsort(-counts, kind="stable")[:MOST_CLASSES]
-            guesses.append(np.array(found[order[0]] if len(found) else 0))
-            if (
-                self._agents.task.reading.form == "binary"
-                and len({p.shape[1:] for p in known}) == 1
-            ):
-                labels = np.concatenate(known)  # each gets a guess of its own
-                guesses[-1] = np.asarray((labels == 1).sum(0) > (labels == 0).sum(0), np.int64)
-            if sizes[-1] > MOST_CLASSES:
-                common.update(
-                    {int(found[n]): int(counts[n]) for n in order if counts[n] >= self._fewest}
-                )
-        parts = list(filter(None, self._group.gather(CommonClasses(sizes, dict(common)))))
-        self._classes_differ = len({size for part in parts for size in part.classes}) > 1
-        self._outputs, listed = self._group.broadcast(_commonest(parts) if parts else None)
-        self._listed = np.array(listed, np.int64)
-        slots = np.full(self._outputs + 1, len(listed))
-        slots[self._listed] = np.arange(len(listed))
-        for agent, guess in zip(tested, guesses, strict=True):
-            adapter, rows = agent.objective.adapter, len(agent.site.test)
-            self._tallies[agent.site.name] = ClassTally(adapter, rows, guess, self._listed, slots)
-
-    @torch.no_grad()
-    def _own_sums(self) -> RankTestSums:
-        size = len(self._listed) + 1
-        cells = np.zeros((2, size, size), np.int64) if self._outputs else None
-        sites, shuffled, shuffling = {}, [], self._shuffling
-        hosted = self._federation.layout.hosted(self._group.rank)
-        for index, agent in zip(hosted, self._agents.members, strict=True):
-            tally = self._tallies.get(name := agent.site.name)
-            if not (
-                tally
-                and len(agent.site.test) >= self._fewest
-                and (sums := tally.sums(self._group_rows))
-            ):
-                continue
-            sites[name] = sums
-            if isinstance(tally, ClassTally) and cells is not None:
-                tally.count_into(cells)
-            if shuffling and index in shuffling.sites:
-                try:
-                    shuffled.append(shuffling.at(agent))
-                except Exception as error:  # a user's model may refuse rows that cannot occur
-                    log.warning("no columns are ranked: shuffled rows raised %r", error)
-                    shuffling = None
-        if cells is not None:  # with many classes, this is a rank's largest message
-            cells = cells.astype(np.min_scalar_type(-1 - cells.max()))
-        return RankTestSums(sites, cells, list(filter(None, shuffled)))
+    def _site_sums(self, agent: Agent) -> Any:
+        tally = self._scorer.tallies.get(agent.site.name)
+        has_enough = len(agent.site.test) >= self._fewest
+        return tally.sums(self._group_rows) if tally and has_enough else None
 
 
-def _commonest(parts: list[CommonClasses]) -> tuple[int, list[int]]:
-    """The number of classes, and those to list. The first ones fill any places that are left."""
-    classes = max((size for part in parts for size in part.classes), default=0)
-    counts = Counter(dict.fromkeys(range(min(classes, MOST_CLASSES)), 0))
-    for part in parts:
-        counts.update(part.counts)
-    return classes, sorted(sorted(counts, key=lambda n: (-counts[n], n))[:MOST_CLASSES])
+def _scored(agent: Agent) -> ScoredSite:
+    """The naive guess is made from a sample of a Dataset, as it may be huge."""
+    adapter, train = agent.objective.adapter, agent.site.train
+    with at_site(agent.site.name), seeded_aside(agent.seed):
+        parts = spread_indices(len(train), GUESSED_FROM).split(adapter.rows_at_once)
+        batches = [train] if isinstance(train, TensorRows) else map(train.take, parts)
+        known = [(adapter.targets(batch.y), torch.ones(len(batch)).double()) for batch in batches]
+    return ScoredSite(len(agent.site.test), adapter.target_shape, known)
 
 
 def _kept_notes(federation: Federation) -> list[str]:

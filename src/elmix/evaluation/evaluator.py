@@ -43,7 +43,7 @@ def _unwatched(number: int, outputs: Tensor, y: Tensor) -> None:
 
 
 @dataclass(frozen=True)
-class Scores(Evaluation):
+class ScoresBySite(Evaluation):
     heldout: list[float | None]  # each site's held-out loss
 
 
@@ -64,13 +64,15 @@ class Evaluator:
             ]
             self.heldout_rows = np.array([len(own) for own in self._own_rows])
 
-    def evaluate(self, most_rows: int, watch: Watch = _unwatched) -> Scores | None:
+    def evaluate(self, most_rows: int, watch: Watch = _unwatched) -> ScoresBySite | None:
         """Score each site on at most `most_rows` test rows and as many held-out rows."""
         scores, heldout = self._gather([site.test for site in self._sites], most_rows, watch)
         if not scores:
             return None
         losses = finite(score.test_loss for score in scores)
-        return Scores(losses, finite(score.test_error for score in scores), mean(heldout), heldout)
+        return ScoresBySite(
+            losses, finite(score.test_error for score in scores), mean(heldout), heldout
+        )
 
     def heldout_losses(self, most_rows: int) -> list[float | None]:
         """Each model's loss on its own site's held-out rows, and on those that name no site."""

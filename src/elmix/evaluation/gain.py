@@ -10,14 +10,12 @@ from elmix.agents.agent import Agent
 from elmix.agents.recipe import sized
 from elmix.config.components import choose
 from elmix.config.schema import Config, CorruptConfig
-from elmix.core.randomness import seeded_aside
 from elmix.data.federation import Federation
 from elmix.distributed.layout import Layout
 from elmix.tasks.outputs import model_inputs
-from elmix.tasks.rows import TensorRows, spread_indices
+from elmix.tasks.rows import TensorRows
 
 NO_ROWS = TensorRows(torch.empty(0), torch.empty(0))
-GUESSED_FROM = 256  # rows of a Dataset
 
 
 def training_alone(
@@ -65,16 +63,6 @@ def against_alone(agent: Agent, model: torch.nn.Module | None) -> tuple[float | 
     gains = theirs - row_errors(agent, agent.model)[0]
     scatter = (shares * (gains - shares @ gains)).norm().item()
     return (shares @ theirs).item(), scatter * sqrt(rows / (rows - 1)) if rows > 1 else None
-
-
-def training_targets(agent: Agent) -> list[Tensor]:
-    """In batches, to make the naive guess from. A Dataset gives a sample, as it may be huge."""
-    adapter, train = agent.objective.adapter, agent.site.train
-    if isinstance(train, TensorRows):
-        return [adapter.targets(train.y)]
-    with seeded_aside(agent.seed):
-        batches = spread_indices(len(train), GUESSED_FROM).split(adapter.rows_at_once)
-        return [adapter.targets(train.take(batch).y) for batch in batches]
 
 
 def has_error(agent: Agent) -> bool:

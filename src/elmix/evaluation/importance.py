@@ -1,5 +1,6 @@
 """Permutation importance: how far the test loss rises when a column is shuffled within a site."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,12 +9,14 @@ import torch
 from torch import Tensor
 
 from elmix.agents.agent import Agent
-from elmix.core.messages import message
 from elmix.core.randomness import seeded_aside
 from elmix.core.seeds import derive_seed
+from elmix.federation.sums import Sums
 from elmix.runs.records import ColumnImportance, Importance
 from elmix.tasks.inference import Item, call, evaluating, main_output, outputs_by_batch
 from elmix.tasks.rows import TensorRows, spread_indices, spread_sample
+
+log = logging.getLogger(__name__)
 
 MOST_COLUMNS = 30  # that a site shuffles
 MOST_SITES = 64
@@ -22,15 +25,6 @@ LEAST_ROWS, MOST_ROWS = 64, 2048  # over all sites
 WORK = 2**28  # rows times parameters, for one column
 REPEATS = 4  # shuffles of each row, at a site that has few
 NUMBERS_AT_ONCE = 2**22
-
-
-@message
-class ShuffledLosses:
-    """From a sample of the sites to rank 0, at the end."""
-
-    rows: int
-    columns: np.ndarray  # the numbers of those that were shuffled
-    sums: np.ndarray  # (columns, 2): over the rows, of the rise in the loss and of its square
 
 
 @dataclass(frozen=True)
@@ -50,43 +44,52 @@ class Shuffling:
         column_of = torch.repeat_interleave(torch.tensor([width for _, width in columns]))
         return cls([name for name, _ in columns], column_of, set(chosen), rows // len(chosen))
 
-    def at(self, agent: Agent) -> ShuffledLosses | None:
-        """None unless there are several test rows, and each is one list of numbers."""
+    def measure(self, agents: Sequence[Agent], sums: Sums) -> Importance | None:
+        """Collective. A column that a site did not shuffle counts as having no effect there."""
+        own = np.zeros((len(self.names) + 1, 2))
+        try:
+            for agent in agents:
+                own += self._at(agent)
+        except Exception as error:  # a user's model may refuse rows that cannot occur
+            log.warning("no columns are ranked: shuffled rows raised %r", error)
+        total = sums.total("shuffled losses", own[None])
+        rows, sites = map(round, total[-1])
+        if not sites:
+            return None
+        rises, squares = total[:-1].T / rows
+        errors = np.sqrt((squares - rises**2).clip(0) / (rows - 1))
+        top = np.argsort(-rises, kind="stable")[:MOST_COLUMNS]
+        columns = [ColumnImportance(self.names[n], float(rises[n]), float(errors[n])) for n in top]
+        return Importance(rows, sites, columns, len(self.names) - len(top))
+
+    def _at(self, agent: Agent) -> np.ndarray:
+        """(columns + 1, 2): sums of the rise in the loss and of its square; then rows and sites.
+
+        All are zero unless there are several test rows, and each is one list of numbers.
+        """
+        share = np.zeros((len(self.names) + 1, 2))
         with seeded_aside(agent.seed):
             rows = agent.placed(spread_sample(agent.site.test, self.rows))
         count, x = len(rows), rows.x
         if not (isinstance(x, Tensor) and x.is_floating_point() and count > 1):
-            return None
+            return share
         if x.shape[1:] != self.column_of.shape:
-            return None
+            return share
         # Going round a random circle, no row gets its own value back.
         order = np.random.default_rng(derive_seed(agent.seed, "importance")).permutation(count)
         repeats = min(REPEATS, self.rows // count, count - 1)
         donors = x[np.concatenate([np.roll(order, step + 1) for step in range(repeats)])]
         rows = rows.take(torch.from_numpy(np.tile(order, repeats)))
         if (columns := self._likeliest(agent, rows, donors)) is None:
-            return None
+            return share
         wanted = torch.cat([torch.tensor([-1]), columns])  # the first leaves the rows as they are
         parts = wanted.split(max(NUMBERS_AT_ONCE // donors.numel(), 1))
         losses = torch.cat([self._losses(agent, rows, donors, part) for part in parts])
         rises = (losses[1:] - losses[0]).view(len(columns), repeats, count).mean(1)
         sums = torch.stack([rises.sum(1), rises.square().sum(1)], 1)
-        if not sums.isfinite().all():
-            return None
-        return ShuffledLosses(count, columns.numpy(), sums.numpy())
-
-    def pooled(self, parts: Sequence[ShuffledLosses]) -> Importance | None:
-        """A column that a site did not shuffle counts as having no effect there."""
-        if not parts:
-            return None
-        rows, sums = sum(part.rows for part in parts), np.zeros((len(self.names), 2))
-        for part in parts:
-            sums[part.columns] += part.sums
-        rises, squares = sums.T / rows
-        errors = np.sqrt((squares - rises**2).clip(0) / (rows - 1))
-        top = np.argsort(-rises, kind="stable")[:MOST_COLUMNS]
-        columns = [ColumnImportance(self.names[n], float(rises[n]), float(errors[n])) for n in top]
-        return Importance(rows, len(parts), columns, len(self.names) - len(top))
+        if sums.isfinite().all():
+            share[columns.numpy()], share[-1] = sums.numpy(), (count, 1)
+        return share
 
     def _losses(self, agent: Agent, rows: TensorRows, donors: Tensor, columns: Tensor) -> Tensor:
         """(columns, rows), with each of those columns in turn taken from the donors."""

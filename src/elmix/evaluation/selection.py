@@ -7,7 +7,7 @@ from elmix.agents.hosted import Agents
 from elmix.config.schema import StopConfig
 from elmix.core.serialization import Tree
 from elmix.errors import InputError
-from elmix.evaluation.evaluator import Scores
+from elmix.evaluation.evaluator import ScoresBySite
 from elmix.mixing.round import Mixing
 from elmix.principals.base import Decision
 
@@ -43,7 +43,7 @@ class Selection:
     def best_round(self) -> int | None:
         return int(np.median(self._rounds)) if self._config.keep_best else None
 
-    def update(self, round: int, scores: Scores | None, decision: Decision | None) -> bool:
+    def update(self, round: int, scores: ScoresBySite | None, decision: Decision | None) -> bool:
         """Collective: keep the models if they are the best so far. Returns whether to stop."""
         group, better = self._mixing.group, None
         if scores and decision:

@@ -3,11 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Literal, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from elmix.families.tally import Scorer, Setup
 
 Kind: TypeAlias = str  # a key of `FAMILIES`
 Axis: TypeAlias = Literal["first", "last"]
@@ -90,6 +92,10 @@ class Family(ABC):
         self, predictions: Tensor, names: Sequence[object] = (), centres: Sequence[float] = ()
     ) -> Columns:
         """Through the inverse link, into the target's units. Unnamed outputs are numbered."""
+
+    @abstractmethod
+    def scorer(self, setup: Setup) -> Scorer[Any]:
+        """Collective: for the test sums, the naive guess and the scores of the final models."""
 
     @abstractmethod
     def mislabelled(self, y: Tensor, outputs: int) -> Tensor:

@@ -1,12 +1,20 @@
 """Numbers: the identity link and the squared error. The naive guess is the site's mean."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from math import prod, sqrt
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from elmix.core.messages import message
 from elmix.families.base import Columns, Family, Wording, prediction_columns
+from elmix.families.tally import ScoredSite, Scorer, Setup, Tally, binned, grouped
+from elmix.runs.records import Summary, TargetScores
+
+MOST_TARGETS = 32  # more outputs than this are scored as one
+BIN_ROWS = 5
 
 
 class Numbers(Family):
@@ -43,6 +51,9 @@ class Numbers(Family):
         values = self.predictions(predictions).double().numpy()
         return prediction_columns(values * self.scale + centres if self.scale else values, names)
 
+    def scorer(self, setup: Setup) -> "NumberScorer":
+        return NumberScorer(self, setup)
+
     def mislabelled(self, y: Tensor, outputs: int) -> Tensor:
         return 1 - y if self.coding.form == "binary" and ((y == 0) | (y == 1)).all() else -y
 
@@ -52,3 +63,101 @@ class Numbers(Family):
 
 def _by_row(values: Tensor) -> Tensor:
     return values if values.ndim == 1 else values.flatten(1).mean(1)
+
+
+@message
+class NumberSums:
+    """From each site that has a few test rows to rank 0, at the end."""
+
+    groups: list[np.ndarray]  # for each target, as `grouped` has them
+    moments: np.ndarray  # (targets, 5), as `_merged` has them
+
+
+class NumberTally(Tally):
+    """In the targets' own units, but for their centre."""
+
+    def __init__(self, site: ScoredSite, scale: Sequence[float] | None) -> None:
+        super().__init__(site)
+        known = site.known
+        if len({y.shape[1] for y, _ in known}) > 1:
+            known = [(y.reshape(-1, 1), w.repeat_interleave(y.shape[1])) for y, w in known]
+        y, weight = (torch.cat(parts) for parts in zip(*known, strict=True))
+        weight = weight.to(y)[:, None]
+        self._guess = ((weight * y).sum(0) / weight.sum()).cpu().double().numpy()
+        self._scale = scale or 1
+        self._moments: list[np.ndarray] = []
+        self._pairs: list[np.ndarray] = []  # (2, sample, targets)
+
+    def add(self, predictions: Tensor, targets: Tensor, weight: np.ndarray) -> None:
+        values = np.empty((3, *targets.shape))
+        values[0], values[1] = predictions.cpu().double().numpy(), targets.numpy()
+        values[2] = self._guess if len(self._guess) == targets.shape[1] else self._guess.mean()
+        values *= self._scale
+        if targets.shape[1] > MOST_TARGETS:
+            values, weight = values.reshape(3, -1, 1), weight.repeat(targets.shape[1])
+        predicted, actual, naive = values
+        mean = actual[0] + np.average(actual - actual[0], 0, weight)  # exact for a constant
+        squares = [(weight[:, None] * (actual - to) ** 2).sum(0) for to in (mean, predicted, naive)]
+        self._moments.append(np.stack([np.full_like(mean, weight.sum()), mean, *squares], 1))
+        self._pairs.append(values[:2, self._sample(len(actual), len(mean), len(targets))])
+
+    @property
+    def naive_error(self) -> float | None:
+        if not self._moments:
+            return None
+        total = np.concatenate(self._moments).sum(0)
+        return float(total[4] / total[0])
+
+    def sums(self, group_rows: int) -> NumberSums | None:
+        if not self._moments or not all(np.isfinite(part).all() for part in self._moments):
+            return None
+        moments = _merged(self._moments)
+        pairs = np.concatenate([part.reshape(2, -1, len(moments)) for part in self._pairs], 1)
+        groups = [
+            grouped(pairs[0, :, target], pairs[1, :, target], group_rows)
+            for target in range(len(moments))
+        ]
+        return NumberSums(groups, moments)
+
+
+class NumberScorer(Scorer[NumberTally]):
+    def __init__(self, family: Family, setup: Setup) -> None:
+        self._names, self._centres = setup.names, setup.centres
+        self.tallies = {name: NumberTally(site, family.scale) for name, site in setup.sites.items()}
+
+    def added_to(self, summary: Summary, sites: Mapping[str, NumberSums]) -> Summary:
+        moments = _merged([site.moments for site in sites.values()])
+        names, centres, count = self._names, self._centres, len(moments)
+        if len(names) != count:
+            names = [f"output {n}" for n in range(count)] if count > 1 else ["output"]
+            centres = [0.0] * count
+        targets = []
+        for n, (name, centre, own) in enumerate(zip(names, centres, moments, strict=True)):
+            groups = np.concatenate([g for site in sites.values() for g in site.groups[n::count]])
+            bins = binned(groups + np.array([0, centre, centre, 0]), BIN_ROWS)
+            errors = sqrt(own[3] / own[0]), sqrt(own[4] / own[0])
+            targets.append(TargetScores(name, *errors, _r2(own[None]), _r2(own[None], 4), bins))
+        scored = {n: replace(summary.sites[n], r2=_r2(site.moments)) for n, site in sites.items()}
+        scores = summary.scores and replace(summary.scores, targets=targets)
+        return replace(summary, sites=summary.sites | scored, scores=scores)
+
+
+def _merged(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Parts (targets, 5) as one: the rows' weight, the targets' mean, and three sums of squares.
+
+    Those are about the mean, of the model's errors, and of the naive guess's. Rows of different
+    lengths have no targets in common, so they count as one target.
+    """
+    is_ragged = len({len(part) for part in parts}) > 1
+    moments = np.concatenate(parts)[:, None] if is_ragged else np.stack(parts)
+    count, mean = moments[..., 0], moments[..., 1]
+    whole = moments.sum(0)
+    whole[..., 1] = mean[0] + (count * (mean - mean[0])).sum(0) / whole[..., 0]
+    whole[..., 2] += (count * (mean - whole[..., 1]) ** 2).sum(0)
+    return whole
+
+
+def _r2(moments: np.ndarray, column: int = 3) -> float | None:
+    """The mean over those of the targets (targets, 5) that vary."""
+    varied = moments[moments[:, 2] > 0]
+    return float(np.mean(1 - varied[:, column] / varied[:, 2])) if len(varied) else None

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from elmix.config.components import Spec, build_function
 from elmix.errors import InputError
+from elmix.families.classes import area
 from elmix.families.registry import family_with
 from elmix.tasks.outputs import OutputAdapter, model_inputs
 from elmix.tasks.rows import Rows, TensorRows
@@ -64,9 +65,8 @@ class Metric:
 
     def _score(self, task: Task, output: Tensor, y: Tensor) -> float:
         if self.function is None:
-            return auc(
-                task.predictions(output), task.targets(y), by_position=is_multi_label(task, y)
-            )
+            multi_label = task.reading.form == "binary" and y.ndim == 2
+            return auc(task.predictions(output), task.targets(y), by_position=multi_label)
         try:
             value = self.function(output, y)
         except ValueError as error:  # scikit-learn's way to say that these rows have no score
@@ -94,14 +94,3 @@ def auc(predictions: Tensor, targets: Tensor, by_position: bool = False) -> floa
         scores = logits.log_softmax(1)
         areas = [area(scores[:, c], classes == c) for c in classes.unique().tolist()]
     return torch.tensor(areas, dtype=torch.float64).nanmean().item()
-
-
-def area(scores: Tensor, positive: Tensor) -> float:
-    """The share of pairs in which the positive scores higher. A tie counts half."""
-    others, own = scores[~positive].sort().values, scores[positive]
-    below = torch.searchsorted(others, own) + torch.searchsorted(others, own, right=True)
-    return below.sum().item() / (2 * len(own) * len(others)) if len(own) and len(others) else nan
-
-
-def is_multi_label(task: Task, y: Tensor) -> bool:
-    return task.reading.form == "binary" and y.ndim == 2

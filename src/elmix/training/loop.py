@@ -133,7 +133,7 @@ class Training:
             for agent, count, alone in zip(self.agents.members, steps, self._alone(), strict=True)
         ]
         outcomes = self.mixing.participant.gather(own, SiteOutcome(0, 0))
-        found = assessment.gather()
+        found = assessment.gather(self.mixing.participant)
         if evaluation is None:
             return None
         summary = history.summary(
