@@ -1,5 +1,6 @@
 import json
 import logging
+import pickle
 import random
 import signal
 import threading
@@ -9,13 +10,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from support.commands import TORCHRUN, free_port, run
+from support.commands import TORCHRUN, free_port, result_of, run
 from support.commands import elmix as command
 
 import elmix
 from elmix.commands.compose import compose_config
-from elmix.commands.fit import override, overrides
+from elmix.commands.fit import overrides
 from elmix.report.recorder import Recorder
+from elmix.runs.folder import read_settings
 from elmix.runs.model_files import find_models
 
 QUICK = {"rounds": 2, "device": "cpu", "agent": {"shared_steps": 3}}
@@ -58,9 +60,9 @@ def summary_of(folder):
 def test_names_and_paths_pass_as_text():
     for name in AWKWARD:
         settings = overrides(f"{name}.csv", [name, "y"], f"{name}!", f"{name}/s", name)
-        config = compose_config([*settings, override("data.drop", [f"{name}?"])])
-        given = [config.data[key] for key in ("path", "target", "site", "side", "drop")]
-        assert given == [f"{name}.csv", [name, "y"], f"{name}!", f"{name}/s", [f"{name}?"]]
+        config = compose_config(settings)
+        given = [config.data[key] for key in ("path", "target", "site", "side")]
+        assert given == [f"{name}.csv", [name, "y"], f"{name}!", f"{name}/s"]
         assert config.run_dir == name
 
 
@@ -164,6 +166,48 @@ def test_a_dict_of_frames_and_paths_trains_in_a_thread_and_resumes(tmp_path):
     assert again.predict(parts["007"], "007").equals(fitted.predict(parts["007"], "007"))
 
 
+def test_out_false_writes_and_prints_nothing_and_gives_the_same_models(tmp_path, capfd, caplog):
+    caplog.set_level(logging.WARNING, "elmix")  # a command in this process has lowered it
+    table = rows().assign(y=lambda table: np.where(table.y > 0, "high", "low"))
+    side = pd.DataFrame({"clinic": ["007", "north", "a/b"], "height": [1.0, 2.0, 4.0]})
+    before = global_state()
+    fitted = elmix.fit(table, "y", "clinic", side, out=False, **QUICK)
+    assert global_state() == before
+    predicted = fitted.predict(table)
+    assert capfd.readouterr() == ("", "")
+    assert not list(tmp_path.iterdir())
+
+    elmix.fit(table, "y", "clinic", side, out="run", **QUICK)
+    assert fitted.summary.verdict.sentence in capfd.readouterr().out
+    for other in (elmix.load("run"), pickle.loads(pickle.dumps(fitted))):
+        assert (other.sites, other.summary) == (fitted.sites, fitted.summary)
+        assert other.predict(table).equals(predicted)
+        for new in ({}, {"height": 3.0}):
+            assert other.predict(table, side=new).equals(fitted.predict(table, side=new))
+
+
+def test_python_values_give_the_run_that_the_command_gives(tmp_path):
+    rows().rename(columns={"x": "${x}"}).assign(z=range(180)).to_csv("rows.csv", index=False)
+    line = "principal=fedavg agent.lr=0.03 seed=2 rounds=2 agent.shared_steps=3 data.drop=[z]"
+    outcome = command("fit", "rows.csv", "--target", "y", "--site", "clinic", *line.split(),
+        r"data.numbers=['\${x}']", "--out", "typed")  # fmt: skip
+    assert outcome.code == 0, outcome.err
+    dotted = {"agent.lr": np.float32(0.03), "+data.numbers": ("${x}",), "hydra.run.dir": "python"}
+    nested = {"agent": {"shared_steps": 3}, "data": {"drop": ["z"]}, "stop": {}}
+    table, seed = tmp_path.joinpath("rows.csv").relative_to(tmp_path), np.int64(2)
+    elmix.fit(table, "y", "clinic", principal="fedavg", seed=seed, rounds=2, **nested, **dotted)
+    typed, python = tmp_path / "typed", tmp_path / "python"
+    assert read_settings(python) == read_settings(typed) | {"run_dir": "python"}
+    assert result_of(python) == result_of(typed)
+
+
+def test_test_rows_may_be_a_frame_and_the_folder_is_new_by_default(tmp_path):
+    fitted = elmix.fit(rows(), "y", "clinic", data={"test": rows(33)}, **QUICK)
+    assert {site.test_rows for site in fitted.summary.sites.values()} == {11}
+    (folder,) = tmp_path.glob("outputs/*/*")
+    assert read_settings(folder)["data"]["test"] == "<data.test>"
+
+
 def test_ctrl_c_saves_and_then_interrupts_the_caller(tmp_path, monkeypatch):
     def add(recorder, record):
         if record.round == 1:
@@ -187,6 +231,11 @@ def test_ctrl_c_saves_and_then_interrupts_the_caller(tmp_path, monkeypatch):
         ({"model": torch.nn.Linear}, "model: give text"),
         ({"launch": {"nproc": 2}}, "the command `elmix fit` starts ranks"),
         ({"resume": True}, "out: give"),
+        ({"resume": True, "out": "nowhere"}, "nowhere holds no run"),
+        ({"resume": True, "out": False}, "out=False keeps no run folder"),
+        ({"principal": "fedag"}, 'did you mean "fedavg"'),
+        ({"principal": None}, "principal: choose one of"),
+        ({"hydra.job.chdir": True}, "works in the folder it was started in"),
     ],
 )
 def test_mistakes_raise_and_leave_no_folder(tmp_path, arguments, message):

@@ -1,4 +1,4 @@
-"""`elmix.fit`: the command `elmix fit`, run inside the caller's own process."""
+"""`elmix.fit`: from tables and Python values to fitted models, in the caller's own process."""
 
 import os
 import random
@@ -6,44 +6,50 @@ import signal
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from datetime import datetime
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 import torch
-from hydra.core.hydra_config import HydraConfig
-from hydra.core.utils import setup_globals
 
-from elmix.commands.compose import Composer
-from elmix.commands.fit import override, overrides
-from elmix.commands.invocation import Invocation
+from elmix.config.requested import Requested
 from elmix.config.schema import Config
+from elmix.config.section import flatten
 from elmix.core.default_device import cpu_by_default
 from elmix.core.failures import Stopped
 from elmix.core.text import listing
+from elmix.core.threads import threads_for
+from elmix.distributed.devices import lone_device
+from elmix.distributed.group import Group
 from elmix.distributed.placement import Launch
 from elmix.distributed.session import lone_session
 from elmix.distributed.signals import StopRequest
 from elmix.errors import InputError
-from elmix.predict.trained import TrainedRun, load
-from elmix.runs.settings import flatten
+from elmix.predict.stored import ModelInMemory
+from elmix.predict.trained import TrainedRun
+from elmix.runs.folder import read_settings
 from elmix.tables.read.in_memory import Frame, GivenTables
 from elmix.tables.read.limits import MAX_CATEGORIES
 from elmix.tables.read.names import fold, tidy
-from elmix.training.job import Job
+from elmix.training.job import Job, nothing_to_resume
+from elmix.training.loop import Training
+from elmix.training.rounds import Fitted, run_rounds
 from elmix.training.run import run_job
 
-Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
 _ONE_AT_A_TIME = threading.Lock()  # training seeds the random generators, which threads share
 
 
 def fit(
-    table: Source | Mapping[Any, Source],
+    table: Table | Mapping[Any, Table],
     target: str | Sequence[str],
     site: str | None = None,
-    side: Source | None = None,
-    out: str | os.PathLike[str] | None = None,
+    side: Table | None = None,
+    out: str | os.PathLike[str] | Literal[False] | None = None,
     **settings: Any,
 ) -> TrainedRun:
     """Train one model for each site, print the results, and return them as `elmix.load` does.
@@ -53,29 +59,111 @@ def fit(
         target: The column to predict, or a list of columns of numbers.
         site: The column that names each row's site.
         side: A table of side information, with one row for each site.
-        out: The run folder. By default it is a new one in `outputs/`.
+        out: The run folder. By default it is a new one in `outputs/`. With False, no file is
+            written and no results are printed: they are in the `summary` of what is returned.
         settings: Those of `elmix train`, such as `seed=1` or `data={"drop": ["notes"]}`.
     """
-    frames: dict[str, Frame] = {}
     by_site = _by_site(table) if isinstance(table, Mapping) else {}
-    targets = list(map(str, target if isinstance(target, list | tuple | pd.Index) else [target]))
-    path = "<table>" if by_site else _path(table, "table", "data.path", frames)
-    arguments = overrides(
-        path,
-        targets,
-        None if site is None else str(site),
-        None if side is None else _path(side, "side", "data.side", frames),
-        None if out is None else os.fsdecode(out),
-    )
-    for key, value in flatten(settings).items():
-        if isinstance(value, Mapping):  # an empty one, which sets nothing
-            continue
-        is_table = isinstance(value, pd.DataFrame)
-        arguments.append(override(key, _path(value, key, key, frames) if is_table else value))
+    targets = target if isinstance(target, list | tuple | pd.Index) else [target]
+    arguments = {
+        "data": "table",
+        "experiment": "auto",
+        "data.path": "<table>" if by_site else _source(table, "table"),
+        "data.target": list(map(str, targets)),
+        "data.site": None if site is None else str(site),
+        "data.side": None if side is None else _source(side, "side"),
+        "run_dir": None if out is None or out is False else os.fsdecode(out),
+    }
+    values = {key: value for key, value in arguments.items() if value is not None}
+    values |= _by_dotted_key(settings)
+    frames = {key: value for key, value in values.items() if isinstance(value, Frame)}
+    tables = GivenTables(frames, by_site if values["data.path"] == "<table>" else {})
+    values |= {key: frame.label for key, frame in frames.items()}
+    # Of Hydra's own settings, only the default folder means something to a single run.
+    hydra = {key: values.pop(key) for key in list(values) if key.startswith(("hydra.", "hydra/"))}
+    if hydra.get("hydra.job.chdir"):
+        raise InputError("hydra.job.chdir: elmix always works in the folder it was started in")
+    requested = Requested.over_presets(values)
     with _ONE_AT_A_TIME, _as_it_was():
-        launch, given = Launch.new(), GivenTables(frames, by_site)
-        _run(job := _job(arguments, given, launch), launch, given)
-        return load(job.run_dir, trust=True)  # the caller has just named this model
+        if out is False:
+            fitted = fit_in_memory(_config(requested, tables), tables)
+        else:
+            fitted = _fit_in_folder(requested, tables, hydra.get("hydra.run.dir"))
+        assert fitted.summary is not None
+        models = {s: ModelInMemory.of(m, fitted.headers[s]) for s, m in fitted.models.items()}
+        return TrainedRun(models, fitted.summary)
+
+
+@threads_for(sites=0)
+def fit_in_memory(config: Config, tables: GivenTables) -> Fitted:
+    """Writes no file and prints nothing. It seeds the global random generators."""
+    if config.resume or config.run_dir is not None:
+        raise InputError("out=False keeps no run folder, so leave out resume and run_dir")
+    return run_rounds(Training(config, Group(None, lone_device(config.device)), tables=tables))
+
+
+def _fit_in_folder(requested: Requested, tables: GivenTables, default: object) -> Fitted:
+    """The same rounds as a job of the command, with remedies in the words of this function."""
+    setup = Config.parse({key: requested.values[key] for key in ("run_dir", "resume")})
+    if setup.run_dir == "" or (setup.resume and setup.run_dir is None):
+        raise InputError("out: give the run's folder")
+    launch = Launch.new()
+    new = f"outputs/{datetime.now():%Y-%m-%d/%H-%M-%S}-{launch.token[:4]}"
+    folder = Path(setup.run_dir or str(default or new)).expanduser()
+    saved = read_settings(folder) if setup.resume else None
+    if setup.resume and saved is None:
+        raise nothing_to_resume(folder)
+    job = Job(
+        config=_config(requested, tables, saved).model_copy(update={"run_dir": str(folder)}),
+        how_to_resume=f"to continue, repeat the call with out={str(folder)!r} and resume=True",
+    )
+    with lone_session(job.config, launch) as session:
+        session.watchdog.close()  # it answers a stall by ending the process, which is not ours
+        try:
+            fitted = run_job(job, session, StopRequest(), tables)
+        except Stopped as stop:
+            if stop.signal_number == signal.SIGINT:
+                raise KeyboardInterrupt(str(stop)) from None
+            raise
+    assert fitted is not None  # a new launch has never finished earlier
+    return fitted
+
+
+def _config(
+    requested: Requested, tables: GivenTables, saved: dict[str, Any] | None = None
+) -> Config:
+    config = requested.check(saved)
+    if config.launch.nproc > 1 or config.launch.max_restarts:
+        raise InputError(
+            "launch: elmix.fit trains in this process; the command `elmix fit` starts ranks"
+        )
+    return _with_categories(config, tables)
+
+
+def _by_dotted_key(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A key may have the "+" that Hydra wants before a new one. An empty dict sets nothing."""
+    flat = {key.lstrip("+"): value for key, value in flatten(settings).items()}
+    return {
+        key: _source(value, key) if isinstance(value, pd.DataFrame) else _plain(key, value)
+        for key, value in flat.items()
+        if not isinstance(value, Mapping)
+    }
+
+
+def _plain(key: str, value: object) -> object:
+    """The value in one of the types that config.yaml can hold."""
+    if value is None or isinstance(value, bool):
+        return value
+    if isinstance(value, str | os.PathLike):
+        return str(os.fsdecode(value))
+    if isinstance(value, list | tuple):
+        return [_plain(key, item) for item in value]
+    if isinstance(value, Integral):
+        return int(value)
+    if isinstance(value, Real):
+        # A float32 stands for the short decimal that it prints as.
+        return float(str(value) if isinstance(value, np.floating) else value)
+    raise InputError(f"{key}: give text, a number, None, or a list or dict of them, not {value!r}")
 
 
 def _source(source: object, what: str) -> Frame | str:
@@ -86,14 +174,7 @@ def _source(source: object, what: str) -> Frame | str:
     return Frame(f"<{what}>", source)
 
 
-def _path(source: object, what: str, key: str, frames: dict[str, Frame]) -> str:
-    if isinstance(found := _source(source, what), str):
-        return found
-    frames[key] = found
-    return found.label
-
-
-def _by_site(tables: Mapping[Any, Source]) -> dict[str, Frame | str]:
+def _by_site(tables: Mapping[Any, Table]) -> dict[str, Frame | str]:
     names = [tidy(str(name)) for name in tables]
     if not names or not all(names) or len(set(names)) < len(names):
         raise InputError(f"table: give each site a name of its own; got {listing(names) or 'none'}")
@@ -133,37 +214,10 @@ def _holds_codes(column: pd.Series) -> bool:
     return bool(values.str.fullmatch(r"0\d+").any())
 
 
-def _job(arguments: list[str], given: GivenTables, launch: Launch) -> Job:
-    """That of the command, with remedies in the words of this function."""
-    invocation = Invocation(Composer(), arguments, [], None)
-    setup = invocation.setup(invocation.tree(launch))
-    if setup.run_dir == "" or (setup.resume and setup.run_dir is None):
-        raise InputError("out: give the run's folder")
-    job = invocation.single_job(launch)
-    if job.config.launch.nproc > 1 or job.config.launch.max_restarts:
-        raise InputError(
-            "launch: elmix.fit trains in this process; the command `elmix fit` starts ranks"
-        )
-    how = f"to continue, repeat the call with out={str(job.run_dir)!r} and resume=True"
-    return Job(config=_with_categories(job.config, given), how_to_resume=how)
-
-
-def _run(job: Job, launch: Launch, given: GivenTables) -> None:
-    with lone_session(job.config, launch) as session:
-        session.watchdog.close()  # it answers a stall by ending the process, which is not ours
-        try:
-            run_job(job, session, StopRequest(), given)
-        except Stopped as stop:
-            if stop.signal_number == signal.SIGINT:
-                raise KeyboardInterrupt(str(stop)) from None
-            raise
-
-
 @contextmanager
 def _as_it_was() -> Iterator[None]:
-    """Put back the global state that composing the settings and training change."""
+    """Put back the global state that training changes."""
     python, numpy, threads = random.getstate(), np.random.get_state(), torch.get_num_threads()
-    hydra = HydraConfig.instance().cfg
     gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
     try:
         with (
@@ -178,5 +232,3 @@ def _as_it_was() -> Iterator[None]:
         np.random.set_state(numpy)
         if torch.get_num_threads() != threads:
             torch.set_num_threads(threads)
-        HydraConfig.instance().cfg = hydra
-        setup_globals()  # lets `${now:...}` run again

@@ -7,8 +7,8 @@ from support.commands import SMALL, refusal, train
 from elmix.config import upgrade
 from elmix.config.components import BUILT_IN
 from elmix.config.schema import Config
+from elmix.config.section import flatten
 from elmix.runs.folder import read_settings
-from elmix.runs.settings import flatten
 
 pytestmark = pytest.mark.usefixtures("no_report")
 

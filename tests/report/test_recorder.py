@@ -145,7 +145,7 @@ def with_baselines(names):
 
 def test_errors_stand_beside_their_baselines_under_one_sentence(tmp_path, capsys):
     with Recorder(tmp_path, Config(), NAMES, 0) as recorder:
-        recorder.finish(with_baselines(NAMES))
+        recorder.finish(with_verdict(with_baselines(NAMES), Config()))
     out = capsys.readouterr().out
     rows = [line.split() for line in out.splitlines()]
     assert ["007", "1.414", "2.000", "3.000", "70", "20", "1.00"] in rows

@@ -3,6 +3,7 @@
 import numpy as np
 
 from elmix.config.schema import Config
+from elmix.report.conclusion import with_verdict
 from elmix.report.recorder import Recorder
 from elmix.runs.records import Evaluation, RoundRecord, SiteSummary, Summary
 
@@ -75,9 +76,10 @@ def summary(names, rounds, **changes):
 
 
 def record_run(run_dir, names, rounds, start=0, finish=True, **summary_changes):
-    with Recorder(run_dir, Config.parse({"rounds": rounds}), names, start) as recorder:
+    config = Config.parse({"rounds": rounds})
+    with Recorder(run_dir, config, names, start) as recorder:
         for round in range(start + 1, rounds + 1):
             recorder.add(round_record(round, len(names)))
         if finish:
-            recorder.finish(summary(names, rounds, **summary_changes))
+            recorder.finish(with_verdict(summary(names, rounds, **summary_changes), config))
     return run_dir

@@ -6,7 +6,6 @@ This is the only file that uses Hydra's private names.
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from datetime import datetime
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -27,13 +26,12 @@ from omegaconf.errors import OmegaConfBaseException
 
 from elmix.commands.overrides import key_of, readable
 from elmix.config.components import BUILT_IN
+from elmix.config.presets import GROUPS
+from elmix.config.requested import MISSING, Requested
 from elmix.config.schema import Config
 from elmix.config.upgrade import upgrade
 from elmix.errors import InputError, did_you_mean
-from elmix.runs.settings import flatten
 
-MISSING = "???"
-_GROUPS = (*BUILT_IN, "experiment")
 _PLUGINS = {
     "hydra/sweeper=optuna": "hydra-optuna-sweeper",
     "hydra/launcher=joblib": "hydra-joblib-launcher",
@@ -110,7 +108,7 @@ class Composer(ConfigLoaderImpl):
                 continue
             if not repository.group_exists(key) or isinstance(override.value(), dict):
                 override.type = OverrideType.FORCE_ADD
-            elif key in _GROUPS:
+            elif key in GROUPS:
                 if not override.is_sweep_override() and not isinstance(override.value(), str):
                     raise InputError(f"{key}: choose one of {', '.join(self._options(key))}")
                 override.type = OverrideType.CHANGE
@@ -137,30 +135,12 @@ class Composer(ConfigLoaderImpl):
         values = self.values(tree)
         if "format" in values:  # a run's config.yaml, given with --config-name
             values = upgrade(values, f"{self.config_name}.yaml")
-        if saved is not None:
-            values = self._on_top_of(saved, values, tree)
-        _refuse_unknown_keys(values)
-        missing = [key for key, value in flatten(values).items() if value == MISSING]
-        if missing:
-            example = " ".join(f"{key}=..." for key in missing)
-            raise InputError(f"{' and '.join(missing)} must be set: add {example}")
-        return Config.parse(values)
-
-    def _on_top_of(
-        self, saved: dict[str, Any], values: dict[str, Any], tree: DictConfig
-    ) -> dict[str, Any]:
         named = {key_of(override) for override in tree.hydra.overrides.task}
-        choices = {group: tree.hydra.runtime.choices.get(group) for group in BUILT_IN}
-        chosen = [f"{group}={name}" for group, name in choices.items() if name in BUILT_IN[group]]
-        blank = [f"~{group}" for group, name in choices.items() if name not in BUILT_IN[group]]
-        defaults = self.values(self.load_configuration("config", chosen + blank, RunMode.RUN))
-        merged = _merge(saved, values, defaults, named)
-        for group in BUILT_IN:
-            target = OmegaConf.select(tree, f"{group}._target_")
-            was_chosen = group in named or target != getattr(Config(), group)["_target_"]
-            if was_chosen and target and target != flatten(saved).get(f"{group}._target_"):
-                merged[group] = values[group]
-        return merged
+        chosen = {group: tree.hydra.runtime.choices.get(group) for group in BUILT_IN}
+        packaged = {
+            group: name if name in BUILT_IN[group] else None for group, name in chosen.items()
+        }
+        return Requested(values, named, packaged).check(saved)
 
     @contextmanager
     def explained(self) -> Iterator[None]:
@@ -198,43 +178,6 @@ def _target_was_replaced(tree: DictConfig, group: str) -> bool:
     if choice not in BUILT_IN[group] or not OmegaConf.is_dict(tree.get(group)):
         return False
     return tree[group].get("_target_") != BUILT_IN[group][choice][0]
-
-
-def _merge(saved: Any, values: Any, defaults: Any, named: set[str], key: str = "") -> Any:
-    if not (isinstance(values, dict) and isinstance(saved, dict)):
-        is_set = values != MISSING and (key in named or values != defaults)
-        return values if is_set else saved
-    merged = dict(saved)
-    for name, value in values.items():
-        default = defaults.get(name, MISSING) if isinstance(defaults, dict) else MISSING
-        inner = f"{key}.{name}" if key else name
-        if name in saved:
-            merged[name] = _merge(saved[name], value, default, named, inner)
-        elif inner in named or value != default:
-            merged[name] = value
-    return merged
-
-
-def _refuse_unknown_keys(values: dict[str, Any]) -> None:
-    """The mistakes that span sections: a key without its section, or under the wrong choice."""
-    for key in values.keys() - Config.model_fields.keys():
-        known = [*Config.model_fields, *_GROUPS, *flatten(Config().model_dump())]
-        by_last_name = {name.rpartition(".")[2]: name for name in reversed(known)}
-        close = get_close_matches(key.lower(), by_last_name, n=1)
-        hint = f'did you mean "{by_last_name[close[0]]}"?' if close else "--help lists them"
-        raise InputError(f"{key}: no such key; {hint}")
-    for group, parts in BUILT_IN.items():
-        spec = values.get(group)
-        if not isinstance(spec, dict):
-            continue
-        fields = {name: options.model_fields for name, (_, options) in parts.items()}
-        for name in (name for name, (target, _) in parts.items() if target == spec.get("_target_")):
-            for key in (key for key in spec if key not in fields[name]):
-                if owners := [f"{group}={other}" for other in parts if key in fields[other]]:
-                    raise InputError(
-                        f"{group}.{key}: no such key in {group}={name}; it belongs to"
-                        f" {' and '.join(owners)}"
-                    )
 
 
 def _one_line(error: BaseException) -> str:

@@ -2,8 +2,6 @@
 
 from argparse import ArgumentParser, RawDescriptionHelpFormatter
 from collections.abc import Sequence
-from numbers import Real
-from os import PathLike, fsdecode
 from pathlib import Path
 
 from elmix.commands import train
@@ -56,23 +54,12 @@ def overrides(
     path: str, targets: Sequence[str], site: str | None, side: str | None, out: str | None
 ) -> list[str]:
     """The settings of `elmix train` that these stand for. Each is taken as text, to the letter."""
+    from elmix.commands.overrides import literal  # Hydra is slow to import, for --help
+
     texts = {"data.path": path, "data.site": site, "data.side": side, "run_dir": out}
     return [
         "data=table",
         "experiment=auto",
-        override("data.target", list(targets)),
-        *(override(key, text) for key, text in texts.items() if text is not None),
+        f"data.target=[{','.join(literal('', name).removeprefix('=') for name in targets)}]",
+        *(literal(key, text) for key, text in texts.items() if text is not None),
     ]
-
-
-def override(key: str, value: object) -> str:
-    """The override that sets `key` to this Python value."""
-    from elmix.commands.overrides import literal  # Hydra is slow to import, for --help
-
-    if isinstance(value, str | PathLike):
-        return literal(key, fsdecode(value))
-    if isinstance(value, list | tuple):
-        return f"{key}=[{','.join(override(key, item).partition('=')[2] for item in value)}]"
-    if value is None or isinstance(value, Real):
-        return f"{key}={'null' if value is None else value}"
-    raise InputError(f"{key}: give text, a number, None, or a list or dict of them, not {value!r}")

@@ -20,7 +20,6 @@ from elmix.core.failures import Failure, Reported, Stopped
 from elmix.distributed.placement import Launch, Placement
 from elmix.distributed.signals import StopRequest
 from elmix.errors import ElmixError, InputError
-from elmix.runs.folder import Status
 from elmix.training.job import Job
 
 if TYPE_CHECKING:
@@ -43,19 +42,20 @@ def run_here(invocation: "Invocation") -> None:
         run_sweep(invocation, launch, lambda job, _: _run_single(job, launch, stop))
 
 
-def _run_single(job: Job, launch: Launch, stop: StopRequest) -> float | None:
+def _run_single(job: Job, launch: Launch, stop: StopRequest) -> None:
     job.check_folder(launch.token)
-    if finished := job.finished_earlier(launch.token):
+    if job.finished_earlier(launch.token):
         log.info("%s has already finished", job.run_dir)
-        return finished.heldout_loss
+        return
     if job.config.launch.nproc > 1 or job.config.launch.max_restarts > 0:
-        return _start_ranks(job, launch, stop)
+        _start_ranks(job, launch, stop)
+        return
     _heed(stop, job)
     from elmix.distributed.session import lone_session
     from elmix.training.run import run_job
 
     with lone_session(job.config, launch) as session:
-        return run_job(job, session, stop)
+        run_job(job, session, stop)
 
 
 def _heed(stop: StopRequest, job: Job) -> None:
@@ -64,7 +64,7 @@ def _heed(stop: StopRequest, job: Job) -> None:
         raise Stopped(f"stopped; {job.how_to_resume}", stop.signal_number)
 
 
-def _start_ranks(job: Job, launch: Launch, stop: StopRequest) -> float | None:
+def _start_ranks(job: Job, launch: Launch, stop: StopRequest) -> None:
     ranks, agents = job.config.launch.nproc, job.config.agents
     # How many sites other data has is known only once the ranks have read it.
     hosts = ranks - job.config.dedicated_principal
@@ -90,8 +90,6 @@ def _start_ranks(job: Job, launch: Launch, stop: StopRequest) -> float | None:
             if job.in_sweep or job.saved_config():
                 raise Stopped(f"stopped; {job.how_to_resume}", error.signal_number) from None
             raise
-    status = Status.read(job.run_dir)
-    return status.heldout_loss if status else None
 
 
 def run_as_rank(placement: Placement, read_command_line: Callable[[], "Invocation | Job"]) -> None:

@@ -71,9 +71,7 @@ def require_own_choice(choice: Choice, invocation: Invocation, launch: Launch) -
         raise InputError(f'hydra.sweep.subdir: "{choice.subfolder}" lies outside the sweep')
 
 
-def run_sweep(
-    invocation: Invocation, launch: Launch, run: Callable[[Job, Choice], float | None]
-) -> None:
+def run_sweep(invocation: Invocation, launch: Launch, run: Callable[[Job, Choice], None]) -> None:
     first = invocation.tree(launch)
     for key in {"run_dir", "resume"}.intersection(invocation.swept()):
         raise InputError(f"{key} cannot be swept: each job gets a folder inside run_dir")
@@ -122,7 +120,7 @@ class _Jobs:
 
     invocation: Invocation
     folder: Path
-    run: Callable[[Job, Choice], float | None]
+    run: Callable[[Job, Choice], None]
     tunes: bool
     ledger: Ledger
 
@@ -167,7 +165,9 @@ class _Jobs:
     def _run_one(self, number: int, choice: Choice) -> float:
         self.ledger.start(number, choice.subfolder)
         log.info("job %s: %s", number, " ".join(choice.overrides))
-        loss = self.run(job_of(self.invocation, choice, self.folder), choice)
+        job = job_of(self.invocation, choice, self.folder)
+        self.run(job, choice)
+        loss = job.heldout_loss()
         if loss is None and self.tunes:
             raise InputError("this job has no held-out loss to tune: give it held-out rows")
         return math.nan if loss is None else loss

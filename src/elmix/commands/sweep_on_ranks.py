@@ -24,14 +24,14 @@ def require_same_sweep(invocation: Invocation, group: Group) -> None:
 def run_shared_sweep(invocation: Invocation, session: Session, stop: StopRequest) -> None:
     group, launch = session.group, session.launch
 
-    def lead(job: Job, choice: Choice) -> float | None:
+    def lead(job: Job, choice: Choice) -> None:
         if job.config.min_sites is not None:
             raise InputError(
                 "min_sites: a sweep under torchrun needs all its ranks for every job; use"
                 " `elmix train -m launch.nproc=N`, or leave the key out"
             )
         group.broadcast(astuple(choice))
-        return run_job(job, session, stop)
+        run_job(job, session, stop)
 
     if group.is_principal:
         run_sweep(invocation, launch, lead)

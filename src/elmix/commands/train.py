@@ -75,11 +75,11 @@ def _parse(argv: list[str]) -> argparse.Namespace:
 
 
 def _settings_help() -> str:
+    from elmix.config.presets import GROUPS, names_in
+
     configs = files("elmix.configs")
     lines = ["choices (`elmix train data=table --cfg job` shows the keys of one):"]
-    for group in ("data", "model", "principal", "experiment"):
-        names = sorted(entry.name.removesuffix(".yaml") for entry in (configs / group).iterdir())
-        lines.append(f"  {group}={'|'.join(names)}")
+    lines += [f"  {group}={'|'.join(names_in(group))}" for group in GROUPS]
     _, _, settings = (configs / "config.yaml").read_text(encoding="utf-8").partition("\n\n")
     lines += ["", "settings and their defaults (write agent.lr=0.1 for one in a section):"]
     lines += [f"  {line}" for line in settings.splitlines() if line]

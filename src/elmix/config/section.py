@@ -40,6 +40,17 @@ class Section(BaseModel):
             raise InputError(_explain(cls, error, key)) from None
 
 
+def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """{"agent": {"lr": 1}} as {"agent.lr": 1}."""
+    flat = {}
+    for name, value in values.items():
+        if isinstance(value, Mapping) and value:
+            flat.update(flatten(value, f"{prefix}{name}."))
+        else:
+            flat[f"{prefix}{name}"] = value
+    return flat
+
+
 def _explain(section: type[Section], error: ValidationError, key: str) -> str:
     first = error.errors()[0]
     if isinstance(cause := first.get("ctx", {}).get("error"), InputError):

@@ -9,7 +9,6 @@ predicted from the other sites'.
 import logging
 from collections.abc import Iterable, Mapping
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -17,7 +16,8 @@ from torch import Tensor, nn
 
 from elmix.core.text import listing, quoted
 from elmix.errors import InputError
-from elmix.runs.model_files import base_of, read_file, read_state
+from elmix.predict.stored import StoredModel, whole_state
+from elmix.runs.model_files import read_file
 from elmix.runs.records import Summary
 from elmix.runs.scores import DISTRUSTED_BELOW
 
@@ -33,18 +33,17 @@ _MOST_TUNED_COLUMNS = 16
 class NewSites:
     """Draws on the trained sites whose model is at hand, less any that was distrusted."""
 
-    def __init__(self, summary: Summary, files: Mapping[str, Path]) -> None:
-        sites = {name: site for name, site in summary.sites.items() if name in files}
+    def __init__(self, summary: Summary, models: Mapping[str, StoredModel]) -> None:
+        sites = {name: site for name, site in summary.sites.items() if name in models}
         trusted = [n for n, s in sites.items() if s.trust is None or s.trust >= DISTRUSTED_BELOW]
         names = trusted or list(sites)
         self.columns = list(sites[names[0]].side or {})
-        self._files = [files[name] for name in names]
+        self._models = [models[name] for name in names]
         values = [list((sites[name].side or {}).values()) for name in names]
         self._side = torch.tensor(values, dtype=torch.float64)
         # A base that all sites share needs no blending, and is read once.
-        base, *others = {base_of(file) for file in self._files}
+        base, *others = {model.base for model in self._models}
         self._base = None if others else base
-        self._read = read_file if self._base else read_state
         self._interpolation: Interpolation | None = None
 
     def point(self, side: Mapping[str, Any]) -> tuple[float, ...]:
@@ -61,15 +60,18 @@ class NewSites:
     def state(self, point: tuple[float, ...], model: nn.Module) -> dict[str, Any]:
         """The `state_dict` of a site at `point`, or anywhere if that is empty."""
         parameters = {name for name, _ in model.named_parameters(remove_duplicate=False)}
-        blend = _blend(self._weights(point, parameters), map(self._read, self._files), parameters)
+        blend = _blend(self._weights(point, parameters), map(self._read, self._models), parameters)
         return (read_file(self._base) if self._base else {}) | blend
+
+    def _read(self, model: StoredModel) -> dict[str, Any]:
+        return model.tensors if self._base else whole_state(model)
 
     def _weights(self, point: tuple[float, ...], parameters: set[str]) -> Tensor:
         if not point:
-            return torch.full((len(self._files),), 1 / len(self._files), dtype=torch.float64)
+            return torch.full((len(self._models),), 1 / len(self._models), dtype=torch.float64)
         self._warn_if_far(point)
         if self._interpolation is None:
-            sketches = [_sketch(self._read(file), parameters) for file in self._files]
+            sketches = [_sketch(self._read(model), parameters) for model in self._models]
             self._interpolation = Interpolation(self._side, torch.stack(sketches))
         return self._interpolation.weights(torch.tensor(point, dtype=torch.float64))
 

@@ -1,4 +1,4 @@
-"""`elmix.load`: the models of a finished run."""
+"""The models of a finished run, which `elmix.fit` and `elmix.load` return."""
 
 import logging
 from collections import defaultdict
@@ -24,7 +24,9 @@ from elmix.models.building import build_model
 from elmix.predict.array_rows import decode_arrays, read_arrays
 from elmix.predict.new_site import NewSites
 from elmix.predict.safe_load import require_safe
-from elmix.runs.model_files import MODELS, Header, find_models, read_header, read_state
+from elmix.predict.stored import ModelFile, StoredModel, whole_state
+from elmix.runs.model_files import MODELS, Header, find_models
+from elmix.runs.records import Summary
 from elmix.runs.summary import SUMMARY, read_summary
 from elmix.tables.encoding import RowEncoder
 from elmix.tables.read.names import SiteFinder
@@ -56,9 +58,10 @@ def load(
     folder, files, header = find_models(Path(run_dir).expanduser())
     if model is None and not trust:
         require_safe(header.model, folder)
-        for site in files if takes_site(header.model) else ():  # the name is one more option
-            require_safe(header.model | {"site": site}, folder)
-    return TrainedRun(folder, files, header, model)
+        if takes_site(header.model):  # the name is one more option
+            for site in files:
+                require_safe(header.model | {"site": site}, folder)
+    return TrainedRun({site: ModelFile(path) for site, path in files.items()}, folder, model)
 
 
 def _build(header: Header) -> nn.Module:
@@ -67,21 +70,31 @@ def _build(header: Header) -> nn.Module:
 
 
 class TrainedRun:
-    """One model for each site, each read from its file when it is used. Made by `elmix.load`."""
+    """One model for each site."""
 
     def __init__(
-        self, folder: Path, files: dict[str, Path], header: Header, model: nn.Module | None
+        self,
+        models: Mapping[str, StoredModel],
+        summary: Summary | Path,
+        model: nn.Module | None = None,
     ) -> None:
-        self._folder, self._files, self._header, self._given = folder, files, header, model
+        """`summary` may be the folder that has it. `model` stands in for the one that is named."""
+        header = next(iter(models.values())).header
+        self._models, self._summary, self._header, self._given = models, summary, header, model
         self._task = header.task
         self._encoder = None if header.encoding is None else RowEncoder.from_json(header.encoding)
         self._finder = SiteFinder(self.sites)
-        self._trained = set(self._encoder.site_names if self._encoder else files)
+        self._trained = set(self._encoder.site_names if self._encoder else models)
 
     @property
     def sites(self) -> list[str]:
         """The names of the sites that trained."""
-        return list(self._files)
+        return list(self._models)
+
+    @property
+    def summary(self) -> Summary | None:
+        """The scores, warnings and verdict, as in summary.json. None if that file is not there."""
+        return read_summary(self._summary) if isinstance(self._summary, Path) else self._summary
 
     def __repr__(self) -> str:
         return f"<TrainedRun of {listing(self.sites, 6)}>"
@@ -190,7 +203,7 @@ class TrainedRun:
             if len(points) != 1:
                 raise InputError(f"side: give the values of one site, not of {len(points)}")
             return points[0]
-        if len(self._files) > 1:
+        if len(self._models) > 1:
             raise InputError(
                 "no site was named: choose one with --site (in Python, site=). The sites are"
                 f" {listing(self.sites, 30)}"
@@ -198,7 +211,7 @@ class TrainedRun:
         return self.sites[0]
 
     def _find(self, name: str) -> Place:
-        if name in self._trained and name not in self._files:
+        if name in self._trained and name not in self._models:
             raise InputError(
                 f"site {quoted(name)} trained, but its model's file is not here: copy it to"
                 f" {MODELS}/. There are models for {listing(self.sites, 30)}"
@@ -217,10 +230,9 @@ class TrainedRun:
 
     @cached_property
     def _new_sites(self) -> NewSites:
-        summary = read_summary(self._folder)
-        if summary is None:
+        if (summary := self.summary) is None:
             raise InputError(f"a new site needs the whole run folder, with its {SUMMARY}")
-        return NewSites(summary, self._files)
+        return NewSites(summary, self._models)
 
     @cached_property
     def _by_site(self) -> bool:
@@ -228,7 +240,7 @@ class TrainedRun:
         return self._given is None and takes_site(self._header.model)
 
     def _header_of(self, place: Place) -> Header:
-        return read_header(self._files[place]) if isinstance(place, str) else self._header
+        return self._models[place].header if isinstance(place, str) else self._header
 
     def _make(self, place: Place) -> nn.Module:
         if self._given is not None:
@@ -242,7 +254,7 @@ class TrainedRun:
 
     def _fill(self, module: nn.Module, place: Place) -> nn.Module:
         if isinstance(place, str):
-            state = read_state(self._files[place])
+            state = whole_state(self._models[place])
         else:
             state = self._new_sites.state(place, module)
         try:

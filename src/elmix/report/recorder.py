@@ -7,7 +7,7 @@ from typing import Self
 
 from elmix.config.schema import Config
 from elmix.errors import ElmixError
-from elmix.report.conclusion import pointer_to_fit, with_verdict
+from elmix.report.conclusion import pointer_to_fit
 from elmix.report.console import describe_round, print_results, progress
 from elmix.report.tensorboard import Board, quiet_writer
 from elmix.runs.metrics import MetricsLog
@@ -60,7 +60,6 @@ class Recorder:
 
     def finish(self, summary: Summary) -> None:
         self._display.close()
-        summary = with_verdict(summary, self._config)
         with self._writing():
             self._board.finish(self._config, summary)
             write_summary(self._run_dir, summary)

@@ -14,12 +14,12 @@ from torch.utils.tensorboard import FileWriter, SummaryWriter
 
 from elmix.config.components import name_of
 from elmix.config.schema import Config
+from elmix.config.section import flatten
 from elmix.core.text import labels, printable
 from elmix.report.picture import picture_of
 from elmix.runs.formats import strict_json
 from elmix.runs.records import RoundRecord, Summary
 from elmix.runs.scores import mean_of
-from elmix.runs.settings import flatten
 
 _MIXING_TAG = "mixing/P"
 _MOST_SITES_EVERY_ROUND = 32  # more sites' own curves get a point only at each evaluation

@@ -56,6 +56,16 @@ class Header:
     base: str | None = None  # the file beside this one that holds the frozen parameters
 
 
+def site_headers(config: Config, federation: Federation) -> dict[str, Header]:
+    """Of the sites that this rank hosts."""
+    positions = {name: position for position, name in enumerate(federation.names)}
+    task, model, encoding = federation.task, config.model, federation.encoding
+    return {
+        site.name: Header(site.name, positions[site.name], site.sized(task), model, encoding)
+        for site in federation.sites
+    }
+
+
 def save_models(
     run_dir: Path,
     config: Config,
@@ -69,22 +79,16 @@ def save_models(
     folder.mkdir(parents=True, exist_ok=True)
     stems = file_stems(federation.names)
     paths = {name: folder / f"{stem}.safetensors" for name, stem in stems.items()}
-    positions = {name: position for position, name in enumerate(federation.names)}
     bases: dict[tuple[int, ...], str | None] = {}
-    written, sites = set(), {site.name: site for site in federation.sites}
+    written, headers = set(), site_headers(config, federation)
     for name, model in models.items():
         frozen = _large_base(model)
         if (shared := tuple(map(id, frozen.values()))) not in bases:
             bases[shared] = _save_base(folder, frozen) if frozen else None
-        task, encoding, base = (
-            sites[name].sized(federation.task),
-            federation.encoding,
-            bases[shared],
-        )
-        header = Header(name, positions[name], task, config.model, encoding, base)
+        header = replace(headers[name], base=bases[shared])
         state = {key: value for key, value in model.state_dict().items() if key not in frozen}
         write_atomically(paths[name], _serialise(header, state))
-        written |= {paths[name].name, base}
+        written |= {paths[name].name, header.base}
         heartbeat.beat()
     if collect and group.size > 1:
         own = [] if group.is_principal else sorted(filter(None, written))

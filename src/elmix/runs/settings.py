@@ -1,27 +1,15 @@
 """Which settings decide a run's result, and so must agree between ranks and on resuming."""
 
 import json
-from collections.abc import Mapping
-from typing import Any
 
 from elmix.config.components import is_built_in
 from elmix.config.schema import Config
+from elmix.config.section import flatten
 
 _OF_ONE_MACHINE = ("run_dir", "resume", "device", "timeout", "launch")
 # `exchange` and `agent.vectorize` move the result by rounding only, as the number of ranks does.
 _FREE_ON_RESUME = ("rounds", "log", "checkpoint", "exchange", "agent.vectorize", "min_sites")
 _LOCATIONS = ("data.path", "data.side", "data.heldout", "data.test", "init_from")
-
-
-def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """{"agent": {"lr": 1}} as {"agent.lr": 1}."""
-    flat = {}
-    for name, value in values.items():
-        if isinstance(value, Mapping) and value:
-            flat.update(flatten(value, f"{prefix}{name}."))
-        else:
-            flat[f"{prefix}{name}"] = value
-    return flat
 
 
 def shared_settings(config: Config) -> dict[str, str]:

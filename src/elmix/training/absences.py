@@ -14,7 +14,8 @@ from elmix.errors import ElmixError
 from elmix.runs.checkpoints import CHECKPOINTS
 from elmix.runs.model_files import MODELS, copy_model
 from elmix.runs.records import Summary
-from elmix.training.rounds import Rounds
+from elmix.training.recorded import RecordedRounds
+from elmix.training.rounds import Fitted
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +24,7 @@ class _Finished(Exception):
     """The run has ended well, though the last collective broke on this rank."""
 
 
-class RoundsWithAbsences(Rounds):
+class RoundsWithAbsences(RecordedRounds):
     """After any broken collective, those who remain take up the work where rank 0 stands."""
 
     @property
@@ -31,7 +32,7 @@ class RoundsWithAbsences(Rounds):
         assert self.session.members is not None
         return self.session.members
 
-    def _train_and_finish(self) -> Summary | None:
+    def _train_and_finish(self) -> Fitted | None:
         members = self._members
         members.open(self._stall, startup_limit(self.job.config))
         self._stall = members.roster.stall
@@ -40,11 +41,13 @@ class RoundsWithAbsences(Rounds):
             try:
                 if cause is not None:
                     self._regroup(cause)
-                summary = super()._train_and_finish()
+                fitted = super()._train_and_finish()
                 self.group.gather(None)  # rank 0 now knows that all have saved their models
                 if isinstance(members, Follower):
                     members.await_end()
-                return summary and self._provide_for_absent_sites(summary)
+                if fitted and fitted.summary:
+                    return replace(fitted, summary=self._provide_for_absent_sites(fitted.summary))
+                return fitted
             except Disconnected as error:
                 cause = str(error)
             except _Finished:

@@ -25,6 +25,7 @@ from elmix.runs.folder import write_settings
 from elmix.runs.records import Summary
 from elmix.runs.scores import mean_of
 from elmix.training.loop import Training
+from elmix.training.rounds import run_rounds
 
 log = logging.getLogger(__name__)
 
@@ -114,12 +115,9 @@ def _give_heldout_rows_to_baselines(
 
 def _train(config: Config, group: Group, after_round: Callable[[], None]) -> Summary:
     training = Training(config, group)
-    with threads_for(training.agents.step_work, len(training.federation.names)):
+    with threads_for(training.agents.step_work):
         untrained = training.evaluator.evaluate(sys.maxsize)
-        while not training.done:
-            training.step()
-            after_round()
-        summary = training.finish()
+    summary = run_rounds(training, lambda record: after_round()).summary
     assert summary is not None and untrained is not None
     honest = [name not in config.corrupt.sites for name in summary.sites]
     before = mean_of(compress(untrained.test, honest))

@@ -54,13 +54,18 @@ class Job(Section):
                 f" init_from={self.run_dir} goes on from this one's finished models"
             )
 
-    def finished_earlier(self, launch: str) -> Status | None:
-        """The status of a job that a restart, or a resumed sweep, need not do again."""
+    def finished_earlier(self, launch: str) -> bool:
+        """Whether a restart, or a resumed sweep, need not do this job again."""
         status, saved = Status.read(self.run_dir), self.saved_config()
         if status is None or saved is None or not status.finished:
-            return None
+            return False
         is_repeat = self.in_sweep or status.launch == launch
-        return status if is_repeat and saved.rounds == self.config.rounds else None
+        return is_repeat and saved.rounds == self.config.rounds
+
+    def heldout_loss(self) -> float | None:
+        """Of the finished job, in rank 0's folder. A sweeper compares jobs by it."""
+        status = Status.read(self.run_dir)
+        return status.heldout_loss if status else None
 
 
 def nothing_to_resume(run_dir: Path) -> InputError:

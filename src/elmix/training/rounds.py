@@ -1,100 +1,41 @@
-"""A job from its first round to its results: records, checkpoints, stop signals and models."""
+"""The rounds of a run, from where it stands to its models. Nothing is written or printed."""
 
-from contextlib import ExitStack
-from pathlib import Path
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from dataclasses import dataclass
 
-from elmix.core.failures import Stopped
-from elmix.distributed.session import Session, startup_limit
-from elmix.distributed.signals import StopRequest
-from elmix.distributed.watchdog import Limit
-from elmix.runs.checkpoints import Checkpoint, Checkpoints
-from elmix.runs.model_files import save_models
-from elmix.runs.records import Summary
-from elmix.training.job import Job
+from torch import nn
+
+from elmix.core.threads import threads_for
+from elmix.report.conclusion import with_verdict
+from elmix.runs.model_files import Header, site_headers
+from elmix.runs.records import RoundRecord, Summary
 from elmix.training.loop import Training
 
-if TYPE_CHECKING:
-    from elmix.report.recorder import Recorder
+
+@dataclass(frozen=True)
+class Fitted:
+    """What training leaves at one rank."""
+
+    models: dict[str, nn.Module]  # of its own sites
+    headers: dict[str, Header]  # how to rebuild and use each of them
+    summary: Summary | None  # on rank 0
 
 
-class Rounds:
-    """Needs every rank until the end."""
+def run_rounds(
+    training: Training,
+    after_round: Callable[[RoundRecord | None], None] = lambda record: None,
+    pause: Callable[[], bool] = lambda: False,
+) -> Fitted:
+    """Collective.
 
-    def __init__(
-        self,
-        job: Job,
-        session: Session,
-        training: Training,
-        checkpoints: Checkpoints,
-        identity: dict[str, str],
-        stop: StopRequest,
-    ) -> None:
-        self.job, self.session, self.training, self.group = job, session, training, session.group
-        self._checkpoints, self._identity, self._stop = checkpoints, identity, stop
-        self._stall = job.config.timeout.stall
-        self._saved = training.round
-        self._files = ExitStack()
-        self._recorder: Recorder | None = None
-
-    def to_the_end(self) -> Summary | None:
-        """Collective. Returns the summary on rank 0, once it is written."""
-        with self._files:
-            if self.group.is_principal:
-                from elmix.report.recorder import Recorder  # TensorBoard is slow to import
-
-                job, names, round = self.job, self.training.federation.names, self.training.round
-                recorder = Recorder(job.run_dir, job.config, names, round)
-                self._recorder = self._files.enter_context(recorder)
-            summary = self._train_and_finish()
-            if self._recorder and summary:
-                self._recorder.finish(summary)
-        return summary
-
-    def _train_and_finish(self) -> Summary | None:
-        training, config, watchdog = self.training, self.job.config, self.session.watchdog
+    Args:
+        training: New, or restored to some round.
+        after_round: Is called on every rank, and gets the round's record on rank 0.
+        pause: If it is true on any rank, `after_round` finds `training.paused` true on all.
+    """
+    with threads_for(training.agents.step_work, len(training.federation.names)):
         while not training.done:
-            record = training.step(pause=self._wants_pause)
-            # The first round counts as start-up: it imports and allocates a great deal.
-            watchdog.limit = Limit("timeout.stall", self._stall)
-            if self._recorder and record:
-                self._recorder.add(record)
-            if training.round % config.checkpoint.every == 0 or training.done or training.paused:
-                self._save()
-            if training.paused and not training.done:
-                self._pause()
+            after_round(training.step(pause))
         summary = training.finish()
-        self.group.all_gather(None)
-        watchdog.limit = startup_limit(config)  # drawing the report gives no signs of life
-        self._save_models(self.job.run_dir)
-        return summary
-
-    def _wants_pause(self) -> bool:
-        return bool(self._stop.signal_number)
-
-    def _pause(self) -> None:
-        self._close_files()
-        raise self._stopped(max(self.group.all_gather(self._stop.signal_number)))
-
-    def _stopped(self, signal_number: int) -> Stopped:
-        message = f"stopped and saved after round {self.training.round}; {self.job.how_to_resume}"
-        return Stopped(message, signal_number)
-
-    def _close_files(self) -> None:
-        """Before another rank's exit can end this process."""
-        self._recorder = None
-        self._files.close()
-
-    def _save(self) -> None:
-        training = self.training
-        if self._recorder:
-            self._recorder.flush()
-        principal = training.principal_state() if self.group.is_principal else None
-        states = training.agent_states()
-        self._checkpoints.save(Checkpoint(training.round, states, principal, self._identity))
-        self._saved = training.round
-
-    def _save_models(self, folder: Path) -> None:
-        training, collect = self.training, self.training.mixing.participant.sends_whole_models
-        models = training.models()
-        save_models(folder, self.job.config, training.federation, models, self.group, collect)
+    headers = site_headers(training.config, training.federation)
+    return Fitted(training.models(), headers, summary and with_verdict(summary, training.config))

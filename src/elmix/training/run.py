@@ -18,7 +18,8 @@ from elmix.tables.read.in_memory import GivenTables
 from elmix.training.absences import RoundsWithAbsences
 from elmix.training.job import Job
 from elmix.training.loop import Training
-from elmix.training.rounds import Rounds
+from elmix.training.recorded import RecordedRounds
+from elmix.training.rounds import Fitted
 from elmix.training.startup import agree, restore, restore_own
 
 log = logging.getLogger(__name__)
@@ -27,8 +28,8 @@ log = logging.getLogger(__name__)
 @threads_for(sites=0)
 def run_job(
     job: Job, session: Session, stop: StopRequest, tables: GivenTables | None = None
-) -> float | None:
-    """Collective. Returns the held-out loss on rank 0."""
+) -> Fitted | None:
+    """Collective. None if there was nothing left for this rank to finish."""
     group, token = session.group, session.launch.token
     session.watchdog.limit, session.watchdog.sites = startup_limit(job.config), {}
     # The others are long past their start-up, so a rank that returns replays its own.
@@ -41,10 +42,9 @@ def run_job(
             received = start_up.enter_context(group.recording())
         job = agree(job, session)
         job.check_folder(token)
-        finished = job.finished_earlier(token)
-        if group.broadcast(finished is not None):
+        if group.broadcast(job.finished_earlier(token)):
             log.info("%s has already finished", job.run_dir)
-            return finished.heldout_loss if finished else None
+            return None
         training = _set_up(job, session, tables)
         identity = training.identity()
 
@@ -53,11 +53,11 @@ def run_job(
         if start
         else _enter_folder(job, session, training, identity, received)
     )
-    threads = threads_for(training.agents.step_work, len(training.federation.names))
-    with stop.listening(), folder as checkpoints, threads:
+    with stop.listening(), folder as checkpoints:
         may_lose_ranks = job.config.min_sites is not None and group.size > 1
-        kind = RoundsWithAbsences if may_lose_ranks else Rounds
-        summary = kind(job, session, training, checkpoints, identity, stop).to_the_end()
+        kind = RoundsWithAbsences if may_lose_ranks else RecordedRounds
+        fitted = kind(job, session, training, checkpoints, identity, stop).to_the_end()
+        summary = fitted.summary if fitted else None
         if summary:
             _write_report(job.run_dir)
         if not may_lose_ranks:
@@ -66,7 +66,7 @@ def run_job(
         if checkpoints.keeper == group.rank:
             remove_starts(job.run_dir)
             Status(token, finished=True, heldout_loss=loss).write(job.run_dir)
-    return loss
+    return fitted
 
 
 def _set_up(job: Job, session: Session, tables: GivenTables | None) -> Training:

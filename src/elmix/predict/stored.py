@@ -1,0 +1,53 @@
+"""A site's trained model at rest: in a file, or in memory."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self, TypeAlias
+
+from torch import Tensor, nn
+
+from elmix.runs.model_files import Header, base_of, frozen_parameters, read_file, read_header
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    """It is read at each use, so that the sites' models need not fit in memory together."""
+
+    path: Path
+
+    @property
+    def header(self) -> Header:
+        return read_header(self.path)
+
+    @property
+    def base(self) -> Path | None:
+        """The file with the part of the `state_dict` that `tensors` lacks."""
+        return base_of(self.path)
+
+    @property
+    def tensors(self) -> dict[str, Any]:
+        return read_file(self.path)
+
+
+@dataclass(frozen=True)
+class ModelInMemory:
+    header: Header
+    tensors: dict[str, Any]
+    base = None
+
+    @classmethod
+    def of(cls, model: nn.Module, header: Header) -> Self:
+        """Trained tensors are views of one block for all sites, so each site gets copies."""
+        frozen, state = frozen_parameters(model), model.state_dict()
+        for key, value in state.items():
+            if isinstance(value, Tensor):
+                state[key] = value.to("cpu", copy=key not in frozen)
+        return cls(header, dict(state))
+
+
+StoredModel: TypeAlias = ModelFile | ModelInMemory
+
+
+def whole_state(model: StoredModel) -> dict[str, Any]:
+    base = model.base
+    return (read_file(base) if base else {}) | model.tensors
