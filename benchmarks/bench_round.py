@@ -36,6 +36,7 @@ def make_training(group: Group, parameters: int, principal: str, exchange: str) 
 def make_averaging(training: Training) -> Callable[[], None]:
     like, config = training.agents.members[0], training.config
     agent = Agent(like.site, deepcopy(like.model), like.objective, config.agent, config.seed)
+    agent.reset_optimizer()
     zeros = [torch.zeros_like(parameter) for parameter in agent.parameters]
     averager = PeriodicModelAverager(period=config.agent.local_steps)
 

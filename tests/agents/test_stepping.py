@@ -26,7 +26,7 @@ def test_stepping_together_matches_stepping_alone(settings, agent):
     for vectorize in (True, False):
         settings = {"data": own("unequal"), "principal": "kernel", **settings}
         training = make(**settings, agent={**agent, "vectorize": vectorize})
-        assert (training.agents.stacked is not None) == vectorize
+        assert (training.agents.steps.in_one_call) == vectorize
         losses = run(training)[-1].train_loss
         closing = training.agents.train(3)
         results.append((thetas(training), torch.tensor(losses), closing.float()))
@@ -36,7 +36,7 @@ def test_stepping_together_matches_stepping_alone(settings, agent):
 @pytest.mark.parametrize("model", ["Awkward", "CentresItsBatch", "Branches"])
 def test_models_that_vmap_would_get_wrong_use_the_plain_loop(model):
     training = make(data=own("unequal"), model=own(model))
-    assert training.agents.stacked is None
+    assert not training.agents.steps.in_one_call
     run(training)
     assert thetas(training).isfinite().all()
 

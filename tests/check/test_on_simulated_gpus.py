@@ -131,10 +131,10 @@ def vmap_under_tf32(_):
     torch.set_float32_matmul_precision("high")
     # Real GPUs choose a kernel for each shape, and only some of those round.
     simulated_gpu._PRODUCTS = ("bmm", "baddbmm")
-    assert make(Group(None, "sim:0"), agents=3).agents.stacked is not None
+    assert make(Group(None, "sim:0"), agents=3).agents.steps.in_one_call
     assert torch.get_float32_matmul_precision() == "high"
     stacked.full_float32 = lambda convolutions: nullcontext()
-    assert make(Group(None, "sim:0"), agents=3).agents.stacked is None
+    assert not make(Group(None, "sim:0"), agents=3).agents.steps.in_one_call
 
 
 def fit_under_a_default_device(folder):

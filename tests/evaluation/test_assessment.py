@@ -175,7 +175,7 @@ def test_a_site_with_two_test_rows_sends_no_sums(tmp_path, classes):
     assert (summary.scores.rows, summary.scores.sites_left_out) == (18, 1)
     assessment = Assessment(training.federation, training.agents, training.sums)
     training.evaluator.evaluate(100, assessment.watch)
-    found = assessment.gather(training.mixing.participant)
+    found = assessment.gather(training.mixing.sites)
     large, small = unpack(pack(found.sites))
     assert (small, found.importance.rows, found.importance.sites) == (None, 18, 1)
     assert (large.groups if classes else large.groups[0])[:, 0].tolist() == [6, 6, 6]

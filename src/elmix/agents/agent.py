@@ -46,9 +46,9 @@ class Agent:
         self.rows: Rows = site.train
         if isinstance(site.train, TensorRows):
             self.rows = self.placed(site.train)
-        self.reset_optimizer()
 
     def reset_optimizer(self) -> None:
+        """Only an agent that is to `train` by itself needs one."""
         self.optimizer = make_optimizer(self.parameters, self.config)
         is_scaled = self.config.precision == "fp16"
         self.scaler = make_scaler(self.parameters, self.optimizer) if is_scaled else None

@@ -1,7 +1,7 @@
 """The hosted agents' gradients, in flat blocks: each agent's own, or their weighted sum."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from operator import itemgetter
 
 import numpy as np
@@ -28,12 +28,18 @@ AT_ONCE = 2**22
 
 
 @dataclass(frozen=True)
-class Work:
+class Pass:
+    """Whose gradients to take, and where to put them."""
+
     numbers: list[int]  # the hosted agents that train
-    mixed: FlatOptimizer  # one common model, or each agent's own
-    local: FlatOptimizer | None  # None leaves the local parameters alone
-    weights: Tensor  # (hosted agents,) in the sum that a common model gets
-    faults: Faults
+    shared: FlatOptimizer  # one common model, or each agent's own
+    local: FlatOptimizer | None = None  # None leaves the local parameters alone
+    weights: Tensor | None = None  # (hosted agents,) in the sum that a common model gets
+    faults: Faults = field(default_factory=dict)
+
+    @property
+    def optimizers(self) -> list[FlatOptimizer]:
+        return [self.shared, self.local] if self.local else [self.shared]
 
 
 class Gradients:
@@ -49,7 +55,7 @@ class Gradients:
             self._offsets = np.cumsum([0, *map(len, in_memory)])[:-1, None]
         self.in_one_call = self._rows is not None
 
-    def steps(self, work: Work, steps: int, seed: int) -> Iterator[Tensor]:
+    def steps(self, work: Pass, steps: int, seed: int) -> Iterator[Tensor]:
         """Before each yield, the gradients of the next batch are in place. Yields the losses."""
         together = [n for n in work.numbers if self._rows is not None and n not in work.faults]
         batches = {n: iter(self._agents[n].batches(steps)) for n in {*work.numbers} - {*together}}
@@ -57,12 +63,11 @@ class Gradients:
             orders = np.stack([a.order.take(a.steps_taken, steps) for a in self._agents], 1)
             indices = torch.from_numpy(orders + self._offsets).to(self._flat.device)
             shares = torch.zeros(len(self._agents), device=self._flat.device)
-            shares[together] = work.weights.to(shares)[together].clamp(min=LEAST_WEIGHT)
-            state = (
-                self._flat.all_views()
-                | work.mixed.leaves
-                | (work.local.leaves if work.local else {})
-            )
+            weights = shares + 1 if work.weights is None else work.weights.to(shares)
+            shares[together] = weights[together].clamp(min=LEAST_WEIGHT)
+            state = self._flat.all_views()
+            for part in work.optimizers:
+                state |= part.leaves
         for number in work.numbers:
             self._agents[number].model.train()
             self._agents[number].steps_taken += steps
@@ -72,9 +77,7 @@ class Gradients:
                 losses = self._of_all(work, state, indices[step], shares, derive_seed(seed, step))
             else:
                 losses = torch.zeros(len(self._agents), device=self._flat.device)
-                torch._foreach_zero_(
-                    [*work.mixed.gradients, *(work.local.gradients if work.local else [])]
-                )
+                torch._foreach_zero_([each for part in work.optimizers for each in part.gradients])
             for number in sorted(batches):
                 agent = self._agents[number]
                 name = [] if has_own_loss(agent.model) else [agent.site.name]
@@ -85,15 +88,14 @@ class Gradients:
             yield losses
 
     def _of_all(
-        self, work: Work, state: dict[str, Tensor], rows: Tensor, shares: Tensor, seed: int
+        self, work: Pass, state: dict[str, Tensor], rows: Tensor, shares: Tensor, seed: int
     ) -> Tensor:
         assert self._rows is not None
         # One stream for all agents, so that it cannot matter which rank or call takes which.
         seed_torch(seed, self._flat.device)
         batch = self._rows.map(lambda v: v.index_select(0, rows.flatten()).unflatten(0, rows.shape))
-        parts = [work.mixed, work.local] if work.local else [work.mixed]
-        wanted = {name: gradient for part in parts for name, gradient in part.gradient_of.items()}
-        some = max(AT_ONCE // self._flat.size, 1) if work.mixed.by_agent else len(rows)
+        wanted = {name: each for part in work.optimizers for name, each in part.gradient_of.items()}
+        some = max(AT_ONCE // self._flat.size, 1) if work.shared.by_agent else len(rows)
         if some >= len(rows):
             losses = self._differentiate(batch, state, shares, wanted)
         else:
@@ -105,7 +107,7 @@ class Gradients:
                 seed_torch(seed, self._flat.device)
                 cut(losses).copy_(self._differentiate(batch.map(cut), own, cut(shares), into))
                 heartbeat.beat()
-        if work.local and not work.mixed.by_agent:
+        if work.local and not work.shared.by_agent:
             torch._foreach_div_(
                 work.local.gradients,
                 [shares.clamp(min=LEAST_WEIGHT)[:, None]] * len(work.local.gradients),
@@ -122,10 +124,10 @@ class Gradients:
         torch._foreach_copy_(list(into.values()), found)
         return losses.detach()
 
-    def _of_one(self, work: Work, number: int, batch: TensorRows) -> Tensor:
-        model, mixed = self._agents[number].model, work.mixed
-        if not mixed.by_agent:
-            for block, common in zip(self._flat.trained, mixed.values, strict=True):
+    def _of_one(self, work: Pass, number: int, batch: TensorRows) -> Tensor:
+        model, shared = self._agents[number].model, work.shared
+        if not shared.by_agent:
+            for block, common in zip(self._flat.trained, shared.values, strict=True):
                 block.values[number] = common
         with torch.enable_grad():
             (loss := self._agents[number].loss(batch)).backward()
@@ -133,17 +135,17 @@ class Gradients:
             name: p.grad.to_dense() for name, p in model.named_parameters() if p.grad is not None
         }
         model.zero_grad()
-        for part in (mixed, work.local):
-            for name in found.keys() & part.gradient_of.keys() if part and part.by_agent else ():
-                assert part is not None
-                part.gradient_of[name][number] = found[name]
-        if not mixed.by_agent:
-            sent = {name: found[name] for name in mixed.gradient_of if name in found}
-            for gradient in sent.values() if number in work.faults else ():
-                work.faults[number](gradient)
+        for part in work.optimizers:
+            if part.by_agent:
+                for name in found.keys() & part.gradient_of.keys():
+                    part.gradient_of[name][number] = found[name]
+        if work.weights is not None:
+            sent = {name: found[name] for name in shared.gradient_of if name in found}
+            if spoil := work.faults.get(number):
+                for gradient in sent.values():
+                    spoil(gradient)
             finite = torch.stack([gradient.isfinite().all() for gradient in sent.values()]).all()
+            weight = work.weights[number].item()
             for name, gradient in sent.items():
-                mixed.gradient_of[name].add_(
-                    gradient.where(finite, 0), alpha=work.weights[number].item()
-                )
+                shared.gradient_of[name].add_(gradient.where(finite, 0), alpha=weight)
         return loss.detach()

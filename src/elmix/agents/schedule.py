@@ -36,6 +36,6 @@ class Schedule:
 
 
 def set_rate(optimizer: Any, factors: Sequence[float] | None, step: int) -> None:
-    for group in optimizer.param_groups if factors else []:
-        assert factors is not None
-        group["lr"] = group.setdefault("initial_lr", group["lr"]) * factors[step]
+    if factors:
+        for group in optimizer.param_groups:
+            group["lr"] = group.setdefault("initial_lr", group["lr"]) * factors[step]

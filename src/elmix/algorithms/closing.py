@@ -27,9 +27,9 @@ def finetune(
     agents: Agents,
     mixing: Mixing,
     evaluator: Evaluator,
+    train: Callable[[int], None],
     rounds: int,
     trust: Tensor | None,
-    p: Tensor | None,
 ) -> list[int]:
     """Collective. Returns how many steps each hosted agent kept: none where they broke it."""
     config = agents.config
@@ -41,23 +41,16 @@ def finetune(
         agents.train(config.finetune_steps)
         steps = [config.finetune_steps] * len(agents)
     else:
-
-        def train(steps: int) -> None:
-            agents.train(steps)
-            if agents.shares_gradients:  # all have had one model so far, so P now sets them apart
-                mixing.mix_with(p)
-
         steps = _average_checkpoints(agents, mixing, evaluator, train, most, trust)
 
-    group, sound = mixing.group, []
+    sound = []
     own = zip(agents.flat.norms().tolist(), agents.trial_losses().tolist(), strict=True)
-    checks = mixing.participant.gather([ClosingCheck(*each) for each in own], _ABSENT)
+    checks = mixing.sites.gather([ClosingCheck(*each) for each in own], _ABSENT)
     if mixing.coordinator:
         norms = torch.tensor([check.norms for check in checks], dtype=torch.float64)
         losses = torch.tensor([check.loss for check in checks], dtype=torch.float64)
         sound = mixing.coordinator.health.sound(norms, losses).tolist()
-    hosted = mixing.participant.layout.hosted(group.rank)
-    sound = group.broadcast(sound)[hosted.start : hosted.stop]
+    sound = mixing.sites.scatter(sound)
     agents.restore([None if ok else old for ok, old in zip(sound, aggregates, strict=True)])
     for agent, ok, count in zip(agents.members, sound, steps, strict=True):
         if count and not ok:

@@ -17,8 +17,8 @@ from elmix.errors import at_site
 from elmix.evaluation.gain import has_error
 from elmix.evaluation.importance import Shuffling
 from elmix.families.tally import FEWEST_ROWS, ScoredSite, Setup
+from elmix.federation.per_site import PerSite
 from elmix.federation.sums import Sums
-from elmix.mixing.participant import Participant
 from elmix.runs.records import Importance, Scores, Summary
 from elmix.tasks.rows import TensorRows, spread_indices
 
@@ -73,7 +73,7 @@ class Assessment:
         return tally.naive_error if tally and has_error(agent) else None
 
     @torch.no_grad()
-    def gather(self, participant: Participant) -> Gathered:
+    def gather(self, sites: PerSite) -> Gathered:
         """Collective. A site that has no sums to send has no part in the totals either."""
         members, importance = self._agents.members, None
         own = [self._site_sums(agent) for agent in members]
@@ -83,7 +83,7 @@ class Assessment:
         if self._shuffling:
             chosen = [agent for n, agent in counted.items() if n in self._shuffling.sites]
             importance = self._shuffling.measure(chosen, self._sums)
-        return Gathered(participant.gather(own, None), importance)
+        return Gathered(sites.gather(own, None), importance)
 
     def added_to(self, summary: Summary, found: Gathered) -> Summary:
         pairs = zip(self._federation.names, found.sites, strict=True)

@@ -93,14 +93,14 @@ class Evaluator:
                         score[1] = metric.of(agent.model, agent.objective.adapter, rows, indices)
         held = self.scores([site.heldout for site in self._sites], most_rows)[:, 0].tolist()
         own = [SiteScores(test[0], test[1], loss) for test, loss in zip(tested, held, strict=True)]
-        scores = self._mixing.participant.gather(own, SiteScores(nan, nan, nan))
+        scores = self._mixing.sites.gather(own, SiteScores(nan, nan, nan))
         if self._mixing.validation.has_rows:
             return scores, self._at_principal(most_rows)
         return scores, finite(score.heldout_loss for score in scores)
 
     def _at_principal(self, most_rows: int) -> list[float | None]:
         rows = [own[spread_indices(len(own), most_rows)] for own in self._own_rows]
-        for agent in self._mixing.participant.absent if rows else []:
+        for agent in self._mixing.sites.absent if rows else []:
             rows[agent] = rows[agent][:0]
         hosted = [agent.objective for agent in self._agents.members]
         with torch.no_grad():
@@ -126,7 +126,7 @@ class Evaluator:
     ) -> Iterator[tuple[list[int], Tensor]]:
         """Some hosted agents at a time, with their `Objective.sums`."""
         objective, device = self._agents.objective, self._agents.flat.device
-        together = self._agents.stacked or has_own_loss(self._agents.flat.template)
+        together = self._agents.steps.in_one_call or has_own_loss(self._agents.flat.template)
         in_memory = all(isinstance(own, TensorRows) for own in rows.values())
         if together and in_memory and not objective.by_batch:
             joined = concatenate([own.take(indices[number]) for number, own in rows.items()])

@@ -1,44 +1,12 @@
 """What a site would have had without joining. Each site works this out on its own test rows."""
 
-from dataclasses import replace
 from math import sqrt
 
 import torch
 from torch import Tensor
 
 from elmix.agents.agent import Agent
-from elmix.agents.recipe import sized
-from elmix.config.components import choose
-from elmix.config.schema import Config, CorruptConfig
-from elmix.data.federation import Federation
-from elmix.distributed.layout import Layout
 from elmix.tasks.outputs import model_inputs
-from elmix.tasks.rows import TensorRows
-
-NO_ROWS = TensorRows(torch.empty(0), torch.empty(0))
-
-
-def training_alone(
-    config: Config, federation: Federation, sizes: list[int]
-) -> tuple[Config, Federation]:
-    """A run in which this rank's sites train by themselves, with the same model and recipe."""
-    has_rows = any(site.heldout for site in federation.sites)
-    changes = {
-        "principal": choose("principal", "local"),
-        "agent": sized(config.agent, sizes, config.rounds, alone=True),
-        "stop": config.stop.model_copy(
-            update={"tolerance": 0} | ({} if has_rows else {"keep_best": False, "no_gain": None})
-        ),
-        "corrupt": CorruptConfig(),  # wrong labels are in the rows already
-        "exchange": "all_gather",
-        "participation": 1.0,
-        "measure_alone": False,
-        "min_sites": None,
-        "init_from": None,
-    }
-    sites = [replace(site, test=NO_ROWS) for site in federation.sites]
-    own = Federation([site.name for site in sites], Layout((len(sites),)), sites, federation.task)
-    return config.model_copy(update=changes), own
 
 
 def row_errors(agent: Agent, model: torch.nn.Module) -> tuple[Tensor, Tensor]:

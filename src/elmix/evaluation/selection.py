@@ -1,32 +1,36 @@
-"""`stop.keep_best` and `stop.no_gain`: choosing the round by the held-out loss."""
+"""The evaluations along the way, by which `stop.keep_best` and `stop.no_gain` choose a round."""
 
 import numpy as np
 from torch import Tensor
 
 from elmix.agents.hosted import Agents
-from elmix.config.schema import StopConfig
+from elmix.config.schema import Config
 from elmix.core.serialization import Tree
 from elmix.errors import InputError
-from elmix.evaluation.evaluator import ScoresBySite
+from elmix.evaluation.evaluator import Evaluator, ScoresBySite
 from elmix.mixing.round import Mixing
 from elmix.principals.base import Decision
 
 # A site with this many held-out rows has half the say of a large one.
 HALF_SAY_ROWS = 30
+# Rows a site in an evaluation along the way, and in one that chooses the round.
+CURVE_ROWS, SELECTION_ROWS = 512, 4096
 
 
 class Selection:
     """The sites choose one round together, unless the principal never mixes them."""
 
     def __init__(
-        self, config: StopConfig, agents: Agents, mixing: Mixing, rows: np.ndarray
+        self, config: Config, agents: Agents, mixing: Mixing, evaluator: Evaluator
     ) -> None:
-        """`rows` are each site's held-out rows, known on rank 0."""
-        if not (mixing.validation.has_rows or any(mixing.at_sites.counts)):
+        self.chooses = config.stop.keep_best or bool(config.stop.no_gain)
+        if self.chooses and not (mixing.validation.has_rows or any(mixing.at_sites.counts)):
             raise InputError(
                 "stop.keep_best and stop.no_gain need held-out rows: set data.heldout_share"
             )
-        self._config, self._agents, self._mixing, self._rows = config, agents, mixing, rows
+        self._config, self._every, self._last = config.stop, config.log.every, config.rounds
+        self._agents, self._mixing, self._evaluator = agents, mixing, evaluator
+        self._rows = evaluator.heldout_rows
         k = mixing.participant.layout.agents
         self.models: list[Tree | None] = [None] * len(agents)  # the hosted agents' best
         self.kept = [0] * len(agents)  # the last best round that each of them saw
@@ -43,8 +47,16 @@ class Selection:
     def best_round(self) -> int | None:
         return int(np.median(self._rounds)) if self._config.keep_best else None
 
-    def update(self, round: int, scores: ScoresBySite | None, decision: Decision | None) -> bool:
-        """Collective: keep the models if they are the best so far. Returns whether to stop."""
+    def is_due(self, round: int) -> bool:
+        return round % self._every == 0 or round >= self._last
+
+    def evaluate(self, round: int, decision: Decision | None) -> tuple[ScoresBySite | None, bool]:
+        """Collective: the scores on rank 0, and whether `stop.no_gain` ends the run."""
+        scores = self._evaluator.evaluate(SELECTION_ROWS if self.chooses else CURVE_ROWS)
+        return scores, self.chooses and self._update(round, scores, decision)
+
+    def _update(self, round: int, scores: ScoresBySite | None, decision: Decision | None) -> bool:
+        """Keep the models if they are the best so far. Returns whether to stop."""
         group, better = self._mixing.group, None
         if scores and decision:
             better = self._compare(

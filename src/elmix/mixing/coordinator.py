@@ -1,7 +1,7 @@
 """Rank 0's half of a round. It works from the agents' reports, and needs no site, model or rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from elmix.distributed.layout import Layout
 from elmix.errors import Diverged
 from elmix.mixing.convergence import Convergence
 from elmix.mixing.health import HealthCheck
-from elmix.mixing.messages import AgentReport
+from elmix.mixing.messages import AgentReport, MixPlan
 from elmix.mixing.participation import favour_trained
 from elmix.mixing.rules import mixing_rule
 from elmix.principals.base import Decision, Evidence, Principal
@@ -23,6 +23,7 @@ class RoundResult:
     left_out: list[int]  # agents whose models were unusable
     settled: bool
     pause: bool  # some rank was asked to stop
+    plan: MixPlan = field(default_factory=MixPlan)  # this rank's part of the decision
     # The rest is known on rank 0 only.
     decision: Decision | None = None
     losses: Tensor | None = None  # (k,) training losses, if the agents gave any
@@ -110,7 +111,7 @@ class Coordinator:
         pause = any(report.pause for report in reports if report)
         broken = sorted(set(unusable) - set(absent))
         return RoundResult(
-            broken, self.settled, pause, decision, losses, disagreement, absent, resting
+            broken, self.settled, pause, MixPlan(), decision, losses, disagreement, absent, resting
         )
 
     def review(self, round: int, rows: Tensor, predictions: Tensor) -> None:

@@ -3,6 +3,7 @@
 A tensor's first axis runs over the sending rank's agents, unless its comment says otherwise.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
@@ -62,12 +63,12 @@ class AgentReport:
 class MixPlan:
     """From rank 0 to each rank, in every round."""
 
-    p: Tensor | None  # the rows of P that the rank needs
-    left_out: list[int]  # agents whose models are unusable, or absent
-    resting: list[int]  # agents whose models hold nothing new
-    settled: bool
-    pause: bool
-    review: bool  # the principal wants to see the aggregates' predictions
+    p: Tensor | None = None  # the rows of P that the rank needs
+    left_out: Sequence[int] = ()  # agents whose models are unusable, or absent
+    resting: Sequence[int] = ()  # agents whose models hold nothing new
+    settled: bool = False
+    pause: bool = False
+    review: bool = False  # the principal wants to see the aggregates' predictions
     body: Tensor | None = None  # the same rows for all but the model's head, if they differ
 
 

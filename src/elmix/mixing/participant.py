@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from typing import TypeVar
 
 from torch import Tensor
 
@@ -13,13 +12,13 @@ from elmix.exchange.alike import compare_models, start_alike
 from elmix.exchange.all_gather import AllGather
 from elmix.exchange.flat import FlatModels
 from elmix.exchange.sharded import Sharded
+from elmix.federation.per_site import PerSite
 from elmix.mixing.messages import AgentReport, MixPlan
 from elmix.mixing.rules import mixing_rule
 from elmix.principals.base import Principal
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
 EXCHANGES = {"all_gather": AllGather, "sharded": Sharded}
 
 
@@ -35,6 +34,7 @@ class Participant:
     ) -> None:
         """Collective. A `fresh` start gives every agent the parameters of the first."""
         self.flat, self.group, self.layout = flat, group, layout
+        self.sites = PerSite(group, layout)
         self.exchange = EXCHANGES[exchange](flat, group, layout)
         unlike = compare_models(flat, group)
         if fresh:
@@ -52,11 +52,6 @@ class Participant:
         # Rank 0 can only run another agent's model if it receives all that makes it differ.
         self.sends_whole_models = not (exchange == "sharded" or unlike or self.keeps_tensors)
 
-    @property
-    def absent(self) -> list[int]:
-        """The agents of lost ranks."""
-        return [agent for rank in sorted(self.group.absent) for agent in self.layout.hosted(rank)]
-
     def report(
         self,
         losses: Tensor | None,
@@ -68,16 +63,9 @@ class Participant:
         losses = None if losses is None else losses.cpu()
         return AgentReport(norms, sample, losses, outputs, summaries, pause)
 
-    def gather(self, items: Sequence[T], blank: T) -> list[T]:
-        """Collective: from an item for each hosted agent to, on rank 0, one for each of all k."""
-        parts = zip(self.group.gather(list(items)), self.layout.counts, strict=False)
-        return [
-            item for part, count in parts for item in ([blank] * count if part is None else part)
-        ]
-
     def form_aggregates(self, plan: MixPlan, principal: Principal, head: Sequence[str]) -> None:
         """Collective: θ̄(i) = Σ_j p_ij θ(j), from what the exchange has published."""
-        rule = mixing_rule(principal, plan.p, plan.left_out + plan.resting)
+        rule = mixing_rule(principal, plan.p, [*plan.left_out, *plan.resting])
         body = rule if plan.body is None else mixing_rule(principal, plan.body, [])
         with full_float32():  # TF32 would round P and θ to three digits
-            self.exchange.mix(body, plan.left_out, dict.fromkeys(head, rule))
+            self.exchange.mix(body, list(plan.left_out), dict.fromkeys(head, rule))

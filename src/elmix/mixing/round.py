@@ -1,6 +1,8 @@
 """Steps 2 to 4 of a round, which join the two halves: agents report, rank 0 decides, agents mix."""
 
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import torch
@@ -44,7 +46,7 @@ class Mixing:
         stop: StopConfig | None = None,
     ) -> None:
         """`sizes`, `start_losses` and the held-out `site_rows` are those of the hosted agents."""
-        self.principal, self.participant = principal, participant
+        self.principal, self.participant, self.sites = principal, participant, participant.sites
         self.group = group = participant.group
         self._residual, self._seed = residual, seed
         self.at_sites = SiteValidation(participant, task, site_rows)
@@ -53,6 +55,7 @@ class Mixing:
         if self._judged_at_sites and residual is None:
             self.at_sites.require_fit()
         self.coordinator: Coordinator | None = None
+        self._to_review: Tensor | None = None
         starts = group.gather(AgentStart(sizes, participant.flat.norms().cpu(), start_losses))
 
         def start_coordinator() -> list[list[str]]:
@@ -70,31 +73,35 @@ class Mixing:
 
         self._head: list[str] = group.scatter_from(start_coordinator)
 
-    def mix(
+    def mix(self, round: int, status: LoopStatus | None = None) -> RoundResult:
+        """Replace each hosted model with its aggregate."""
+        watch = Stopwatch()
+        result = self.decide(round, None, None, False, watch, status)
+        self.form_aggregates(round, result, watch)
+        return result
+
+    def decide(
         self,
         round: int,
-        losses: Tensor | None = None,
-        trained: Tensor | None = None,
-        pause: bool = False,
-        watch: Stopwatch | None = None,
+        losses: Tensor | None,
+        trained: Tensor | None,
+        pause: bool,
+        watch: Stopwatch,
         status: LoopStatus | None = None,
     ) -> RoundResult:
-        """Replace each hosted model with its aggregate.
+        """The agents report, and every rank gets its part of the principal's decision.
 
-        No model changes before every rank has its plan, so `Diverged` or an error in the
-        principal's `decide` loses nothing. An error in its `review` comes after the mix. If a rank
-        is lost while `sharded` mixes, some slices of a model are mixed and the others are not.
-        If the ranks give a `status`, any of them can make the round end in `CalledOff`.
+        No model changes, so `Diverged` or an error in the principal's `decide` loses nothing. If
+        the ranks give a `status`, any of them can make the round end in `CalledOff`.
         """
-        watch = watch or Stopwatch()
         principal, participant, coordinator = self.principal, self.participant, self.coordinator
-        result = rows = to_review = outputs = None
+        result = rows = outputs = None
         summaries: dict[int, dict[str, Tensor]] = {}
 
         changed = status is not None and status.changed  # the published tensors may not fit it
 
         def decide() -> Sequence[MixPlan | list[LoopStatus]]:
-            nonlocal result, to_review, trained
+            nonlocal result, trained
             assert coordinator is not None
             reports = [item and item[0] for item in gathered]
             if status is not None:
@@ -105,13 +112,13 @@ class Mixing:
             predictions = self.validation.read([report and report.outputs for report in reports])
             result = coordinator.decide(round, reports, trained, rows, predictions, distances)
             assert result.decision is not None
-            to_review = principal.rows_to_review(round) if self.validation.has_rows else None
-            left_out, review = [*result.left_out, *result.absent], to_review is not None
+            self._to_review = principal.rows_to_review(round) if self.validation.has_rows else None
+            left_out, review = [*result.left_out, *result.absent], self._to_review is not None
             plan = MixPlan(None, left_out, [*result.resting], result.settled, result.pause, review)
             ps, bodies = map(self._rows_by_rank, (result.decision.p, result.decision.body))
             return [replace(plan, p=p, body=body) for p, body in zip(ps, bodies, strict=True)]
 
-        with torch.no_grad(), torch.autocast(participant.flat.device.type, enabled=False):
+        with self._plain_arithmetic():
             with watch("exchange"):
                 published = participant.exchange.publish()
                 distances = participant.exchange.distances() if principal.needs_distances else None
@@ -123,8 +130,8 @@ class Mixing:
                     if status is not None and not changed and not participant.sends_whole_models:
                         participant.flat.bind()  # a forward pass may move them, as cuDNN's RNNs do
                 if self._judged_at_sites and changed:
-                    for _ in () if published else participant.exchange.visit():
-                        pass
+                    if not published:  # the others' collectives still need this rank
+                        deque(participant.exchange.visit(), maxlen=0)
                 elif self._judged_at_sites:
                     asking = (round, principal, self._residual, self._seed)
                     summaries = self.at_sites.summaries(*asking, published)
@@ -133,36 +140,35 @@ class Mixing:
                 gathered = self.group.gather((report, status))
             with watch("principal"):
                 plan = self.group.scatter_from(decide)
-            if isinstance(plan, list):
-                raise CalledOff(plan)
-            with watch("mix"):
-                participant.form_aggregates(plan, principal, self._head)
-            if plan.review:
-                with watch("probe"):
-                    after = self.validation.predictions(to_review)
-                    if coordinator and to_review is not None and after is not None:
-                        coordinator.review(round, to_review, after)
-        broken = sorted(set(plan.left_out) - set(participant.absent))
-        return result or RoundResult(broken, plan.settled, plan.pause)
+        if isinstance(plan, list):
+            raise CalledOff(plan)
+        broken = sorted(set(plan.left_out) - set(self.sites.absent))
+        return replace(result or RoundResult(broken, plan.settled, plan.pause), plan=plan)
 
-    def gradient_weights(self, result: RoundResult) -> Tensor:
-        """The hosted agents' weights in a common gradient: the mean of trusted rows of P."""
-        parts = None
-        if (decision := result.decision) is not None:
-            assert decision.p is not None
-            say = self.principal.setting.sizes.double()
-            say = say if decision.trust is None else say * (decision.trust**2).clamp(min=1e-12)
-            parts = (say @ decision.p / say.sum()).split(list(self.participant.layout.counts))
-        return self.group.scatter(parts)
+    def form_aggregates(self, round: int, result: RoundResult, watch: Stopwatch) -> None:
+        """If a rank is lost while `sharded` mixes, only some slices of a model are mixed."""
+        with self._plain_arithmetic():
+            with watch("mix"):
+                self.participant.form_aggregates(result.plan, self.principal, self._head)
+            if result.plan.review:
+                with watch("probe"):
+                    after = self.validation.predictions(self._to_review)
+                    if self.coordinator and self._to_review is not None and after is not None:
+                        self.coordinator.review(round, self._to_review, after)
 
     def mix_with(self, p: Tensor | None) -> None:
         """Mix by the weights that rank 0 gives, without asking the principal."""
         self.participant.exchange.publish()
-        absent = self.participant.absent
+        absent = self.sites.absent
         if p is not None and absent:
             p = among_healthy(p, ~torch.isin(torch.arange(len(p)), torch.tensor(absent)))
-        plan = MixPlan(self.group.scatter(self._rows_by_rank(p)), absent, [], False, False, False)
+        plan = MixPlan(self.group.scatter(self._rows_by_rank(p)), absent)
         self.participant.form_aggregates(plan, self.principal, self._head)
+
+    @contextmanager
+    def _plain_arithmetic(self) -> Iterator[None]:
+        with torch.no_grad(), torch.autocast(self.participant.flat.device.type, enabled=False):
+            yield
 
     def _rows_by_rank(self, p: Tensor | None) -> Sequence[Tensor | None]:
         spans = map(self.participant.exchange.aggregates_formed_by, range(self.group.size))

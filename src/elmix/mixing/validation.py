@@ -41,7 +41,7 @@ class Validation:
         self.adapter: OutputAdapter | None = None
         self._rows = heldout.rows if heldout else None
         self._whole: OutputAdapter | None = None
-        self._gather, positions = participant.gather, None
+        self._gather, positions = participant.sites.gather, None
 
         def check() -> list[bool]:
             nonlocal positions

@@ -1,0 +1,138 @@
+"""Steps by optimisers over whole flat blocks: each agent's own model, or one common model."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from elmix.agents.agent import Agent
+from elmix.agents.flat_optimizer import FlatOptimizer
+from elmix.agents.gradients import Faults, Gradients, Pass
+from elmix.agents.schedule import set_rate
+from elmix.config.schema import AgentConfig
+from elmix.core.serialization import Tree
+from elmix.errors import InputError
+from elmix.exchange.flat import Block, FlatModels
+from elmix.federation.sums import Sums
+
+# Of the full rate. Local steps must stay visible to the principal when the schedule has run out.
+LOCAL_RATE = 0.25
+
+
+class FlatSteps:
+    """Each agent trains all of its own parameters."""
+
+    def __init__(
+        self, agents: Sequence[Agent], flat: FlatModels, config: AgentConfig, epoch: float = 1.0
+    ) -> None:
+        """`epoch` is the number of steps that take a site through its rows."""
+        if config.accumulate > 1 or config.precision != "float32":
+            raise InputError(
+                "agent.shared_steps takes one batch a step in float32: set it to 0, or leave out"
+                " agent.accumulate and agent.precision"
+            )
+        self._flat, self._config, self._epoch = flat, config, epoch
+        self._gradients = Gradients(agents, flat)
+        self.in_one_call = self._gradients.in_one_call
+        self._local = self._by_agent([block for block in flat.local_blocks if block.trained])
+        self._shared = self._shared_optimizer()
+        self._own = [part for part in (self._local, self._shared) if part.by_agent]
+
+    def _shared_optimizer(self) -> FlatOptimizer:
+        return self._by_agent(self._flat.trained)
+
+    def _by_agent(self, blocks: list[Block]) -> FlatOptimizer:
+        return FlatOptimizer(blocks, [block.values for block in blocks], self._config, self._epoch)
+
+    def local_steps(
+        self, numbers: list[int], steps: int, proximal: float, rates: list[float] | None, seed: int
+    ) -> Tensor:
+        return self._descend(Pass(numbers, self._shared, self._local), steps, proximal, rates, seed)
+
+    def _descend(
+        self, work: Pass, steps: int, proximal: float, rates: list[float] | None, seed: int
+    ) -> Tensor:
+        shared, resting = work.shared, self._others(work.numbers)
+        anchors = [each.clone() for each in shared.values] if proximal else []
+        total = torch.zeros(len(self._flat.models), dtype=torch.float64, device=self._flat.device)
+        for step, losses in enumerate(self._gradients.steps(work, steps, seed)):
+            for gradient, now, then in zip(shared.gradients, shared.values, anchors, strict=False):
+                gradient.add_(now - then, alpha=proximal)
+            for part in work.optimizers:
+                set_rate(part.optimizer, rates, step)
+                part.step(resting)
+            total += losses
+        return total[work.numbers] / steps
+
+    def _others(self, numbers: list[int]) -> list[int]:
+        return sorted(set(range(len(self._flat.models))) - set(numbers))
+
+    def state(self, number: int) -> dict[str, Tree]:
+        return {"optimizer": [part.state(number) for part in self._own]}
+
+    def restore(self, number: int, state: dict[str, Tree]) -> None:
+        for part, saved in zip(self._own, state["optimizer"], strict=True):
+            part.restore(saved, number)
+
+    def reset(self, number: int) -> None:
+        for part in self._own:
+            part.reset(number)
+
+
+class CommonSteps(FlatSteps):
+    """The shared parameters are one common model, with one optimiser that every rank keeps.
+
+    Local Adam steps followed by averaging learn far less, because each site's moments fit only its
+    own rows.
+    """
+
+    def _shared_optimizer(self) -> FlatOptimizer:
+        values = [block.values.new_zeros(block.values.shape[1]) for block in self._flat.trained]
+        return FlatOptimizer(self._flat.trained, values, self._config, self._epoch)
+
+    def start(self, sums: Sums, agents: int) -> None:
+        """Collective: the common model begins as the mean of all agents'."""
+        for block, common in zip(self._flat.trained, self._shared.values, strict=True):
+            own = block.values.sum(0, keepdim=True, dtype=torch.float64)
+            common.copy_(sums.total("starting parameters", own) / agents)
+
+    def local_steps(
+        self, numbers: list[int], steps: int, proximal: float, rates: list[float] | None, seed: int
+    ) -> Tensor:
+        """Where each agent would take the common model. Its local parameters stay."""
+        copies = self._by_agent(self._flat.trained)
+        copies.restore(self._shared.state())
+        return self._descend(Pass(numbers, copies), steps, proximal, [LOCAL_RATE] * steps, seed)
+
+    def shared_steps(
+        self,
+        sums: Sums,
+        numbers: list[int],
+        weights: Tensor,
+        steps: int,
+        rates: list[float] | None,
+        seed: int,
+        faults: Faults,
+    ) -> None:
+        """Collective: descend the sum of all sites' gradients, with the hosted ones' `weights`."""
+        common, resting = self._shared, self._others(numbers)
+        work = Pass(numbers, common, self._local, weights, faults)
+        for step, _ in enumerate(self._gradients.steps(work, steps, seed)):
+            for gradient in common.gradients:
+                gradient.copy_(sums.total("gradient", gradient[None]))
+            for part in work.optimizers:
+                set_rate(part.optimizer, rates, step)
+            common.step()
+            if len(weights):  # even if all rest, so that every rank counts the same steps
+                self._local.step(resting)
+        for block, values in zip(self._flat.trained, common.values, strict=True):
+            block.values[:] = values
+        self._flat.bind()
+
+    def common_state(self) -> Tree:
+        common = self._shared
+        return {"values": [each.clone() for each in common.values], "optimizer": common.state()}
+
+    def restore_common(self, state: Tree) -> None:
+        torch._foreach_copy_(self._shared.values, state["values"])
+        self._shared.restore(state["optimizer"])
