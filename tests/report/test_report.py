@@ -8,10 +8,12 @@ import shutil
 import subprocess
 from dataclasses import replace
 from html.parser import HTMLParser
+from pathlib import Path
 
 import matplotlib
 import numpy as np
 import pytest
+import yaml
 from matplotlib.colors import to_hex
 from PIL import Image
 from support.made_up_runs import AWKWARD_NAMES, record_run, summary
@@ -27,6 +29,7 @@ from elmix.report.places import places
 from elmix.runs.summary import write_summary
 
 NAMES = ["north", "007", "south"]
+SAVED = Path(__file__).parents[1] / "saved"
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 
 
@@ -69,6 +72,31 @@ def test_a_body_with_weights_of_its_own_is_drawn_and_described(tmp_path):
     text = Page(write_report(tmp_path / "split")).text
     assert "took 100% of its last layer from itself, and 50% of its other layers" in text
     assert "The layers before it" in text
+
+
+@pytest.mark.parametrize("finish", [True, False])
+def test_a_common_model_is_shown_by_its_sites_weights_and_not_by_p(tmp_path, finish):
+    write_settings(tmp_path, shared_steps=5)
+    page = Page(write_report(record_run(tmp_path, NAMES, 4, finish=finish)))
+    assert "The sites trained one common model" in page.text
+    for text in ("Who learns from whom", "mixing matrix", "from itself", "ther sites take"):
+        assert text not in page.text
+    assert not page.all("image")
+    if finish:  # trust of 1, 1 and 0.1 gives votes of 100, 100 and 1 on the rows of P
+        assert "south16.9%33.3%north41.5%33.3%" in "".join(page.text.split())
+
+
+@pytest.mark.parametrize(("steps", "p"), [(0, np.full((3, 3), 1 / 3)), (5, np.eye(3))])
+def test_p_is_shown_where_sites_have_no_common_model(tmp_path, steps, p):
+    write_settings(tmp_path, shared_steps=steps)
+    text = Page(write_report(record_run(tmp_path, NAMES, 4, mixing=p.tolist()))).text
+    assert ("Who learns from whom" in text, "common model" in text) == (True, False)
+
+
+def write_settings(run_dir, **agent):
+    settings = yaml.safe_load((SAVED / "format_3" / "run" / "config.yaml").read_text())
+    settings["agent"] |= agent
+    (run_dir / "config.yaml").write_text(yaml.safe_dump(settings))
 
 
 def test_the_charts_show_the_runs_own_numbers(tmp_path):

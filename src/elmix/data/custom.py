@@ -150,7 +150,8 @@ def _collation(collate: Any, options: CustomDataOptions) -> Collation:
         collate = build_function("data.collate", checked("data.collate", options.collate))
     if not (collate is None or callable(collate)):
         raise InputError(f'data: "collate" must be a function, not a {type(collate).__name__}')
-    collate = collate or PaddingCollate(options.pad_value, options.task == Numbers.kind)
+    has_numbers = options.task is not None and not FAMILIES[options.task].categorical
+    collate = collate or PaddingCollate(options.pad_value, has_numbers)
     return Collation(collate, options.pad_value, options.stream_rows)
 
 

@@ -117,10 +117,11 @@ def _trust(outcome: Outcome) -> str:
                 f"All sites ended trusted, after earlier doubts of {listing(dipped, _MOST_NAMED)}."
             )
         return f"No site was distrusted: the lowest trust is {min(outcome.trust.values()):.2f}."
+    takers = "The common model takes" if outcome.has_common_model else "Other sites take"
     return (
         f"The principal distrusted {counted(len(low), 'site')} (trust below {DISTRUSTED_BELOW}):"
-        f" {listing(low, _MOST_NAMED)}. Other sites take little from such a site; check its labels"
-        " and units."
+        f" {listing(low, _MOST_NAMED)}. {takers} little from such a site; check its labels and"
+        " units."
     )
 
 
@@ -138,6 +139,11 @@ def _left_out(outcome: Outcome) -> str:
 
 
 def _mixing(outcome: Outcome) -> str:
+    if outcome.has_common_model:
+        return (
+            "The sites trained one common model. Each site also has its own copy of the model's"
+            " local parameters, if there are any, as there are under elmix fit."
+        )
     if outcome.mixing is None or len(outcome.names) == 1:
         return ""
     own = median(row[index] for index, row in enumerate(outcome.mixing))

@@ -1,9 +1,11 @@
 """What a run folder holds, whether or not the run has finished."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from elmix.errors import InputError
 from elmix.report.measure import Measure
@@ -28,7 +30,23 @@ class Outcome:
     errors: BySite  # by the `measure`
     trust: BySite
     mixing: list[list[float]] | None
-    settings: dict[str, Any] = field(default_factory=dict)  # those of `agent`, without a summary
+    settings: dict[str, Any]  # those of `agent`
+
+    @property
+    def has_common_model(self) -> bool:
+        """Under shared steps, unless the principal keeps the sites apart."""
+        is_apart = self.mixing is not None and np.array_equal(self.mixing, np.eye(len(self.names)))
+        return bool(self.settings.get("shared_steps")) and not is_apart
+
+    @property
+    def gradient_weights(self) -> BySite:
+        """All that P decides of a common model. They are known once the run has finished."""
+        if not (self.has_common_model and self.summary and self.mixing):
+            return {}
+        sites = self.summary.sites.values()
+        votes = np.array([s.train_rows * (1 if s.trust is None else s.trust**2) for s in sites])
+        votes = votes.clip(min=1e-12)
+        return dict(zip(self.names, (votes / votes.sum() @ self.mixing).tolist(), strict=True))
 
     @property
     def measure(self) -> Measure:
@@ -65,12 +83,15 @@ def read_outcome(run_dir: Path) -> Outcome:
     check_run_folder(run_dir)
     summary = read_summary(run_dir)
     history = sample_metrics(run_dir, _POINTS)
+    agent: dict[str, Any] = {}
+    with suppress(InputError, OSError):  # the report needs no settings
+        agent = (read_settings(run_dir) or {}).get("agent", {})
     # A summary that later rounds have overtaken belongs to the run before it was resumed.
     if summary is not None and not (history and history[-1]["round"] > summary.rounds):
         errors = _known(Measure.of(summary).by_site(summary))
         trust = _known({name: site.trust for name, site in summary.sites.items()})
-        names = list(summary.sites)
-        return Outcome(summary, history, names, summary.rounds, errors, trust, summary.mixing)
+        names, mixing = list(summary.sites), summary.mixing
+        return Outcome(summary, history, names, summary.rounds, errors, trust, mixing, agent)
     if not history:
         raise InputError(
             f"{run_dir} holds no finished round to report on, in summary.json or {METRICS}"
@@ -84,9 +105,6 @@ def read_outcome(run_dir: Path) -> Outcome:
         raise damaged(run_dir / METRICS, "no line has train_loss")
     errors, trust = _known(latest("test") or {}), _known(latest("trust") or {})
     names = list(latest("train_loss"))
-    agent: dict[str, Any] = {}
-    with suppress(InputError, OSError):  # the report needs no settings
-        agent = (read_settings(run_dir) or {}).get("agent", {})
     return Outcome(None, history, names, latest("round"), errors, trust, latest("mixing"), agent)
 
 

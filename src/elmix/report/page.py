@@ -54,12 +54,14 @@ def write_report(run_dir: Path) -> Path:
     most_labels = 100 if len(outcome.names) <= 100 else 40
     summary = outcome.summary
     warnings, body = (summary.warnings, summary.body_mixing) if summary else ([], None)
+    mixing, body = (None, None) if outcome.has_common_model else (outcome.mixing, body)
     page = _environment().get_template("page.html.jinja")
     text = page.render(
         run=run_dir.resolve().name,
         outcome=outcome,
         summary=summary,
         distrusted=distrusted,
+        has_closing_steps=summary and any(s.finetune_steps for s in summary.sites.values()),
         verdict_note=summary and verdict_note(summary),
         scores=summary and score_tables(summary, _MOST_CLASSES),
         scores_note=summary and summary.scores and scores_note(summary.scores),
@@ -73,7 +75,8 @@ def write_report(run_dir: Path) -> Path:
         learning={t: axes for key, t in titles.items() if (axes := learning_curves(outcome, key))},
         legend=legend(outcome),
         **_site_bars(outcome),
-        mixing=outcome.mixing and heat_map(outcome.mixing, outcome.names, most_labels, distrusted),
+        weights=_weight_bars(outcome),
+        mixing=mixing and heat_map(mixing, outcome.names, most_labels, distrusted),
         body=body and heat_map(body, outcome.names, most_labels, distrusted),
         trust=trust_curves(outcome),
         places=places(outcome),
@@ -112,6 +115,22 @@ def _site_bars(outcome: Outcome) -> dict[str, object]:
         for name, label, own in zip(scores, labels(list(scores), 24), figures, strict=True)
     ]
     return {"bars": bars, "baselines": keys, "totals": totals}
+
+
+def _weight_bars(outcome: Outcome) -> list[Bar]:
+    """Beside each site's share of the rows. Those that the principal cut most come first."""
+    if not (outcome.summary and (weights := outcome.gradient_weights)):
+        return []
+    rows = {name: site.train_rows for name, site in outcome.summary.sites.items()}
+    total = sum(rows.values())
+    names = sorted(weights, key=lambda name: weights[name] / max(rows[name], 1))
+    names = names if len(names) <= _MOST_BARS else names[:_WORST_BARS]
+    pairs = [(weights[name], rows[name] / total) for name in names]
+    full = max(map(max, pairs))
+    return [
+        Bar(name, label, percentages(pair), *(round(100 * share / full, 1) for share in pair))
+        for name, label, pair in zip(names, labels(names, 24), pairs, strict=True)
+    ]
 
 
 def _importance(summary: Summary) -> list[Bar]:

@@ -172,7 +172,9 @@ class Trial:
 
     def one_hot_axis(self, axes: Sequence[Axis]) -> Axis | None:
         """The axis along which the loss takes a softmax, if the targets give each class a share."""
-        for axis in axes if self.rows.y.shape == self.logits.shape else ():
+        if self.rows.y.shape != self.logits.shape:
+            return None
+        for axis in axes:
             dim = 1 if axis == "first" else -1
             firsts = torch.zeros_like(self.rows.y.select(dim, 0), dtype=torch.int64, device="cpu")
             y = F.one_hot(firsts, self.rows.y.shape[dim]).movedim(-1, dim)
