@@ -19,7 +19,7 @@ from elmix.core.serialization import Tree
 from elmix.data.datasets import DatasetRows
 from elmix.data.federation import Site
 from elmix.errors import InputError
-from elmix.tasks.inference import first_parameter, prepare
+from elmix.tasks.inference import first_parameter, placed
 from elmix.tasks.loss import Objective, has_own_loss, own_loss
 from elmix.tasks.rows import Rows, TensorRows
 
@@ -62,7 +62,7 @@ class Agent:
                 group.update({key: rate for key in ("lr", "initial_lr") if key in group})
 
     def placed(self, rows: TensorRows) -> TensorRows:
-        return TensorRows(prepare(rows.x, self._like), rows.y.to(self._like.device))
+        return placed(rows, self._like)
 
     def train(self, steps: int, proximal: float, rates: list[float] | None = None) -> Tensor:
         """Take the steps. Returns their mean loss, which stays on the device."""

@@ -22,7 +22,7 @@ from elmix.data.federation import Federation
 from elmix.errors import at_site
 from elmix.exchange.flat import FlatModels
 from elmix.federation.sums import Sums
-from elmix.models.building import build_model, survey
+from elmix.models.building import build_model, with_blueprint
 from elmix.tasks.guess.scoring import Scoring
 from elmix.tasks.inference import evaluating, materialise
 from elmix.tasks.loss import adapt_to_site
@@ -52,7 +52,7 @@ class Agents:
         loaders = [size for site in sites if (size := batch_size_of(site.train, None))]
         parts = group.all_gather(TrainingRows([len(site.train) for site in sites], loaders))
         self.sizes = [size for part in parts for size in part.rows]  # of all sites
-        self.task = survey(config.model, federation.task, sites, group, alone)
+        self.task = with_blueprint(config.model, federation.task, sites, sums, alone)
         self.config = agent = sized(config.agent, self.sizes, config.rounds, alone)
         assert agent.shared_steps != "auto" and agent.batch_size != "auto"
         self._seed, self._rounds = derive_seed(config.seed, "shared"), config.rounds

@@ -106,10 +106,11 @@ class Stacked:
         if len(numbers) < len(self._agents):
             parameters = {name: values[numbers] for name, values in parameters.items()}
             weights = weights[numbers]
+        weights = weights if batch.weight is None else weights * batch.weight
         if self._objective.custom is None:
             outputs = vmap(self._output)(parameters, batch.x)
             by_row = self._objective.by_row(outputs.flatten(0, 1), batch.y.flatten(0, 1))
-        elif self._padded:
+        elif self._padded or batch.weight is not None:
             by_row = vmap(vmap(self._row_loss, in_dims=(None, 0, 0)))(parameters, batch.x, batch.y)
         else:
             return vmap(self._loss)(parameters, batch.x, batch.y)

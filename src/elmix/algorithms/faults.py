@@ -43,7 +43,7 @@ def corrupt_labels(
         chosen = torch.tensor([federation.names.index(name) for name in config.sites])
         spoilt, y = torch.isin(heldout.sites, chosen), heldout.rows.y.clone()
         y[spoilt] = _wrong(y[spoilt], task)
-        heldout = HeldoutRows(TensorRows(heldout.rows.x, y), heldout.sites)
+        heldout = HeldoutRows(replace(heldout.rows, y=y), heldout.sites)
     return replace(federation, sites=sites, heldout=heldout)
 
 
@@ -89,13 +89,13 @@ def _wrong(y: Tensor, task: Task) -> Tensor:
 
 
 def _mislabel_site(site: Site, task: Task) -> Site:
-    heldout = site.heldout and TensorRows(site.heldout.x, _wrong(site.heldout.y, task))
+    heldout = site.heldout and replace(site.heldout, y=_wrong(site.heldout.y, task))
     return replace(site, train=_mislabel(site.train, task), heldout=heldout)
 
 
 def _mislabel(rows: Rows, task: Task) -> Rows:
     if isinstance(rows, TensorRows):
-        return TensorRows(rows.x, _wrong(rows.y, task))
+        return replace(rows, y=_wrong(rows.y, task))
     if isinstance(rows, DatasetRows):
         return replace(rows, relabel=partial(_wrong, task=task))
     return _Mislabelled(rows, task)
@@ -111,4 +111,4 @@ class _Mislabelled:
 
     def take(self, indices: Tensor) -> TensorRows:
         batch = self.rows.take(indices)
-        return TensorRows(batch.x, _wrong(batch.y, self.task))
+        return replace(batch, y=_wrong(batch.y, self.task))

@@ -1,13 +1,13 @@
 """Options of the built-in data sets and models."""
 
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
 from elmix.config.section import Count, NonNegative, Positive, Section, Share
+from elmix.config.tuning import FOLDS
 from elmix.errors import InputError
 
-FOLDS = 4  # of `model=tabular`, which has a member for each
 STREAM_ROWS = 2000
 
 
@@ -45,24 +45,30 @@ class CustomDataOptions(Shares):
     stream_rows: Count = STREAM_ROWS
 
 
-class MlpOptions(Section):
+class ModelOptions(Section):
+    folds: ClassVar[int] = 0  # a `SiteModel` has a member for each
+
+
+class MlpOptions(ModelOptions):
     hidden: list[Count] = Field(default_factory=lambda: [32])
 
 
-class CnnOptions(Section):
+class CnnOptions(ModelOptions):
     channels: list[Count] = Field(default_factory=lambda: [16, 32], min_length=1)
 
 
-class TabularOptions(Section):
+class TabularOptions(ModelOptions):
+    folds: ClassVar[int] = FOLDS
     width: Count | Literal["auto"] = "auto"
+    version: Count = 1
 
 
 DATA: dict[str, tuple[str, type[Section]]] = {
     "digits": ("elmix.data.digits.digits", DigitsOptions),
     "synthetic": ("elmix.data.synthetic.synthetic", SyntheticOptions),
 }
-MODELS: dict[str, tuple[str, type[Section]]] = {
-    "linear": ("elmix.models.linear", Section),
+MODELS: dict[str, tuple[str, type[ModelOptions]]] = {
+    "linear": ("elmix.models.linear", ModelOptions),
     "mlp": ("elmix.models.mlp", MlpOptions),
     "cnn": ("elmix.models.cnn", CnnOptions),
     "tabular": ("elmix.models.tabular.Tabular", TabularOptions),

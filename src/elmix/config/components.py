@@ -14,7 +14,7 @@ from elmix.errors import InputError, did_you_mean
 Spec: TypeAlias = dict[str, Any]
 
 # A built-in part that has options takes them as one checked argument, `options`.
-BUILT_IN: dict[str, dict[str, tuple[str, type[Section]]]] = {
+BUILT_IN: dict[str, Mapping[str, tuple[str, type[Section]]]] = {
     "data": {
         **built_in.DATA,
         "table": ("elmix.data.tables.source.table", tables.TableOptions),
@@ -45,8 +45,18 @@ def checked(key: str, spec: Spec) -> Spec:
         raise InputError(f"{key}._target_: give a class or function as module.name, not {target!r}")
     if not is_built_in(spec):
         return dict(spec)
-    options = _BY_TARGET[target][1].parse(_options(spec), key)
-    return {"_target_": target, **options.model_dump(mode="json")}
+    return {"_target_": target, **options_of(key, spec).model_dump(mode="json")}
+
+
+def options_of(key: str, spec: Spec) -> Section:
+    """Those of a built-in part."""
+    return _BY_TARGET[spec["_target_"]][1].parse(_options(spec), key)
+
+
+def folds_of(model: Spec) -> int:
+    """How many folds the model can cross-fit on, or 0."""
+    known = built_in.MODELS.get(name_of(model))
+    return known[1].folds if known else 0
 
 
 def is_built_in(spec: Spec) -> bool:
@@ -84,7 +94,7 @@ def build(key: str, spec: Spec, /, *args: Any, **offered: Any) -> Any:
     """Call the target with its options, and with those of `offered` that it names."""
     target = locate(key, spec)
     if is_built_in(spec):
-        offered["options"] = _BY_TARGET[spec["_target_"]][1].parse(_options(spec), key)
+        offered["options"] = options_of(key, spec)
         options = {}
     else:
         options = _built_options(key, spec)

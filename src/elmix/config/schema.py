@@ -5,8 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from elmix.config.built_in import FOLDS
-from elmix.config.components import Spec, checked, choose, name_of
+from elmix.config.components import Spec, checked, choose, folds_of
 from elmix.config.section import Count, NonNegative, Positive, Section, Whole
 from elmix.config.tables import Names
 from elmix.errors import InputError
@@ -137,8 +136,7 @@ class Config(Section):
     @property
     def folds(self) -> int:
         """A model that cross-fits needs no rows set aside, but its folds must stay at the site."""
-        cross_fits = name_of(self.model) == "tabular" and self.agent.loss is None
-        return FOLDS if cross_fits and self.heldout_at == "sites" else 0
+        return folds_of(self.model) if self.agent.loss is None and self.heldout_at == "sites" else 0
 
     @model_validator(mode="after")
     def _check_components(self) -> Self:

@@ -21,6 +21,7 @@ from elmix.runs.records import Evaluation
 from elmix.runs.scores import mean_of
 from elmix.tasks.inference import BATCH_ROWS
 from elmix.tasks.loss import Objective, has_own_loss
+from elmix.tasks.outputs import model_inputs
 from elmix.tasks.rows import Rows, TensorRows, concatenate, spread_indices
 
 # Is shown a hosted agent's number, its model's outputs for some test rows, and their targets.
@@ -131,7 +132,7 @@ class Evaluator:
         if together and in_memory and not objective.by_batch:
             joined = concatenate([own.take(indices[number]) for number, own in rows.items()])
             places = torch.arange(len(joined)).split([len(own) for own in indices])
-            outputs = self._predictor.on_own_rows(joined.x, places, None)
+            outputs = self._predictor.on_own_rows(model_inputs(joined, self._task), places, None)
             given, counts = torch.cat([outputs[n] for n in rows]), [len(indices[n]) for n in rows]
             for number, y in zip(rows, joined.y.split(counts), strict=True):
                 watch(number, outputs[number], y)
@@ -146,7 +147,7 @@ class Evaluator:
                     parts = agent.objective.adapter, agent.objective.custom, partial(watch, number)
                     yield [number], _Watched(*parts).sums_of(agent.model, batch)
                 else:
-                    output = self._task.outputs_of(agent.model, batch.x)
+                    output = self._task.outputs_of(agent.model, model_inputs(batch, self._task))
                     watch(number, output, batch.y)
                     yield [number], agent.objective.sums(output, batch.y.to(device), [len(batch)])
 

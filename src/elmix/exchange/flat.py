@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from elmix.core.accelerator import as_current, float64_device
 from elmix.core.text import listing
 from elmix.errors import InputError
+from elmix.tasks.site_model import SiteModel
 
 # Coordinates that stand for a whole model in the stop rule and the measure of disagreement.
 SAMPLE = 1024
@@ -172,7 +173,7 @@ def matching(model: nn.Module, patterns: Sequence[str]) -> set[str]:
     """A pattern may also name a module. A tied tensor matches under all of its names."""
     tensors = dict(model.named_parameters(remove_duplicate=False)) | dict(model.named_buffers())
     chosen = set()
-    for pattern in [*patterns, *getattr(model, "local_patterns", ())]:
+    for pattern in [*patterns, *(model.local_patterns() if isinstance(model, SiteModel) else ())]:
         names = [n for n in tensors if fnmatchcase(n, pattern) or fnmatchcase(n, f"{pattern}.*")]
         if not names:
             nested = any(fnmatchcase(f"{name}.", f"*.{pattern}.*") for name in tensors)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from elmix.families.likelihood import Likelihood
 from elmix.families.tally import Scorer, Setup
 
 Kind: TypeAlias = str  # a key of `FAMILIES`
@@ -49,6 +50,7 @@ class Family(ABC):
     kind: ClassVar[Kind]  # as model files and settings name it
     metric: ClassVar[str]  # as summary.json names the mean of `errors`
     wording: ClassVar[Wording]
+    likelihood: ClassVar[type[Likelihood]]
     categorical: ClassVar[bool] = False  # a target is the index of one of the predicted logits
     loss_in_nats: ClassVar[bool] = False  # `losses` are negative log-likelihoods as they stand
 

@@ -10,9 +10,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from elmix.config.tuning import Tuning
 from elmix.core.messages import message
 from elmix.core.text import counted, listing, quoted
 from elmix.families.base import IGNORED, Columns, Family, Wording, prediction_columns
+from elmix.families.likelihood import Fit
 from elmix.families.tally import ScoredSite, Scorer, Setup, Tally, binned, grouped
 from elmix.runs.records import Classification, ClassScores, Summary
 
@@ -20,6 +22,49 @@ MOST_CLASSES = 100  # the rarer ones are counted together
 MOST_LABELS = 100  # of a multi-label task, for the AUC and the calibration
 BIN_ROWS = 20  # a share takes more rows to settle than a mean does
 NOTABLE_ROWS = 10  # on fewer, a sound model often predicts one class
+
+
+class SoftmaxLikelihood:
+    """μ = softmax(s), and ℓ = −log μ_y, plus a decay of the network's centred logits.
+
+    Validation is the blend's Brier score.
+    """
+
+    def __init__(self, tuning: Tuning) -> None:
+        self.unit, self.scale = tuning.logit_unit, tuning.class_weight
+        self._decay = tuning.logit_decay
+
+    def encode(self, y: Tensor, rows: torch.Size, scores: Tensor) -> Tensor:
+        return F.one_hot(y.reshape(rows), scores.shape[-1]).to(scores.dtype)
+
+    def mean(self, scores: Tensor, bend: Tensor) -> Tensor:
+        return _log_softmax(scores).exp()
+
+    def fit(self, scores: Tensor, bend: Tensor, y: Tensor, precision: Tensor) -> Fit:
+        log_p, network = _log_softmax(scores), scores[..., 1:, :, :]
+        squares = (network - network.mean(-1, keepdim=True)).square()
+        misfit = (-log_p * y).sum(-3, keepdim=True).add(squares, alpha=self._decay)
+        mean = log_p.detach().exp()
+        return Fit(misfit, mean - y, mean, misfit.detach())
+
+    def validation(
+        self, blended: Tensor, experts: Tensor, y: Tensor, log_noise: Tensor, precision: Tensor
+    ) -> Tensor:
+        return 2 * (blended - y).square().sum(-1)
+
+    def usual(self, y: Tensor) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    def draw_in(self, mean: Tensor, centre: Tensor, deviation: Tensor, kept: Tensor) -> Tensor:
+        return mean
+
+    def output(self, mean: Tensor) -> Tensor:
+        return mean.clamp(min=1e-12).log()
+
+
+def _log_softmax(logits: Tensor) -> Tensor:
+    """Over the last axis, for which torch's own is slow when the axis is short."""
+    return logits.movedim(-1, 0).log_softmax(0).movedim(0, -1)
 
 
 class Classes(Family):
@@ -38,6 +83,7 @@ class Classes(Family):
         is_share=True,
     )
     categorical = loss_in_nats = True
+    likelihood = SoftmaxLikelihood
 
     def predictions(self, output: Tensor, leading: int = 1) -> Tensor:
         coding, size = self.coding, prod(output.shape[leading:])

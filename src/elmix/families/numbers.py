@@ -6,10 +6,13 @@ from math import prod, sqrt
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from elmix.config.tuning import Tuning
 from elmix.core.messages import message
 from elmix.families.base import Columns, Family, Wording, prediction_columns
+from elmix.families.likelihood import Fit
 from elmix.families.tally import ScoredSite, Scorer, Setup, Tally, binned, grouped
 from elmix.runs.records import Summary, TargetScores
 
@@ -17,11 +20,66 @@ MOST_TARGETS = 32  # more outputs than this are scored as one
 BIN_ROWS = 5
 
 
+class HuberLikelihood:
+    """μ(s) = s + c (√(s² + 4) − 2), ℓ = Huber((μ − y) √precision) / μ′(s).
+
+    The link is a learnt hyperbola: like exp it suits prices and counts, but its tails are straight.
+    As in a Poisson model, the noise is taken to grow with its slope. Validation is Gaussian: with
+    a fixed precision for the blend, and with the learnt noise for each expert.
+    """
+
+    unit = scale = 1.0
+
+    def __init__(self, tuning: Tuning) -> None:
+        self._tuning = tuning
+
+    def encode(self, y: Tensor, rows: torch.Size, scores: Tensor) -> Tensor:
+        return y.reshape(*rows, -1)
+
+    def mean(self, scores: Tensor, bend: Tensor) -> Tensor:
+        return self._link(scores, bend)[0]
+
+    def _link(self, scores: Tensor, bend: Tensor) -> tuple[Tensor, Tensor]:
+        """μ, and μ′ as a constant."""
+        pairs = zip(self._tuning.most_bend, bend.unbind(-3), strict=True)
+        bend = torch.stack([most * own for most, own in pairs], -3)
+        root = (scores.square() + 4).sqrt()
+        return torch.addcmul(scores, bend, root - 2), 1 + bend.detach() * (scores / root).detach()
+
+    def fit(self, scores: Tensor, bend: Tensor, y: Tensor, precision: Tensor) -> Fit:
+        (mean, slope), limit = self._link(scores, bend), self._tuning.huber
+        root, weight = precision.sqrt().unsqueeze(-2), slope.clamp(min=0.1).reciprocal()
+        error = (mean - y) * root
+        huber = F.huber_loss(error, torch.zeros_like(error), reduction="none", delta=limit)
+        pull = error.detach().clamp(-limit, limit) * root * weight * slope
+        return Fit(weight * huber, pull, mean.detach(), (mean.detach() - y).square() / y.shape[-1])
+
+    def validation(
+        self, blended: Tensor, experts: Tensor, y: Tensor, log_noise: Tensor, precision: Tensor
+    ) -> Tensor:
+        surprise = (experts - y.unsqueeze(-2)).square() * (-log_noise).exp() + log_noise
+        return ((blended - y).square() * precision.amax(-2) + surprise.sum(-2)).sum(-1) / 2
+
+    def usual(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        y = y.reshape(len(y), -1)
+        # One made-up row, a unit away, keeps a small or constant site from a range of nothing.
+        return y.mean(0), (y.var(0, correction=0) + 1 / len(y)).sqrt()
+
+    def draw_in(self, mean: Tensor, centre: Tensor, deviation: Tensor, kept: Tensor) -> Tensor:
+        """A wild input can carry a prediction far beyond all that the site has seen."""
+        limit = self._tuning.usual_range * deviation
+        return mean.clamp(centre - limit, centre + limit).lerp(mean, kept)
+
+    def output(self, mean: Tensor) -> Tensor:
+        return mean
+
+
 class Numbers(Family):
     """Predictions and targets are both (rows, outputs)."""
 
     kind, metric = "regression", "mse"
     wording = Wording("mean squared error", "RMSE", sqrt, naive_guess="mean")
+    likelihood = HuberLikelihood
 
     def predictions(self, output: Tensor, leading: int = 1) -> Tensor:
         return output.reshape(*output.shape[:leading], prod(output.shape[leading:]))

@@ -27,7 +27,7 @@ class EarlierModels:
 
     model: dict[str, Any] | None  # the settings that built them
     encoding: dict[str, Any] | None  # of a table; every site of that run has the same
-    survey: dict[str, Any] | None  # the knots of `model=tabular`, likewise
+    blueprint: dict[str, Any] | None  # of a `SiteModel`, likewise
     problem: str | None  # why it found none
 
 

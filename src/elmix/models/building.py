@@ -6,11 +6,11 @@ from math import prod
 
 from torch import nn
 
-from elmix.config.components import Spec, build, is_built_in, name_of, takes_site
+from elmix.config.components import Spec, build, is_built_in, locate, options_of, takes_site
 from elmix.data.federation import Site
-from elmix.distributed.group import Group
 from elmix.errors import InputError
-from elmix.models.knots import choose_knots, count_inputs
+from elmix.federation.sums import Sums
+from elmix.tasks.site_model import SiteModel
 from elmix.tasks.task import Task
 
 
@@ -26,12 +26,11 @@ def build_model(spec: Spec, task: Task, site: str | None = None) -> nn.Module:
     return model
 
 
-def survey(spec: Spec, task: Task, sites: Sequence[Site], group: Group, alone: bool) -> Task:
-    """Collective: the task with what the model must know of all sites' inputs, if anything."""
-    if name_of(spec) != "tabular":
+def with_blueprint(spec: Spec, task: Task, sites: Sequence[Site], sums: Sums, alone: bool) -> Task:
+    """Collective. A task that has a blueprint, as from an earlier run, keeps it."""
+    kind = locate("model", spec) if is_built_in(spec) else None
+    if not (isinstance(kind, type) and issubclass(kind, SiteModel)):
         return task
-    known = task.survey
-    if known is None:
-        counts = group.gather(count_inputs([site.train for site in sites], prod(task.input_shape)))
-        known = group.scatter_from(lambda: [choose_knots(counts)] * group.size)
-    return replace(task, survey=known | {"alone": alone})
+    rows, inputs = [site.train for site in sites], prod(task.input_shape)
+    blueprint = task.blueprint or kind.blueprint(options_of("model", spec), rows, inputs, sums)
+    return replace(task, blueprint=replace(blueprint, alone=alone))

@@ -218,7 +218,7 @@ class TrainedRun:
             )
         if (index := self._finder.index(name)) >= 0:
             return self.sites[index]
-        if self._task.survey is not None and not self._task.survey["alone"]:
+        if self._task.blueprint and not self._task.blueprint.alone:
             # Nearly all of such a model is common to the sites, so it is of use anywhere.
             hint = did_you_mean(name, self.sites)
             log.warning("site %s is new, and gets the typical site's model%s", quoted(name), hint)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from elmix.config.components import name_of
+from elmix.config.components import folds_of, name_of
 from elmix.config.schema import Config
 from elmix.runs.records import Summary
 from elmix.runs.verdict import judge
@@ -31,8 +31,8 @@ def _is_dealt(summary: Summary, config: Config) -> bool:
 
 
 def pointer_to_fit(summary: Summary, config: Config) -> str | None:
-    """For a poor result on a table, from a model other than the one that `elmix fit` uses."""
-    if name_of(config.data) != "table" or name_of(config.model) == "tabular":
+    """For a poor result on a table, from a model that does not cross-fit as `elmix fit`'s does."""
+    if name_of(config.data) != "table" or folds_of(config.model):
         return None
     if (
         summary.test is not None

@@ -121,7 +121,8 @@ def _save_base(folder: Path, frozen: Mapping[str, Tensor]) -> str:
 
 
 def _serialise(header: Header, state: Mapping[str, Any]) -> bytes:
-    content = {"format": _FORMAT_WITH_BASE, **vars(header), "task": asdict(header.task)}
+    task = {"survey" if key == "blueprint" else key: v for key, v in asdict(header.task).items()}
+    content = {"format": _FORMAT_WITH_BASE, **vars(header), "task": task}
     if header.base is None:
         del content["base"]
         content["format"] = FORMAT

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 from typing import Any, TypeAlias, TypeVar
 
@@ -48,12 +49,19 @@ def _arity(kind: Any) -> int:
 
 
 def with_labels(rows: TensorRows, keyword: str | None) -> Inputs:
-    """The rows' inputs, and their targets too if the model takes them by a `keyword`."""
-    if keyword is None:
+    """The rows' inputs, with any folds, and with the targets if a `keyword` takes them."""
+    named = {} if rows.fold is None else {"fold": rows.fold}
+    named |= {keyword: rows.y} if keyword else {}
+    if not named:
         return rows.x
     if isinstance(rows.x, dict):
-        return rows.x | {keyword: rows.y}
-    return {f"{_POSITIONAL}{n}": x for n, x in enumerate(input_tensors(rows.x))} | {keyword: rows.y}
+        return rows.x | named
+    return {f"{_POSITIONAL}{n}": x for n, x in enumerate(input_tensors(rows.x))} | named
+
+
+def placed(rows: TensorRows, like: Tensor) -> TensorRows:
+    """Rows on the device of `like`, their floating inputs in its dtype too."""
+    return replace(rows.map(lambda values: values.to(like.device)), x=prepare(rows.x, like))
 
 
 def prepare(inputs: Inputs, like: Tensor) -> Inputs:

@@ -11,7 +11,8 @@ from torch.func import functional_call
 from elmix.errors import InputError
 from elmix.tasks.inference import call, main_output, outputs_by_batch, predict, with_labels
 from elmix.tasks.outputs import OutputAdapter
-from elmix.tasks.rows import Rows, TensorRows, input_tensors, map_inputs, spread_sample
+from elmix.tasks.rows import Rows, TensorRows, map_inputs, spread_sample
+from elmix.tasks.site_model import Loss, SiteModel
 from elmix.tasks.task import Score
 
 ADAPTED_ROWS = 4096
@@ -24,18 +25,18 @@ class Objective:
     adapter: OutputAdapter
     custom: Score | None
 
-    def __call__(self, output: Any, y: Tensor) -> Tensor:
+    def __call__(self, output: Any, y: Tensor, weight: Tensor | None = None) -> Tensor:
         """The mean loss of a batch, from the model's output as it comes."""
-        if self.custom is None:
-            return self.by_row(main_output(output, self.adapter.task.reading.item), y).mean()
-        return apply_loss(self.custom, output, y)
+        if self.custom is not None:
+            return apply_loss(self.custom, output, y, weight)
+        return _mean(self.by_row(main_output(output, self.adapter.task.reading.item), y), weight)
 
     def of(
         self, model: nn.Module, batch: TensorRows, state: dict[str, Tensor] | None = None
     ) -> Tensor:
         """The model's mean loss on a batch that is on its device."""
         inputs = with_labels(batch, self.adapter.task.reading.labels)
-        return self(call(model, inputs, state), batch.y)
+        return self(call(model, inputs, state), batch.y, batch.weight)
 
     def by_row(self, output: Tensor, y: Tensor) -> Tensor:
         """The task's own loss for each row."""
@@ -109,7 +110,7 @@ class LabelledMean:
         return (losses * weights).sum() / weights.sum().clamp(min=1)
 
 
-def apply_loss(function: Score, output: Any, y: Tensor) -> Tensor:
+def apply_loss(function: Score, output: Any, y: Tensor, weight: Tensor | None = None) -> Tensor:
     if isinstance(output, Tensor):
         output = main_output(output)
         if y.is_floating_point() or isinstance(function, nn.BCEWithLogitsLoss | nn.BCELoss):
@@ -119,7 +120,15 @@ def apply_loss(function: Score, output: Any, y: Tensor) -> Tensor:
     loss = function(output, y)
     if not isinstance(loss, torch.Tensor):
         raise InputError(f"agent.loss: it must return a tensor, not a {type(loss).__name__}")
-    return loss.mean()
+    return _mean(loss, weight)
+
+
+def _mean(losses: Tensor, weight: Tensor | None) -> Tensor:
+    if weight is None:
+        return losses.mean()
+    if losses.shape[:1] != weight.shape:
+        raise InputError("agent.loss: rows have weights, so it must return a loss for each row")
+    return (losses.movedim(0, -1) * weight.to(losses.dtype)).mean()
 
 
 def loss_in(output: Any) -> Tensor | None:
@@ -137,18 +146,27 @@ def returned_loss(output: Any, y: Tensor) -> Tensor:
 
 
 def has_own_loss(model: nn.Module) -> bool:
-    """Such a model gives its loss when called with `y`, also for many agents' rows at once."""
-    return getattr(model, "gives_own_loss", False)
+    return issubclass(type(model), SiteModel)  # which, unlike isinstance, is cached
 
 
 def adapt_to_site(model: nn.Module, rows: Rows) -> None:
-    """A model's own loss depends on the size of its site, and on the range of its targets."""
-    if has_own_loss(model):
-        cast(Any, model).adapt(len(rows), spread_sample(rows, ADAPTED_ROWS).y)
+    if isinstance(model, SiteModel):
+        model.adapt(len(rows), spread_sample(rows, ADAPTED_ROWS).y)
+
+
+class _OwnLoss(nn.Module):
+    """`functional_call` runs only a module's `forward`."""
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, batch: TensorRows) -> Loss:
+        return cast(SiteModel, self.model).loss(batch)
 
 
 def own_loss(model: nn.Module, batch: TensorRows, state: dict[str, Tensor] | None = None) -> Tensor:
-    inputs = tuple(input_tensors(batch.x))
-    if state is None:
-        return model(*inputs, y=batch.y)
-    return functional_call(model, state, inputs, {"y": batch.y}, tie_weights=False)
+    """A `SiteModel`'s loss as it is shown, with the gradient of its objective."""
+    inner = {f"model.{name}": values for name, values in (state or {}).items()}
+    objective, shown = functional_call(_OwnLoss(model), inner, (batch,), tie_weights=False)
+    return shown + (objective - objective.detach())

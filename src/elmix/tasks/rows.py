@@ -39,6 +39,8 @@ class TensorRows:
 
     x: Inputs
     y: Tensor
+    fold: Tensor | None = None  # (rows,) int64, for a model that cross-fits
+    weight: Tensor | None = None  # (rows,) float: multiplies the row's loss, so its mean is near 1
 
     def __len__(self) -> int:
         return len(self.y)
@@ -47,17 +49,24 @@ class TensorRows:
         return self.map(lambda values: values[indices])
 
     def require_finite(self, what: str) -> None:
-        if not all(values.isfinite().all() for values in (*input_tensors(self.x), self.y)):
+        if not all(values.isfinite().all() for values in self.tensors()):
             raise InputError(f"{what} contain NaN or infinite values")
 
+    def tensors(self) -> list[Tensor]:
+        """All that there are, in the order in which `map` takes them."""
+        rest = (self.fold, self.y, self.weight)
+        return [*input_tensors(self.x), *(values for values in rest if values is not None)]
+
     def map(self, function: Callable[[Tensor], Tensor]) -> "TensorRows":
-        return TensorRows(map_inputs(function, self.x), function(self.y))
+        x = map_inputs(function, self.x)
+        fold = None if self.fold is None else function(self.fold)
+        y = function(self.y)
+        return TensorRows(x, y, fold, None if self.weight is None else function(self.weight))
 
 
 def concatenate(parts: Sequence[TensorRows]) -> TensorRows:
-    columns = iter(zip(*(input_tensors(part.x) for part in parts), strict=True))
-    x = map_inputs(lambda _: torch.cat(next(columns)), parts[0].x)
-    return TensorRows(x, torch.cat([part.y for part in parts]))
+    columns = iter(zip(*(part.tensors() for part in parts), strict=True))
+    return parts[0].map(lambda _: torch.cat(next(columns)))
 
 
 def spread_indices(count: int, most: int) -> Tensor:

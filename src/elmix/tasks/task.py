@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Annotated, TypeAlias
 
 import torch
+from pydantic import Field
 from torch import Tensor, nn
 
 from elmix.families.base import Coding, Family, Kind
 from elmix.families.registry import FAMILIES
 from elmix.tasks.inference import BATCH_ROWS, Item, predict
 from elmix.tasks.rows import Inputs
+from elmix.tasks.site_model import Blueprint
 
 # (predictions, targets) -> one value a row, or their mean
 Score: TypeAlias = Callable[[Tensor, Tensor], Tensor]
@@ -37,7 +39,7 @@ class Task:
     input_shape: tuple[int, ...]  # of one row
     outputs: int  # targets, or classes
     target_scale: tuple[float, ...] | None = None  # target units per model unit, for each output
-    survey: dict[str, Any] | None = None  # what a model that asks has learnt of all sites' inputs
+    blueprint: Annotated[Blueprint | None, Field(alias="survey")] = None  # files use the alias
     reading: Reading = Reading()
 
     def __post_init__(self) -> None:

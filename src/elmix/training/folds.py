@@ -6,11 +6,11 @@ from torch import Tensor
 
 from elmix.data.datasets import read_all
 from elmix.data.federation import Federation, Site
-from elmix.tasks.rows import TensorRows, input_tensors
+from elmix.tasks.rows import TensorRows
 
 
 def cross_fitted(federation: Federation) -> Federation:
-    """Give the model each training row's fold as a last input, and hold out those same rows."""
+    """Give each training row its fold, and hold out those same rows."""
     return replace(federation, sites=[_with_folds(site, site.folds) for site in federation.sites])
 
 
@@ -18,5 +18,5 @@ def _with_folds(site: Site, folds: Tensor | None) -> Site:
     if folds is None:
         return site
     plain = site.train if isinstance(site.train, TensorRows) else read_all(site.train)
-    rows = TensorRows((*input_tensors(plain.x), folds), plain.y)
+    rows = replace(plain, fold=folds)
     return replace(site, train=rows, heldout=rows)

@@ -10,7 +10,7 @@ from elmix.distributed.group import Group
 from elmix.exchange.alike import describe
 from elmix.exchange.flat import FlatModels
 from elmix.mixing.messages import Fingerprints
-from elmix.tasks.rows import Rows, TensorRows, input_tensors, spread_sample
+from elmix.tasks.rows import Rows, TensorRows, spread_sample
 
 # A user's Dataset may be far too large to read through.
 DATASET_ROWS = 64
@@ -53,4 +53,4 @@ def _rows(rows: Rows, trains: bool = False) -> str:
     if not isinstance(rows, TensorRows):
         seed_everything(0, torch.device("cpu"))
         rows = spread_sample(rows, DATASET_ROWS)
-    return f"{count} rows {fingerprint(*input_tensors(rows.x), rows.y)}"
+    return f"{count} rows {fingerprint(*rows.tensors())}"

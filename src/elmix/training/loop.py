@@ -171,5 +171,5 @@ def _load(
 ) -> Federation:
     federation = load_federation(config, sums, earlier.encoding if earlier else None, tables)
     if earlier:
-        federation = replace(federation, task=replace(federation.task, survey=earlier.survey))
+        federation = replace(federation, task=replace(federation.task, blueprint=earlier.blueprint))
     return cross_fitted(corrupt_labels(federation, config.corrupt, bool(config.agent.loss)))

@@ -1,6 +1,7 @@
 """`init_from`: each site starts from its model in an earlier run."""
 
 import logging
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from elmix.mixing.messages import EarlierModels, Fingerprints
 from elmix.mixing.round import Mixing
 from elmix.runs.model_files import find_models, frozen_parameters, read_state
 from elmix.tasks.loss import adapt_to_site
+from elmix.tasks.site_model import Blueprint
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +31,8 @@ class EarlierRun:
         self._files: dict[str, Path] = {}
         try:
             _, self._files, header = find_models(Path(folder).expanduser())
-            found = EarlierModels(header.model, header.encoding, header.task.survey, problem=None)
+            blueprint = asdict(header.task.blueprint) if header.task.blueprint else None
+            found = EarlierModels(header.model, header.encoding, blueprint, problem=None)
         except InputError as error:
             # A new site has no such folder, but a damaged model must not pass for none.
             if any(Path(folder).expanduser().rglob("*.safetensors")):
@@ -42,7 +45,7 @@ class EarlierRun:
         if any(each != holders[0] for each in holders):
             raise InputError("init_from: the ranks' folders hold models of different runs")
         self._model, self.encoding = holders[0].model or {}, holders[0].encoding
-        self.survey = holders[0].survey
+        self.blueprint = Blueprint(**holders[0].blueprint) if holders[0].blueprint else None
 
     def load_into(self, agents: Agents, mixing: Mixing, names: list[str]) -> None:
         """Collective. A site with no earlier model starts from the mean of the others'."""

@@ -27,7 +27,7 @@ from elmix.tasks.inference import (
     prepare,
     with_labels,
 )
-from elmix.tasks.loss import apply_loss, has_own_loss, loss_in, returned_loss
+from elmix.tasks.loss import apply_loss, loss_in, returned_loss
 from elmix.tasks.outputs import require_rows
 from elmix.tasks.rows import TensorRows, input_tensors
 from elmix.tasks.task import Reading, Score, Task
@@ -308,7 +308,7 @@ def _label_argument(model: nn.Module, rows: TensorRows) -> tuple[str | None, boo
     except (TypeError, ValueError):  # TorchScript
         return None, False
     taken = rows.x if isinstance(rows.x, dict) else list(arguments)[: len(input_tensors(rows.x))]
-    for name in () if has_own_loss(model) else LABEL_ARGUMENTS:
+    for name in LABEL_ARGUMENTS:
         if name in arguments and name not in taken:
             return name, arguments[name].default is inspect.Parameter.empty
     passes_on = any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values())

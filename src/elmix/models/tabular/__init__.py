@@ -1,0 +1,100 @@
+"""A model for tables that needs no settings: an additive expert and a network, blended.
+
+Each expert has one member for each fold, which never trains on that fold. So every row trains, and
+every row also has an out-of-fold prediction, from which the blend and the priors are learnt.
+
+Read `features.py`, `experts.py` and `objective.py` in turn. `config/tuning.py` has the constants.
+"""
+
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+
+from elmix.config.built_in import TabularOptions
+from elmix.config.tuning import tuning_of
+from elmix.federation.agree import hand_out
+from elmix.federation.sums import Sums
+from elmix.models.tabular import objective
+from elmix.models.tabular.experts import Additive, Experts, Local, Network, Output
+from elmix.models.tabular.features import Features, choose_knots, count_inputs
+from elmix.tasks.rows import Rows, TensorRows, input_tensors
+from elmix.tasks.site_model import Blueprint, Loss
+from elmix.tasks.task import Task
+
+
+class Tabular(nn.Module):
+    """A `SiteModel`."""
+
+    @staticmethod
+    def blueprint(
+        options: TabularOptions, sites: Sequence[Rows], inputs: int, sums: Sums
+    ) -> Blueprint:
+        tuning, group = tuning_of(options.version), sums.group
+        own, counts = count_inputs(sites, inputs, tuning)
+        totals = sums.total("input sums", own[None]), sums.total("input histograms", counts[None])
+        # Rank 0 chooses, because another machine might round the knots otherwise.
+        knots = hand_out(group, lambda: [choose_knots(*totals, tuning)] * group.size)
+        return Blueprint(**knots, version=options.version)
+
+    def __init__(self, options: TabularOptions, inputs: int, outputs: int, task: Task) -> None:
+        super().__init__()
+        assert task.blueprint is not None
+        self._blueprint = blueprint = task.blueprint
+        self.tuning = tuning = tuning_of(blueprint.version)
+        self.likelihood = task.family.likelihood(tuning)
+        self._input_axes = len(task.input_shape)
+        if (width := options.width) == "auto":
+            by_rows = max(width for rows, width in tuning.widths if blueprint.rows >= rows)
+            width = tuning.width_alone if blueprint.alone else by_rows
+        self.features = Features(blueprint, tuning)
+        size = len(self.features.source)
+        self.local = Local(size, width, outputs)
+        # Saved files hold these with no prefix and in this order, so they are not submodules.
+        for part in (
+            Additive.initial(inputs, size, outputs),
+            Network.initial(inputs, size, width, outputs),
+            Output.initial(outputs),
+        ):
+            for name, value in part._asdict().items():
+                self.register_parameter(name, nn.Parameter(value))
+
+    def local_patterns(self) -> Sequence[str]:
+        return ["local"]
+
+    def adapt(self, rows: int, y: Tensor) -> None:
+        local = self.local
+        local.rows.fill_(rows)
+        local.centre[:], local.deviation[:] = self.likelihood.usual(y.to(local.centre))
+
+    def experts(self) -> Experts:
+        def gathered(names: Sequence[str]) -> list[Tensor]:
+            return [getattr(self, name) for name in names]
+
+        return Experts(
+            self.tuning,
+            self.likelihood,
+            self.features,
+            self.local,
+            Additive(*gathered(Additive._fields)),
+            Network(*gathered(Network._fields)),
+            Output(*gathered(Output._fields)),
+        )
+
+    def forward(self, x: Tensor, fold: Tensor | None = None) -> Tensor:
+        """(..., B, inputs) to (..., B, O): from all members, or from that of each row's `fold`."""
+        experts, tuning, z = self.experts(), self.tuning, self._features(x)
+        members = self.likelihood.mean(experts.scores(z, experts.slopes(), None), experts.bend())
+        logit = experts.blend_logit()
+        if fold is None:
+            means = members.mean(-2)
+            logit = tuning.sharpen * logit + tuning.network_bonus * self.likelihood.unit
+        else:
+            means = (members * objective.held_out(fold, z)).sum(-2)
+        return self.likelihood.output(experts.blended(means, logit))
+
+    def loss(self, batch: TensorRows) -> Loss:
+        rows = self.local.rows if self._blueprint.alone else self._blueprint.rows
+        return objective.loss(self.experts(), self._features(*input_tensors(batch.x)), batch, rows)
+
+    def _features(self, x: Tensor) -> Tensor:
+        return self.features(x.flatten(-self._input_axes))

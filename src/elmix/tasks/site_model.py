@@ -1,0 +1,49 @@
+"""What elmix asks of a model that brings its own loss and keeps parameters at each site."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
+
+from torch import Tensor
+
+from elmix.tasks.rows import Rows, TensorRows
+
+if TYPE_CHECKING:
+    from elmix.federation.sums import Sums
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """All that a `SiteModel` is built from, besides its options. Model files keep it."""
+
+    rows: int  # that all sites train on
+    means: list[float]  # of the inputs
+    pieces: list[tuple[int, float, float, float]]  # each ramp's input, start, end and mean
+    pieces_each: int  # the most ramps of one input
+    alone: bool = False  # each site has only its own rows to count
+    version: int = 1  # of the model's constants; the first files state none
+
+
+class Loss(NamedTuple):
+    objective: Tensor  # what training descends
+    shown: Tensor  # a plain loss, which people can compare with the held-out loss
+
+
+@runtime_checkable
+class SiteModel(Protocol):
+    """It needs no vmap: rows and tensors may have a first axis that runs over sites.
+
+    Its options state its `folds`. Given rows' `fold`, `forward` predicts as if it never saw them.
+    """
+
+    @staticmethod
+    def blueprint(options: Any, sites: Sequence[Rows], inputs: int, sums: "Sums") -> Blueprint:
+        """Collective: from the training rows of the hosted `sites`."""
+
+    def local_patterns(self) -> Sequence[str]:
+        """What never leaves a site, as in `agent.local`."""
+
+    def adapt(self, rows: int, y: Tensor) -> None:
+        """Note the site's number of training rows, and a sample of their targets."""
+
+    def loss(self, batch: TensorRows) -> Loss: ...
