@@ -1,4 +1,4 @@
-"""Everything that a site sends while its data is read. docs/privacy.md lists these records.
+"""What a site sends while its data is read, apart from sums. docs/privacy.md lists these records.
 
 Only `SplitOffRows` and `RowsToTest` grow with the rows, and `heldout_at=sites` sends neither.
 """
@@ -12,6 +12,7 @@ from elmix.core.messages import message
 if TYPE_CHECKING:
     from torch import Tensor
 
+    from elmix.tables.schema.plan import ColumnKind
     from elmix.tasks.rows import Inputs
 
 
@@ -45,7 +46,7 @@ class ColumnSurvey:
 
     file: str  # the path, for messages
     names: dict[str, str]  # each column's name as written, by its key
-    counts: np.ndarray  # (columns, fields of `survey.Counts`)
+    counts: np.ndarray  # (columns, fields of `survey.ColumnCounts`)
     orders: list[str]  # those orders of day and month that some date shows
     marks: list[str]  # those decimal marks that some number shows
 
@@ -58,27 +59,11 @@ class SuspectedCodes:
 
 
 @message
-class CodeCounts:
-    """What a site's table says of each code that any site suspects."""
-
-    rows: list[int]  # that have it
-    may_be_real: list[bool]  # it does not stand apart from the column's values here
-
-
-@message
 class TargetSummary:
     """How many of a site's rows have a target, and their classes."""
 
     rows: int  # with a target
-    dropped: int  # without one
     labels: dict[str, int]  # the rows of each class, if the target may be classes
-
-
-@message
-class RowsBelow:
-    """One step of the search for the place where dates or groups are cut into parts."""
-
-    counts: np.ndarray  # the rank's rows below each of at most 17 trial cuts
 
 
 @message
@@ -92,18 +77,15 @@ class CategoryHashes:
 class FeatureSummary:
     """What the encoding is fitted to, from a site's training rows."""
 
-    rows: int  # how many
-    moments: np.ndarray  # (numbers and dates, 5): present, missing, wild, mean and variance
+    moments: np.ndarray  # (numbers and dates, 3): count, mean and variance
     categories: dict[str, dict[str, int]]  # by column, the rows of each repeated value, or hash
-    missing: dict[str, int]  # by column of categories, the rows with no value
-    has_times: list[str]  # the columns of dates that have times of day
 
 
 @message
 class SideValues:
     """A site's side information, from its own rows."""
 
-    values: dict[str, tuple[str, float | str]]  # by column, the kind and the one value
+    values: dict[str, tuple["ColumnKind", float | str]]  # by column, the kind and the one value
 
 
 @message

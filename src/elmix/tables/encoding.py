@@ -35,7 +35,7 @@ class RowEncoder:
     site_column: str | None
     site_names: list[str]
     side_features: list[Feature]
-    reading: ReadOptions
+    read_options: ReadOptions
     locale: Locale
 
     @classmethod
@@ -59,7 +59,7 @@ class RowEncoder:
             "site_column": self.site_column,
             "site_names": self.site_names,
             "side_features": [asdict(feature) for feature in self.side_features],
-            "reading": self.reading.model_dump(include=set(ReadOptions.model_fields)),
+            "reading": self.read_options.model_dump(include=set(ReadOptions.model_fields)),
             "habits": asdict(self.locale),
         }
 
@@ -84,7 +84,7 @@ class RowEncoder:
             return self._as_table(rows)
         names = [feature.name for feature in self.features]
         names += [self.site_column] if self.site_column else []
-        table = read_table(os.fspath(rows), self.reading, names, "rows", self.target.names)
+        table = read_table(os.fspath(rows), self.read_options, names, "rows", self.target.names)
         table.locale = self.locale
         return table
 
@@ -175,8 +175,8 @@ class RowEncoder:
                         f"{WARNING}{table.label}: in column {quoted(feature.name)}, values that"
                         " the model has no category for counted as missing"
                     )
-                    said = (text, new[0]) if is_sent else (f"{text}: {listing(new, 5)}", "")
-                    table.remark(f"new {feature.name}", *said)
+                    remark = (text, new[0]) if is_sent else (f"{text}: {listing(new, 5)}", "")
+                    table.remark(f"new {feature.name}", *remark)
 
     def _columns(self, table: Table, setting: str) -> list[Column]:
         absent = [feature.name for feature in self.features if table.find(feature.name) is None]
@@ -199,7 +199,7 @@ class RowEncoder:
             raise InputError(
                 f"rows: give a path, a data frame, a list of dicts or a dict of columns ({error})"
             ) from None
-        table = table_from_frame(frame, self.reading)
+        table = table_from_frame(frame, self.read_options)
         table.locale = self.locale
         return table
 

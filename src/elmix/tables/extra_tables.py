@@ -2,7 +2,7 @@
 
 import logging
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from elmix.tables.encoding import RowEncoder, log_remarks
 from elmix.tables.read.in_memory import GivenTables
 from elmix.tables.read.reader import read_table
 from elmix.tables.read.table import Table
+from elmix.tables.schema.plan import (
+    ColumnPlan,
+)
 from elmix.tables.schema.targets import rows_with_target
 from elmix.tables.sites import Sites, site_indices
 
@@ -32,12 +35,12 @@ def read_labelled(
     given: GivenTables,
     key: str,
     encoder: RowEncoder,
-    plan: dict[str, Any],
+    plan: ColumnPlan,
     opened: list[Table],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The held-out or test table: inputs, targets, and each row's site or −1."""
     setting = f"data.{key}"
-    expected = [*plan["targets"], *(feature.name for feature in encoder.features)]
+    expected = [*plan.target.names, *(feature.name for feature in encoder.features)]
     expected += [encoder.site_column] if encoder.site_column else []
     table = read_table(given.frames.get(setting, getattr(options, key)), options, expected, setting)
     table.locale = encoder.locale
@@ -59,7 +62,7 @@ def read_labelled(
     rows = drop(np.arange(len(table)), rows_with_target(table, plan, setting), "no target", False)
     if encoder.target.classes:
         known = encoder.target.encode(table, rows) >= 0
-        codes, labels = table.require(plan["targets"][0], setting).labels
+        codes, labels = table.require(plan.target.names[0], setting).labels
         new = "" if known.all() else labels[codes[rows[known.argmin()]]]
         rows = drop(rows, known, "a class that no site has", cell=new)
     owners = np.full(len(table), -1)
@@ -82,7 +85,7 @@ def given_tests(
     options: TableOptions,
     sites: Sites,
     encoder: RowEncoder,
-    plan: dict[str, Any],
+    plan: ColumnPlan,
     context: "DataContext",
     opened: list[Table],
 ) -> dict[str, Pair]:

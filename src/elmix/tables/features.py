@@ -1,22 +1,26 @@
 """How one column becomes inputs, and the target columns become targets."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import numpy as np
 import pandas as pd
 
+from elmix.core.messages import message
 from elmix.tables.read.table import Column, Table
 from elmix.tables.scaling import LINEAR_UP_TO, standardise
 from elmix.tables.schema.hashing import hashed, is_hash
+from elmix.tables.schema.plan import (
+    ColumnKind,
+)
 
 CYCLES = {"year": 365.2425, "week": 7.0, "day": 1.0}  # in days
 _LARGEST_TARGET = 1e12  # standardised; its square fits in float32
 
 
-@dataclass(frozen=True)
+@message
 class Feature:
     name: str
-    kind: str  # number, date or category
+    kind: ColumnKind
     centre: float = 0.0
     scale: float = 1.0
     flag_missing: bool = False  # an extra input says where the centre was filled in
@@ -62,7 +66,7 @@ class Feature:
         inputs.take(rows, axis=1, out=out, mode="clip")  # the default mode would buffer
 
 
-@dataclass(frozen=True)
+@message
 class Target:
     names: list[str]
     centres: list[float] = field(default_factory=list)

@@ -65,7 +65,7 @@ def gather_remarks(group: "Group", sites: Sites, given: list[Table]) -> list[str
 
 def describe_sites(options: TableOptions, sites: Sites) -> list[str]:
     count = len(sites.names)
-    if sites.pooled:
+    if sites.is_dealt:
         return [
             f"data.site is not set, so {options.path} is dealt among {counted(count, 'agent')} by"
             f" bootstrap {'with' if options.replacement else 'without'} replacement, after the"
@@ -91,7 +91,7 @@ def describe_rows(
     sizes = {name: (counts[name].train, counts[name].test) for name in sites.names}
     train, test = zip(*sizes.values(), strict=True)
     spread = f"{min(train):,}" + (f" to {max(train):,}" if max(train) > min(train) else "")
-    tested = f"{test[0]:,} test, the same for all" if sites.pooled else f"{sum(test):,} test"
+    tested = f"{test[0]:,} test, the same for all" if sites.is_dealt else f"{sum(test):,} test"
     origin = f"from {options.test}" if options.test else "split off"
     lines = [f"rows: {sum(train):,} training ({spread} a site); {tested} ({origin})"]
     if heldout is not None:

@@ -1,7 +1,7 @@
 """From the options to encoded arrays, on every rank at once. docs/privacy.md lists what is sent."""
 
-from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,23 +14,27 @@ from elmix.errors import InputError
 from elmix.federation.agree import agree, collect
 from elmix.tables.encoding import RowEncoder
 from elmix.tables.extra_tables import Pair, given_tests, read_labelled
-from elmix.tables.features import Feature, Target
 from elmix.tables.notes import describe_rows, describe_sites, gather_remarks
-from elmix.tables.read.locale import Locale
 from elmix.tables.read.table import Table
 from elmix.tables.schema.codes import settle_codes
-from elmix.tables.schema.encoders import fit, hash_own_categories, summarise_sites
+from elmix.tables.schema.encoders import fit_encoding
+from elmix.tables.schema.plan import (
+    ColumnPlan,
+)
 from elmix.tables.schema.planning import plan_columns
-from elmix.tables.schema.survey import survey_sites
-from elmix.tables.schema.targets import drop_unlabelled, settle_task, summarise_target
-from elmix.tables.schema.warm_start import with_conventions
-from elmix.tables.side import as_matrix, read_side, side_from_table, side_of_site
-from elmix.tables.sites import SiteRows, Sites, open_sites
+from elmix.tables.schema.rules import Rules
+from elmix.tables.schema.survey import Survey, survey_sites
+from elmix.tables.schema.targets import (
+    settle_target,
+)
+from elmix.tables.schema.warm_start import with_read_options
+from elmix.tables.side import settle_side
+from elmix.tables.sites import Sites, open_sites
 from elmix.tables.splits import Split, deal, deal_heldout, fold_groups, split_sites
 
 if TYPE_CHECKING:
     from elmix.data.federation import DataContext
-    from elmix.distributed.group import Group
+    from elmix.federation.sums import Sums
 
 
 @dataclass(frozen=True)
@@ -58,29 +62,33 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
 def _prepare(options: TableOptions, context: "DataContext") -> Prepared:
     group = context.group
     earlier = None if context.encoding is None else RowEncoder.from_json(context.encoding)
-    options = with_conventions(options, earlier)
+    options = with_read_options(options, earlier)
+    rules = Rules.of(options.rules_version, context.auto_rules)
     notes: list[str] = []
-    sites = open_sites(options, context, notes)
-    if sites.pooled and (options.side or options.side_columns):
+    opened = open_sites(options, context, notes)
+    if opened.is_dealt and (options.side or options.side_columns):
         raise InputError("side information describes sites: name their column with data.site")
-    sites, labelled, plan = _plan(sites, options, earlier, context, notes)
-    splits = split_sites(labelled, plan["split"], options, context, notes)
-    folds = fold_groups(splits, plan["split"], context, notes)
+    sites, plan = _settle_plan(opened, options, rules, earlier, context.sums, notes)
+    splits = split_sites(sites, plan.split, options, context, notes)
+    folds = fold_groups(sites, splits, plan.split, context, notes)
     if earlier is None:
-        features, target = _fit(splits, plan, not sites.one_table, options, context.group, notes)
+        features, target = fit_encoding(sites, splits, plan, rules, context.sums, notes)
     else:
         features, target = earlier.features, earlier.target
     principals_tables: list[Table] = []
-    side_features, side_columns, side = _side(options, sites, plan, context, principals_tables)
-    locale = Locale(**plan["habits"])
+    whole = opened.without(sites.skipped)  # a row without a target may hold side information
+    side_features, side_columns, side = settle_side(
+        whole, plan, options, rules, context, principals_tables
+    )
     encoder = RowEncoder(
-        features, target, sites.column, sites.names, side_features, options, locale
+        features, target, sites.column, sites.names, side_features, options, plan.locale
     )
 
     train, test, held = _encode_splits(splits, encoder)
-    for table in sites.tables if earlier else []:
-        encoder.remark_on_new_categories(table, is_sent=True)
-    if sites.pooled and sites.here:
+    if earlier is not None:
+        for table in sites.tables:
+            encoder.remark_on_new_categories(table, is_sent=True)
+    if sites.is_dealt and sites.here:
         samples = deal(len(train[""][1]), sites.names, options, context.seed)
         folds = _deal_folds(folds.get(""), samples, context)
         train, test, held = _deal_out(train[""], test[""], held[""], samples, sites, context)
@@ -106,55 +114,31 @@ def _prepare(options: TableOptions, context: "DataContext") -> Prepared:
     )
 
 
-def _plan(
+def _settle_plan(
     sites: Sites,
     options: TableOptions,
+    rules: Rules,
     earlier: RowEncoder | None,
-    context: "DataContext",
+    sums: "Sums",
     notes: list[str],
-) -> tuple[Sites, list[SiteRows], dict[str, Any]]:
-    """The sites that have rows with a target, those rows, and the part that each column plays."""
-    said: list[str] = []
+) -> tuple[Sites, ColumnPlan]:
+    """The sites and rows that have a target, and the part that each column plays."""
+    found: list[str] = []
     plan = agree(
-        context.group,
-        survey_sites(sites, options, context.auto_rules),
-        lambda surveys: plan_columns(
-            surveys, options, sites.column, earlier, context.auto_rules, said
-        ),
+        sums.group,
+        survey_sites(sites, options, rules),
+        lambda sent: plan_columns(Survey(sent, options, rules), sites.column, earlier, found),
     )
     for table in sites.tables:
-        table.locale = Locale(**plan["habits"])
-    plan["codes"] = settle_codes(sites, plan, options, earlier, context.group, said)
-    labelled = drop_unlabelled(sites.here, plan)
-    plan |= agree(
-        context.group,
-        {
-            site.name: summarise_target(kept, len(site.rows) - len(kept.rows), plan)
-            for site, kept in zip(sites.here, labelled, strict=True)
-        },
-        lambda summaries: settle_task(summaries, plan, options, earlier, said),
-    )
-    if unlabelled := plan.get("unlabelled"):
+        table.locale = plan.locale
+    codes = settle_codes(sites, plan, options, rules, earlier, sums, found)
+    plan = replace(plan, missing_codes=codes)
+    labelled, target = settle_target(sites, plan, options, rules, earlier, sums, found)
+    if labelled.skipped != sites.skipped:
         # Once more, so that the sites which are left out have no say in the plan.
-        return _plan(sites.without(unlabelled), options, earlier, context, notes)
-    notes += said
-    return sites, labelled, plan
-
-
-def _fit(
-    splits: list[Split],
-    plan: dict[str, Any],
-    private: bool,
-    options: TableOptions,
-    group: "Group",
-    notes: list[str],
-) -> tuple[list[Feature], Target]:
-    summaries = summarise_sites(splits, plan, private)
-    # A run of version 1 ordered its inputs by the categories' text, so rank 0 needs that again.
-    if private and options.rules_version > 1:
-        summaries = hash_own_categories(summaries, plan, group)
-    fitted = agree(group, summaries, lambda sent: fit(sent, plan, notes))
-    return [Feature(**feature) for feature in fitted["features"]], Target(**fitted["target"])
+        return _settle_plan(sites.without(labelled.skipped), options, rules, earlier, sums, notes)
+    notes += found
+    return labelled, replace(plan, target=target)
 
 
 def _deal_out(
@@ -207,29 +191,3 @@ def _encode_splits(splits: list[Split], encoder: RowEncoder) -> list[dict[str, P
             pairs[name] = x[start : start + len(rows)], y[start : start + len(rows)]
             start += len(rows)
     return encoded
-
-
-def _side(
-    options: TableOptions,
-    sites: Sites,
-    plan: dict[str, Any],
-    context: "DataContext",
-    opened: list[Table],
-) -> tuple[list[Feature], list[str], np.ndarray | None]:
-    """Every rank learns the columns, which are saved with its models. Rank 0 keeps the values."""
-    if options.side is None and not options.side_columns:
-        return [], [], None
-    group = context.group
-    parts = group.gather(
-        {site.name: side_of_site(site, plan["side"], options) for site in sites.here}
-    )
-    if not group.is_principal:
-        return [Feature(**feature) for feature in group.broadcast(None)], [], None
-    by_site = {name: side.values for part in parts for name, side in part.items()}
-    if options.side is not None:
-        opened.append(read_side(options, context.tables, sites, Locale(**plan["habits"])))
-        from_table = side_from_table(opened[-1], options, sites, plan["side"])
-        by_site = {name: from_table[name] | by_site[name] for name in sites.names}
-    features, names, values = as_matrix({name: by_site[name] for name in sites.names})
-    group.broadcast([asdict(feature) for feature in features])
-    return features, names, values

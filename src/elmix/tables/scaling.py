@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 LINEAR_UP_TO = 10.0  # standard deviations
-LINEAR_UP_TO_AUTO = 30.0  # a long tail, such as that of delays, often acts on the target in full
 _WILD = 20.0  # times the spread of the other cells, or of the other sites
 _LARGEST = 1e100  # squares of this still fit in a float
 
@@ -18,7 +17,7 @@ class Scale:
 
 
 def summarise(values: np.ndarray, fewest: int) -> list[float]:
-    """A site's count, missing count, wild count, mean and variance.
+    """A site's count, mean and variance, and then its counts of missing and of wild values.
 
     Medians and quantiles would be cells of the table, so they are used here and not shared.
     Nor are the moments of fewer than `fewest` values, which would give those values away.
@@ -26,7 +25,7 @@ def summarise(values: np.ndarray, fewest: int) -> list[float]:
     ordered = np.sort(values)
     count = int(ordered.searchsorted(np.nan))
     if count < fewest:
-        return [0, len(values) - count, 0, 0.0, 0.0]
+        return [0, 0.0, 0.0, len(values) - count, 0]
     offsets = ordered[:count]
     at = offsets.item  # Python's floats are quicker than NumPy's, and this runs for every site
     if max(-at(0), at(-1)) > _LARGEST:
@@ -42,15 +41,15 @@ def summarise(values: np.ndarray, fewest: int) -> list[float]:
     tame -= mean
     tame *= tame
     variance = float(np.add.reduce(tame)) / len(tame)
-    return [len(tame), len(values) - count, count - len(tame), middle + mean, variance]
+    return [len(tame), middle + mean, variance, len(values) - count, count - len(tame)]
 
 
 def pool(summaries: np.ndarray) -> Scale | None:
-    """From one row of `summarise` for each site. None if no site had enough values."""
+    """From each site's count, mean and variance. None if no site had enough values."""
     sites = np.flatnonzero(summaries[:, 0])
     if not len(sites):
         return None
-    count, _, _, mean, variance = summaries[sites].T
+    count, mean, variance = summaries[sites, :3].T
     ordered = np.sort(mean)
     middle = min(ordered[(len(mean) - 1) // 2], ordered[len(mean) // 2], key=abs)
     reach = np.sqrt(variance + (mean - middle) ** 2)

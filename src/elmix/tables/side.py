@@ -1,6 +1,6 @@
 """Side information: one row of numbers for each site."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from elmix.config.tables import TableOptions
 from elmix.core.text import WARNING, in_order, listing, quoted
 from elmix.data.messages import SideValues
 from elmix.errors import InputError
+from elmix.federation.agree import collect, hand_out
 from elmix.tables.features import Feature
 from elmix.tables.read.in_memory import GivenTables
 from elmix.tables.read.locale import Locale
@@ -16,19 +17,60 @@ from elmix.tables.read.reader import read_table
 from elmix.tables.read.table import Cell, Column, Table
 from elmix.tables.schema.hashing import hash_lone_labels
 from elmix.tables.schema.identifiers import is_named_like_identifier, names_people
+from elmix.tables.schema.plan import (
+    ColumnKind,
+    ColumnPlan,
+)
+from elmix.tables.schema.rules import Rules
 from elmix.tables.schema.survey import holds_versions
 from elmix.tables.sites import DEFAULT_SITE_COLUMN, SiteRows, Sites, site_indices
 
-Value = tuple[str, float | str]  # its kind, and the number, date or label
+if TYPE_CHECKING:
+    from elmix.data.federation import DataContext
+
+Value = tuple[ColumnKind, float | str]  # the number, date or label
+SideMatrix = tuple[list[Feature], list[str], np.ndarray | None]  # columns, inputs and values
 
 
-def constant_of(
-    column: Column, rows: np.ndarray, site: str, options: TableOptions, setting: str
+def settle_side(
+    sites: Sites,
+    plan: ColumnPlan,
+    options: TableOptions,
+    rules: Rules,
+    context: "DataContext",
+    opened: list[Table],
+) -> SideMatrix:
+    """Collective. Every rank learns the columns, for its models. Only rank 0 gets the rest."""
+    if options.side is None and not options.side_columns:
+        return [], [], None
+    group, setting = context.group, "data.side_columns"
+
+    def value_of(site: SiteRows, name: str) -> Value:
+        column = site.table.require(name, setting)
+        return _constant_of(column, site.rows, site.name, options, rules, setting)
+
+    def decide() -> list[SideMatrix]:
+        by_site = {name: sent[name].values for name in sites.names}
+        if options.side is not None:
+            opened.append(_read_side(options, context.tables, sites, plan.locale))
+            from_table = _side_from_table(opened[-1], options, rules, sites, plan.side)
+            by_site = {name: from_table[name] | own for name, own in by_site.items()}
+        matrix = _as_matrix(by_site)
+        return [matrix if rank == 0 else (matrix[0], [], None) for rank in range(group.size)]
+
+    own = {site.name: SideValues({n: value_of(site, n) for n in plan.side}) for site in sites.here}
+    sent = collect(group, own)
+    return hand_out(group, decide)
+
+
+def _constant_of(
+    column: Column, rows: np.ndarray, site: str, options: TableOptions, rules: Rules, setting: str
 ) -> Value:
     """The one value that a site's rows have in the column."""
     rows = rows[column.kinds[rows] != Cell.BLANK]
     is_category = fold(column.name) in map(fold, options.categories)
-    is_date = (column.kinds[rows] == Cell.DATE).all() and not holds_versions(column, options)
+    is_date = (column.kinds[rows] == Cell.DATE).all() and not holds_versions(column, options, rules)
+    kind: ColumnKind
     if not is_category and is_date:
         kind, values = "date", column.dates[rows]
     elif not is_category and column.is_mostly_numbers:
@@ -52,27 +94,20 @@ def constant_of(
     return kind, column.labels[1][values[0]] if kind == "category" else float(values[0])
 
 
-def side_of_site(site: SiteRows, names: list[str], options: TableOptions) -> SideValues:
-    setting = "data.side_columns"
-    values = {
-        name: constant_of(site.table.require(name, setting), site.rows, site.name, options, setting)
-        for name in names
-    }
-    return SideValues(values)
-
-
-def read_side(options: TableOptions, given: GivenTables, sites: Sites, locale: Locale) -> Table:
+def _read_side(options: TableOptions, given: GivenTables, sites: Sites, locale: Locale) -> Table:
     assert options.side is not None
     expected = [sites.column or DEFAULT_SITE_COLUMN, *options.side_columns]
     # data.columns names the columns of the sites' files, not of this one.
-    reading = options.model_copy(update={"columns": []})
-    table = read_table(given.frames.get("data.side", options.side), reading, expected, "data.side")
+    without_columns = options.model_copy(update={"columns": []})
+    table = read_table(
+        given.frames.get("data.side", options.side), without_columns, expected, "data.side"
+    )
     table.locale = locale
     return table
 
 
-def side_from_table(
-    table: Table, options: TableOptions, sites: Sites, elsewhere: list[str]
+def _side_from_table(
+    table: Table, options: TableOptions, rules: Rules, sites: Sites, elsewhere: list[str]
 ) -> dict[str, dict[str, Value]]:
     """By site. `elsewhere` are the side columns that the sites' own rows hold."""
     names = sites.names
@@ -96,24 +131,26 @@ def side_from_table(
         chosen = [name for name in options.side_columns if fold(name) not in own]
         columns = [table.require(name, "data.side_columns") for name in chosen]
     else:
-        columns = _usable_columns(table, key, indices >= 0, options.rules_version)
+        columns = _usable_columns(table, key, indices >= 0, rules)
     rows = [np.flatnonzero(indices == index) for index in range(len(names))]
     return {
-        name: {c.name: constant_of(c, rows[index], name, options, "data.side") for c in columns}
+        name: {
+            c.name: _constant_of(c, rows[index], name, options, rules, "data.side") for c in columns
+        }
         for index, name in enumerate(names)
     }
 
 
-def _usable_columns(table: Table, key: Column, used: np.ndarray, version: int) -> list[Column]:
+def _usable_columns(table: Table, key: Column, used: np.ndarray, rules: Rules) -> list[Column]:
     def tells_nothing(column: Column) -> bool:
         kinds = column.kinds[used]
         if (kinds == Cell.BLANK).all() or is_named_like_identifier(column.name):
             return True
         is_text = not column.is_mostly_numbers and (kinds == Cell.WORD).any()
         codes, labels = column.labels
-        key = str.casefold if version > 1 else str
+        key = str.casefold if rules.knows_names else str
         distinct = {key(labels[code]) if code >= 0 else None for code in codes[used]}
-        is_personal = version > 1 and names_people(column.name)
+        is_personal = rules.knows_names and names_people(column.name)
         return bool(is_text and (is_personal or len(distinct) == len(kinds)))
 
     columns = [column for _, column in sorted(table.columns.items()) if column is not key]
@@ -134,7 +171,7 @@ def _usable_columns(table: Table, key: Column, used: np.ndarray, version: int) -
     return [column for column in columns if column.name not in names]
 
 
-def as_matrix(sites: dict[str, dict[str, Any]]) -> tuple[list[Feature], list[str], np.ndarray]:
+def _as_matrix(sites: dict[str, dict[str, Any]]) -> SideMatrix:
     """The side columns, their inputs' names, and the (sites, inputs) values.
 
     A category has an input for each value. Only the columns are fit to leave rank 0.

@@ -24,6 +24,7 @@ from elmix.tables.read.table import Cell, Column, Table
 
 if TYPE_CHECKING:
     from elmix.data.federation import DataContext
+    from elmix.federation.sums import Sums
 
 DEFAULT_SITE_COLUMN = "site"
 _DEDICATE = "; with dedicated_principal=true, rank 0 needs no data"
@@ -41,10 +42,10 @@ class SiteRows:
 @dataclass(frozen=True)
 class Sites:
     by_rank: list[list[str]]  # the names that each rank hosts
-    here: list[SiteRows]  # when `pooled`, the whole table
+    here: list[SiteRows]  # when `is_dealt`, the whole table
     column: str | None  # names the site in other tables
     one_table: bool = False  # which every rank reads
-    pooled: bool = False  # it names no sites, and is dealt among the agents
+    is_dealt: bool = False  # among the agents, because it names no sites
     skipped: list[str] = field(default_factory=list)  # for having no usable rows
 
     @property
@@ -54,6 +55,14 @@ class Sites:
     @property
     def tables(self) -> list[Table]:
         return list({id(site.table): site.table for site in self.here}.values())
+
+    def total(
+        self, sums: "Sums", what: str, shares: np.ndarray, of_tables: bool = False
+    ) -> np.ndarray:
+        """Collective: the sum of a share for each of `here`, or else for each of `tables`."""
+        are_copies = self.is_dealt or (of_tables and self.one_table)  # which count once
+        is_first = self.names[0] in self.by_rank[sums.group.rank]
+        return sums.total(what, shares[:0] if are_copies and not is_first else shares)
 
     def without(self, names: list[str]) -> "Sites":
         return replace(
@@ -81,7 +90,7 @@ def open_sites(options: TableOptions, context: "DataContext", notes: list[str]) 
         own[str(group.rank)] = FileListing(is_file, sizes)
         if passed:
             notes.append(f"not taken for tables, by their suffix: {listing(passed)}")
-    by_rank = agree(group, own, lambda seen: _plan(options, seen, context))
+    by_rank = agree(group, own, lambda seen: _files_by_rank(options, seen, context))
     if by_rank is None:
         return _from_one_table(next(iter(files.values()), path), options, context)
     names = name_sites([file for part in by_rank for file in part])
@@ -129,7 +138,7 @@ def _read(source: Source, options: TableOptions) -> Table:
     return table
 
 
-def _plan(
+def _files_by_rank(
     options: TableOptions, listings: dict[str, FileListing], context: "DataContext"
 ) -> list[list[str]] | None:
     """The files of each rank, or None for one table that every host reads."""
@@ -200,7 +209,7 @@ def _rename(found: dict[str, SiteFile], options: TableOptions) -> tuple[dict[str
 
 
 def _from_one_table(source: Source, options: TableOptions, context: "DataContext") -> Sites:
-    group, pooled = context.group, options.site is None
+    group, is_dealt = context.group, options.site is None
     here, own = {}, {}
     if context.is_host:
         table = _read(source, options)
@@ -214,12 +223,12 @@ def _from_one_table(source: Source, options: TableOptions, context: "DataContext
         here = {name: SiteRows(name, table, rows) for name, rows in rows_by_site.items()}
         own[str(group.rank)] = TableCopy({name: len(rows) for name, rows in rows_by_site.items()})
     names = agree(group, own, lambda copies: _sites_of_copies(copies, options))
-    if pooled:
+    if is_dealt:
         refuse_site_count(context.agents, "agents")
         names = [str(agent) for agent in range(context.agents)]
     by_rank = context.layout(len(names)).share_out(names)
-    mine = [here[name] for name in (here if pooled else by_rank[group.rank])]
-    return Sites(by_rank, mine, options.site, one_table=True, pooled=pooled)
+    mine = [here[name] for name in (here if is_dealt else by_rank[group.rank])]
+    return Sites(by_rank, mine, options.site, one_table=True, is_dealt=is_dealt)
 
 
 def _sites_of_copies(copies: dict[str, TableCopy], options: TableOptions) -> list[str]:

@@ -1,8 +1,8 @@
 """Training, test and held-out rows. The test rows do not depend on the held-out share."""
 
-from dataclasses import dataclass
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,21 +11,18 @@ from elmix.config.built_in import Shares
 from elmix.config.tables import TableOptions
 from elmix.core.seeds import derive_seed
 from elmix.core.text import WARNING, quoted
-from elmix.data.messages import RowsBelow
 from elmix.data.shares import split_indices
 from elmix.errors import InputError
-from elmix.federation.agree import agree
+from elmix.tables.cuts import END, NO_KEY, find_cuts
 from elmix.tables.read.dates import date_text
 from elmix.tables.read.table import Table
-from elmix.tables.sites import SiteRows
+from elmix.tables.schema.plan import (
+    PlannedSplit,
+)
+from elmix.tables.sites import SiteRows, Sites
 
 if TYPE_CHECKING:
     from elmix.data.federation import DataContext
-    from elmix.distributed.group import Group
-
-_NO_KEY = np.iinfo(np.int64).min  # sorts first, so such rows train
-_END = 2**63 - 1  # above every key
-_PROBES = 15
 
 
 @dataclass(frozen=True)
@@ -38,34 +35,35 @@ class Split:
 
 
 def split_sites(
-    sites: list[SiteRows],
-    plan: dict[str, Any],
+    sites: Sites,
+    plan: PlannedSplit,
     options: TableOptions,
     context: "DataContext",
     notes: list[str],
 ) -> list[Split]:
-    group, seed = context.group, context.seed
+    """Collective."""
+    seed = context.seed
     test = 0.0 if options.test else options.test_share
     heldout = 0.0 if options.heldout or context.folds else options.heldout_share
-    if plan["how"] == "rows" or not test + heldout:
+    if plan.how == "rows" or not test + heldout:
         if test + heldout:
             notes.append(f"split: rows at random, with seed {seed}")
         shares = Shares(test_share=test, heldout_share=heldout)
-        return [_split_rows(site, shares, seed) for site in sites]
-    keys, holder = _keys_of_sites(sites, plan, seed, "split")
-    test_from = _find_cut(group, holder, test, _END)
-    if test and test_from == _END:
-        raise InputError(f"data.split_by: {quoted(plan['column'])} has only one value to split by")
-    heldout_from = _find_cut(group, holder, heldout, test_from)
+        return [_split_rows(site, shares, seed) for site in sites.here]
+    keys = _keys_of_sites(sites.here, plan, seed, "split")
+    rows_below = _row_counter(sites, keys, context)
+    test_from, heldout_from = find_cuts(rows_below, 2, lambda part, *_: (test, heldout)[part])
+    if test and test_from == END:
+        raise InputError(f"data.split_by: {quoted(plan.column)} has only one value to split by")
     notes.append(_describe(plan, options, seed, test_from))
     splits = []
-    for site, key in zip(sites, keys, strict=True):
+    for site, key in zip(sites.here, keys, strict=True):
         is_test = key >= test_from
         is_heldout = (key >= heldout_from) & ~is_test
-        if is_test.all() and plan["how"] == "time":
+        if is_test.all() and plan.how == "time":
             raise InputError(
                 f"data.split_by: every row of {_title(site.name)} falls among the test rows of"
-                f" {quoted(plan['column'])}; lower data.test_share, or use data.split=rows"
+                f" {quoted(plan.column)}; lower data.test_share, or use data.split=rows"
             )
         if is_test.all():
             is_test[:] = False  # too few groups to spare one
@@ -77,32 +75,30 @@ def split_sites(
 
 
 def fold_groups(
-    splits: list[Split], plan: dict[str, Any], context: "DataContext", notes: list[str]
+    sites: Sites, splits: list[Split], plan: PlannedSplit, context: "DataContext", notes: list[str]
 ) -> dict[str, np.ndarray]:
     """Collective: the fold of each training row by site, if folds follow dates or groups.
 
     Even after a split by time, dates are dealt at random: in blocks of time, a site that was open
     for a short while would lie in one fold.
     """
-    if not context.folds or plan["how"] == "rows":
+    if not context.folds or plan.how == "rows":
         return {}
-    group, column = context.group, quoted(plan["column"])
-    sites = [SiteRows(split.name, split.table, split.train) for split in splits]
-    keys, holder = _keys_of_sites(sites, plan | {"how": "groups"}, context.seed, "folds")
-    (total,), cuts = _rows_below(group, holder, [_END]), [_END]
-    for folds_left in range(context.folds, 1, -1):
-        (rows_left,) = _rows_below(group, holder, cuts[:1])
-        cuts.insert(0, _find_cut(group, holder, rows_left / folds_left / total, cuts[0]))
-    if len(set(cuts)) < context.folds:
+    folds, column = context.folds, quoted(plan.column)
+    training = [SiteRows(split.name, split.table, split.train) for split in splits]
+    keys = _keys_of_sites(training, replace(plan, how="groups"), context.seed, "folds")
+    rows_below = _row_counter(sites, keys, context)
+    cuts = find_cuts(rows_below, folds - 1, lambda part, left, rows: left / (folds - part) / rows)
+    if len({*cuts, END}) < folds:
         notes.append(
-            f"{WARNING}{column} has too few values for {context.folds} folds, so folds are rows at"
+            f"{WARNING}{column} has too few values for {folds} folds, so folds are rows at"
             " random, which flatters the held-out error"
         )
         return {}
     notes.append(f"rows with one value of {column} share a fold, at all sites")
     return {
-        site.name: np.searchsorted(cuts, key, side="right")
-        for site, key in zip(sites, keys, strict=True)
+        site.name: np.searchsorted(cuts[::-1], key, side="right")
+        for site, key in zip(training, keys, strict=True)
     }
 
 
@@ -148,39 +144,51 @@ def _split_rows(site: SiteRows, shares: Shares, seed: int) -> Split:
 
 
 def _keys_of_sites(
-    sites: list[SiteRows], plan: dict[str, Any], seed: int, purpose: str
-) -> tuple[list[np.ndarray], dict[str, np.ndarray]]:
-    """The sort keys of each site's rows, and all of this rank's in order, for counting."""
+    sites: list[SiteRows], plan: PlannedSplit, seed: int, purpose: str
+) -> list[np.ndarray]:
+    """The sort keys of each site's rows."""
     tables = {id(site.table): site.table for site in sites}
     keys_of = {key: _sort_keys(table, plan, seed) for key, table in tables.items()}
     keys = [keys_of[id(site.table)][site.rows] for site in sites]
     for site, key in zip(sites, keys, strict=True):
         # A row with no group is a group of its own.
-        if plan["how"] == "groups" and (alone := key == _NO_KEY).any():
+        if plan.how == "groups" and (alone := key == NO_KEY).any():
             key[alone] = _random(seed, purpose, site.name).integers(2**62, size=alone.sum())
-    # Named by its first site, so that a table that every rank holds whole counts once.
-    return keys, {sites[0].name: np.sort(np.concatenate(keys))} if sites else {}
+    return keys
 
 
-def _sort_keys(table: Table, plan: dict[str, Any], seed: int) -> np.ndarray:
+def _row_counter(
+    sites: Sites, keys: list[np.ndarray], context: "DataContext"
+) -> Callable[[list[int]], list[int]]:
+    """A collective that counts all sites' rows below trial keys."""
+    ordered = np.sort(np.concatenate([np.empty(0, np.int64), *keys]))
+
+    def rows_below(trials: list[int]) -> list[int]:
+        shares = ordered.searchsorted([trials])[: len(keys)]  # one for all the sites here
+        return sites.total(context.sums, "rows below cuts", shares).tolist()
+
+    return rows_below
+
+
+def _sort_keys(table: Table, plan: PlannedSplit, seed: int) -> np.ndarray:
     """Integers that put rows in order of time, or their groups in an order drawn from the seed."""
-    column = table.require(plan["column"], "data.split_by")
-    if plan["is_date"]:
-        values = column.dates if plan["how"] == "time" else column.likely_dates
-        values = np.floor(values) if plan["by_day"] else values
-    elif plan["how"] == "time":
+    column = table.require(plan.column, "data.split_by")
+    if plan.is_date:
+        values = column.dates if plan.how == "time" else column.likely_dates
+        values = np.floor(values) if plan.by_day else values
+    elif plan.how == "time":
         values = column.numbers
     else:
         codes, labels = column.labels
         return _hashed(seed, [label.casefold() for label in labels])[codes]
-    if plan["how"] == "time":
-        return np.where(np.isnan(values), _NO_KEY, _flip((values + 0.0).view(np.int64)))
+    if plan.how == "time":
+        return np.where(np.isnan(values), NO_KEY, _flip((values + 0.0).view(np.int64)))
     codes, distinct = pd.factorize(values)
     return _hashed(seed, [str(value) for value in distinct.tolist()])[codes]
 
 
 def _hashed(seed: int, groups: list[str]) -> np.ndarray:
-    return np.array([*(derive_seed(seed, "group", name) >> 1 for name in groups), _NO_KEY])
+    return np.array([*(derive_seed(seed, "group", name) >> 1 for name in groups), NO_KEY])
 
 
 def _flip(bits: np.ndarray) -> np.ndarray:
@@ -188,48 +196,17 @@ def _flip(bits: np.ndarray) -> np.ndarray:
     return bits ^ ((bits >> 63) & np.iinfo(np.int64).max)
 
 
-def _rows_below(group: "Group", holder: dict[str, np.ndarray], probes: list[int]) -> list[int]:
-    counts = {name: RowsBelow(np.searchsorted(keys, probes)) for name, keys in holder.items()}
-    return agree(
-        group, counts, lambda sent: np.sum([each.counts for each in sent.values()], 0).tolist()
-    )
-
-
-def _find_cut(group: "Group", holder: dict[str, np.ndarray], share: float, end: int) -> int:
-    """The key from which about `share` of all rows lie below `end`.
-
-    A search on counts of rows, so that no site has to list its dates or groups.
-    """
-    rows_below = partial(_rows_below, group, holder)
-    if not share:
-        return end
-    keyless, available, total = rows_below([_NO_KEY + 1, end, _END])
-    wanted = max(available - max(round(share * (total - keyless)), 1), keyless)
-    if available == keyless:
-        return end
-    low, high = _NO_KEY + 1, end  # rows below low <= wanted < rows below high
-    while high - low > 1:
-        probes = [low + (high - low) * i // (_PROBES + 1) for i in range(_PROBES + 2)]
-        above = int(np.searchsorted(rows_below(probes), wanted, side="right"))
-        low, high = probes[above - 1], probes[above]
-    # `low` is one group's key. It goes to the side that misses the share by less.
-    before, after = rows_below([low, high])
-    if after == available:  # the last group, or the only one
-        return low if before else end
-    return low if before and wanted - before <= after - wanted else high
-
-
-def _describe(plan: dict[str, Any], options: TableOptions, seed: int, cut: int) -> str:
-    column = quoted(plan["column"])
-    if plan["how"] == "groups":
-        unit = "dates" if plan["is_date"] else "groups"
+def _describe(plan: PlannedSplit, options: TableOptions, seed: int, cut: int) -> str:
+    column = quoted(plan.column)
+    if plan.how == "groups":
+        unit = "dates" if plan.is_date else "groups"
         hint = "" if options.split_by else " (data.split=time tests on the latest dates instead)"
         return f"split: whole {unit} of {column} at random, with seed {seed}{hint}"
     text = f"split: in order of {column}: training rows, then held-out rows, then test rows"
-    if cut == _END:
+    if cut == END:
         return text
     bounds = _flip(np.array([cut - 1, cut])).view(np.float64).tolist()
     # The cut is a value of the column, or the float just above one.
     value = min(reversed(bounds), key=lambda bound: len(repr(bound)))
     word = "from" if value == bounds[1] else "after"
-    return f"{text} {word} {date_text(value) if plan['is_date'] else f'{value:g}'}"
+    return f"{text} {word} {date_text(value) if plan.is_date else f'{value:g}'}"

@@ -2,22 +2,27 @@
 
 import re
 from collections import defaultdict
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from elmix.config.tables import TableOptions
 from elmix.core.heartbeat import heartbeat
 from elmix.core.text import WARNING, counted, joined, quoted
-from elmix.data.messages import CodeCounts, SuspectedCodes
+from elmix.data.messages import SuspectedCodes
 from elmix.federation.agree import agree
 from elmix.tables.encoding import RowEncoder
 from elmix.tables.read.numbers import parse_number
 from elmix.tables.read.table import Cell, Table
+from elmix.tables.schema.plan import (
+    ColumnPlan,
+)
+from elmix.tables.schema.rules import Rules
 from elmix.tables.sites import Sites
 
 if TYPE_CHECKING:
-    from elmix.distributed.group import Group
+    from elmix.federation.sums import Sums
 
 Codes = dict[str, list[float]]  # by column
 
@@ -32,25 +37,23 @@ _NEAR_SMALL = 6  # to a code such as -9
 
 def settle_codes(
     sites: Sites,
-    plan: dict[str, Any],
+    plan: ColumnPlan,
     options: TableOptions,
+    rules: Rules,
     earlier: RowEncoder | None,
-    group: "Group",
+    sums: "Sums",
     notes: list[str],
 ) -> Codes:
     """Collective: the codes that count as missing. Any others are warned of."""
-    names = [feature["name"] for feature in plan["features"] if feature["kind"] == "number"]
-    names += [f.name for f in earlier.features if f.kind == "number"] if earlier else []
-    names += plan["targets"]
-    # A rare class may well be numbered 99, so where classes were asked for it stays one.
-    classes = plan["targets"] if plan["task"] == "classification" else []
+    features, target = earlier.features if earlier else plan.features, plan.target
+    names = [feature.name for feature in features if feature.kind == "number"] + target.names
     # Every rank has the same single table, which counts once.
     tables = {"" if sites.one_table else site.name: site.table for site in sites.here}
     real = {parse_number(text)[0] for text in options.not_missing}
 
     def values_of(table: Table, name: str) -> np.ndarray:
         column = table.require(name, "data.path")
-        if plan["task"] != "regression" and name in plan["targets"]:  # so words are no strays
+        if target.cells != "numbers" and name in target.names:  # so words are no strays
             return np.where(column.kinds == Cell.BLANK, np.nan, column.parsed.values)
         return column.numbers
 
@@ -65,50 +68,43 @@ def settle_codes(
             ]
         )
 
-    def check(table: Table) -> CodeCounts:
-        counts = CodeCounts([], [])
+    def check(table: Table) -> Iterator[tuple[int, bool]]:
+        """For each case, the rows that have the code, and whether it may be a real value here."""
         for name, code, _ in suspects:
             values = values_of(table, name)
-            counts.rows.append(int((values == code).sum()))
             # A pressure of 999.9 is near 850 in size, yet far outside its range.
             is_real = _lies_among(values, code) and code not in _codes_beside(values, code)
-            counts.may_be_real.append(is_real)
+            yield (values == code).sum(), is_real
         for name, code in elsewhere:
             values = values_of(table, name)
-            counts.rows.append(int((values == code).sum()))
-            counts.may_be_real.append(not _codes_beside(values, code).get(code))
-        return counts
-
-    def decide(counts: dict[str, CodeCounts]) -> Codes:
-        rows = np.sum([each.rows for each in counts.values()], 0).tolist()
-        is_real = np.any([each.may_be_real for each in counts.values()], 0)
-        may_act = plan["auto"] and options.rules_version > 1
-        cases = [*suspects, *((name, code, True) for name, code in elsewhere)]
-        upheld = {
-            code for (_, code, _), cleared in zip(suspects, is_real, strict=False) if not cleared
-        }
-        taken: dict[tuple[str, float], int] = {}
-        doubted: dict[tuple[str, float], int] = {}
-        for (name, code, is_plain), count, is_cleared in zip(cases, rows, is_real, strict=True):
-            if code in upheld and not is_cleared:
-                acts = may_act and is_plain and name not in classes
-                acts = code in known.get(name, []) if earlier else acts
-                (taken if acts else doubted)[name, code] = count
-        notes.extend(_describe(taken, doubted, options))
-        codes = defaultdict(list)
-        for name, code in taken:
-            codes[name].append(code)
-        return known if earlier else dict(codes)
+            yield (values == code).sum(), not _codes_beside(values, code).get(code)
 
     known = earlier.missing_codes if earlier else {}
-    suspects = agree(group, {n: suspect(t) for n, t in tables.items()}, _merge)
+    suspects = agree(sums.group, {n: suspect(t) for n, t in tables.items()}, _merge)
     if not suspects:
         return known
     # A table's code may stand just once in another column, or there only in rows to predict.
     plain = sorted({code for _, code, is_plain in suspects if is_plain})
     suspected = {(name, code) for name, code, _ in suspects}
     elsewhere = [(name, code) for name in names for code in plain if (name, code) not in suspected]
-    return agree(group, {n: check(t) for n, t in tables.items()}, decide)
+    cases = [*suspects, *((name, code, True) for name, code in elsewhere)]
+    shares = np.array([[*check(t)] for t in tables.values()], np.int64).reshape(-1, len(cases), 2)
+    rows, real_at = sites.total(sums, "code counts", shares, of_tables=True).T.tolist()
+    upheld = {code for (_, code, _), cleared in zip(suspects, real_at, strict=False) if not cleared}
+    taken: dict[tuple[str, float], int] = {}
+    doubted: dict[tuple[str, float], int] = {}
+    for (name, code, is_plain), count, cleared in zip(cases, rows, real_at, strict=True):
+        if code in upheld and not cleared:
+            # A rare class may well be numbered 99, so where classes were asked for it stays one.
+            is_class = target.cells == "labels" and name in target.names
+            acts = rules.takes_codes and is_plain and not is_class
+            acts = code in known.get(name, []) if earlier else acts
+            (taken if acts else doubted)[name, code] = count
+    notes.extend(_describe(taken, doubted, options))
+    codes = defaultdict(list)
+    for name, code in taken:
+        codes[name].append(code)
+    return known if earlier else dict(codes)
 
 
 def _merge(sent: dict[str, SuspectedCodes]) -> list[tuple[str, float, bool]]:

@@ -1,8 +1,9 @@
-"""Fits the encoding to the training rows, from one summary of each site."""
+"""Fits the encoding to the training rows, from totals and one summary of each site."""
 
 from collections import Counter
-from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from itertools import compress
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -16,57 +17,97 @@ from elmix.tables.notes import Note
 from elmix.tables.read.limits import COMMONEST_CATEGORIES, MAX_INPUTS
 from elmix.tables.read.names import without_slips
 from elmix.tables.read.table import Column
-from elmix.tables.scaling import LINEAR_UP_TO, LINEAR_UP_TO_AUTO, Scale, pool, summarise
+from elmix.tables.scaling import Scale, pool, summarise
 from elmix.tables.schema.hashing import hash_lone_labels, hashed, is_hash
+from elmix.tables.schema.plan import (
+    ColumnPlan,
+    PlannedFeature,
+)
 from elmix.tables.schema.planning import refuse_many_categories
+from elmix.tables.schema.rules import Rules
+from elmix.tables.sites import Sites
 from elmix.tables.splits import Split
 
 if TYPE_CHECKING:
     from elmix.distributed.group import Group
+    from elmix.federation.sums import Sums
 
 FEWEST_VALUES = 3  # whose mean and variance may leave a site
 FEWEST_ROWS_OF_CATEGORY = 2  # for it to be learnt, and for its name to leave a site
 _FLAGGED_SHARE = 0.05  # of missing values, from which the model is told where they are
 
 
-def summarise_sites(
-    splits: list[Split], plan: dict[str, Any], private: bool
-) -> dict[str, FeatureSummary]:
-    """Column by column, so that the sites of one table find the column in the cache."""
+def fit_encoding(
+    sites: Sites,
+    splits: list[Split],
+    plan: ColumnPlan,
+    rules: Rules,
+    sums: "Sums",
+    notes: list[str],
+) -> tuple[list[Feature], Target]:
+    """Collective."""
+    private = not sites.one_table
+    columns = plan.scaled + [feature for feature in plan.features if feature.kind == "category"]
+    summaries, tallies = _summarise_sites(splits, columns, plan, rules, private)
+    shares = np.column_stack([np.array([len(s.train) for s in splits], np.int64), *tallies])
+    total = sites.total(sums, "column counts", shares)
+    rows, counts = total.item(0), total[1:].reshape(-1, 3).tolist()
+    totals = {column.name: _Totals(*each) for column, each in zip(columns, counts, strict=True)}
+    if private and rules.hashes_first:
+        summaries = _hash_own_categories(summaries, plan, sums.group)
+    return agree(
+        sums.group, summaries, lambda sent: _Fitter(sent, rows, totals, plan, rules, notes).fit()
+    )
+
+
+class _Totals(NamedTuple):
+    """Of one column, over all sites' training rows."""
+
+    missing: int
+    wild: int
+    with_times: int  # sites whose dates have times of day
+
+
+def _summarise_sites(
+    splits: list[Split],
+    columns: list[PlannedFeature],
+    plan: ColumnPlan,
+    rules: Rules,
+    private: bool,
+) -> tuple[dict[str, FeatureSummary], np.ndarray]:
+    """Also the (columns, sites, 3) shares of `_Totals`. The scaled columns come first.
+
+    Column by column, so that the sites of one table find the column in the cache.
+    """
     fewest, fewest_rows = (FEWEST_VALUES, FEWEST_ROWS_OF_CATEGORY) if private else (1, 1)
-    targets = [{"name": name, "kind": "number"} for name in plan["targets"] if not plan["classes"]]
-    moments: list[list[list[float]]] = [[] for _ in splits]
-    sites = [FeatureSummary(len(split.train), np.empty(0), {}, {}, []) for split in splits]
+    scaled = len(plan.scaled)
+    sites = {split.name: FeatureSummary(np.empty((scaled, 3)), {}) for split in splits}
+    tallies = np.zeros((len(columns), len(splits), 3), np.int64)
     tables = {split.table for split in splits}
-    for planned in plan["features"] + targets:
+    for index, planned in enumerate(columns):
         heartbeat.beat()
-        name, kind = planned["name"], planned["kind"]
-        columns = {table: table.require(name, "data.path") for table in tables}
-        for split, site, its_moments in zip(splits, sites, moments, strict=True):
-            column, rows = columns[split.table], split.train
+        name, kind, codes = planned.name, planned.kind, plan.missing_codes.get(planned.name, [])
+        by_table = {table: table.require(name, "data.path") for table in tables}
+        for split, tally in zip(splits, tallies[index], strict=True):
+            site, column, rows = sites[split.name], by_table[split.table], split.train
             if kind == "category":
                 counts = count_labels(column, rows)
                 common = {label: n for label, n in counts.items() if n >= fewest_rows}
-                site.categories[name] = _commonest(common) if plan["auto"] else common
-                site.missing[name] = len(rows) - sum(counts.values())
+                site.categories[name] = _commonest(common) if rules.trims_categories else common
+                tally[0] = len(rows) - sum(counts.values())
                 continue
             values = (column.dates if kind == "date" else column.numbers)[rows]
-            its_moments.append(
-                summarise(without_codes(values, plan["codes"].get(name, [])), fewest)
-            )
-            if kind == "date" and (values > np.floor(values)).any():
-                site.has_times.append(name)
-    return {
-        split.name: replace(site, moments=np.array(its_moments, np.float64).reshape(-1, 5))
-        for split, site, its_moments in zip(splits, sites, moments, strict=True)
-    }
+            *moments, missing, wild = summarise(without_codes(values, codes), fewest)
+            site.moments[index] = moments
+            tally[:] = missing, wild, kind == "date" and (values > np.floor(values)).any()
+    return sites, tallies
 
 
-def hash_own_categories(
-    summaries: dict[str, FeatureSummary], plan: dict[str, Any], group: "Group"
+def _hash_own_categories(
+    summaries: dict[str, FeatureSummary], plan: ColumnPlan, group: "Group"
 ) -> dict[str, FeatureSummary]:
     """Collective: the summaries, with a hash in place of each category that no other site has."""
-    match_case = {feature["name"]: feature["forced"] for feature in plan["features"]}
+    match_case = {feature.name: feature.match_case for feature in plan.features}
 
     def hashes_of(site: FeatureSummary) -> CategoryHashes:
         return CategoryHashes(
@@ -119,8 +160,9 @@ def merge_labels(name: str, counts: Counter[str], match_case: bool, notes: list[
         shown = f"{start} such as {listing(merged[0], 3)} {end}"
         notes.append(Note(shown, f"{start} that differ in letter case {end}"))
     bare: dict[str, list[str]] = {}
-    for label, *_ in [] if match_case else spellings.values():
-        bare.setdefault(without_slips(label), []).append(label)
+    if not match_case:
+        for label, *_ in spellings.values():
+            bare.setdefault(without_slips(label), []).append(label)
     if twins := [labels for labels in bare.values() if len(labels) > 1]:
         start, end = f"{WARNING}in column {quoted(name)}, values", "count as different values"
         kept = f"{start} that differ by a full stop or by the width of their letters {end}"
@@ -128,39 +170,20 @@ def merge_labels(name: str, counts: Counter[str], match_case: bool, notes: list[
     return in_order(labels[0] for labels in spellings.values())
 
 
-def fit(
-    summaries: dict[str, FeatureSummary], plan: dict[str, Any], notes: list[str]
-) -> dict[str, Any]:
-    """The features and the target, as JSON."""
-    fitter = _Fitter(summaries, notes)
-    fitted = [
-        fitter.category(feature, plan["auto"])
-        if feature["kind"] == "category"
-        else fitter.measure(feature, plan["auto"], plan["codes"].get(feature["name"], []))
-        for feature in plan["features"]
-    ]
-    features = [feature for feature in fitted if feature is not None]
-    target = fitter.target(plan)
-    fitter.describe(features)
-    width = sum(feature.width for feature in features)
-    if not features:
-        causes = "".join(f"; {n.removeprefix(WARNING)}" for n in notes if "left out" in n)
-        raise InputError(f"data.path: no column is left to predict from{causes}")
-    if width > MAX_INPUTS:
-        widest = max(features, key=lambda feature: feature.width)
-        raise InputError(
-            f"the columns make {width:,} inputs, and the limit is {MAX_INPUTS:,}; leave out those"
-            f" with many categories, such as {quoted(widest.name)}, with data.drop"
-        )
-    return {"features": [asdict(feature) for feature in features], "target": asdict(target)}
-
-
 class _Fitter:
-    def __init__(self, summaries: dict[str, FeatureSummary], notes: list[str]) -> None:
-        self.names, self.sites, self.notes = list(summaries), list(summaries.values()), notes
-        self.rows = sum(site.rows for site in self.sites)
-        # One (sites, 5) array for each measured column, in the order that they were summarised.
-        self.moments = iter(np.stack([site.moments for site in self.sites], 1))
+    def __init__(
+        self,
+        summaries: dict[str, FeatureSummary],
+        rows: int,
+        totals: dict[str, _Totals],
+        plan: ColumnPlan,
+        rules: Rules,
+        notes: list[str],
+    ) -> None:
+        self.names, self.sites = list(summaries), list(summaries.values())
+        self.rows, self.totals, self.plan, self.rules, self.notes = rows, totals, plan, rules, notes
+        moments = np.stack([site.moments for site in self.sites], 1)  # (columns, sites, 3)
+        self.moments = dict(zip((column.name for column in plan.scaled), moments, strict=True))
         self.missing: dict[str, int] = {}
         self.rare: dict[str, int] = {}
         self.wild: dict[str, int] = {}
@@ -168,49 +191,61 @@ class _Fitter:
         self.constant: list[str] = []
         self.scarce: list[str] = []
 
-    def measure(self, planned: dict[str, Any], auto: bool, codes: list[float]) -> Feature | None:
-        name = planned["name"]
+    def fit(self) -> tuple[list[Feature], Target]:
+        fitted = [
+            self.category(planned) if planned.kind == "category" else self.measure(planned)
+            for planned in self.plan.features
+        ]
+        features, target = [feature for feature in fitted if feature is not None], self.target()
+        self.describe(features)
+        if not features:
+            causes = "".join(f"; {n.removeprefix(WARNING)}" for n in self.notes if "left out" in n)
+            raise InputError(f"data.path: no column is left to predict from{causes}")
+        if (width := sum(feature.width for feature in features)) > MAX_INPUTS:
+            widest = max(features, key=lambda feature: feature.width)
+            raise InputError(
+                f"the columns make {width:,} inputs, and the limit is {MAX_INPUTS:,}; leave out"
+                f" those with many categories, such as {quoted(widest.name)}, with data.drop"
+            )
+        return features, target
+
+    def measure(self, planned: PlannedFeature) -> Feature | None:
+        name = planned.name
         scale = self._scale(name)
         if scale is None or not scale.scale:
             (self.scarce if scale is None else self.constant).append(name)
             del self.missing[name]
             return None
         cycles = []
-        if planned["kind"] == "date":
-            has_times = any(name in site.has_times for site in self.sites)
-            cycles = (
-                ["year"] * (scale.scale > 14) + ["week"] * (scale.scale > 1) + ["day"] * has_times
-            )
+        if planned.kind == "date":
+            shown = scale.scale > 14, scale.scale > 1, self.totals[name].with_times
+            cycles = list(compress(("year", "week", "day"), shown))
         flag = self.missing[name] >= _FLAGGED_SHARE * self.rows
-        reach = LINEAR_UP_TO_AUTO if auto else LINEAR_UP_TO
-        feature = Feature(name, planned["kind"], scale.centre, scale.scale, flag, cycles)
-        return replace(feature, linear_up_to=reach, missing_codes=codes)
+        feature = Feature(name, planned.kind, scale.centre, scale.scale, flag, cycles)
+        codes = self.plan.missing_codes.get(name, [])
+        return replace(feature, linear_up_to=self.rules.linear_up_to, missing_codes=codes)
 
-    def category(self, planned: dict[str, Any], trim: bool) -> Feature | None:
-        name = planned["name"]
+    def category(self, planned: PlannedFeature) -> Feature | None:
+        name = planned.name
         counts: Counter[str] = Counter()
         for site in self.sites:
             counts.update(site.categories[name])
         counts = Counter({label: n for label, n in counts.items() if n >= FEWEST_ROWS_OF_CATEGORY})
-        counts = Counter(_commonest(counts)) if trim else counts
-        missing = sum(site.missing[name] for site in self.sites)
-        labels = merge_labels(name, counts, planned["forced"], self.notes)
+        counts = Counter(_commonest(counts)) if self.rules.trims_categories else counts
+        missing = self.totals[name].missing
+        labels = merge_labels(name, counts, planned.match_case, self.notes)
         if not labels or (len(labels) == 1 and counts.total() == self.rows):
             (self.constant if labels else self.scarce).append(name)
             return None
         self.missing[name], self.rare[name] = missing, self.rows - missing - counts.total()
         if self.names != [""]:  # a table with no sites is nobody's own
             by_site = [site.categories[name] for site in self.sites]
-            labels = hash_lone_labels(name, labels, by_site, planned["forced"])
-        return Feature(name, "category", categories=labels, match_case=planned["forced"])
+            labels = hash_lone_labels(name, labels, by_site, planned.match_case)
+        return Feature(name, "category", categories=labels, match_case=planned.match_case)
 
-    def target(self, plan: dict[str, Any]) -> Target:
-        codes = {name: plan["codes"][name] for name in plan["targets"] if name in plan["codes"]}
-        target = Target(plan["targets"], missing_codes=codes)
-        if plan["classes"]:
-            return replace(target, classes=plan["classes"], match_case=plan["match_case"])
-        centres, scales = [], []
-        for name in plan["targets"]:
+    def target(self) -> Target:
+        planned, centres, scales = self.plan.target, [], []
+        for name in planned.scaled:
             if (scale := self._scale(name)) is None:
                 raise InputError(
                     f"no site has the {FEWEST_VALUES} training rows that it takes to share a"
@@ -220,13 +255,15 @@ class _Fitter:
                 self.notes.append(f"{WARNING}the target {quoted(name)} has only one value")
             centres.append(scale.centre)
             scales.append(scale.scale or 1.0)
-        return replace(target, centres=centres, scales=scales)
+        known = self.plan.missing_codes
+        codes = {name: known[name] for name in planned.names if name in known}
+        return Target(planned.names, centres, scales, planned.classes, planned.match_case, codes)
 
     def _scale(self, name: str) -> Scale | None:
-        moments = next(self.moments)
-        self.missing[name], self.wild[name] = moments[:, 1:3].sum(0).astype(int).tolist()
-        scale = pool(moments)
-        for site in scale.absurd if scale else []:
+        self.missing[name], self.wild[name], _ = self.totals[name]
+        if (scale := pool(self.moments[name])) is None:
+            return None
+        for site in scale.absurd:
             self.absurd.setdefault(self.names[site], []).append(name)
         return scale
 

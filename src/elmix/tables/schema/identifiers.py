@@ -4,7 +4,11 @@ import re
 import unicodedata
 
 from elmix.tables.read.names import words_of
-from elmix.tables.schema.survey import Counts
+from elmix.tables.schema.plan import (
+    ColumnKind,
+)
+from elmix.tables.schema.rules import Rules
+from elmix.tables.schema.survey import ColumnCounts
 
 MANY = 20  # distinct values
 _MOST_YEARS = 400
@@ -77,8 +81,7 @@ def _plain_words(name: str) -> str:
     return " ".join(words_of(unicodedata.normalize("NFC", unaccented)))
 
 
-def is_identifier(counts: Counts, kind: str, version: int) -> bool:
-    """`version` is that of `data.rules_version`."""
+def is_identifier(counts: ColumnCounts, kind: ColumnKind, rules: Rules) -> bool:
     if kind == "date" or (kind == "number" and counts.fractions.any()):
         return False
     words = set(words_of(counts.name))
@@ -91,7 +94,7 @@ def is_identifier(counts: Counts, kind: str, version: int) -> bool:
     most_differ = 2 * distinct > filled
     all_differ = distinct >= 0.95 * filled and filled > 2 * len(counts.distinct)
     is_yes_or_no = counts.distinct.max() <= 2 and not most_differ
-    if version > 1:
+    if rules.knows_names:
         plain = _plain_words(counts.name)
         is_contact = _CONTACT.search(plain) and not is_yes_or_no
         if kind == "category" and (is_contact or names_people(counts.name)):

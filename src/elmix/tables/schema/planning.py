@@ -1,46 +1,47 @@
 """The part that each column plays, decided on rank 0 from counts alone."""
 
 import re
-from dataclasses import asdict
-from typing import Any, Literal, TypeAlias, cast
 
 import numpy as np
 
-from elmix.config.tables import TableOptions
 from elmix.core.text import WARNING, counted, listing, quoted
-from elmix.data.messages import ColumnSurvey
 from elmix.errors import InputError
 from elmix.tables.encoding import RowEncoder
 from elmix.tables.read.limits import MAX_CATEGORIES
 from elmix.tables.read.names import words_of
 from elmix.tables.schema.identifiers import MANY, is_identifier
-from elmix.tables.schema.survey import Counts, Survey
+from elmix.tables.schema.plan import (
+    ColumnKind,
+    ColumnPlan,
+    PlannedFeature,
+    PlannedSplit,
+    PlannedTarget,
+    TargetCells,
+)
+from elmix.tables.schema.rules import Rules
+from elmix.tables.schema.survey import ColumnCounts, Survey
 from elmix.tables.schema.warm_start import describe_kept, refuse_other_columns
-
-Kind: TypeAlias = Literal["number", "date", "category"]
 
 MOST_INFERRED_CLASSES = 10
 _ENOUGH_DAYS = 10  # to split by date unasked
-_FEWEST_DAYS = 5  # the same with data_rules=auto
+_FEWEST_DAYS = 5  # the same, where the rules prefer such a split
 _BIRTH = frozenset({"birth", "dob", "born", "birthday", "birthdate"})
 _BIRTH_WITHIN = re.compile("birth|geburt|geboorte|naissance|nacimiento|nascita", re.IGNORECASE)
 
 
 def plan_columns(
-    sites: dict[str, ColumnSurvey],
-    options: TableOptions,
+    survey: Survey,
     site_column: str | None,
     earlier: RowEncoder | None,
-    auto: bool,
     notes: list[str],
-) -> dict[str, Any]:
+) -> ColumnPlan:
     """The part that each column plays. With an `earlier` encoding, no features are planned."""
-    survey = Survey(sites, options, auto)
+    options = survey.options
     targets = [survey.require(name, "data.target") for name in options.target]
     if options.site is not None and survey.key(options.site) in targets:
         raise InputError(f"data.site: {quoted(options.site)} is already named in data.target")
-    forced: dict[str, Kind] = {}
-    kinds: dict[Kind, str] = {"number": "numbers", "category": "categories", "date": "dates"}
+    forced: dict[str, ColumnKind] = {}
+    kinds: dict[ColumnKind, str] = {"number": "numbers", "category": "categories", "date": "dates"}
     for kind, setting in kinds.items():
         for name in getattr(options, setting):
             if options.side is None or survey.key(name) in survey.names:
@@ -53,50 +54,51 @@ def plan_columns(
     ]
     if earlier is not None:
         refuse_other_columns(survey, earlier)
-        forced |= {survey.key(each.name): cast(Kind, each.kind) for each in earlier.features}
+        forced |= {survey.key(each.name): each.kind for each in earlier.features}
     taken = {*targets, *side, survey.key(site_column or "")}
     split = _plan_split(survey, forced, taken, dropped, notes)
     aside = taken | dropped
-    if options.split_by and not split["is_date"] and split["how"] == "groups":
+    if options.split_by and not split.is_date and split.how == "groups":
         aside.add(survey.key(options.split_by))
     free = sorted(set(survey.names) - aside)
     target_counts = [survey.counts(key, "data.target") for key in targets]
-    locale = {"decimal": survey.habit("marks"), "date_order": survey.habit("orders")}
+    decimal = _only({mark for site in survey.sites for mark in site.marks})
+    date_order = _only({order for site in survey.sites for order in site.orders})
     if earlier is None:
         features = _plan_features(survey, free, forced, notes)
-        task = _plan_task(target_counts, survey, forced)
+        cells = _target_cells(target_counts, survey, forced)
     else:
-        features, task = [], "classification" if earlier.target.classes else "regression"
-        if earlier.target.classes:  # before their names are sent
+        features, cells = [], "numbers"
+        if earlier.target.classes:  # too many are refused before their names are sent
+            cells = "labels"
             refuse_many_categories(target_counts[0].name, int(target_counts[0].distinct.max()))
-        locale |= {name: habit for name, habit in asdict(earlier.locale).items() if habit}
+        decimal = earlier.locale.decimal or decimal
+        date_order = earlier.locale.date_order or date_order
         notes += describe_kept(survey, free, earlier)
     if dropped:
         notes.append(f"left out by data.drop: {listing(survey.names[k] for k in sorted(dropped))}")
-    return {
-        "features": features,
-        "targets": [survey.names[key] for key in targets],
-        "task": task,
-        "side": [survey.counts(key, "data.side_columns").name for key in side],
-        "split": split,
-        "habits": locale,
-        "auto": auto,
-    }
+    target = PlannedTarget([survey.names[key] for key in targets], cells)
+    side = [survey.counts(key, "data.side_columns").name for key in side]
+    return ColumnPlan(features, target, split, side, decimal, date_order)
+
+
+def _only(shown: set[str]) -> str | None:
+    return shown.pop() if len(shown) == 1 else None
 
 
 def _plan_features(
-    survey: Survey, keys: list[str], forced: dict[str, Kind], notes: list[str]
-) -> list[dict[str, Any]]:
+    survey: Survey, keys: list[str], forced: dict[str, ColumnKind], notes: list[str]
+) -> list[PlannedFeature]:
     features, empty, identifiers = [], [], []
     for key in keys:
         counts = survey.counts(key)
         kind = forced.get(key) or _kind(counts)
         if not counts.filled:
             empty.append(counts.name)
-        elif key not in forced and is_identifier(counts, kind, survey.options.rules_version):
+        elif key not in forced and is_identifier(counts, kind, survey.rules):
             identifiers.append(counts.name)
         else:
-            if kind == "category" and not survey.auto:
+            if kind == "category" and not survey.rules.trims_categories:
                 refuse_many_categories(counts.name, int(counts.distinct.max()))
             if kind == "category" and key not in forced and 5 * counts.numbers >= counts.filled:
                 notes.append(
@@ -105,7 +107,7 @@ def _plan_features(
                     f" {counted(counts.filled - counts.numbers, 'other value')}, and was read as"
                     " categories; data.numbers or data.categories settles it"
                 )
-            features.append({"name": counts.name, "kind": kind, "forced": key in forced})
+            features.append(PlannedFeature(counts.name, kind, match_case=key in forced))
     if empty:
         notes.append(f"{WARNING}left out because they are empty: {listing(empty)}")
     if identifiers:
@@ -124,7 +126,7 @@ def refuse_many_categories(name: str, count: int) -> None:
         )
 
 
-def _kind(counts: Counts) -> Kind:
+def _kind(counts: ColumnCounts) -> ColumnKind:
     numbers, dates, filled = counts.numbers, int(counts.dates.sum()), counts.filled
     if 2 * dates > filled:
         return "date"
@@ -137,8 +139,9 @@ def _kind(counts: Counts) -> Kind:
     return "number" if is_measured and (few_words or 2 * numbers > filled) else "category"
 
 
-def _plan_task(targets: list[Counts], survey: Survey, forced: dict[str, Kind]) -> str:
-    """The task, or "few" when the number of values at all sites together has to decide."""
+def _target_cells(
+    targets: list[ColumnCounts], survey: Survey, forced: dict[str, ColumnKind]
+) -> TargetCells:
     task = survey.options.task
     for counts in targets:
         name = quoted(counts.name)
@@ -162,41 +165,48 @@ def _plan_task(targets: list[Counts], survey: Survey, forced: dict[str, Kind]) -
                     f"data.target: almost every value of {name} is different, so they are not"
                     " classes; for numbers use data.task=regression, with no units in the cells"
                 )
-            return "classification"
+            return "labels"
         elif kind == "date":
             raise InputError(f"data.target: {name} holds dates; give a number of days instead")
         elif forced_kind is None and not counts.fractions.any():
             values = counts.distinct - counts.distinct_words
             repeats = 3 * values.sum() <= 2 * counts.filled
             if values.max() <= MOST_INFERRED_CLASSES and repeats:
-                return "few"
-    return "regression"
+                return "few numbers"
+    return "numbers"
 
 
-def _has_days(counts: Counts) -> bool:
+def _has_days(counts: ColumnCounts) -> bool:
     return bool(np.median(counts.days) >= _FEWEST_DAYS)
 
 
-def _by_day(counts: Counts, auto: bool) -> bool:
-    return bool(counts.days.max() >= _ENOUGH_DAYS) or (auto and _has_days(counts))
+def _by_day(counts: ColumnCounts, rules: Rules) -> bool:
+    return bool(counts.days.max() >= _ENOUGH_DAYS) or (
+        rules.prefers_date_split and _has_days(counts)
+    )
 
 
-def _may_steer(counts: Counts, how: str, auto: bool) -> bool:
+def _may_steer(counts: ColumnCounts, how: str, rules: Rules) -> bool:
     """Whether a column of dates can be the one that the split follows, without being named."""
-    if not _BIRTH.isdisjoint(words_of(counts.name)) or (auto and _BIRTH_WITHIN.search(counts.name)):
+    if not _BIRTH.isdisjoint(words_of(counts.name)):
+        return False
+    if rules.prefers_date_split and _BIRTH_WITHIN.search(counts.name):
         return False
     days = np.median(counts.days)
-    if how != "auto" or not auto:
+    if how != "auto" or not rules.prefers_date_split:
         return bool(days >= (_ENOUGH_DAYS if how == "auto" else 1))
     # Over a few days, whole moments stay together instead. Times of day alone all have one day.
     return _has_days(counts) or bool(days > 1 and np.median(counts.distinct) >= _ENOUGH_DAYS)
 
 
 def _plan_split(
-    survey: Survey, forced: dict[str, Kind], taken: set[str], dropped: set[str], notes: list[str]
-) -> dict[str, Any]:
-    options = survey.options
-    how: str = options.split
+    survey: Survey,
+    forced: dict[str, ColumnKind],
+    taken: set[str],
+    dropped: set[str],
+    notes: list[str],
+) -> PlannedSplit:
+    options, rules, how = survey.options, survey.rules, survey.options.split
     if options.split_by is not None:
         key = survey.require(options.split_by, "data.split_by")
         counts = survey.counts(key, "data.split_by")
@@ -207,28 +217,25 @@ def _plan_split(
             how = "time" if kind == "date" else "groups"
         if how == "time" and kind == "category":
             raise InputError(f"data.split=time: {quoted(counts.name)} holds no dates or numbers")
-        by_day = _by_day(counts, survey.auto)
-        return {"how": how, "column": counts.name, "is_date": kind == "date", "by_day": by_day}
+        return PlannedSplit(how, counts.name, kind == "date", _by_day(counts, rules))
     everywhere = [key for key in sorted(set(survey.names) - taken) if not survey.files_without(key)]
     dated = [
         counts
         for key, counts in zip(everywhere, map(survey.counts, everywhere), strict=True)
-        if (forced.get(key) or _kind(counts)) == "date" and _may_steer(counts, how, survey.auto)
+        if (forced.get(key) or _kind(counts)) == "date" and _may_steer(counts, how, rules)
     ]
     if how == "time" and len(dated) != 1:
         raise InputError("data.split=time: name the column of dates with data.split_by")
-    by_rows = {"how": "rows", "column": None, "is_date": False, "by_day": False}
     if how == "rows" or not dated:
-        return by_rows
+        return PlannedSplit()
     fullest = max(dated, key=lambda c: (survey.key(c.name) not in dropped, c.filled))
-    if how == "auto" and survey.key(fullest.name) in dropped and not survey.auto:
+    if how == "auto" and survey.key(fullest.name) in dropped and not rules.prefers_date_split:
         # A column that was left out steers nothing unasked.
         if options.test is None:
             notes.append(
                 f"{WARNING}{quoted(fullest.name)} is dropped, so one date's rows may both train"
                 f" and test, which flatters the errors; data.split_by={fullest.name} prevents it"
             )
-        return by_rows
+        return PlannedSplit()
     how = "time" if how == "time" else "groups"
-    by_day = _by_day(fullest, survey.auto)
-    return {"how": how, "column": fullest.name, "is_date": True, "by_day": by_day}
+    return PlannedSplit(how, fullest.name, True, _by_day(fullest, rules))

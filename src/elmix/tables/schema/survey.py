@@ -12,6 +12,7 @@ from elmix.errors import InputError
 from elmix.tables.read.dates import dates_from_numbers, moments_from_numbers, names_dates
 from elmix.tables.read.names import fold, tidy, words_of
 from elmix.tables.read.table import Cell, Column, Table, no_such_column
+from elmix.tables.schema.rules import Rules
 from elmix.tables.sites import SiteRows, Sites
 
 _YEARS = 1800, 2200
@@ -24,7 +25,7 @@ _MOSTLY_DATES = 0.8  # of the different numbers
 
 
 @dataclass(frozen=True)
-class Counts:
+class ColumnCounts:
     """Of one column, with an entry for each site."""
 
     name: str
@@ -47,7 +48,7 @@ class Counts:
         return self.numbers + int(self.dates.sum() + self.words.sum())
 
 
-def survey_sites(sites: Sites, options: TableOptions, auto: bool) -> dict[str, ColumnSurvey]:
+def survey_sites(sites: Sites, options: TableOptions, rules: Rules) -> dict[str, ColumnSurvey]:
     """Column by column, so that the sites of one table find the column in the cache."""
     by_table: dict[Table, list[SiteRows]] = {}
     for site in sites.here:
@@ -60,8 +61,9 @@ def survey_sites(sites: Sites, options: TableOptions, auto: bool) -> dict[str, C
             owners[site.rows] = index
         for column in table.columns.values():
             heartbeat.beat()
-            counter = _Counter(column, options, auto, sites.one_table)
-            table_words = column.distinct_words if auto and sites.one_table else 0
+            counter = _Counter(column, options, rules, sites.one_table)
+            counts_words = rules.counts_table_words and sites.one_table
+            table_words = column.distinct_words if counts_words else 0
             counts.append([[*own, table_words] for own in counter.count(its_sites, owners)])
             orders |= set() if counter.has_versions else column.date_orders
         names = {key: column.name for key, column in table.columns.items()}
@@ -71,20 +73,19 @@ def survey_sites(sites: Sites, options: TableOptions, auto: bool) -> dict[str, C
     return surveys
 
 
-def holds_versions(column: Column, options: TableOptions) -> bool:
+def holds_versions(column: Column, options: TableOptions, rules: Rules) -> bool:
     is_dated = fold(column.name) in map(fold, options.dates)
-    return options.rules_version > 1 and not is_dated and column.has_versions
+    return rules.knows_odd_dates and not is_dated and column.has_versions
 
 
 class _Counter:
     """Counts what one column holds in any of its rows."""
 
-    def __init__(self, column: Column, options: TableOptions, auto: bool, is_whole: bool) -> None:
+    def __init__(self, column: Column, options: TableOptions, rules: Rules, is_whole: bool) -> None:
         """`is_whole` says that no other file has more of the column."""
-        self.column, self.is_current = column, options.rules_version > 1
-        self.knows_calendar = auto or self.is_current
+        self.column, self.rules = column, rules
         self.is_dated = fold(column.name) in map(fold, options.dates)
-        self.has_versions = holds_versions(column, options)
+        self.has_versions = holds_versions(column, options, rules)
         is_number = (column.kinds == _WHOLE) | (column.kinds == _FRACTION)
         self.values = column.parsed.values
         if not np.array_equal(is_number, ~np.isnan(self.values)):  # dates or markers in digits
@@ -130,7 +131,7 @@ class _Counter:
             ordered = np.sort(values)[: whole + fractions]
             distinct = _count_distinct(ordered)
             serial = distinct == whole and self._is_serial(values[~np.isnan(values)], fractions)
-            if self.knows_calendar and self._are_dates(ordered, fractions):
+            if self.rules.knows_calendar and self._are_dates(ordered, fractions):
                 whole, fractions, dates = 0, 0, dates + whole + fractions
         days = 0
         if dates:
@@ -139,7 +140,7 @@ class _Counter:
         return [whole, fractions, dates, words, distinct + texts, texts, serial, days]
 
     def _is_serial(self, values: np.ndarray, fractions: int) -> bool:
-        if self.knows_calendar and not fractions and _are_within(values, *_YEARS):
+        if self.rules.knows_calendar and not fractions and _are_within(values, *_YEARS):
             return False
         return bool(
             self.column.counts_up or (np.diff(values) == 1).all() or _are_long_codes(values)
@@ -149,11 +150,11 @@ class _Counter:
         """As 20240131 is, or a spreadsheet's count of days in a column of `data.dates`."""
         if fractions and not self.is_dated:
             return False
-        low, high = _PACKED_DATES
+        (low, high), knows_odd = _PACKED_DATES, self.rules.knows_odd_dates
         name, middle = self.column.name, ordered[len(ordered) // 2]
         if self.is_dated:
-            may_be = self.is_current or not fractions
-        elif self.is_current:  # an order's number may begin with its date
+            may_be = knows_odd or not fractions
+        elif knows_odd:  # an order's number may begin with its date
             is_numbering = not (_NUMBERING.isdisjoint(words_of(name)) or names_dates(name))
             # Most rows may have no date, and a 0 or a 99991231 in its place.
             inner = ordered[np.searchsorted(ordered, ordered[0], "right") % len(ordered)]
@@ -168,12 +169,12 @@ class _Counter:
         if not may_be:
             return False
         distinct = np.unique(ordered)
-        read = moments_from_numbers if self.is_current else dates_from_numbers
+        read = moments_from_numbers if knows_odd else dates_from_numbers
         is_date = ~np.isnan(read(distinct))
         if not self.is_dated:
             is_date &= distinct > low
         # Among many dates, a 0 or a 99999999 stands for none, and a 20230229 is a slip.
-        return bool(is_date.all() or (self.is_current and is_date.mean() >= _MOSTLY_DATES))
+        return bool(is_date.all() or (knows_odd and is_date.mean() >= _MOSTLY_DATES))
 
 
 def _count_distinct(ordered: np.ndarray) -> int:
@@ -191,8 +192,8 @@ def _are_long_codes(values: np.ndarray) -> bool:
 class Survey:
     """All sites' counts, on rank 0."""
 
-    def __init__(self, sites: dict[str, ColumnSurvey], options: TableOptions, auto: bool) -> None:
-        self.options, self.auto = options, auto
+    def __init__(self, sites: dict[str, ColumnSurvey], options: TableOptions, rules: Rules) -> None:
+        self.options, self.rules = options, rules
         self.sites = list(sites.values())
         self.names: dict[str, str] = {}
         for site in self.sites:
@@ -212,7 +213,7 @@ class Survey:
     def files_without(self, key: str) -> list[ColumnSurvey]:
         return [site for site in self.sites if key not in site.names]
 
-    def counts(self, key: str, setting: str | None = None) -> Counts:
+    def counts(self, key: str, setting: str | None = None) -> ColumnCounts:
         name = self.names[key]
         if lacking := self.files_without(key):
             file, names = lacking[0].file, lacking[0].names.values()
@@ -224,8 +225,4 @@ class Survey:
                 f" {listing(names, 20)}; rename it, or leave it out with data.drop"
             )
         rows = [s.counts[at[key]] for s, at in zip(self.sites, self._positions, strict=True)]
-        return Counts(name, *np.array(rows).T)
-
-    def habit(self, field: str) -> str | None:
-        shown = {value for site in self.sites for value in getattr(site, field)}
-        return shown.pop() if len(shown) == 1 else None
+        return ColumnCounts(name, *np.array(rows).T)

@@ -4,7 +4,7 @@ import math
 import re
 from collections import Counter
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,15 +12,24 @@ from elmix.config.tables import TableOptions
 from elmix.core.text import WARNING, counted, joined, listing, quoted
 from elmix.data.messages import TargetSummary
 from elmix.errors import InputError
+from elmix.federation.agree import agree
 from elmix.tables.encoding import RowEncoder
 from elmix.tables.features import without_codes
 from elmix.tables.read.names import fold, words_of
 from elmix.tables.read.numbers import parse_number
 from elmix.tables.read.table import Table
 from elmix.tables.schema.encoders import count_labels, merge_labels
+from elmix.tables.schema.plan import (
+    ColumnPlan,
+    PlannedTarget,
+)
 from elmix.tables.schema.planning import MOST_INFERRED_CLASSES
+from elmix.tables.schema.rules import Rules
 from elmix.tables.schema.warm_start import refuse_new_classes
-from elmix.tables.sites import SiteRows
+from elmix.tables.sites import SiteRows, Sites
+
+if TYPE_CHECKING:
+    from elmix.federation.sums import Sums
 
 _CLASS_WORDS = frozenset(
     {"class", "label", "type", "category", "code", "group", "kind", "digit", "species", "cluster"}
@@ -37,70 +46,82 @@ _COUNTING = re.compile(
 _FEW_ROWS = 10  # of a class
 
 
-def rows_with_target(table: Table, plan: dict[str, Any], setting: str) -> np.ndarray:
+def rows_with_target(table: Table, plan: ColumnPlan, setting: str) -> np.ndarray:
     """A mask over the table's rows."""
-    columns = [table.require(name, setting) for name in plan["targets"]]
-    codes = [plan["codes"].get(name, []) for name in plan["targets"]]
-    if plan["task"] == "classification":
+    columns = [table.require(name, setting) for name in plan.target.names]
+    codes = [plan.missing_codes.get(name, []) for name in plan.target.names]
+    if plan.target.cells == "labels":
         is_code = np.isin(columns[0].parsed.values, codes[0]) if codes[0] else False
         return (columns[0].labels[0] >= 0) & np.logical_not(is_code)
     values = map(without_codes, (column.numbers for column in columns), codes)
     return ~np.any([np.isnan(each) for each in values], 0)
 
 
-def drop_unlabelled(sites: list[SiteRows], plan: dict[str, Any]) -> list[SiteRows]:
-    tables = {site.table for site in sites}
-    masks = {table: rows_with_target(table, plan, "data.target") for table in tables}
-    return [replace(site, rows=site.rows[masks[site.table][site.rows]]) for site in sites]
-
-
-def summarise_target(site: SiteRows, dropped: int, plan: dict[str, Any]) -> TargetSummary:
-    labels: dict[str, int] = {}
-    if plan["task"] != "regression":
-        column = site.table.require(plan["targets"][0], "data.target")
-        labels = count_labels(column, site.rows)
-    return TargetSummary(len(site.rows), dropped, labels)
-
-
-def settle_task(
-    sites: dict[str, TargetSummary],
-    plan: dict[str, Any],
+def settle_target(
+    sites: Sites,
+    plan: ColumnPlan,
     options: TableOptions,
+    rules: Rules,
     earlier: RowEncoder | None,
+    sums: "Sums",
     notes: list[str],
-) -> dict[str, Any]:
-    """The classes, which are none for regression; or else the sites that have no target."""
-    targets = listing(plan["targets"])
-    if unlabelled := [name for name, site in sites.items() if not site.rows]:
-        if len(unlabelled) == len(sites):
-            raise InputError(f"data.target: {options.path} has no row with a value of {targets}")
-        return {"unlabelled": unlabelled}
-    if dropped := sum(site.dropped for site in sites.values()):
-        share = dropped / (dropped + sum(site.rows for site in sites.values()))
-        hint = " (if NA is a class, add it to data.not_missing)" * (
-            plan["task"] == "classification"
-        )
-        notes.append(
-            f"{WARNING * (share > 0.1)}dropped {counted(dropped, 'row')} with no target{hint}"
-        )
-    if earlier is not None:
-        refuse_new_classes(sites, earlier)
-        return {}
+) -> tuple[Sites, PlannedTarget]:
+    """Collective: the sites and rows that have a target, and its classes if no site is left out."""
+    target = plan.target
+    masks = {table: rows_with_target(table, plan, "data.target") for table in sites.tables}
+    kept = [replace(site, rows=site.rows[masks[site.table][site.rows]]) for site in sites.here]
+    shares = np.array([(~masks[site.table][site.rows]).sum() for site in sites.here], np.int64)
+    dropped = sites.total(sums, "rows without a target", shares[:, None]).item()
+
+    def decide(summaries: dict[str, TargetSummary]) -> tuple[list[str], PlannedTarget]:
+        if not (rows := sum(site.rows for site in summaries.values())):
+            raise InputError(
+                f"data.target: {options.path} has no row with a value of {listing(target.names)}"
+            )
+        if unlabelled := [name for name, site in summaries.items() if not site.rows]:
+            return unlabelled, target
+        if dropped:
+            start = WARNING * (dropped / (dropped + rows) > 0.1)
+            hint = " (if NA is a class, add it to data.not_missing)" * (target.cells == "labels")
+            notes.append(f"{start}dropped {counted(dropped, 'row')} with no target{hint}")
+        if earlier is not None:
+            refuse_new_classes(summaries, earlier)
+            return [], target
+        by_site = [site.labels for site in summaries.values()]
+        return [], _with_classes(target, by_site, options, rules, notes)
+
+    unlabelled, settled = agree(sums.group, {s.name: _summarise(s, target) for s in kept}, decide)
+    return replace(sites, here=kept).without(unlabelled), settled
+
+
+def _summarise(site: SiteRows, target: PlannedTarget) -> TargetSummary:
+    column = site.table.require(target.names[0], "data.target")
+    labels = {} if target.cells == "numbers" else count_labels(column, site.rows)
+    return TargetSummary(len(site.rows), labels)
+
+
+def _with_classes(
+    target: PlannedTarget,
+    by_site: list[dict[str, int]],
+    options: TableOptions,
+    rules: Rules,
+    notes: list[str],
+) -> PlannedTarget:
+    """From each site's rows of each label. Numbers that are no classes leave it as it is."""
+    name, targets, is_few = target.names[0], listing(target.names), target.cells == "few numbers"
     counts: Counter[str] = Counter()
-    for site in sites.values():
-        counts.update(site.labels)
-    is_inferred = options.task in (None, "auto")
-    are_classes = plan["task"] == "classification"
-    if plan["task"] == "few" and 2 <= len(counts) <= MOST_INFERRED_CLASSES:
-        are_classes = not (plan["auto"] and _is_quantity(plan["targets"][0], counts))
-        if plan["auto"] and options.rules_version > 1:
-            are_classes &= not _is_surely_count(plan["targets"][0], counts)
+    for labels in by_site:
+        counts.update(labels)
+    are_classes = target.cells == "labels"
+    if is_few and 2 <= len(counts) <= MOST_INFERRED_CLASSES:
+        is_quantity = rules.finds_quantities and _is_quantity(name, counts)
+        are_classes = not (is_quantity or (rules.finds_counts and _is_surely_count(name, counts)))
     if not are_classes:
-        hint = " (inferred; data.task sets it)" * is_inferred
+        hint = " (inferred; data.task sets it)" * (options.task in (None, "auto"))
         notes.append(f"task: regression of {targets}{hint}")
-        return {"classes": [], "match_case": False}
-    match_case = fold(plan["targets"][0]) in map(fold, options.categories)
-    classes = merge_labels(plan["targets"][0], counts, match_case, notes)
+        return target
+    match_case = fold(name) in map(fold, options.categories)
+    classes = merge_labels(name, counts, match_case, notes)
     if len(classes) < 2:
         raise InputError(f"data.target: {targets} has the one class {listing(classes)}")
     key = str if match_case else str.casefold
@@ -108,23 +129,23 @@ def settle_task(
     for label, count in counts.items():
         sizes[key(label)] += count
     shown = joined([f"{quoted(label)} ({sizes[key(label)]:,})" for label in classes], 10)
-    hint = "; data.task=regression predicts a number instead" * (plan["task"] == "few")
+    hint = "; data.task=regression predicts a number instead" * is_few
     notes.append(f"task: classification of {targets} into {len(classes)} classes: {shown}{hint}")
     if single := [label for label in classes if sizes[key(label)] == 1]:
         notes.append(f"{WARNING}classes with one row, perhaps misspelt: {listing(single)}")
-    if plan["task"] == "few" and _is_surely_count(plan["targets"][0], counts):
+    if is_few and _is_surely_count(name, counts):
         notes.append(
             f"{WARNING}{targets} looks like a count, but each of its values is a class here;"
             " set data.task=regression, or data.task=classification to keep the classes"
         )
-    holders = Counter(each for site in sites.values() for each in set(map(key, site.labels)))
-    own = [c for c in classes if holders[key(c)] == 1 and math.isnan(parse_number(c)[0])]
-    if own and len(sites) > 1:
+    sites_with = Counter(each for labels in by_site for each in set(map(key, labels)))
+    own = [c for c in classes if sites_with[key(c)] == 1 and math.isnan(parse_number(c)[0])]
+    if own and len(by_site) > 1:
         notes.append(
             f"{WARNING}every site's model predicts, and so names, the classes that only one site"
             f" has: {listing(own)}; if those are confidential, replace them with codes"
         )
-    return {"classes": classes, "match_case": match_case}
+    return replace(target, classes=classes, match_case=match_case)
 
 
 def _is_surely_count(name: str, counts: Counter[str]) -> bool:

@@ -12,12 +12,12 @@ from elmix.tables.schema.survey import Survey
 _OR_AFRESH = "or train afresh without init_from"
 
 
-def with_conventions(options: TableOptions, earlier: RowEncoder | None) -> TableOptions:
+def with_read_options(options: TableOptions, earlier: RowEncoder | None) -> TableOptions:
     """The earlier run's settings for reading files, wherever this run has none."""
     if earlier is None:
         return options
     unset = [key for key in ReadOptions.model_fields if not getattr(options, key)]
-    return options.model_copy(update={key: getattr(earlier.reading, key) for key in unset})
+    return options.model_copy(update={key: getattr(earlier.read_options, key) for key in unset})
 
 
 def refuse_other_columns(survey: Survey, earlier: RowEncoder) -> None:
@@ -27,9 +27,10 @@ def refuse_other_columns(survey: Survey, earlier: RowEncoder) -> None:
             f"data.target: the models of init_from predict {listing(target.names)}, not"
             f" {listing(options.target)}; name that target, {_OR_AFRESH}"
         )
-    task = "classification" if target.classes else "regression"
-    if options.task not in (None, "auto", task):
-        raise InputError(f"data.task: the models of init_from do {task}; unset it, {_OR_AFRESH}")
+    if options.task not in (None, "auto", target.kind):
+        raise InputError(
+            f"data.task: the models of init_from do {target.kind}; unset it, {_OR_AFRESH}"
+        )
     dropped = set(map(survey.key, options.drop))
     for feature in earlier.features:
         key = survey.key(feature.name)
