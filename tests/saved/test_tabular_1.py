@@ -1,17 +1,24 @@
 """What `elmix fit` wrote at commit 8fd232a, which also gave the numbers expected here.
 
 Never write these again. All trained on rows.csv with model.width=4. "halfway" is "numbers", stopped
-by a signal after round 4 of 8.
+by a signal after round 4 of 8. Every test runs with the model's defaults retuned.
 """
 
 import json
 import shutil
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import pytest
-from support.commands import train
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
+from support.commands import SMALL, refusal, train
 
 import elmix
+from elmix.config.built_in import TabularOptions
+from elmix.config.tuning import VERSIONS
+
+pytestmark = pytest.mark.usefixtures("no_report", "retuned")
 
 SAVED = Path(__file__).parent / "tabular_1"
 # One site never trained, and the last row is far beyond all that did.
@@ -22,6 +29,20 @@ ROWS = {
     "colour": ["red", "blue", "green", "red", "blue"],
 }
 PRICES = [15.022968, 33.589589, 49.380154, 43.294083, 103.680774]
+
+
+@pytest.fixture
+def retuned(monkeypatch):
+    """As under a later elmix, whose default version has other constants throughout."""
+    later = max(VERSIONS) + 1
+    halved = {k: type(v)(v / 2) for k, v in asdict(VERSIONS[1]).items() if not isinstance(v, tuple)}
+    with monkeypatch.context() as patch:
+        patch.setitem(VERSIONS, later, replace(VERSIONS[1], **halved))
+        patch.setattr(TabularOptions.model_fields["version"], "default", later)
+        TabularOptions.model_rebuild(force=True)
+        assert TabularOptions().version == later
+        yield later
+    TabularOptions.model_rebuild(force=True)
 
 
 def test_numbers_are_predicted_as_they_were():
@@ -50,3 +71,30 @@ def test_a_stopped_run_ends_where_the_whole_one_did(tmp_path):
     assert "resuming after round 4" in outcome.err
     assert results(run_dir) == pytest.approx(results(SAVED / "numbers"), 1e-4)
     assert elmix.load(run_dir).predict(ROWS).prediction.tolist() == pytest.approx(PRICES, 1e-4)
+
+
+def test_a_warm_start_keeps_the_version_and_a_new_run_takes_its_own(tmp_path, retuned):
+    def tuning_and_prices(name, *settings):
+        table = f"data.path={SAVED}/rows.csv", "data.site=site", "data.target=price"
+        model = "model.width=4", f"model.version={retuned}"
+        idle = "rounds=1", "agent.shared_steps=1", "agent.lr=1e-9", "measure_alone=false"
+        keys = "experiment=auto", "data=table", "data.drop=[grade]", *table, *model, *idle
+        train(*keys, *settings, f"run_dir={tmp_path / name}")
+        run = elmix.load(tmp_path / name)
+        return run.model("east").tuning, run.predict(ROWS).prediction.tolist()
+
+    tuning, prices = tuning_and_prices("warm", f"init_from={SAVED}/numbers")
+    assert tuning == VERSIONS[1] and prices == pytest.approx(PRICES, 0.02)
+    assert tuning_and_prices("new")[0] == VERSIONS[retuned]
+
+
+def test_a_later_version_is_refused_in_a_model_file_and_in_the_settings(tmp_path):
+    source = SAVED / "numbers" / "models" / "east.safetensors"
+    with safe_open(source, "pt") as file:
+        header = json.loads(file.metadata()["elmix"])
+    header["task"]["survey"]["version"] = 99
+    save_file(load_file(source), tmp_path / source.name, {"elmix": json.dumps(header)})
+    with pytest.raises(elmix.InputError, match="not 99: upgrade elmix"):
+        elmix.load(tmp_path / source.name).model()
+    settings = *SMALL, "model=tabular", "model.version=99", f"run_dir={tmp_path}/run"
+    assert "not 99: upgrade elmix" in refusal(*settings)

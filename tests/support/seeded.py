@@ -14,7 +14,8 @@ PINNED = Path(__file__).parents[1] / "saved" / "seeded_losses.json"
 ROWS = PINNED.parent / "tabular_1" / "rows.csv"
 # The algorithm that `elmix fit` first had. When the preset moves on, this line names the old one.
 AUTO = "experiment=auto agent.shared_steps=8"
-TABLE = f"{AUTO} data=table data.site=site data.path=ROWS"
+TABULAR = f"{AUTO} model.version=1"
+TABLE = "data=table data.site=site data.path=ROWS"
 NUMBERS = f"{TABLE} data.target=price data.drop=[grade]"
 CASES = {
     "paper": "experiment=paper rounds=12",
@@ -23,11 +24,12 @@ CASES = {
     " agent.optimizer._target_=torch.optim.Adam agent.lr=0.01 agent.proximal=0.1",
     "heldout on numbers": "principal=heldout data=synthetic rounds=12",
     "heldout on classes": "principal=heldout rounds=12 corrupt.sites=[1] corrupt.labels=true",
-    "auto on numbers": NUMBERS,
-    "auto on classes": f"{TABLE} data.target=grade data.drop=[price]",
-    "auto with a faulty site": f"{NUMBERS} corrupt.sites=[north] corrupt.updates=reversed",
-    "auto with an mlp": f"{NUMBERS} model=mlp",
-    "auto without folds": f"{AUTO} data=synthetic data.rows=60 agents=3 heldout_at=principal",
+    "auto on numbers": f"{TABULAR} {NUMBERS}",
+    "auto on classes": f"{TABULAR} {TABLE} data.target=grade data.drop=[price]",
+    "auto with a faulty site": f"{TABULAR} {NUMBERS} corrupt.sites=[north]"
+    " corrupt.updates=reversed",
+    "auto with an mlp": f"{AUTO} {NUMBERS} model=mlp",
+    "auto without folds": f"{TABULAR} data=synthetic data.rows=60 agents=3 heldout_at=principal",
 }
 
 
