@@ -20,10 +20,16 @@ def threads_are_given() -> bool:
     )
 
 
+def thread_limits(ranks: int) -> dict[str, str]:
+    """The variables that limit a process to one rank's share of the machine, unless any is set."""
+    if os.environ.get("OMP_NUM_THREADS"):
+        return {}
+    return dict.fromkeys(("OMP_NUM_THREADS", _OUR_LIMIT), str(threads_for_each(ranks)))
+
+
 def share_cores(ranks: int) -> None:
-    """Limit this process, and those that it starts, to one rank's share of the machine."""
-    if not os.environ.get("OMP_NUM_THREADS"):
-        os.environ["OMP_NUM_THREADS"] = os.environ[_OUR_LIMIT] = str(threads_for_each(ranks))
+    """Limit this process, and those that it starts."""
+    os.environ.update(thread_limits(ranks))
 
 
 def spin_briefly() -> None:

@@ -1,45 +1,46 @@
-"""Starts ranks on this machine with torchrun's engine, listening on loopback only."""
+"""Starts ranks on this machine, listening on loopback only, and restarts those that die.
+
+They get torchrun's environment. torchrun itself would also restart a run whose input is bad, and
+cannot let one rank outlive another, as `min_sites` needs.
+"""
 
 import json
 import logging
 import os
 import signal
+import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+import time
+from contextlib import suppress
 from dataclasses import astuple
 from pathlib import Path
 
-from torch.distributed.elastic.multiprocessing import DefaultLogsSpecs
-from torch.distributed.elastic.multiprocessing.api import SignalException
-from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
-from torch.distributed.launcher.api import LaunchConfig, elastic_launch
-
 from elmix.config.schema import Config
-from elmix.core.cores import share_cores
-from elmix.core.failures import Failure
-from elmix.distributed.placement import Launch, loopback_interface
+from elmix.core.cores import thread_limits
+from elmix.core.failures import BAD_INPUT, DIVERGED, FAILED, STOPPED, Failure, Reported, Stopped
+from elmix.distributed.placement import SHOWN, Launch, loopback_interface
 from elmix.distributed.rendezvous import host_store
 from elmix.distributed.session import LAUNCH_KEY
-from elmix.distributed.signals import stop_signals
-from elmix.distributed.supervisor import BEYOND_A_RESTART, failed, patience, stopped, supervise
+from elmix.distributed.signals import handling_stop_signals
+from elmix.distributed.watchdog import GRACE
 from elmix.errors import ElmixError
 
 log = logging.getLogger(__name__)
 
 _LOOPBACK = "127.0.0.1"
+_BEYOND_A_RESTART = (BAD_INPUT, DIVERGED, *STOPPED)
+_PATIENCE = 30.0  # the fewest seconds that ranks get to save, or to say why they end
 
 
 def launch_ranks(arguments: list[str], config: Config, launch: Launch) -> None:
-    """Run `python *arguments` as `launch.nproc` ranks, and again if one of them dies."""
-    # torchrun's own restarts would also repeat a run whose input is bad.
+    """Run `python *arguments` as `launch.nproc` ranks, and again if the run dies."""
     for restart in range(1, config.launch.max_restarts + 1):
         try:
             return _attempt(arguments, config, launch)
         except ElmixError as error:
             failure = Failure.of(error)
-            if failure.code in BEYOND_A_RESTART:
+            if failure.code in _BEYOND_A_RESTART:
                 raise
             failure.show()
         log.warning("restarting the ranks (%d of %d)", restart, config.launch.max_restarts)
@@ -47,50 +48,99 @@ def launch_ranks(arguments: list[str], config: Config, launch: Launch) -> None:
 
 
 def _attempt(arguments: list[str], config: Config, launch: Launch) -> None:
-    # The engine shares a store that already listens on its port, instead of opening its own.
     store = host_store(_LOOPBACK, 0, config.timeout.startup)
     store.set(LAUNCH_KEY, json.dumps(astuple(launch)))
-    with tempfile.TemporaryDirectory(prefix="elmix-") as scratch, _engine(config.launch.nproc):
-        if config.min_sites is not None and config.launch.nproc > 1:
-            return supervise(arguments, config, (_LOOPBACK, store.port), Path(scratch))
-        engine = LaunchConfig(
-            min_nodes=1,
-            max_nodes=1,
-            nproc_per_node=config.launch.nproc,
-            run_id=launch.token,
-            rdzv_backend="static",
-            rdzv_endpoint=f"{_LOOPBACK}:{store.port}",
-            rdzv_configs={"rank": 0},
-            local_addr=_LOOPBACK,
-            max_restarts=0,
-            logs_specs=DefaultLogsSpecs(log_dir=scratch),
-        )
-        # Set afterwards, because an older torch has no such arguments.
-        engine.signals_to_handle = ",".join(number.name for number in stop_signals())
-        engine.shutdown_timeout = patience(config)
-        try:
-            elastic_launch(engine, sys.executable)(*arguments)
-        except SignalException as error:
-            raise stopped(error.sigval, Path(scratch)) from None
-        except ChildFailedError as error:
-            codes = {rank: failure.exitcode for rank, failure in error.failures.items()}
-            raise failed(codes, Path(scratch)) from None
+    with tempfile.TemporaryDirectory(prefix="elmix-") as scratch:
+        _Supervisor(arguments, config, store.port, Path(scratch, "ranks")).run()
 
 
-@contextmanager
-def _engine(ranks: int) -> Iterator[None]:
-    """The ranks' environment, and afterwards the signal handlers that the engine took over."""
-    # What it logs about a failed rank only repeats, at length, what the rank has said.
-    chatter = logging.getLogger("torch.distributed.elastic")
-    chatter.handlers, chatter.propagate = [logging.NullHandler()], False
-    environment = dict(os.environ)
-    handlers = {number: signal.getsignal(number) for number in stop_signals()}
-    share_cores(ranks)
-    os.environ["GLOO_SOCKET_IFNAME"] = os.environ["NCCL_SOCKET_IFNAME"] = loopback_interface()
-    try:
-        yield
-    finally:
-        os.environ.clear()
-        os.environ.update(environment)
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
+class _Supervisor:
+    """One meeting of the ranks. With `min_sites`, it lasts as long as rank 0 does."""
+
+    def __init__(self, arguments: list[str], config: Config, port: int, scratch: Path) -> None:
+        self._arguments, self._config, self._port, self._scratch = arguments, config, port, scratch
+        self._size = config.launch.nproc
+        self._needed = self._size if config.min_sites is None else 1  # the first ranks
+        self._ranks: list[subprocess.Popen[bytes]] = []
+        self._restarts = [0] * self._size
+        self._signal, self._deadline = 0, float("inf")
+        scratch.mkdir()
+
+    def run(self) -> None:
+        with handling_stop_signals(self._pass_on):
+            try:
+                self._ranks.extend(self._start(r) for r in range(self._size) if not self._signal)
+                failed = self._watch()
+            finally:
+                self._end()
+        if self._needed < self._size and self._ranks and self._ranks[0].returncode == 0:
+            return  # it has finished, whatever became of the others
+        is_explained = (self._scratch / SHOWN).exists()
+        if self._signal:
+            raise Reported(128 + self._signal) if is_explained else Stopped("stopped", self._signal)
+        if failed and is_explained:
+            raise Reported(max(FAILED, *failed.values()))
+        for rank, code in failed.items():
+            if code < 0:
+                raise ElmixError(f"rank {rank} was ended by {signal.Signals(-code).name}")
+            raise ElmixError(f"rank {rank} exited with code {code}")
+
+    def _start(self, rank: int) -> subprocess.Popen[bytes]:
+        place = {
+            "RANK": rank,
+            "LOCAL_RANK": rank,
+            "WORLD_SIZE": self._size,
+            "LOCAL_WORLD_SIZE": self._size,
+            "MASTER_ADDR": _LOOPBACK,
+            "MASTER_PORT": self._port,
+            "GLOO_SOCKET_IFNAME": loopback_interface(),
+            "NCCL_SOCKET_IFNAME": loopback_interface(),
+            "TORCH_NCCL_ASYNC_ERROR_HANDLING": os.getenv("TORCH_NCCL_ASYNC_ERROR_HANDLING", "1"),
+            "TORCHELASTIC_USE_AGENT_STORE": True,
+            "TORCHELASTIC_ERROR_FILE": self._scratch / str(rank) / "error.json",
+            **thread_limits(self._size),
+        }
+        environment = os.environ | {name: str(value) for name, value in place.items()}
+        # In a session of its own, or Ctrl-C would reach it twice.
+        command = [sys.executable, "-u", *self._arguments]
+        return subprocess.Popen(command, env=environment, start_new_session=True)
+
+    def _pass_on(self, number: int, frame: object) -> None:
+        patience = max(_PATIENCE, self._config.timeout.stall)
+        self._signal, self._deadline = number, min(self._deadline, time.monotonic() + patience)
+        for process in self._ranks:  # rank 0 first, so that the others do not leave before it stops
+            process.send_signal(number)
+
+    def _watch(self) -> dict[int, int]:
+        """Until the needed ranks have ended. Returns the exit codes of those that failed first."""
+        failed: dict[int, int] = {}
+        while len(self._ranks) == self._size and time.monotonic() < self._deadline:
+            codes = [process.poll() for process in self._ranks]
+            needed = codes[: self._needed]
+            if any(needed) and not (failed or self._signal):
+                failed = {rank: code for rank, code in enumerate(needed) if code}
+                self._deadline = time.monotonic() + _PATIENCE
+                for process in self._ranks[: self._needed]:
+                    process.terminate()
+            if None not in needed:
+                break
+            for rank in range(self._needed, self._size):
+                if codes[rank] and codes[rank] not in _BEYOND_A_RESTART:
+                    self._restart(rank)
+            time.sleep(0.05)
+        return failed
+
+    def _restart(self, rank: int) -> None:
+        most = self._config.launch.max_restarts
+        if self._restarts[rank] < most and not (self._signal or (self._scratch / SHOWN).exists()):
+            self._restarts[rank] += 1
+            log.warning("restarting rank %d (%d of %d)", rank, self._restarts[rank], most)
+            self._ranks[rank] = self._start(rank)
+
+    def _end(self) -> None:
+        deadline = time.monotonic() + GRACE
+        for process in self._ranks:
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(max(0, deadline - time.monotonic()))
+            process.kill()
+            process.wait()

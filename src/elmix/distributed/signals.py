@@ -3,17 +3,25 @@
 import os
 import signal
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from types import FrameType
 
 from elmix.core.failures import STOP_SIGNALS
 
 
-def stop_signals() -> list[signal.Signals]:
-    """Under nohup, a hang-up is not one."""
-    ignores_hang_up = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
-    return [number for number in STOP_SIGNALS if not (number == signal.SIGHUP and ignores_hang_up)]
+@contextmanager
+def handling_stop_signals(handler: Callable[[int, FrameType | None], None]) -> Iterator[None]:
+    """Only the main thread can. Under nohup, a hang-up is not such a signal."""
+    numbers = list(STOP_SIGNALS) if threading.current_thread() is threading.main_thread() else []
+    if numbers and signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+        numbers.remove(signal.SIGHUP)
+    before = {number: signal.signal(number, handler) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, usual in before.items():
+            signal.signal(number, usual)
 
 
 class StopRequest:
@@ -30,15 +38,8 @@ class StopRequest:
         is_orphan = self._launcher not in (None, os.getppid())
         return self._received or (int(signal.SIGHUP) if is_orphan else 0)
 
-    @contextmanager
-    def listening(self) -> Iterator[None]:
-        numbers = stop_signals() if threading.current_thread() is threading.main_thread() else []
-        before = {number: signal.signal(number, self._receive) for number in numbers}
-        try:
-            yield
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, handler)
+    def listening(self) -> AbstractContextManager[None]:
+        return handling_stop_signals(self._receive)
 
     def _receive(self, number: int, frame: FrameType | None) -> None:
         # SIGTERM often comes twice, from a scheduler and from torchrun. Ctrl-C twice is impatience.
