@@ -15,7 +15,7 @@ from elmix.core.default_device import cpu_by_default
 from elmix.distributed.group import Group
 from elmix.errors import InputError, require_format
 from elmix.mixing.coordinator import Coordinator
-from elmix.own_loop.leader import Arguments, Leader
+from elmix.own_loop.delegate import Arguments, Delegate
 from elmix.own_loop.resuming import Overwritten, model_hash
 from elmix.own_loop.sites import find_site, ranks_of
 from elmix.own_loop.tracking import TrackedModel
@@ -96,7 +96,7 @@ class Mixer:
             "buffers": buffers,
             "heldout_at": heldout_at,
         }
-        self._leader: Leader | None = None
+        self._delegate: Delegate | None = None
         self._wrappers: WrapperWatch | None = None
         self._overwritten: Overwritten | None = None
         with cpu_by_default(self._model):
@@ -198,22 +198,22 @@ class Mixer:
 
     @property
     def _coordinator(self) -> Coordinator | None:
-        return self._leader.mixing.coordinator if self._leader else None
+        return self._delegate.mixing.coordinator if self._delegate else None
 
     def _start(self, everyone: Group, given: Arguments) -> None:
         site, tracked = self._site, self._tracked
         if everyone.size > 1:
             self._wrappers = WrapperWatch(self._model, site.ranks, ranks_of(everyone))
 
-        def lead() -> list[None]:
-            assert site.leaders is not None
+        def on_delegate() -> list[None]:
+            assert site.delegates is not None
             users = [everyone.handle, torch.distributed.group.WORLD]
-            self._leader = Leader(tracked, site.leaders, users, given)
+            self._delegate = Delegate(tracked, site.delegates, users, given)
             return [None] * site.replicas.size
 
         with tracked.borrowed():
             before = Overwritten(tracked.flat) if site.number else None
-            site.replicas.scatter_from(lead)
+            site.replicas.scatter_from(on_delegate)
             site.hand_on(tracked.flat)
         self._overwritten = before if before and before.was_lost() else None
 
@@ -227,17 +227,17 @@ class Mixer:
         problem = self._wrappers.problem() if self._wrappers else None
         self._forget_overwritten()
 
-        def lead() -> Sequence[tuple[list[int], int] | None]:
-            assert self._leader is not None
+        def on_delegate() -> Sequence[tuple[list[int], int] | None]:
+            assert self._delegate is not None
             trained = self._stepped or not finished
-            result = self._leader.mix(self._rounds + 1, finished, trained, problem)
+            result = self._delegate.mix(self._rounds + 1, finished, trained, problem)
             if result is None:
                 return [None] * site.replicas.size
             self._decision = result.decision
             return [(result.left_out, tracked.flat.size)] * site.replicas.size
 
         with cpu_by_default(self._model), tracked.borrowed():
-            if (outcome := site.replicas.scatter_from(lead)) is None:
+            if (outcome := site.replicas.scatter_from(on_delegate)) is None:
                 return False
             left_out, size = outcome
             if tracked.changed:
@@ -255,7 +255,7 @@ class Mixer:
         self._tracked.flat.reset_local(0)
         if self._optimizer is not None:
             self._optimizer.state.clear()
-        if self._leader and self._site.number not in self._left_out:
+        if self._delegate and self._site.number not in self._left_out:
             log.warning(
                 "site %d is left out of mix %d: its model is NaN, infinite or absurdly large",
                 self._site.number,

@@ -3,8 +3,8 @@
 A site with more batches may wait in a mix while another already waits in, say, the all_reduce that
 ends the epoch. Neither could go on. A thread on each rank notices that through the store, which it
 touches only when its rank has stood still. Over gloo the mixes have a process group of their own,
-so the thread can close it. Over NCCL they wait at a `Gate`. The waiting sites then skip their mixes
-until they have caught up.
+so the thread can close it. Over NCCL they wait at a `Barrier`. The waiting sites then skip their
+mixes until they have caught up.
 """
 
 import logging
@@ -28,7 +28,7 @@ from elmix.distributed.group import Disconnected, Group
 from elmix.distributed.relay import choose_transport
 from elmix.distributed.transport import Transport
 from elmix.errors import ElmixError
-from elmix.own_loop.gate import Gate
+from elmix.own_loop.barrier import Barrier
 
 log = logging.getLogger(__name__)
 
@@ -82,14 +82,14 @@ class Connection:
         over_gloo = isinstance(backend, dist.ProcessGroupGloo)
         self._gloo: Any = backend.options if over_gloo else None
         self._line: _Line | None = self._open(0)
-        self._gate: Gate | None = None
+        self._barrier: Barrier | None = None
         if group.device.type != "cpu":
             timeout = backend.options._timeout if hasattr(backend, "options") else _TIMEOUT
             store, queued = (
-                dist.PrefixStore("gate", self._store),
+                dist.PrefixStore("barrier", self._store),
                 partial(self._collectives, "nccl"),
             )
-            self._gate = Gate(store, group, timeout.total_seconds(), queued)
+            self._barrier = Barrier(store, group, timeout.total_seconds(), queued)
         # Mixes done, collectives of the user's before the last, and those since if it is mixing.
         self._place: tuple[int, int, int | None] = (0, self._collectives(), None)
         self._owner, self._warned, self._closed = threading.get_ident(), False, threading.Event()
@@ -121,8 +121,8 @@ class Connection:
             raise SiteLeft(f"Mixer: another site has ended or was lost. {_REMEDY}") from error
         finally:
             self._place = (done, before, None) if skipped else (done + 1, self._collectives(), None)
-            if self._gate and not skipped:
-                self._gate.leave()
+            if self._barrier and not skipped:
+                self._barrier.leave()
 
     def close(self) -> None:
         self._closed.set()
@@ -131,13 +131,13 @@ class Connection:
         if self._line is not None and self._line.cut:
             with suppress(RuntimeError):  # there is no connection left whose end would tell them
                 self._line.store.set("ended", "")
-        if self._gate:
-            self._gate.close()
-        self._line = self._store = self._gate = None
+        if self._barrier:
+            self._barrier.close()
+        self._line = self._store = self._barrier = None
 
     def _all_can_come(self, line: _Line, done: int, since: int) -> bool:
-        if self._gate:
-            return self._gate.enter(lambda: since < (line.read("ahead", done) or 0))
+        if self._barrier:
+            return self._barrier.enter(lambda: since < (line.read("ahead", done) or 0))
         return not line.cut or self._reconnect(line, done, since)
 
     def _open(self, number: int) -> _Line:
@@ -174,10 +174,10 @@ class Connection:
                 last = now
 
     def _look(self, line: _Line, done: int, before: int, since: int | None, total: int) -> None:
-        if since is None and (gate := self._gate):
-            gate.announce()
+        if since is None and (barrier := self._barrier):
+            barrier.announce()
             if self._is_ending():
-                gate.close()
+                barrier.close()
         if since is not None:
             line.note("waiting", done, since)
             if line.read("ahead", done) is not None:
@@ -203,10 +203,10 @@ class Connection:
     def _is_ending(self) -> bool:
         """Destroying an NCCL group waits for the machine's other ranks."""
         top = sys._current_frames().get(self._owner)
-        return any(
+        return top is not None and any(
             frame.f_code is dist.destroy_process_group.__code__
             and frame.f_locals.get("group") in (None, *(user() for user in self._users))
-            for frame, _ in (traceback.walk_stack(top) if top else ())
+            for frame, _ in traceback.walk_stack(top)
         )
 
     def _warn(self) -> None:

@@ -28,7 +28,7 @@ class Site:
     number: int  # sites are in the order of their lowest ranks
     ranks: list[int]  # global
     replicas: Group
-    leaders: Group | None  # the first rank of each site, if this is one
+    delegates: Group | None  # the first rank of each site, if this is one
 
     def hand_on(self, flat: FlatModels) -> None:
         """Collective in the site: give every replica the first one's values."""
@@ -63,14 +63,14 @@ def find_site(
                 " group, and both must give it the wrapper"
             )
     firsts = [rank for rank in ranks if sites[rank][0] == rank]
-    leaders = everyone if replicas.is_principal else None
+    delegates = everyone if replicas.is_principal else None
     if len(firsts) < len(ranks):
         # Only the default group can count on all ranks being here.
         apart = len(ranks) < dist.get_world_size()
         backend = dist.get_backend_config(everyone.handle)
         handle = dist.new_group(firsts, backend=backend, use_local_synchronization=apart)
-        leaders = Group.existing(handle, device) if leaders else None
-    return Site(firsts.index(own[0]), own, replicas, leaders)
+        delegates = Group.existing(handle, device) if delegates else None
+    return Site(firsts.index(own[0]), own, replicas, delegates)
 
 
 def ranks_of(group: Group) -> list[int]:

@@ -140,8 +140,10 @@ class Checkpoints:
     def _of_absent_ranks(self, whole: list[_Found], rounds: list[int]) -> list[_Found]:
         """The newest parts that hold the agents which a whole checkpoint lacks."""
         head, found = whole[0].header, []
+        if not head.absent:
+            return []
         known = {agent for part in whole for agent in part.header.agents}
-        for round in reversed(rounds) if head.absent else []:
+        for round in reversed(rounds):
             attempts = self._find(round)[0] if round <= head.round else []
             for part in (part for parts in attempts for part in parts.values()):
                 if agents := [agent for agent in part.header.agents if agent not in known]:
@@ -152,7 +154,8 @@ class Checkpoints:
     def _find(self, round: int) -> tuple[list[dict[int, _Found]], list[str]]:
         """The sound parts of this round, by attempt and rank, and what is wrong with others."""
         headers, damage = [], []
-        for path in sorted(self._folder(round).glob("rank-*.part")) if self._is_keeper else []:
+        paths = sorted(self._folder(round).glob("rank-*.part")) if self._is_keeper else []
+        for path in paths:
             try:
                 header = read_header(path)
             except DamagedPart as error:
@@ -182,8 +185,9 @@ class Checkpoints:
                 path.unlink(missing_ok=True)
 
     def _warn(self, problems: list[str], fallback: str) -> None:
-        for problem in problems if self._group.is_principal else []:
-            log.warning("%s; going back to %s", problem, fallback)
+        if self._group.is_principal:
+            for problem in problems:
+                log.warning("%s; going back to %s", problem, fallback)
 
     def _rounds(self) -> list[int]:
         """Those in this rank's folder, if it is the keeper."""

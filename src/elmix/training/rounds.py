@@ -35,7 +35,7 @@ def run_rounds(
     """
     with threads_for(training.agents.step_work, len(training.federation.names)):
         while not training.done:
-            after_round(training.step(pause))
+            after_round(training.step(pause=pause))
         summary = training.finish()
     headers = site_headers(training.config, training.federation)
     return Fitted(training.models(), headers, summary and with_verdict(summary, training.config))

@@ -15,7 +15,7 @@ from elmix.distributed.group import Disconnected, Group
 _FIRST_PAUSE, _LONGEST_PAUSE = 1e-4, 0.01  # seconds between two looks
 
 
-class Gate:
+class Barrier:
     def __init__(
         self, store: dist.Store, group: Group, timeout: float, queued: Callable[[], int]
     ) -> None:

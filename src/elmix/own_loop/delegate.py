@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 
 
 @message
-class SiteModel:
+class LocalShapes:
     """From each site with a `Mixer` to every other, at the start and after a model has changed."""
 
     local: dict[str, str]  # the shapes of the tensors that it keeps
@@ -54,8 +54,8 @@ class Arguments:
     side: Any
 
 
-class Leader:
-    """Every method is collective among the leaders."""
+class Delegate:
+    """The first rank of a site, which mixes for it. Every method is collective among these."""
 
     def __init__(
         self, tracked: TrackedModel, group: Group, users: Sequence[Any], given: Arguments
@@ -148,7 +148,7 @@ class Leader:
             local = {name: shape.removesuffix(" frozen") for name, shape in shapes if name in kept}
         except InputError as error:
             problem = str(error)
-        models: list[SiteModel] = group.all_gather(SiteModel(local, problem))
+        models: list[LocalShapes] = group.all_gather(LocalShapes(local, problem))
         raise_first([model.problem for model in models], "site")
         # Rank 0's labels mean nothing to a head of another size.
         moves = not self._at_sites and any(model.local != models[0].local for model in models)
@@ -167,7 +167,7 @@ class Leader:
                 self._side = side_matrix(given.side, group.size, "Mixer: side")
         except InputError as error:
             problem = str(error)
-        raise_first([m.problem for m in group.all_gather(SiteModel(local, problem))], "site")
+        raise_first([m.problem for m in group.all_gather(LocalShapes(local, problem))], "site")
         if moves and group.is_principal and given.principal.needs_heldout:
             log.info(
                 "The sites' local tensors differ in size, so each judges on its own `heldout`."
