@@ -58,7 +58,9 @@ def pytest_unconfigure():
 
 @pytest.fixture(scope="module")
 def no_report():
-    """For whole files that never look at it. Drawing it takes longer than a small run does."""
+    """For whole files that never look at it."""
+    from support.drawing import skip_drawing
+
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("elmix.training.run._write_report", lambda run_dir: None)
+        skip_drawing(patch)
         yield

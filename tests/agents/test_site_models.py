@@ -8,6 +8,7 @@ import pytest
 import torch
 from support import heads
 from support.commands import ELMIX, refusal, result_of, run, train
+from support.drawing import skip_drawing
 from support.training import make, thetas
 from support.training import run as run_rounds
 
@@ -23,7 +24,7 @@ SETTINGS = [
 @pytest.fixture(autouse=True)
 def quickly(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("elmix.training.run._write_report", lambda run_dir: None)
+    skip_drawing(monkeypatch)
 
 
 def test_each_site_trains_saves_and_predicts_with_its_own_head(tmp_path):

@@ -17,6 +17,7 @@ import torch
 import torch.distributed as dist
 from support import simulated_gpu, simulated_nccl
 from support.commands import free_port, result_of, train
+from support.drawing import skip_drawing
 from support.forking import fork_ranks
 from support.parts import draw
 from support.ranks import run_ranks
@@ -33,8 +34,7 @@ from elmix.distributed import launcher, transport
 from elmix.distributed.group import Group
 from elmix.exchange import all_gather, flat
 from elmix.mixing import participant
-from elmix.own_loop import connection, gate
-from elmix.training import job
+from elmix.own_loop import barrier, connection
 
 pytestmark = pytest.mark.skipif(not simulated_gpu.AVAILABLE, reason="this torch cannot simulate")
 
@@ -80,7 +80,7 @@ BUGS = {
     "TF32 in the mix": ((participant, "full_float32", no_context), "Mixer", "against Pθ"),
     ENDS_RANKS: ((flat, "as_current", no_context), "Mixer", "different device index"),
     "the default device": ((mixer, "cpu_by_default", no_context), "Mixer", "generator|same device"),
-    "no gate": ((gate.Gate, "enter", lambda *_: True), UNEVEN, "for 3 s"),
+    "no barrier": ((barrier.Barrier, "enter", lambda *_: True), UNEVEN, "for 3 s"),
 }
 
 
@@ -99,7 +99,7 @@ def check(gpus, names, bug=None, size=None):
     launcher.launch_ranks = launch
     if bug:
         setattr(*BUGS[bug][0])
-    if bug == "no gate":
+    if bug == "no barrier":
         ranks.CHECKS[UNEVEN] = partial(impatient, ranks.CHECKS[UNEVEN])
     cli.main(["check"])
 
@@ -117,7 +117,7 @@ def impatient(work, session):
 
 def resumed_run(folder):
     simulated_nccl.install(1)
-    job._write_report = lambda run_dir: None
+    skip_drawing(pytest.MonkeyPatch())
     keys = ["data=synthetic", "data.rows=40", "agents=2", "agent.local_steps=2"]
     keys += ["principal=heldout", "model._target_=elmix.check.training.Network"]
     assert "device: sim:0" in train(*keys, "rounds=2", f"run_dir={folder}/whole").err
@@ -139,7 +139,7 @@ def vmap_under_tf32(_):
 
 def fit_under_a_default_device(folder):
     simulated_nccl.install(1)
-    job._write_report = lambda run_dir: None
+    skip_drawing(pytest.MonkeyPatch())
     rows = pd.DataFrame({"site": ["a", "b"] * 30, "x": range(60), "y": range(0, 120, 2)})
     short = {"rounds": 1, "measure_alone": False, "agent": {"shared_steps": 1, "local_steps": 1}}
     torch.set_default_device("sim")

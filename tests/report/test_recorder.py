@@ -182,6 +182,15 @@ def test_pictures_of_p_thin_out_and_keep_their_pace_after_resuming(tmp_path):
     assert raw_steps(record_run(tmp_path, NAMES, 44, start=12))["mixing/P"] == [10, 40, 44]
 
 
+def test_p_is_not_drawn_under_shared_steps(tmp_path):
+    with Recorder(tmp_path, Config.parse({"agent": {"shared_steps": 5}}), NAMES, 0) as recorder:
+        recorder.add(round_record(10, 3))
+        recorder.finish(summary(NAMES, 11))
+    steps = raw_steps(tmp_path)
+    assert steps["trust/north"] == [10]
+    assert "mixing/P" not in steps
+
+
 def test_a_flush_leaves_no_round_in_memory_only(tmp_path):
     with Recorder(tmp_path, Config(), NAMES, 0) as recorder:
         for round in (1, 2, 3):

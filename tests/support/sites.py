@@ -98,10 +98,12 @@ def wait_for(condition, pause=0.02):
 
 
 def _rank(dies_in, *arguments):
+    import pytest
+    from support.drawing import skip_drawing
+
     from elmix.cli import main
     from elmix.core.heartbeat import heartbeat
     from elmix.distributed.group import Group
-    from elmix.training import job
     from elmix.training.loop import Training
 
     home = Path.cwd()
@@ -123,7 +125,7 @@ def _rank(dies_in, *arguments):
         return run(*arguments)
 
     Training.step, Group._run = step_when_allowed, run_or_die
-    job._write_report = lambda run_dir: None  # it takes longer than these runs
+    skip_drawing(pytest.MonkeyPatch())
     main(["train", *arguments])
 
 

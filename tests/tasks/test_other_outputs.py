@@ -5,6 +5,7 @@ import pytest
 import torch
 from support import task_parts
 from support.commands import train
+from support.drawing import skip_drawing
 from support.task_parts import part
 from support.training import make, run
 from torch import nn
@@ -26,7 +27,7 @@ ITEM = ["agent.loss._target_=support.task_parts.loss_of_item", "agent.loss.item=
     ],
 )
 def test_predict_gives_the_models_own_probabilities(tmp_path, monkeypatch, changes, chances):
-    monkeypatch.setattr("elmix.training.run._write_report", lambda run_dir: None)
+    skip_drawing(monkeypatch)
     train(*SETTINGS, *changes, f"run_dir={tmp_path}")
     trained, x = elmix.load(tmp_path, trust=True), task_parts.rows("float").tensors[0]
     expected = chances(trained.model("0")(x)).detach()

@@ -2,13 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
-from elmix.exchange.dense import is_dense, predict_dense
 from elmix.exchange.flat import FlatModels
 from elmix.tasks.inference import (
     call,
@@ -116,9 +114,6 @@ class Predictor:
             with evaluating(model):
                 return call(model, prepare(inputs, first_parameter(model)), chosen)
         try:
-            if shared and isinstance(inputs, Tensor) and is_dense(model, chosen):
-                x = prepare(inputs, first_parameter(model))
-                return main_output(predict_dense(cast(Tensor, x), chosen), self._item)
             return predict_stacked(model, inputs, chosen, shared, self._rows, self._item)
         except Exception:  # a fault of the model's own is raised again by the plain loop
             self._stack = False

@@ -1,4 +1,4 @@
-"""P as a chart, for the report."""
+"""P as a chart, for the report and TensorBoard."""
 
 import math
 from collections.abc import Collection
@@ -9,7 +9,8 @@ from matplotlib.colors import LinearSegmentedColormap, PowerNorm
 
 from elmix.core.text import labels
 from elmix.report.drawing import ALARM, INK, LETTER_WIDTH, SOFT, new_axes
-from elmix.report.picture import SHADES, heaviest
+
+SHADES = ["#ffffff", "#d4e6f4", "#8fc2de", "#3f8fc5", "#14599f", "#08285c"]
 
 _MOST_CELLS = 600  # across, which is about the pixels there are
 _MOST_WRITTEN = 12  # sites, for which each weight is printed in place of a colour bar
@@ -32,7 +33,8 @@ def heat_map(
         8,
     )
     axes = new_axes(size, size, margins)
-    top = heaviest(weights)
+    # Without room above equal weights, they would look alarming.
+    top = min(1.0, max(weights.max(), 2 / count))
     norm = PowerNorm(0.5, 0, top)
     shades = LinearSegmentedColormap.from_list("weights", SHADES)
     step, ends = math.ceil(count / _MOST_CELLS), (-0.5, count - 0.5, count - 0.5, -0.5)

@@ -26,12 +26,12 @@ class Recorder:
         self._heldout_loss: float | None = None
 
     def __enter__(self) -> Self:
-        place = (self._run_dir, self._names, self._start_round)
+        run_dir, names, start = self._run_dir, self._names, self._start_round
         with self._writing(), ExitStack() as files:
             self._run_dir.mkdir(parents=True, exist_ok=True)
-            self._metrics = files.enter_context(closing(MetricsLog(*place)))
+            self._metrics = files.enter_context(closing(MetricsLog(run_dir, names, start)))
             files.enter_context(quiet_writer())
-            self._board = files.enter_context(closing(Board(*place)))
+            self._board = files.enter_context(closing(Board(run_dir, self._config, names, start)))
             self._files = files.pop_all()
         self._display = ExitStack()
         self._advance = self._display.enter_context(
@@ -61,7 +61,7 @@ class Recorder:
     def finish(self, summary: Summary) -> None:
         self._display.close()
         with self._writing():
-            self._board.finish(self._config, summary)
+            self._board.finish(summary)
             write_summary(self._run_dir, summary)
         print_results(summary, self._run_dir, pointer_to_fit(summary, self._config))
 

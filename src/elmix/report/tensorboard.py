@@ -1,5 +1,6 @@
 """A run's curves, pictures of P and settings, for TensorBoard."""
 
+import struct
 import threading
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,13 +17,15 @@ from elmix.config.components import name_of
 from elmix.config.schema import Config
 from elmix.config.section import flatten
 from elmix.core.text import labels, printable
-from elmix.report.picture import picture_of
+from elmix.report.drawing import png, style
+from elmix.report.heatmap import heat_map
 from elmix.runs.formats import strict_json
 from elmix.runs.records import RoundRecord, Summary
 from elmix.runs.scores import mean_of
 
 _MIXING_TAG = "mixing/P"
 _MOST_SITES_EVERY_ROUND = 32  # more sites' own curves get a point only at each evaluation
+_MOST_LABELS = 32
 _FIRST_PICTURE = 10  # the round; a shorter run draws P only at its end, unless it is slow
 _SECONDS_BETWEEN_PICTURES = 60.0
 _NOT_HYPERPARAMETERS = {"run_dir", "resume", "log", "checkpoint", "timeout", "launch"}
@@ -48,8 +51,8 @@ def quiet_writer() -> Iterator[None]:
 class Board:
     """Opens a new event file, which takes over the rounds up to `start_round` from older ones."""
 
-    def __init__(self, run_dir: Path, names: list[str], start_round: int) -> None:
-        self._run_dir = run_dir
+    def __init__(self, run_dir: Path, config: Config, names: list[str], start_round: int) -> None:
+        self._run_dir, self._config = run_dir, config
         self._names = names
         self._labels = labels(names, 200)
         self._picture_round, self._picture_time = 0, time.monotonic()
@@ -86,9 +89,9 @@ class Board:
         )
         self._write(record.round, scalars, record.mixing if is_due else None)
 
-    def finish(self, config: Config, summary: Summary) -> None:
+    def finish(self, summary: Summary) -> None:
         """The last P and the final scores, beside the settings that a sweep is compared by."""
-        settings = hparams_pb(dict(_hyperparameters(config)), printable(str(self._run_dir)))
+        settings = hparams_pb(dict(_hyperparameters(self._config)), printable(str(self._run_dir)))
         self._events.add_summary(settings, summary.rounds)
         scores = {"final/heldout_loss": summary.heldout_loss, "final/test_error": summary.test}
         is_new = self._picture_round != summary.rounds
@@ -130,11 +133,20 @@ class Board:
         for tag, value in scalars.items():
             if value is not None:
                 values.value.add(tag=tag, simple_value=value)
-        if mixing is not None:
+        # Under shared steps no site learns from its row of P, which only weighs the gradients.
+        if mixing is not None and not self._config.agent.shared_steps:
             image = values.value.add(tag=_MIXING_TAG).image
-            image.encoded_image_string, image.width, image.height = picture_of(mixing, self._names)
+            image.encoded_image_string, image.width, image.height = _picture(mixing, self._names)
             self._picture_round, self._picture_time = round, time.monotonic()
         self._events.add_summary(values, round)
+
+
+def _picture(mixing: list[list[float]], names: list[str]) -> tuple[bytes, int, int]:
+    """The PNG, and the width and height that its header states."""
+    with style():
+        picture = png(heat_map(mixing, names, _MOST_LABELS), dpi=72)
+    width, height = struct.unpack_from(">II", picture, 16)
+    return picture, width, height
 
 
 def _hyperparameters(config: Config) -> Iterator[tuple[str, Any]]:
