@@ -36,8 +36,9 @@ def send_heldout(
     elif own and not group.is_principal:
         rows = counted(own, "held-out row")
         log.warning("rank %d will now send %s, with labels, to rank 0; %s", group.rank, rows, _HINT)
-    sent = group.gather([SplitOffRows(site, rows.x, rows.y) for site, rows in parts])
-    return join_heldout([(one.site, TensorRows(one.x, one.y)) for part in sent for one in part])
+    sent = group.gather([SplitOffRows(site, rows.x, rows.y, rows.weight) for site, rows in parts])
+    arrived = [one for part in sent for one in part]
+    return join_heldout([(a.site, TensorRows(a.x, a.y, weight=a.weight)) for a in arrived])
 
 
 def describe_heldout(total: int, context: DataContext, own_rows: str) -> list[str]:

@@ -128,6 +128,7 @@ class SplitOffRows:
     site: int  # its index, or −1 for a table with no sites
     x: "Inputs"  # the encoded inputs
     y: "Tensor"  # the labels
+    weight: "Tensor | None"
 
 
 @message

@@ -14,7 +14,7 @@ from elmix.core.randomness import seeded_aside
 from elmix.core.text import WARNING
 from elmix.data.federation import Federation
 from elmix.errors import at_site
-from elmix.evaluation.gain import has_error
+from elmix.evaluation.gain import has_error, row_weights
 from elmix.evaluation.importance import Shuffling
 from elmix.families.tally import FEWEST_ROWS, ScoredSite, Setup
 from elmix.federation.per_site import PerSite
@@ -61,12 +61,17 @@ class Assessment:
         setup = Setup(sites, outputs, classes or self._targets, centres, self._fewest, sums)
         self._scorer = federation.task.family.scorer(setup)
 
-    def watch(self, number: int, outputs: Tensor, y: Tensor) -> None:
+    def watch(self, number: int, outputs: Tensor, y: Tensor, weight: Tensor | None) -> None:
         agent = self._agents.members[number]
-        if tally := self._scorer.tallies.get(agent.site.name):
-            adapter = agent.objective.adapter
+        if not (tally := self._scorer.tallies.get(agent.site.name)):
+            return
+        weights, adapter = np.ones(len(y)), agent.objective.adapter
+        if weight is not None:
+            kept = weight.cpu() > 0
+            outputs, y, weights = outputs[kept], y[kept], weight[kept].cpu().double().numpy()
+        if len(y):
             with np.errstate(all="ignore"):
-                tally.add(adapter.predictions(outputs), adapter.targets(y).cpu(), np.ones(len(y)))
+                tally.add(adapter.predictions(outputs), adapter.targets(y).cpu(), weights)
 
     def naive_error(self, agent: Agent) -> float | None:
         tally = self._scorer.tallies.get(agent.site.name)
@@ -114,7 +119,7 @@ def _scored(agent: Agent) -> ScoredSite:
     with at_site(agent.site.name), seeded_aside(agent.seed):
         parts = spread_indices(len(train), GUESSED_FROM).split(adapter.rows_at_once)
         batches = [train] if isinstance(train, TensorRows) else map(train.take, parts)
-        known = [(adapter.targets(batch.y), torch.ones(len(batch)).double()) for batch in batches]
+        known = [(adapter.targets(batch.y), row_weights(batch)) for batch in batches]
     return ScoredSite(len(agent.site.test), adapter.target_shape, known)
 
 

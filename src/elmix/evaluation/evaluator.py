@@ -24,22 +24,24 @@ from elmix.tasks.loss import Objective, has_own_loss
 from elmix.tasks.outputs import model_inputs
 from elmix.tasks.rows import Rows, TensorRows, concatenate, spread_indices
 
-# Is shown a hosted agent's number, its model's outputs for some test rows, and their targets.
-Watch = Callable[[int, Tensor, Tensor], None]
+# Is shown a hosted agent's number, its model's outputs on test rows, their targets and weights.
+Watch = Callable[[int, Tensor, Tensor, Tensor | None], None]
 
 
 @dataclass(frozen=True)
 class _Watched(Objective):
     """Shows each batch's outputs before they are let go."""
 
-    watch: Callable[[Tensor, Tensor], None]
+    watch: Callable[[Tensor, Tensor, Tensor | None], None]
 
-    def sums_from(self, output: Any, y: Tensor, predictions: Tensor) -> Tensor:
-        self.watch(predictions, y)
-        return super().sums_from(output, y, predictions)
+    def sums_from(
+        self, output: Any, predictions: Tensor, y: Tensor, weight: Tensor | None
+    ) -> Tensor:
+        self.watch(predictions, y, weight)
+        return super().sums_from(output, predictions, y, weight)
 
 
-def _unwatched(number: int, outputs: Tensor, y: Tensor) -> None:
+def _unwatched(*shown: object) -> None:
     pass
 
 
@@ -101,8 +103,8 @@ class Evaluator:
 
     def _at_principal(self, most_rows: int) -> list[float | None]:
         rows = [own[spread_indices(len(own), most_rows)] for own in self._own_rows]
-        for agent in self._mixing.sites.absent if rows else []:
-            rows[agent] = rows[agent][:0]
+        absent = set(self._mixing.sites.absent)
+        rows = [own[:0] if agent in absent else own for agent, own in enumerate(rows)]
         hosted = [agent.objective for agent in self._agents.members]
         with torch.no_grad():
             return finite(self._mixing.validation.losses(rows, self._agents.custom_loss, hosted))
@@ -130,13 +132,14 @@ class Evaluator:
         together = self._agents.steps.in_one_call or has_own_loss(self._agents.flat.template)
         in_memory = all(isinstance(own, TensorRows) for own in rows.values())
         if together and in_memory and not objective.by_batch:
-            joined = concatenate([own.take(indices[number]) for number, own in rows.items()])
+            batches = {number: own.take(indices[number]) for number, own in rows.items()}
+            joined = concatenate(list(batches.values()))
             places = torch.arange(len(joined)).split([len(own) for own in indices])
             outputs = self._predictor.on_own_rows(model_inputs(joined, self._task), places, None)
             given, counts = torch.cat([outputs[n] for n in rows]), [len(indices[n]) for n in rows]
-            for number, y in zip(rows, joined.y.split(counts), strict=True):
-                watch(number, outputs[number], y)
-            yield list(rows), objective.sums(given, joined.y.to(device), counts)
+            for number, batch in batches.items():
+                watch(number, outputs[number], batch.y, batch.weight)
+            yield list(rows), objective.sums(given, joined.y, joined.weight, counts)
             return
         for number, own in rows.items():
             agent = self._agents.members[number]
@@ -148,8 +151,11 @@ class Evaluator:
                     yield [number], _Watched(*parts).sums_of(agent.model, batch)
                 else:
                     output = self._task.outputs_of(agent.model, model_inputs(batch, self._task))
-                    watch(number, output, batch.y)
-                    yield [number], agent.objective.sums(output, batch.y.to(device), [len(batch)])
+                    watch(number, output, batch.y, batch.weight)
+                    yield (
+                        [number],
+                        agent.objective.sums(output, batch.y, batch.weight, [len(batch)]),
+                    )
 
 
 def finite(values: Iterable[float | None]) -> list[float | None]:

@@ -7,17 +7,18 @@ from torch import Tensor
 
 from elmix.agents.agent import Agent
 from elmix.tasks.outputs import model_inputs
+from elmix.tasks.rows import TensorRows
 
 
 def row_errors(agent: Agent, model: torch.nn.Module) -> tuple[Tensor, Tensor]:
-    """Each test row's error under `model`, and its share of all the labels."""
+    """Each test row's error under `model`, and its share of all the weight."""
     adapter, rows = agent.objective.adapter, agent.site.test
     task, errors, weights = adapter.task, [], []
     for indices in torch.arange(len(rows)).split(adapter.rows_at_once):
         batch = rows.take(indices)
         output = task.outputs_of(model, model_inputs(batch, task)).cpu()
         errors.append(task.errors(adapter.predictions(output), targets := task.targets(batch.y)))
-        weights.append(task.label_counts(targets).double())
+        weights.append(task.label_counts(targets) * row_weights(batch))
     return torch.cat(errors), torch.cat(weights) / torch.cat(weights).sum()
 
 
@@ -31,6 +32,10 @@ def against_alone(agent: Agent, model: torch.nn.Module | None) -> tuple[float | 
     gains = theirs - row_errors(agent, agent.model)[0]
     scatter = (shares * (gains - shares @ gains)).norm().item()
     return (shares @ theirs).item(), scatter * sqrt(rows / (rows - 1)) if rows > 1 else None
+
+
+def row_weights(rows: TensorRows) -> Tensor:
+    return (torch.ones(len(rows)) if rows.weight is None else rows.weight).cpu().double()
 
 
 def has_error(agent: Agent) -> bool:

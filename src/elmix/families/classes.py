@@ -333,7 +333,12 @@ class ClassScorer(Scorer[ClassTally]):
         if self._classes_differ:  # a class's number means something else at each site
             found = replace(found, classes=[], other_classes=0, confusion=[], calibration=[])
         scored = {
-            name: replace(summary.sites[name], auc=site.auc, test_labels=site.labels)
+            name: replace(
+                summary.sites[name],
+                auc=site.auc,
+                test_labels=site.labels,
+                test_weight=None if site.weight == site.labels else site.weight,
+            )
             for name, site in sites.items()
         }
         return replace(

@@ -129,6 +129,7 @@ class NumberSums:
 
     groups: list[np.ndarray]  # for each target, as `grouped` has them
     moments: np.ndarray  # (targets, 5), as `_merged` has them
+    weight: float | None  # of the rows, unless that is their number
 
 
 class NumberTally(Tally):
@@ -142,11 +143,12 @@ class NumberTally(Tally):
         y, weight = (torch.cat(parts) for parts in zip(*known, strict=True))
         weight = weight.to(y)[:, None]
         self._guess = ((weight * y).sum(0) / weight.sum()).cpu().double().numpy()
-        self._scale = scale or 1
+        self._scale, self._weight = scale or 1, 0.0
         self._moments: list[np.ndarray] = []
         self._pairs: list[np.ndarray] = []  # (2, sample, targets)
 
     def add(self, predictions: Tensor, targets: Tensor, weight: np.ndarray) -> None:
+        self._weight += float(weight.sum())
         values = np.empty((3, *targets.shape))
         values[0], values[1] = predictions.cpu().double().numpy(), targets.numpy()
         values[2] = self._guess if len(self._guess) == targets.shape[1] else self._guess.mean()
@@ -175,7 +177,7 @@ class NumberTally(Tally):
             grouped(pairs[0, :, target], pairs[1, :, target], group_rows)
             for target in range(len(moments))
         ]
-        return NumberSums(groups, moments)
+        return NumberSums(groups, moments, None if self._weight == self._rows else self._weight)
 
 
 class NumberScorer(Scorer[NumberTally]):
@@ -195,7 +197,10 @@ class NumberScorer(Scorer[NumberTally]):
             bins = binned(groups + np.array([0, centre, centre, 0]), BIN_ROWS)
             errors = sqrt(own[3] / own[0]), sqrt(own[4] / own[0])
             targets.append(TargetScores(name, *errors, _r2(own[None]), _r2(own[None], 4), bins))
-        scored = {n: replace(summary.sites[n], r2=_r2(site.moments)) for n, site in sites.items()}
+        scored = {
+            n: replace(summary.sites[n], r2=_r2(site.moments), test_weight=site.weight)
+            for n, site in sites.items()
+        }
         scores = summary.scores and replace(summary.scores, targets=targets)
         return replace(summary, sites=summary.sites | scored, scores=scores)
 

@@ -139,21 +139,25 @@ class Validation:
         return self._reading.large or self._reading.labels is not None
 
     def _labels(self, rows: Sequence[Tensor]) -> list[Any]:
+        """Each part's targets and weights."""
         assert self._rows is not None
-        return [self._rows.y[own] for own in rows]
+        y, weight = self._rows.y, self._rows.weight
+        return [(y[own], None if weight is None else weight[own]) for own in rows]
 
     def _score(
         self,
         objectives: Sequence[Objective],
         rows: Sequence[Tensor],
-        labels: Sequence[Tensor],
+        labels: Sequence[tuple[Tensor, Tensor | None]],
         states: States,
     ) -> list[float]:
         losses = [nan] * len(rows)
-        for agent, (objective, own, y) in enumerate(zip(objectives, rows, labels, strict=True)):
+        for agent, (objective, own, (y, w)) in enumerate(
+            zip(objectives, rows, labels, strict=True)
+        ):
             if len(own):
                 model, state = self._predictor.model_of(agent, states)
-                sums = objective.sums_of(model, TensorRows(self._take(own), y), state)
+                sums = objective.sums_of(model, TensorRows(self._take(own), y, weight=w), state)
                 losses[agent] = (sums[0] / sums[2]).item()
         return losses
 
@@ -164,8 +168,9 @@ class Validation:
         if not any(counts):
             return [nan] * len(rows)
         given = torch.cat([output.to(device) for output in outputs if len(output)])
-        y = torch.cat([y[:count] for y, count in zip(self._labels(rows), counts, strict=True)])
-        sums = objective.sums(given, y.to(device), counts)
+        answered = torch.cat([own[:count] for own, count in zip(rows, counts, strict=True)])
+        y, weight = self._labels([answered])[0]
+        sums = objective.sums(given, y, weight, counts)
         return (sums[:, 0] / sums[:, 2]).tolist()
 
     def _tensors(self, agent: int, rows: Tensor) -> list[Tensor]:
@@ -187,16 +192,16 @@ class Validation:
         one = self._take(torch.zeros(1, dtype=torch.int64))
         (form,) = outputs_by_batch(self._template, one, None, 1, lambda output, _: output)
 
-        def mean(y: Tensor, tensors: Iterator[Tensor]) -> float:
+        def mean(own: Tensor, tensors: Iterator[Tensor]) -> float:
             sums = torch.zeros(3, dtype=torch.float64)
-            for batch in y.split(self._reading.batch_rows):
+            for labels in self._labels(own.split(self._reading.batch_rows)):
                 output = tree_map_only(Tensor, lambda like: next(tensors).to(like.device), form)
                 predictions = main_output(output, self._reading.item)
-                sums += objective.sums_from(output, batch, predictions).cpu()
+                sums += objective.sums_from(output, predictions, *labels).cpu()
             return (sums[0] / sums[2]).item()
 
-        pairs = zip(self._labels(rows), (part.outputs for part in parts), strict=True)
-        return [mean(y, iter(sent)) if len(y) and sent else nan for y, sent in pairs]
+        pairs = zip(rows, (part.outputs for part in parts), strict=True)
+        return [mean(own, iter(sent)) if len(own) and sent else nan for own, sent in pairs]
 
     def _take(self, rows: Tensor) -> Inputs:
         return map_inputs(lambda values: values[rows], self._inputs)

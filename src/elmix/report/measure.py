@@ -39,9 +39,7 @@ class Measure:
     def overall(self, summary: Summary, key: str = "test") -> float | None:
         """Over all test rows. Another metric cannot be pooled, so it gets the mean over sites."""
         sites = [site for site in summary.sites.values() if getattr(site, key) is not None]
-        weights = [
-            (site.test_labels or site.test_rows or 1) if self.convert else 1 for site in sites
-        ]
+        weights = [site.weight if self.convert else 1 for site in sites]
         total = sum(weights)
         shares = [weight / total for weight in weights]  # or a huge error could overflow
         return self(fmean([getattr(site, key) for site in sites], shares)) if sites else None

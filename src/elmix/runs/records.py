@@ -43,6 +43,12 @@ class SiteSummary:
     r2: float | None = None  # the mean over the targets
     auc: float | None = None
     test_labels: int | None = None  # more than `test_rows` if a row has a class at many positions
+    test_weight: float | None = None  # of those labels, if the rows have weights
+
+    @property
+    def weight(self) -> float:
+        """Of its test error, in a mean over the test rows of all sites."""
+        return self.test_weight or self.test_labels or self.test_rows or 1
 
 
 @dataclass(frozen=True)

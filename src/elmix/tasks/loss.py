@@ -20,7 +20,7 @@ ADAPTED_ROWS = 4096
 
 @dataclass(frozen=True)
 class Objective:
-    """Scores come as sums (..., 3): of the loss and the error over the labels, and their number."""
+    """Scores come as sums (..., 3): of the loss and the error over the labels, and their weight."""
 
     adapter: OutputAdapter
     custom: Score | None
@@ -48,13 +48,14 @@ class Objective:
         reading = self.adapter.task.reading
         return reading.large or bool(reading.labels) or (self._users and not self.adapter.bare)
 
-    def sums(self, outputs: Tensor, y: Tensor, counts: list[int]) -> Tensor:
+    def sums(self, outputs: Tensor, y: Tensor, weight: Tensor | None, counts: list[int]) -> Tensor:
         """(stretches, 3), from the predictions for stretches of rows that are laid end to end."""
-        sums = self._own_sums(outputs, y, counts)
-        parts = zip(sums, outputs.split(counts), y.split(counts), strict=True)
-        for own, output, targets in parts if self._users else ():
-            own[0] = self(output, targets) * own[2] if own[2] else 0
-        return sums
+        y = y.to(outputs.device)
+        if not self._users:
+            return self._own_sums(outputs, y, weight, counts)
+        weights = [None] * len(counts) if weight is None else weight.split(counts)
+        parts = zip(outputs.split(counts), y.split(counts), weights, strict=True)
+        return torch.stack([self.sums_from(own, own, y, w) for own, y, w in parts])
 
     def sums_of(
         self, model: nn.Module, rows: TensorRows, state: dict[str, Tensor] | None = None
@@ -66,24 +67,30 @@ class Objective:
             predictions = main_output(output, reading.item)
             if not predictions.ndim and not reading.needs_labels:  # labels give only the loss
                 predictions = predict(model, map_inputs(lambda x: x[part], rows.x), state)
-            return self.sums_from(output, rows.y[part], predictions)
+            weight = None if rows.weight is None else rows.weight[part]
+            return self.sums_from(output, predictions, rows.y[part], weight)
 
         inputs = with_labels(rows, reading.labels)
         return torch.stack(outputs_by_batch(model, inputs, state, reading.batch_rows, score)).sum(0)
 
-    def sums_from(self, output: Any, y: Tensor, predictions: Tensor) -> Tensor:
+    def sums_from(
+        self, output: Any, predictions: Tensor, y: Tensor, weight: Tensor | None
+    ) -> Tensor:
         """(3,), from the model's whole output for one batch."""
         y = y.to(predictions.device)
-        (sums,) = self._own_sums(predictions, y, [len(y)])
+        (sums,) = self._own_sums(predictions, y, weight, [len(y)])
         if self._users:  # a mean over no labels is NaN
-            sums[0] = self(output, y) * sums[2] if sums[2] else 0
+            weight = None if weight is None else (weight / weight.mean()).to(y.device)
+            sums[0] = self(output, y, weight) * sums[2] if sums[2] else 0
         return sums
 
     @property
     def _users(self) -> bool:
         return self.custom is not None and not isinstance(self.custom, LabelledMean)
 
-    def _own_sums(self, outputs: Tensor, y: Tensor, counts: list[int]) -> Tensor:
+    def _own_sums(
+        self, outputs: Tensor, y: Tensor, weight: Tensor | None, counts: list[int]
+    ) -> Tensor:
         task, targets = self.adapter.task, self.adapter.targets(y)
         values = torch.full((len(y), 3), torch.nan, dtype=torch.float64, device=y.device)
         values[:, 2] = 1
@@ -93,6 +100,8 @@ class Objective:
                 values[:, 0] = task.losses(predictions, targets)
             values[:, 1] = task.errors(predictions, targets)
             values *= task.label_counts(targets)[:, None]
+        if weight is not None:
+            values *= weight.to(y.device)[:, None]
         return torch.segment_reduce(values, "sum", lengths=torch.tensor(counts, device=y.device))
 
 
