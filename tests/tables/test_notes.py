@@ -21,5 +21,7 @@ def test_every_remark_is_kept_and_no_cell(tmp_path):
 
 def test_each_input_names_its_column(tmp_path):
     federation = load(write(tmp_path / "t.csv", made_up_rows()), drop="day")
-    columns = RowEncoder.from_json(federation.encoding).input_columns
+    columns = [
+        f.name for f in RowEncoder.from_json(federation.encoding).features for _ in range(f.width)
+    ]
     assert columns == ["drink"] * 3 + ["income"] + ["température"] * 2

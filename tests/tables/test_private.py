@@ -73,7 +73,7 @@ def test_hashed_categories_keep_an_input_each(tmp_path, save, version):
     assert len(features(federation)["seen_by"]["categories"]) == 7
     encoder = RowEncoder.from_json(federation.encoding)
     inputs = encoder.encode(encoder.read(ROWS[:9]))
-    own = inputs[:, [name == "seen_by" for name in encoder.input_columns]]
+    own = inputs[:, [f.name == "seen_by" for f in encoder.features for _ in range(f.width)]]
     assert own.sum(1).tolist() == [1] * 9
     assert sorted(own.sum(0).tolist()) == [1] * 6 + [3]
 

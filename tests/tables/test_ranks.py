@@ -25,6 +25,10 @@ CASES = {
     "folder": ("shared", {"path": "sites/*.csv", "site": None, "split": "time"}),
     "one table": ("shared", {"path": "all.csv", "target": "drink", "side": "side.csv"}),
     "dealt": ("shared", {"path": "all.csv", "site": None, "agents": 4, "replacement": True}),
+    "gaps": ("shared", {"path": "gaps.csv", "auto": True}),
+    "dealt gaps": ("shared", {"path": "gaps.csv", "site": None, "auto": True}),
+    "no features": ("shared", {"path": "bare.csv", "target": "drink"}),
+    "side lacks a site": ("shared", {"path": "all.csv", "side": "heldout.csv"}),
     "machines": ("machine{rank}", {"path": "sites", "site": None, **OTHER_TABLES}),
     "idle machine": ("machine{rank}", {"path": "sites/[ace].csv", "site": None}),
     "misspelt": ("shared", {"path": "sites", "site": None, "target": "prize"}),
@@ -39,6 +43,13 @@ ROWS = [
     for index, row in enumerate(made_up_rows(152, SITES))
 ]
 ROWS = [row for index, row in enumerate(ROWS) if row["site"] != "d" or index < 10]
+# Rank 0's sites, a and b, have no target, so another rank has to count the table's codes.
+GAPS = [
+    row
+    | {"income": -999 if index % 7 == 0 else 500 + index}
+    | ({"price": None} if row["site"] in "ab" or index % 13 == 0 else {})
+    for index, row in enumerate(made_up_rows(300, SITES))
+]
 
 
 def outcome(federation):
@@ -82,6 +93,8 @@ def root(tmp_path_factory):
     write(root / "shared/all.csv", ROWS)
     write_folder(root / "shared/sites", ROWS)
     write(root / "shared/doubtful.csv", [row | {"day": "03/04/1955"} for row in ROWS])
+    write(root / "shared/gaps.csv", GAPS)
+    write(root / "shared/bare.csv", [{"site": row["site"], "drink": row["drink"]} for row in ROWS])
     for folder in ("shared", "machine0"):
         write(root / folder / "side.csv", [{"site": s, "lat": ord(s)} for s in SITES])
         write(root / folder / "heldout.csv", without(made_up_rows(10, SITES, seed=1), "site"))
@@ -109,6 +122,13 @@ def test_three_ranks_hold_exactly_what_one_process_does(root, case, monkeypatch)
         assert [rank[key] for rank in ranks] == [expected[key]] * 3
     for key in ("side", "owners"):
         assert [rank[key] for rank in ranks] == [expected[key], None, None]
+
+
+@pytest.mark.parametrize("case", ["gaps", "dealt gaps"])
+def test_a_table_that_every_rank_reads_counts_once(root, case, monkeypatch):
+    notes = results(root, case)[0]["notes"]
+    assert notes == alone(root, case, monkeypatch)["notes"]
+    assert all(text in str(notes) for text in ('"income" (43 rows)', "with no target", "filled in"))
 
 
 def test_a_rank_opens_only_its_own_files(root):
@@ -156,6 +176,8 @@ def test_machines_with_their_own_files(root, monkeypatch):
     [
         ("misspelt", 'did you mean "price"'),
         ("doubtful cell", 'line 2: (a cell) in column "day" may have the day'),
+        ("no features", "no column is left"),
+        ("side lacks a site", "no column of heldout.csv names the sites"),
         ("too many ranks", "more ranks"),
         ("idle machine", "rank 0 has no site"),
     ],

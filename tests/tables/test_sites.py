@@ -141,3 +141,12 @@ def test_a_side_table_covers_every_site(path, tmp_path):
         load(path, side=write(tmp_path / "side.csv", [*SIDE[:3], SIDE[3] | {"lat": "?"}]))
     with pytest.raises(InputError, match=r"no column of \S+ names the sites"):
         load(path, side=write(tmp_path / "side.csv", without(SIDE, *list(SIDE[0])[:1])))
+
+
+def test_side_information_may_stand_in_a_row_without_a_target(tmp_path):
+    rows = [
+        row | ({"height": index + 1, "price": None} if index < 3 else {"height": None})
+        for index, row in enumerate(made_up_rows())
+    ]
+    federation = load(write(tmp_path / "t.csv", rows), side_columns="height")
+    assert federation.side.values.tolist() == [[1], [2], [3]]

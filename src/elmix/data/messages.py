@@ -77,7 +77,7 @@ class CategoryHashes:
 class FeatureSummary:
     """What the encoding is fitted to, from a site's training rows."""
 
-    moments: np.ndarray  # (numbers and dates, 3): count, mean and variance
+    moments: dict[str, list[float]]  # by column of numbers or dates: count, mean and variance
     categories: dict[str, dict[str, int]]  # by column, the rows of each repeated value, or hash
 
 

@@ -9,17 +9,18 @@ NO_KEY = np.iinfo(np.int64).min  # sorts first, so such rows train
 END = 2**63 - 1  # above every key
 _PIECES = 256  # that a step divides a cut's range into, so 8 steps find a key of 64 bits
 
+RowsBelow = Callable[[list[int]], list[int]]  # counts the rows below trial keys, in a round trip
+
 
 def find_cuts(
-    rows_below: Callable[[list[int]], list[int]],
+    rows_below: RowsBelow,
     count: int,
     share: Callable[[int, int, int], float],
 ) -> list[int]:
     """The first keys of `count` parts, which are taken from the top, one after another.
 
-    `rows_below` counts the rows below trial keys, and costs a round trip. `share` says what share
-    of all rows a part should get, from its index, the rows left and all rows. Each cut depends on
-    the one before it, so a step narrows them all, each from the best guess at that one.
+    `share` gives a part's share of all rows, from its index, the rows left and all rows. So each
+    cut depends on the one before it, and a step narrows each from the best guess at that one.
     """
     below: dict[int, int] = {}
     trials = _divide(NO_KEY + 1, END)

@@ -68,11 +68,6 @@ class RowEncoder:
         return sum(feature.width for feature in self.features)
 
     @property
-    def input_columns(self) -> list[str]:
-        """The column that each input comes from."""
-        return [feature.name for feature in self.features for _ in range(feature.width)]
-
-    @property
     def missing_codes(self) -> dict[str, list[float]]:
         """By column, the target's too."""
         of_features = {f.name: f.missing_codes for f in self.features if f.missing_codes}

@@ -2,28 +2,20 @@
 
 import logging
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from elmix.config.tables import TableOptions
 from elmix.core.cell_errors import CellError
 from elmix.core.text import WARNING, counted, listing, quoted
 from elmix.data.messages import RowsToTest
 from elmix.errors import InputError
 from elmix.federation.agree import hand_out
 from elmix.tables.encoding import RowEncoder, log_remarks
-from elmix.tables.read.in_memory import GivenTables
-from elmix.tables.read.reader import read_table
-from elmix.tables.read.table import Table
-from elmix.tables.schema.plan import (
-    ColumnPlan,
-)
+from elmix.tables.schema.plan import ColumnPlan
 from elmix.tables.schema.targets import rows_with_target
+from elmix.tables.setup import Setup
 from elmix.tables.sites import Sites, site_indices
-
-if TYPE_CHECKING:
-    from elmix.data.federation import DataContext
 
 log = logging.getLogger(__name__)
 
@@ -31,20 +23,13 @@ Pair: TypeAlias = tuple[np.ndarray, np.ndarray]  # inputs and targets
 
 
 def read_labelled(
-    options: TableOptions,
-    given: GivenTables,
-    key: str,
-    encoder: RowEncoder,
-    plan: ColumnPlan,
-    opened: list[Table],
+    key: str, encoder: RowEncoder, plan: ColumnPlan, setup: Setup
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The held-out or test table: inputs, targets, and each row's site or −1."""
     setting = f"data.{key}"
     expected = [*plan.target.names, *(feature.name for feature in encoder.features)]
     expected += [encoder.site_column] if encoder.site_column else []
-    table = read_table(given.frames.get(setting, getattr(options, key)), options, expected, setting)
-    table.locale = encoder.locale
-    opened.append(table)
+    table = setup.read_extra(key, expected, encoder.locale)
 
     def drop(
         rows: np.ndarray, keep: np.ndarray, reason: str, warn: bool = True, cell: str = ""
@@ -82,31 +67,27 @@ def read_labelled(
 
 
 def given_tests(
-    options: TableOptions,
-    sites: Sites,
-    encoder: RowEncoder,
-    plan: ColumnPlan,
-    context: "DataContext",
-    opened: list[Table],
+    sites: Sites, encoder: RowEncoder, plan: ColumnPlan, setup: Setup
 ) -> dict[str, Pair]:
     """Collective: the rows of `data.test` for each site of this rank."""
+    path, context, opened = setup.options.test or "", setup.context, setup.extra_tables
     group, mine = context.group, sites.by_rank[context.group.rank]
 
-    def read(by_rank: list[list[str]]) -> list[dict[str, RowsToTest] | RowsToTest]:
-        x, y, owners = read_labelled(options, context.tables, "test", encoder, plan, opened)
+    def read(by_rank: list[list[str]]) -> list[dict[str, RowsToTest]]:
+        x, y, owners = read_labelled("test", encoder, plan, setup)
         if (owners < 0).all():
-            opened[-1].remark("all", f"{options.test} names no sites: each is tested on all of it")
-            return [RowsToTest(x, y) if names else {} for names in by_rank]
+            opened[-1].remark("all", f"{path} names no sites: each is tested on all of it")
+            return [{"": RowsToTest(x, y)} if names else {} for names in by_rank]
         rows = {name: np.flatnonzero(owners == i) for i, name in enumerate(sites.names)}
         return [{n: RowsToTest(x[rows[n]], y[rows[n]]) for n in names} for names in by_rank]
 
-    def read_for_all() -> list[dict[str, RowsToTest] | RowsToTest]:
+    def read_for_all() -> list[dict[str, RowsToTest]]:
         messages = read(sites.by_rank)
         if any(messages[1:]):
             log.warning(
                 "rank 0 will now send the rows of %s, with labels, to the ranks of their sites;"
                 " with heldout_at=sites each rank reads its own copy instead",
-                options.test,
+                path,
             )
         return messages
 
@@ -114,17 +95,14 @@ def given_tests(
         own = hand_out(group, read_for_all)
     elif not mine:
         return {}
-    elif not (
-        "data.test" in context.tables.frames or Path(options.test or "").expanduser().exists()
-    ):
+    elif not ("data.test" in context.tables.frames or Path(path).expanduser().exists()):
         raise InputError(
-            f"data.test: rank {group.rank} cannot see {options.test}; with heldout_at=sites no rows"
+            f"data.test: rank {group.rank} cannot see {path}; with heldout_at=sites no rows"
             " are sent, so each machine needs a table there with its own sites' test rows"
         )
     else:
         (own,) = read([mine])
         if not group.is_principal:
             log_remarks(opened.pop())  # here, because they quote cells
-    if isinstance(own, RowsToTest):
-        return dict.fromkeys(mine, (own.x, own.y))
-    return {name: (rows.x, rows.y) for name, rows in own.items()}
+    pairs = {name: (rows.x, rows.y) for name, rows in own.items()}
+    return dict.fromkeys(mine, pairs[""]) if "" in pairs else pairs

@@ -9,9 +9,7 @@ from elmix.core.messages import message
 from elmix.tables.read.table import Column, Table
 from elmix.tables.scaling import LINEAR_UP_TO, standardise
 from elmix.tables.schema.hashing import hashed, is_hash
-from elmix.tables.schema.plan import (
-    ColumnKind,
-)
+from elmix.tables.schema.plan import ColumnKind
 
 CYCLES = {"year": 365.2425, "week": 7.0, "day": 1.0}  # in days
 _LARGEST_TARGET = 1e12  # standardised; its square fits in float32

@@ -1,7 +1,7 @@
 """What was understood, in a few lines however many sites there are."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 
@@ -9,11 +9,8 @@ from elmix.config.tables import TableOptions
 from elmix.core.text import WARNING, counted, listing, quoted
 from elmix.data.messages import Remarks, RowCounts
 from elmix.federation.agree import collect
-from elmix.tables.read.table import Table
+from elmix.tables.setup import Setup
 from elmix.tables.sites import Sites
-
-if TYPE_CHECKING:
-    from elmix.distributed.group import Group
 
 _MOST_REMARKS = 12
 _TINY = 10  # training rows
@@ -35,17 +32,18 @@ def kept_notes(notes: Iterable[str]) -> list[str]:
     return [line for note in notes for line in (note.kept if isinstance(note, Note) else [note])]
 
 
-def gather_remarks(group: "Group", sites: Sites, given: list[Table]) -> list[str]:
+def gather_remarks(sites: Sites, setup: Setup) -> list[str]:
     """The first remark on each topic. Only rank 0's own quote a cell."""
     own = [(topic, remark) for table in sites.tables for topic, remark in table.remarks.items()]
-    of_given = [
+    of_extra = [
         (f"{table.label} {topic}", remark)
-        for table in given
+        for table in setup.extra_tables
         for topic, remark in table.remarks.items()
     ]
-    shown = {remark.text: remark.with_cell for _, remark in own + of_given}
+    shown = {remark.text: remark.with_cell for _, remark in own + of_extra}
+    group = setup.context.group
     by_topic: dict[str, list[str]] = {}
-    for remarks in (own, of_given):
+    for remarks in (own, of_extra):
         texts = Remarks([(topic, remark.text) for topic, remark in remarks])
         for part in collect(group, {str(group.rank): texts}).values():
             for topic, text in part.texts:

@@ -1,12 +1,12 @@
 """From the options to encoded arrays, on every rank at once. docs/privacy.md lists what is sent."""
 
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from elmix.config.tables import TableOptions
-from elmix.core.cell_errors import cells_stay_here
 from elmix.core.seeds import derive_seed
 from elmix.data.messages import RowCounts
 from elmix.data.shares import deal_folds
@@ -15,26 +15,21 @@ from elmix.federation.agree import agree, collect
 from elmix.tables.encoding import RowEncoder
 from elmix.tables.extra_tables import Pair, given_tests, read_labelled
 from elmix.tables.notes import describe_rows, describe_sites, gather_remarks
-from elmix.tables.read.table import Table
 from elmix.tables.schema.codes import settle_codes
 from elmix.tables.schema.encoders import fit_encoding
-from elmix.tables.schema.plan import (
-    ColumnPlan,
-)
+from elmix.tables.schema.plan import ColumnPlan
 from elmix.tables.schema.planning import plan_columns
 from elmix.tables.schema.rules import Rules
 from elmix.tables.schema.survey import Survey, survey_sites
-from elmix.tables.schema.targets import (
-    settle_target,
-)
+from elmix.tables.schema.targets import settle_target
 from elmix.tables.schema.warm_start import with_read_options
+from elmix.tables.setup import Setup
 from elmix.tables.side import settle_side
 from elmix.tables.sites import Sites, open_sites
 from elmix.tables.splits import Split, deal, deal_heldout, fold_groups, split_sites
 
 if TYPE_CHECKING:
     from elmix.data.federation import DataContext
-    from elmix.federation.sums import Sums
 
 
 @dataclass(frozen=True)
@@ -55,31 +50,21 @@ class Prepared:
 
 
 def prepare(options: TableOptions, context: "DataContext") -> Prepared:
-    with cells_stay_here(context.group.size > 1):
-        return _prepare(options, context)
-
-
-def _prepare(options: TableOptions, context: "DataContext") -> Prepared:
-    group = context.group
     earlier = None if context.encoding is None else RowEncoder.from_json(context.encoding)
-    options = with_read_options(options, earlier)
-    rules = Rules.of(options.rules_version, context.auto_rules)
-    notes: list[str] = []
-    opened = open_sites(options, context, notes)
+    options, group = with_read_options(options, earlier), context.group
+    setup = Setup(options, Rules(options.rules_version, context.auto_rules), earlier, context)
+    opened = open_sites(setup)
     if opened.is_dealt and (options.side or options.side_columns):
         raise InputError("side information describes sites: name their column with data.site")
-    sites, plan = _settle_plan(opened, options, rules, earlier, context.sums, notes)
-    splits = split_sites(sites, plan.split, options, context, notes)
-    folds = fold_groups(sites, splits, plan.split, context, notes)
+    sites, plan = _settle_plan(opened, setup)
+    splits = split_sites(sites, plan.split, setup)
+    folds = fold_groups(sites, splits, plan.split, setup)
     if earlier is None:
-        features, target = fit_encoding(sites, splits, plan, rules, context.sums, notes)
+        features, target = fit_encoding(sites, splits, plan, setup)
     else:
         features, target = earlier.features, earlier.target
-    principals_tables: list[Table] = []
-    whole = opened.without(sites.skipped)  # a row without a target may hold side information
-    side_features, side_columns, side = settle_side(
-        whole, plan, options, rules, context, principals_tables
-    )
+    # A row without a target may hold side information.
+    side_features, side_columns, side = settle_side(opened.without(sites.skipped), plan, setup)
     encoder = RowEncoder(
         features, target, sites.column, sites.names, side_features, options, plan.locale
     )
@@ -89,23 +74,18 @@ def _prepare(options: TableOptions, context: "DataContext") -> Prepared:
         for table in sites.tables:
             encoder.remark_on_new_categories(table, is_sent=True)
     if sites.is_dealt and sites.here:
-        samples = deal(len(train[""][1]), sites.names, options, context.seed)
-        folds = _deal_folds(folds.get(""), samples, context)
-        train, test, held = _deal_out(train[""], test[""], held[""], samples, sites, context)
+        (train, test, held), folds = _deal_out([train, test, held], folds.get(""), sites, setup)
     heldout = None
     if options.heldout is not None and group.is_principal:
-        heldout = read_labelled(
-            options, context.tables, "heldout", encoder, plan, principals_tables
-        )
+        heldout = read_labelled("heldout", encoder, plan, setup)
     if options.test is not None:
-        test = given_tests(options, sites, encoder, plan, context, principals_tables)
+        test = given_tests(sites, encoder, plan, setup)
 
     own = {
         name: RowCounts(*(len(by[name][1]) if name in by else 0 for by in (train, test, held)))
         for name in train | held
     }
-    counts = collect(group, own)
-    remarks = gather_remarks(group, sites, principals_tables)
+    counts, remarks, notes = collect(group, own), gather_remarks(sites, setup), setup.notes
     if group.is_principal:
         closing = describe_rows(options, sites, counts, heldout, side_columns)
         notes = [*describe_sites(options, sites), *remarks, *notes, *closing]
@@ -114,71 +94,51 @@ def _prepare(options: TableOptions, context: "DataContext") -> Prepared:
     )
 
 
-def _settle_plan(
-    sites: Sites,
-    options: TableOptions,
-    rules: Rules,
-    earlier: RowEncoder | None,
-    sums: "Sums",
-    notes: list[str],
-) -> tuple[Sites, ColumnPlan]:
+def _settle_plan(sites: Sites, setup: Setup) -> tuple[Sites, ColumnPlan]:
     """The sites and rows that have a target, and the part that each column plays."""
-    found: list[str] = []
+    attempt = replace(setup, notes=[])
     plan = agree(
-        sums.group,
-        survey_sites(sites, options, rules),
-        lambda sent: plan_columns(Survey(sent, options, rules), sites.column, earlier, found),
+        setup.context.group,
+        survey_sites(sites, setup),
+        lambda sent: plan_columns(Survey(sent, setup), sites.column, attempt),
     )
     for table in sites.tables:
         table.locale = plan.locale
-    codes = settle_codes(sites, plan, options, rules, earlier, sums, found)
-    plan = replace(plan, missing_codes=codes)
-    labelled, target = settle_target(sites, plan, options, rules, earlier, sums, found)
+    plan = replace(plan, missing_codes=settle_codes(sites, plan, attempt))
+    labelled, target = settle_target(sites, plan, attempt)
     if labelled.skipped != sites.skipped:
         # Once more, so that the sites which are left out have no say in the plan.
-        return _settle_plan(sites.without(labelled.skipped), options, rules, earlier, sums, notes)
-    notes += found
+        return _settle_plan(sites.without(labelled.skipped), setup)
+    setup.notes.extend(attempt.notes)
     return labelled, replace(plan, target=target)
 
 
 def _deal_out(
-    train: Pair,
-    test: Pair,
-    held: Pair,
-    samples: dict[str, np.ndarray],
-    sites: Sites,
-    context: "DataContext",
-) -> list[dict[str, Pair]]:
-    """The pairs of this rank's agents, from those of a table with no sites."""
+    parts: list[dict[str, Pair]], folds: np.ndarray | None, sites: Sites, setup: Setup
+) -> tuple[list[dict[str, Pair]], dict[str, np.ndarray]]:
+    """The pairs and the folds of this rank's agents, from those of a table with no sites."""
+    (train, test, held), context = (part[""] for part in parts), setup.context
     mine = sites.by_rank[context.group.rank]
 
     def hands(pair: Pair, rows: dict[str, np.ndarray]) -> dict[str, Pair]:
         return {name: (pair[0][rows[name]], pair[1][rows[name]]) for name in mine}
 
+    samples = deal(len(train[1]), sites.names, setup.options, context.seed)
+    drawn = np.bincount(np.concatenate([*samples.values()]))
+    if folds is None and context.folds and drawn.max() > 1:  # copies of a row share its fold
+        folds = deal_folds(len(drawn), context.folds, derive_seed(context.seed, "folds"))
     if context.heldout_at_sites:
         held_by = hands(held, deal_heldout(len(held[1]), sites.names, context.seed))
     else:
         held_by = {"": held} if context.group.rank == context.hosts.start else {}
-    return [hands(train, samples), dict.fromkeys(mine, test), held_by]
-
-
-def _deal_folds(
-    folds: np.ndarray | None, samples: dict[str, np.ndarray], context: "DataContext"
-) -> dict[str, np.ndarray]:
-    """The agents' folds, from those of a table with no sites. Copies of a row share its fold."""
-    drawn = np.bincount(np.concatenate([*samples.values()]))
-    if folds is None and context.folds and drawn.max() > 1:
-        folds = deal_folds(len(drawn), context.folds, derive_seed(context.seed, "folds"))
-    return {} if folds is None else {name: folds[rows] for name, rows in samples.items()}
+    folds_by = {} if folds is None else {name: folds[rows] for name, rows in samples.items()}
+    return [hands(train, samples), dict.fromkeys(mine, test), held_by], folds_by
 
 
 def _encode_splits(splits: list[Split], encoder: RowEncoder) -> list[dict[str, Pair]]:
     """Training, test and held-out pairs by site. Each table is encoded once, and then cut up."""
     encoded: list[dict[str, Pair]] = [{}, {}, {}]
-    by_table: dict[Table, list[Split]] = {}
-    for split in splits:
-        by_table.setdefault(split.table, []).append(split)
-    for table, its_splits in by_table.items():
+    for table, its_splits in groupby(splits, lambda split: split.table):
         pieces = [
             (pairs, split.name, rows)
             for split in its_splits

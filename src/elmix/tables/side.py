@@ -1,59 +1,41 @@
 """Side information: one row of numbers for each site."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from elmix.config.tables import TableOptions
 from elmix.core.text import WARNING, in_order, listing, quoted
 from elmix.data.messages import SideValues
 from elmix.errors import InputError
 from elmix.federation.agree import collect, hand_out
 from elmix.tables.features import Feature
-from elmix.tables.read.in_memory import GivenTables
-from elmix.tables.read.locale import Locale
 from elmix.tables.read.names import fold
-from elmix.tables.read.reader import read_table
 from elmix.tables.read.table import Cell, Column, Table
 from elmix.tables.schema.hashing import hash_lone_labels
 from elmix.tables.schema.identifiers import is_named_like_identifier, names_people
-from elmix.tables.schema.plan import (
-    ColumnKind,
-    ColumnPlan,
-)
+from elmix.tables.schema.plan import ColumnKind, ColumnPlan
 from elmix.tables.schema.rules import Rules
 from elmix.tables.schema.survey import holds_versions
+from elmix.tables.setup import Setup
 from elmix.tables.sites import DEFAULT_SITE_COLUMN, SiteRows, Sites, site_indices
-
-if TYPE_CHECKING:
-    from elmix.data.federation import DataContext
 
 Value = tuple[ColumnKind, float | str]  # the number, date or label
 SideMatrix = tuple[list[Feature], list[str], np.ndarray | None]  # columns, inputs and values
 
 
-def settle_side(
-    sites: Sites,
-    plan: ColumnPlan,
-    options: TableOptions,
-    rules: Rules,
-    context: "DataContext",
-    opened: list[Table],
-) -> SideMatrix:
+def settle_side(sites: Sites, plan: ColumnPlan, setup: Setup) -> SideMatrix:
     """Collective. Every rank learns the columns, for its models. Only rank 0 gets the rest."""
+    options, group, setting = setup.options, setup.context.group, "data.side_columns"
     if options.side is None and not options.side_columns:
         return [], [], None
-    group, setting = context.group, "data.side_columns"
 
     def value_of(site: SiteRows, name: str) -> Value:
-        column = site.table.require(name, setting)
-        return _constant_of(column, site.rows, site.name, options, rules, setting)
+        return _constant_of(site.table.require(name, setting), site.rows, site.name, setup, setting)
 
     def decide() -> list[SideMatrix]:
         by_site = {name: sent[name].values for name in sites.names}
         if options.side is not None:
-            opened.append(_read_side(options, context.tables, sites, plan.locale))
-            from_table = _side_from_table(opened[-1], options, rules, sites, plan.side)
+            from_table = _side_from_table(sites, plan, setup)
             by_site = {name: from_table[name] | own for name, own in by_site.items()}
         matrix = _as_matrix(by_site)
         return [matrix if rank == 0 else (matrix[0], [], None) for rank in range(group.size)]
@@ -63,13 +45,11 @@ def settle_side(
     return hand_out(group, decide)
 
 
-def _constant_of(
-    column: Column, rows: np.ndarray, site: str, options: TableOptions, rules: Rules, setting: str
-) -> Value:
+def _constant_of(column: Column, rows: np.ndarray, site: str, setup: Setup, setting: str) -> Value:
     """The one value that a site's rows have in the column."""
     rows = rows[column.kinds[rows] != Cell.BLANK]
-    is_category = fold(column.name) in map(fold, options.categories)
-    is_date = (column.kinds[rows] == Cell.DATE).all() and not holds_versions(column, options, rules)
+    is_category = fold(column.name) in map(fold, setup.options.categories)
+    is_date = (column.kinds[rows] == Cell.DATE).all() and not holds_versions(column, setup)
     kind: ColumnKind
     if not is_category and is_date:
         kind, values = "date", column.dates[rows]
@@ -94,23 +74,11 @@ def _constant_of(
     return kind, column.labels[1][values[0]] if kind == "category" else float(values[0])
 
 
-def _read_side(options: TableOptions, given: GivenTables, sites: Sites, locale: Locale) -> Table:
-    assert options.side is not None
+def _side_from_table(sites: Sites, plan: ColumnPlan, setup: Setup) -> dict[str, dict[str, Value]]:
+    """By site, without the side columns that the sites' own rows hold."""
+    options, names = setup.options, sites.names
     expected = [sites.column or DEFAULT_SITE_COLUMN, *options.side_columns]
-    # data.columns names the columns of the sites' files, not of this one.
-    without_columns = options.model_copy(update={"columns": []})
-    table = read_table(
-        given.frames.get("data.side", options.side), without_columns, expected, "data.side"
-    )
-    table.locale = locale
-    return table
-
-
-def _side_from_table(
-    table: Table, options: TableOptions, rules: Rules, sites: Sites, elsewhere: list[str]
-) -> dict[str, dict[str, Value]]:
-    """By site. `elsewhere` are the side columns that the sites' own rows hold."""
-    names = sites.names
+    table = setup.read_extra("side", expected, plan.locale)
     key = table.find(sites.column) or max(
         table.columns.values(), key=lambda column: len(set(site_indices(column, names)[0]) - {-1})
     )
@@ -127,16 +95,14 @@ def _side_from_table(
             f" {listing(absent)}{others}"
         )
     if options.side_columns:
-        own = set(map(fold, elsewhere))
+        own = set(map(fold, plan.side))
         chosen = [name for name in options.side_columns if fold(name) not in own]
         columns = [table.require(name, "data.side_columns") for name in chosen]
     else:
-        columns = _usable_columns(table, key, indices >= 0, rules)
+        columns = _usable_columns(table, key, indices >= 0, setup.rules)
     rows = [np.flatnonzero(indices == index) for index in range(len(names))]
     return {
-        name: {
-            c.name: _constant_of(c, rows[index], name, options, rules, "data.side") for c in columns
-        }
+        name: {c.name: _constant_of(c, rows[index], name, setup, "data.side") for c in columns}
         for index, name in enumerate(names)
     }
 

@@ -21,9 +21,9 @@ from elmix.tables.read.layout import NoRows
 from elmix.tables.read.names import SiteFinder, fold
 from elmix.tables.read.reader import read_table
 from elmix.tables.read.table import Cell, Column, Table
+from elmix.tables.setup import Setup
 
 if TYPE_CHECKING:
-    from elmix.data.federation import DataContext
     from elmix.federation.sums import Sums
 
 DEFAULT_SITE_COLUMN = "site"
@@ -54,7 +54,7 @@ class Sites:
 
     @property
     def tables(self) -> list[Table]:
-        return list({id(site.table): site.table for site in self.here}.values())
+        return list(dict.fromkeys(site.table for site in self.here))
 
     def total(
         self, sums: "Sums", what: str, shares: np.ndarray, of_tables: bool = False
@@ -73,14 +73,15 @@ class Sites:
         )
 
 
-def open_sites(options: TableOptions, context: "DataContext", notes: list[str]) -> Sites:
+def open_sites(setup: Setup) -> Sites:
+    options, context = setup.options, setup.context
     group, path = context.group, Path(options.path).expanduser()
     if by_name := context.tables.by_site:
         refuse_site_count(len(by_name), "data.path")
         names = {name: name for name in by_name}
-        return _from_files(by_name, names, [in_order(by_name)], options, context)
+        return _from_files(by_name, names, [in_order(by_name)], setup)
     if frame := context.tables.frames.get("data.path"):
-        return _from_one_table(frame, options, context)
+        return _from_one_table(frame, setup)
     files: dict[str, Path] = {}
     own = {}
     if context.is_host:
@@ -89,22 +90,18 @@ def open_sites(options: TableOptions, context: "DataContext", notes: list[str]) 
         sizes = {name: file.stat().st_size for name, file in files.items()}
         own[str(group.rank)] = FileListing(is_file, sizes)
         if passed:
-            notes.append(f"not taken for tables, by their suffix: {listing(passed)}")
-    by_rank = agree(group, own, lambda seen: _files_by_rank(options, seen, context))
+            setup.notes.append(f"not taken for tables, by their suffix: {listing(passed)}")
+    by_rank = agree(group, own, lambda seen: _files_by_rank(seen, setup))
     if by_rank is None:
-        return _from_one_table(next(iter(files.values()), path), options, context)
+        return _from_one_table(next(iter(files.values()), path), setup)
     names = name_sites([file for part in by_rank for file in part])
-    return _from_files(files, names, by_rank, options, context)
+    return _from_files(files, names, by_rank, setup)
 
 
 def _from_files(
-    files: Mapping[str, Source],
-    names: dict[str, str],
-    by_rank: list[list[str]],
-    options: TableOptions,
-    context: "DataContext",
+    files: Mapping[str, Source], names: dict[str, str], by_rank: list[list[str]], setup: Setup
 ) -> Sites:
-    group, tables = context.group, {}
+    options, group, tables = setup.options, setup.context.group, {}
     for file in by_rank[group.rank]:
         with suppress(NoRows):
             tables[names[file]] = _read(files[file], options)
@@ -138,11 +135,9 @@ def _read(source: Source, options: TableOptions) -> Table:
     return table
 
 
-def _files_by_rank(
-    options: TableOptions, listings: dict[str, FileListing], context: "DataContext"
-) -> list[list[str]] | None:
+def _files_by_rank(listings: dict[str, FileListing], setup: Setup) -> list[list[str]] | None:
     """The files of each rank, or None for one table that every host reads."""
-    first = context.hosts.start
+    options, first = setup.options, setup.context.hosts.start
     is_file = [each.is_file for each in listings.values()]
     if any(is_file):
         if not all(is_file):
@@ -166,7 +161,7 @@ def _files_by_rank(
     if len(files) == 1 and options.site is not None and all(seen):
         return None
     refuse_site_count(len(files), "data.path")
-    context.layout(len(files))  # refuses more ranks than sites
+    setup.context.layout(len(files))  # refuses more ranks than sites
     if [] in (by_rank := assign_files(seen, first)):
         idle = first + by_rank.index([])
         raise InputError(
@@ -208,9 +203,9 @@ def _rename(found: dict[str, SiteFile], options: TableOptions) -> tuple[dict[str
     return names, None if is_feature else options.site or DEFAULT_SITE_COLUMN
 
 
-def _from_one_table(source: Source, options: TableOptions, context: "DataContext") -> Sites:
-    group, is_dealt = context.group, options.site is None
-    here, own = {}, {}
+def _from_one_table(source: Source, setup: Setup) -> Sites:
+    options, context = setup.options, setup.context
+    group, is_dealt, here, own = context.group, options.site is None, {}, {}
     if context.is_host:
         table = _read(source, options)
         if options.site is not None:

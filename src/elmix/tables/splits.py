@@ -1,8 +1,6 @@
 """Training, test and held-out rows. The test rows do not depend on the held-out share."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,16 +11,12 @@ from elmix.core.seeds import derive_seed
 from elmix.core.text import WARNING, quoted
 from elmix.data.shares import split_indices
 from elmix.errors import InputError
-from elmix.tables.cuts import END, NO_KEY, find_cuts
+from elmix.tables.cuts import END, NO_KEY, RowsBelow, find_cuts
 from elmix.tables.read.dates import date_text
 from elmix.tables.read.table import Table
-from elmix.tables.schema.plan import (
-    PlannedSplit,
-)
+from elmix.tables.schema.plan import PlannedSplit
+from elmix.tables.setup import Setup
 from elmix.tables.sites import SiteRows, Sites
-
-if TYPE_CHECKING:
-    from elmix.data.federation import DataContext
 
 
 @dataclass(frozen=True)
@@ -34,24 +28,18 @@ class Split:
     heldout: np.ndarray
 
 
-def split_sites(
-    sites: Sites,
-    plan: PlannedSplit,
-    options: TableOptions,
-    context: "DataContext",
-    notes: list[str],
-) -> list[Split]:
+def split_sites(sites: Sites, plan: PlannedSplit, setup: Setup) -> list[Split]:
     """Collective."""
-    seed = context.seed
+    options, seed, notes = setup.options, setup.context.seed, setup.notes
     test = 0.0 if options.test else options.test_share
-    heldout = 0.0 if options.heldout or context.folds else options.heldout_share
+    heldout = 0.0 if options.heldout or setup.context.folds else options.heldout_share
     if plan.how == "rows" or not test + heldout:
         if test + heldout:
             notes.append(f"split: rows at random, with seed {seed}")
         shares = Shares(test_share=test, heldout_share=heldout)
         return [_split_rows(site, shares, seed) for site in sites.here]
     keys = _keys_of_sites(sites.here, plan, seed, "split")
-    rows_below = _row_counter(sites, keys, context)
+    rows_below = _rows_below(sites, keys, setup)
     test_from, heldout_from = find_cuts(rows_below, 2, lambda part, *_: (test, heldout)[part])
     if test and test_from == END:
         raise InputError(f"data.split_by: {quoted(plan.column)} has only one value to split by")
@@ -61,8 +49,9 @@ def split_sites(
         is_test = key >= test_from
         is_heldout = (key >= heldout_from) & ~is_test
         if is_test.all() and plan.how == "time":
+            title = f"site {quoted(site.name)}" if site.name else "the table"
             raise InputError(
-                f"data.split_by: every row of {_title(site.name)} falls among the test rows of"
+                f"data.split_by: every row of {title} falls among the test rows of"
                 f" {quoted(plan.column)}; lower data.test_share, or use data.split=rows"
             )
         if is_test.all():
@@ -75,19 +64,19 @@ def split_sites(
 
 
 def fold_groups(
-    sites: Sites, splits: list[Split], plan: PlannedSplit, context: "DataContext", notes: list[str]
+    sites: Sites, splits: list[Split], plan: PlannedSplit, setup: Setup
 ) -> dict[str, np.ndarray]:
     """Collective: the fold of each training row by site, if folds follow dates or groups.
 
     Even after a split by time, dates are dealt at random: in blocks of time, a site that was open
     for a short while would lie in one fold.
     """
-    if not context.folds or plan.how == "rows":
+    folds, column, notes = setup.context.folds, quoted(plan.column), setup.notes
+    if not folds or plan.how == "rows":
         return {}
-    folds, column = context.folds, quoted(plan.column)
     training = [SiteRows(split.name, split.table, split.train) for split in splits]
-    keys = _keys_of_sites(training, replace(plan, how="groups"), context.seed, "folds")
-    rows_below = _row_counter(sites, keys, context)
+    keys = _keys_of_sites(training, replace(plan, how="groups"), setup.context.seed, "folds")
+    rows_below = _rows_below(sites, keys, setup)
     cuts = find_cuts(rows_below, folds - 1, lambda part, left, rows: left / (folds - part) / rows)
     if len({*cuts, END}) < folds:
         notes.append(
@@ -128,10 +117,6 @@ def deal_heldout(rows: int, names: list[str], seed: int) -> dict[str, np.ndarray
     return dict(zip(names, np.array_split(order, len(names)), strict=True))
 
 
-def _title(name: str) -> str:
-    return f"site {quoted(name)}" if name else "the table"
-
-
 def _random(seed: int, *purpose: str) -> np.random.Generator:
     return np.random.default_rng(derive_seed(seed, *purpose))
 
@@ -147,9 +132,8 @@ def _keys_of_sites(
     sites: list[SiteRows], plan: PlannedSplit, seed: int, purpose: str
 ) -> list[np.ndarray]:
     """The sort keys of each site's rows."""
-    tables = {id(site.table): site.table for site in sites}
-    keys_of = {key: _sort_keys(table, plan, seed) for key, table in tables.items()}
-    keys = [keys_of[id(site.table)][site.rows] for site in sites]
+    keys_of = {table: _sort_keys(table, plan, seed) for table in {site.table for site in sites}}
+    keys = [keys_of[site.table][site.rows] for site in sites]
     for site, key in zip(sites, keys, strict=True):
         # A row with no group is a group of its own.
         if plan.how == "groups" and (alone := key == NO_KEY).any():
@@ -157,17 +141,10 @@ def _keys_of_sites(
     return keys
 
 
-def _row_counter(
-    sites: Sites, keys: list[np.ndarray], context: "DataContext"
-) -> Callable[[list[int]], list[int]]:
-    """A collective that counts all sites' rows below trial keys."""
+def _rows_below(sites: Sites, keys: list[np.ndarray], setup: Setup) -> RowsBelow:
     ordered = np.sort(np.concatenate([np.empty(0, np.int64), *keys]))
-
-    def rows_below(trials: list[int]) -> list[int]:
-        shares = ordered.searchsorted([trials])[: len(keys)]  # one for all the sites here
-        return sites.total(context.sums, "rows below cuts", shares).tolist()
-
-    return rows_below
+    sums, own = setup.context.sums, slice(len(keys))  # one share for all the sites here, if any
+    return lambda at: sites.total(sums, "rows below cuts", ordered.searchsorted([at])[own]).tolist()
 
 
 def _sort_keys(table: Table, plan: PlannedSplit, seed: int) -> np.ndarray:

@@ -3,6 +3,7 @@
 import torch
 
 from elmix.config.tables import TableOptions
+from elmix.core.cell_errors import cells_stay_here
 from elmix.data.federation import DataContext, Federation, HeldoutRows, Side, Site
 from elmix.data.heldout import describe_heldout, send_heldout
 from elmix.distributed.layout import Layout
@@ -13,7 +14,8 @@ from elmix.tasks.task import Task
 
 
 def table(options: TableOptions, context: DataContext) -> Federation:
-    prepared = prepare(options, context)
+    with cells_stay_here(context.group.size > 1):
+        prepared = prepare(options, context)
     encoder, target = prepared.encoder, prepared.encoder.target
     outputs = len(target.classes or target.names)
     task = Task(target.kind, (encoder.width,), outputs, tuple(target.scales) or None)

@@ -3,7 +3,6 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,19 +11,14 @@ from elmix.core.heartbeat import heartbeat
 from elmix.core.text import WARNING, counted, joined, quoted
 from elmix.data.messages import SuspectedCodes
 from elmix.federation.agree import agree
-from elmix.tables.encoding import RowEncoder
 from elmix.tables.read.numbers import parse_number
 from elmix.tables.read.table import Cell, Table
-from elmix.tables.schema.plan import (
-    ColumnPlan,
-)
-from elmix.tables.schema.rules import Rules
+from elmix.tables.schema.plan import ColumnPlan
+from elmix.tables.setup import Setup
 from elmix.tables.sites import Sites
 
-if TYPE_CHECKING:
-    from elmix.federation.sums import Sums
-
 Codes = dict[str, list[float]]  # by column
+_Rows = dict[tuple[str, float], int]  # by column and code
 
 # The digits, without the point. Well logs write -999.25.
 _USUAL = re.compile(r"9+[6-9]|77+|88+|99925|32767|32768|65535|2147483647|2147483648")
@@ -35,16 +29,9 @@ _NEAR = 0.25  # of a code's size
 _NEAR_SMALL = 6  # to a code such as -9
 
 
-def settle_codes(
-    sites: Sites,
-    plan: ColumnPlan,
-    options: TableOptions,
-    rules: Rules,
-    earlier: RowEncoder | None,
-    sums: "Sums",
-    notes: list[str],
-) -> Codes:
+def settle_codes(sites: Sites, plan: ColumnPlan, setup: Setup) -> Codes:
     """Collective: the codes that count as missing. Any others are warned of."""
+    options, earlier, sums = setup.options, setup.earlier, setup.context.sums
     features, target = earlier.features if earlier else plan.features, plan.target
     names = [feature.name for feature in features if feature.kind == "number"] + target.names
     # Every rank has the same single table, which counts once.
@@ -58,15 +45,8 @@ def settle_codes(
         return column.numbers
 
     def suspect(table: Table) -> SuspectedCodes:
-        found = ((name, find_codes(values_of(table, name))) for name in names)
-        return SuspectedCodes(
-            [
-                (name, *code)
-                for name, codes in found
-                for code in codes.items()
-                if code[0] not in real
-            ]
-        )
+        found = [(n, *code) for n in names for code in find_codes(values_of(table, n)).items()]
+        return SuspectedCodes([each for each in found if each[1] not in real])
 
     def check(table: Table) -> Iterator[tuple[int, bool]]:
         """For each case, the rows that have the code, and whether it may be a real value here."""
@@ -91,16 +71,16 @@ def settle_codes(
     shares = np.array([[*check(t)] for t in tables.values()], np.int64).reshape(-1, len(cases), 2)
     rows, real_at = sites.total(sums, "code counts", shares, of_tables=True).T.tolist()
     upheld = {code for (_, code, _), cleared in zip(suspects, real_at, strict=False) if not cleared}
-    taken: dict[tuple[str, float], int] = {}
-    doubted: dict[tuple[str, float], int] = {}
+    taken: _Rows = {}
+    doubted: _Rows = {}
     for (name, code, is_plain), count, cleared in zip(cases, rows, real_at, strict=True):
         if code in upheld and not cleared:
             # A rare class may well be numbered 99, so where classes were asked for it stays one.
             is_class = target.cells == "labels" and name in target.names
-            acts = rules.takes_codes and is_plain and not is_class
+            acts = setup.rules.takes_codes and is_plain and not is_class
             acts = code in known.get(name, []) if earlier else acts
             (taken if acts else doubted)[name, code] = count
-    notes.extend(_describe(taken, doubted, options))
+    setup.notes.extend(_describe(taken, doubted, options))
     codes = defaultdict(list)
     for name, code in taken:
         codes[name].append(code)
@@ -227,11 +207,7 @@ def _written(value: float) -> str:
     return repr(value).removesuffix(".0")
 
 
-def _describe(
-    taken: dict[tuple[str, float], int],
-    doubted: dict[tuple[str, float], int],
-    options: TableOptions,
-) -> list[str]:
+def _describe(taken: _Rows, doubted: _Rows, options: TableOptions) -> list[str]:
     lines = []
     for found, key in ((taken, "not_missing"), (doubted, "missing")):
         codes = {case: rows for case, rows in found.items() if rows}

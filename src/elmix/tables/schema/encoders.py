@@ -1,9 +1,10 @@
 """Fits the encoding to the training rows, from totals and one summary of each site."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import compress
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,18 +20,12 @@ from elmix.tables.read.names import without_slips
 from elmix.tables.read.table import Column
 from elmix.tables.scaling import Scale, pool, summarise
 from elmix.tables.schema.hashing import hash_lone_labels, hashed, is_hash
-from elmix.tables.schema.plan import (
-    ColumnPlan,
-    PlannedFeature,
-)
+from elmix.tables.schema.plan import ColumnPlan, PlannedFeature
 from elmix.tables.schema.planning import refuse_many_categories
 from elmix.tables.schema.rules import Rules
+from elmix.tables.setup import Setup
 from elmix.tables.sites import Sites
 from elmix.tables.splits import Split
-
-if TYPE_CHECKING:
-    from elmix.distributed.group import Group
-    from elmix.federation.sums import Sums
 
 FEWEST_VALUES = 3  # whose mean and variance may leave a site
 FEWEST_ROWS_OF_CATEGORY = 2  # for it to be learnt, and for its name to leave a site
@@ -38,102 +33,87 @@ _FLAGGED_SHARE = 0.05  # of missing values, from which the model is told where t
 
 
 def fit_encoding(
-    sites: Sites,
-    splits: list[Split],
-    plan: ColumnPlan,
-    rules: Rules,
-    sums: "Sums",
-    notes: list[str],
+    sites: Sites, splits: list[Split], plan: ColumnPlan, setup: Setup
 ) -> tuple[list[Feature], Target]:
     """Collective."""
-    private = not sites.one_table
-    columns = plan.scaled + [feature for feature in plan.features if feature.kind == "category"]
-    summaries, tallies = _summarise_sites(splits, columns, plan, rules, private)
-    shares = np.column_stack([np.array([len(s.train) for s in splits], np.int64), *tallies])
-    total = sites.total(sums, "column counts", shares)
-    rows, counts = total.item(0), total[1:].reshape(-1, 3).tolist()
-    totals = {column.name: _Totals(*each) for column, each in zip(columns, counts, strict=True)}
-    if private and rules.hashes_first:
-        summaries = _hash_own_categories(summaries, plan, sums.group)
-    return agree(
-        sums.group, summaries, lambda sent: _Fitter(sent, rows, totals, plan, rules, notes).fit()
-    )
+    sums, private = setup.context.sums, not sites.one_table
+    summaries, tallies = _summarise_sites(splits, plan, setup.rules, private)
+    total = sites.total(sums, "column counts", tallies)
+    if private and setup.rules.hashes_first:
+        summaries = _hash_own_categories(summaries, plan, setup)
+    return agree(sums.group, summaries, lambda sent: _Fitter(sent, total, plan, setup).fit())
 
 
 class _Totals(NamedTuple):
     """Of one column, over all sites' training rows."""
 
+    rows: int
     missing: int
     wild: int
     with_times: int  # sites whose dates have times of day
 
 
 def _summarise_sites(
-    splits: list[Split],
-    columns: list[PlannedFeature],
-    plan: ColumnPlan,
-    rules: Rules,
-    private: bool,
+    splits: list[Split], plan: ColumnPlan, rules: Rules, private: bool
 ) -> tuple[dict[str, FeatureSummary], np.ndarray]:
-    """Also the (columns, sites, 3) shares of `_Totals`. The scaled columns come first.
-
-    Column by column, so that the sites of one table find the column in the cache.
-    """
+    """Also the shares of `_Totals`. Column by column, which keeps a shared one in the cache."""
     fewest, fewest_rows = (FEWEST_VALUES, FEWEST_ROWS_OF_CATEGORY) if private else (1, 1)
-    scaled = len(plan.scaled)
-    sites = {split.name: FeatureSummary(np.empty((scaled, 3)), {}) for split in splits}
-    tallies = np.zeros((len(columns), len(splits), 3), np.int64)
+    sites = {split.name: FeatureSummary({}, {}) for split in splits}
+    tallies = np.zeros((len(splits), len(plan.columns), len(_Totals._fields)), np.int64)
     tables = {split.table for split in splits}
-    for index, planned in enumerate(columns):
+    for index, planned in enumerate(plan.columns):
         heartbeat.beat()
         name, kind, codes = planned.name, planned.kind, plan.missing_codes.get(planned.name, [])
         by_table = {table: table.require(name, "data.path") for table in tables}
-        for split, tally in zip(splits, tallies[index], strict=True):
+        for split, tally in zip(splits, tallies[:, index], strict=True):
             site, column, rows = sites[split.name], by_table[split.table], split.train
             if kind == "category":
                 counts = count_labels(column, rows)
                 common = {label: n for label, n in counts.items() if n >= fewest_rows}
                 site.categories[name] = _commonest(common) if rules.trims_categories else common
-                tally[0] = len(rows) - sum(counts.values())
+                tally[:2] = len(rows), len(rows) - sum(counts.values())
                 continue
             values = (column.dates if kind == "date" else column.numbers)[rows]
-            *moments, missing, wild = summarise(without_codes(values, codes), fewest)
-            site.moments[index] = moments
-            tally[:] = missing, wild, kind == "date" and (values > np.floor(values)).any()
+            *site.moments[name], missing, wild = summarise(without_codes(values, codes), fewest)
+            has_times = kind == "date" and (values > np.floor(values)).any()
+            tally[:] = len(rows), missing, wild, has_times
     return sites, tallies
 
 
 def _hash_own_categories(
-    summaries: dict[str, FeatureSummary], plan: ColumnPlan, group: "Group"
+    summaries: dict[str, FeatureSummary], plan: ColumnPlan, setup: Setup
 ) -> dict[str, FeatureSummary]:
     """Collective: the summaries, with a hash in place of each category that no other site has."""
     match_case = {feature.name: feature.match_case for feature in plan.features}
 
-    def hashes_of(site: FeatureSummary) -> CategoryHashes:
-        return CategoryHashes(
-            {
-                name: sorted({hashed(name, label, match_case[name]) for label in counts})
-                for name, counts in site.categories.items()
-            }
-        )
+    def hashes(name: str, labels: Iterable[str]) -> list[str]:
+        return [hashed(name, label, match_case[name]) for label in labels]
 
     def at_several(sent: dict[str, CategoryHashes]) -> list[str]:
         sites = Counter(h for site in sent.values() for part in site.hashes.values() for h in part)
         return sorted(each for each, count in sites.items() if count > 1)
 
     def renamed(name: str, counts: dict[str, int]) -> dict[str, int]:
-        merged: Counter[str] = Counter()
-        for label, count in counts.items():
-            its_hash = hashed(name, label, match_case[name])
-            merged[label if its_hash in shared else its_hash] += count
+        pairs = zip(counts, hashes(name, counts), strict=True)
+        merged = add_counts({label if h in shared else h: counts[label]} for label, h in pairs)
         return dict(sorted(merged.items()))  # the order of the labels would hint at them
 
-    own = {name: hashes_of(site) for name, site in summaries.items()}
-    shared = set(agree(group, own, at_several))
+    own = {
+        key: CategoryHashes({n: sorted(set(hashes(n, c))) for n, c in site.categories.items()})
+        for key, site in summaries.items()
+    }
+    shared = set(agree(setup.context.group, own, at_several))
     return {
         key: replace(site, categories={n: renamed(n, c) for n, c in site.categories.items()})
         for key, site in summaries.items()
     }
+
+
+def add_counts(parts: Iterable[dict[str, int]]) -> Counter[str]:
+    total: Counter[str] = Counter()
+    for part in parts:
+        total.update(part)
+    return total
 
 
 def count_labels(column: Column, rows: np.ndarray) -> dict[str, int]:
@@ -172,18 +152,11 @@ def merge_labels(name: str, counts: Counter[str], match_case: bool, notes: list[
 
 class _Fitter:
     def __init__(
-        self,
-        summaries: dict[str, FeatureSummary],
-        rows: int,
-        totals: dict[str, _Totals],
-        plan: ColumnPlan,
-        rules: Rules,
-        notes: list[str],
+        self, sent: dict[str, FeatureSummary], total: np.ndarray, plan: ColumnPlan, setup: Setup
     ) -> None:
-        self.names, self.sites = list(summaries), list(summaries.values())
-        self.rows, self.totals, self.plan, self.rules, self.notes = rows, totals, plan, rules, notes
-        moments = np.stack([site.moments for site in self.sites], 1)  # (columns, sites, 3)
-        self.moments = dict(zip((column.name for column in plan.scaled), moments, strict=True))
+        self.names, self.sites = list(sent), list(sent.values())
+        self.plan, self.rules, self.notes = plan, setup.rules, setup.notes
+        self.totals = {c.name: _Totals(*total[i].tolist()) for i, c in enumerate(plan.columns)}
         self.missing: dict[str, int] = {}
         self.rare: dict[str, int] = {}
         self.wild: dict[str, int] = {}
@@ -220,26 +193,24 @@ class _Fitter:
         if planned.kind == "date":
             shown = scale.scale > 14, scale.scale > 1, self.totals[name].with_times
             cycles = list(compress(("year", "week", "day"), shown))
-        flag = self.missing[name] >= _FLAGGED_SHARE * self.rows
+        flag = self.missing[name] >= _FLAGGED_SHARE * self.totals[name].rows
         feature = Feature(name, planned.kind, scale.centre, scale.scale, flag, cycles)
         codes = self.plan.missing_codes.get(name, [])
         return replace(feature, linear_up_to=self.rules.linear_up_to, missing_codes=codes)
 
     def category(self, planned: PlannedFeature) -> Feature | None:
         name = planned.name
-        counts: Counter[str] = Counter()
-        for site in self.sites:
-            counts.update(site.categories[name])
+        by_site = [site.categories[name] for site in self.sites]
+        counts = add_counts(by_site)
         counts = Counter({label: n for label, n in counts.items() if n >= FEWEST_ROWS_OF_CATEGORY})
         counts = Counter(_commonest(counts)) if self.rules.trims_categories else counts
-        missing = self.totals[name].missing
+        rows, missing, *_ = self.totals[name]
         labels = merge_labels(name, counts, planned.match_case, self.notes)
-        if not labels or (len(labels) == 1 and counts.total() == self.rows):
+        if not labels or (len(labels) == 1 and counts.total() == rows):
             (self.constant if labels else self.scarce).append(name)
             return None
-        self.missing[name], self.rare[name] = missing, self.rows - missing - counts.total()
+        self.missing[name], self.rare[name] = missing, rows - missing - counts.total()
         if self.names != [""]:  # a table with no sites is nobody's own
-            by_site = [site.categories[name] for site in self.sites]
             labels = hash_lone_labels(name, labels, by_site, planned.match_case)
         return Feature(name, "category", categories=labels, match_case=planned.match_case)
 
@@ -260,8 +231,8 @@ class _Fitter:
         return Target(planned.names, centres, scales, planned.classes, planned.match_case, codes)
 
     def _scale(self, name: str) -> Scale | None:
-        self.missing[name], self.wild[name], _ = self.totals[name]
-        if (scale := pool(self.moments[name])) is None:
+        _, self.missing[name], self.wild[name], _ = self.totals[name]
+        if (scale := pool(np.array([site.moments[name] for site in self.sites], float))) is None:
             return None
         for site in scale.absurd:
             self.absurd.setdefault(self.names[site], []).append(name)

@@ -4,9 +4,7 @@ import re
 import unicodedata
 
 from elmix.tables.read.names import words_of
-from elmix.tables.schema.plan import (
-    ColumnKind,
-)
+from elmix.tables.schema.plan import ColumnKind
 from elmix.tables.schema.rules import Rules
 from elmix.tables.schema.survey import ColumnCounts
 

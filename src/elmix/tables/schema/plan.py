@@ -53,7 +53,6 @@ class ColumnPlan:
         return Locale(self.decimal, self.date_order)
 
     @property
-    def scaled(self) -> list[PlannedFeature]:
-        """The columns that get a centre and a scale, the targets last."""
-        measures = [feature for feature in self.features if feature.kind != "category"]
-        return measures + [PlannedFeature(name, "number") for name in self.target.scaled]
+    def columns(self) -> list[PlannedFeature]:
+        """All that the encoding is fitted to."""
+        return self.features + [PlannedFeature(name, "number") for name in self.target.scaled]

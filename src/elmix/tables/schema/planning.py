@@ -6,7 +6,6 @@ import numpy as np
 
 from elmix.core.text import WARNING, counted, listing, quoted
 from elmix.errors import InputError
-from elmix.tables.encoding import RowEncoder
 from elmix.tables.read.limits import MAX_CATEGORIES
 from elmix.tables.read.names import words_of
 from elmix.tables.schema.identifiers import MANY, is_identifier
@@ -21,6 +20,7 @@ from elmix.tables.schema.plan import (
 from elmix.tables.schema.rules import Rules
 from elmix.tables.schema.survey import ColumnCounts, Survey
 from elmix.tables.schema.warm_start import describe_kept, refuse_other_columns
+from elmix.tables.setup import Setup
 
 MOST_INFERRED_CLASSES = 10
 _ENOUGH_DAYS = 10  # to split by date unasked
@@ -29,14 +29,9 @@ _BIRTH = frozenset({"birth", "dob", "born", "birthday", "birthdate"})
 _BIRTH_WITHIN = re.compile("birth|geburt|geboorte|naissance|nacimiento|nascita", re.IGNORECASE)
 
 
-def plan_columns(
-    survey: Survey,
-    site_column: str | None,
-    earlier: RowEncoder | None,
-    notes: list[str],
-) -> ColumnPlan:
-    """The part that each column plays. With an `earlier` encoding, no features are planned."""
-    options = survey.options
+def plan_columns(survey: Survey, site_column: str | None, setup: Setup) -> ColumnPlan:
+    """The part that each column plays. With an earlier encoding, no features are planned."""
+    options, earlier, notes = setup.options, setup.earlier, setup.notes
     targets = [survey.require(name, "data.target") for name in options.target]
     if options.site is not None and survey.key(options.site) in targets:
         raise InputError(f"data.site: {quoted(options.site)} is already named in data.target")
@@ -62,8 +57,7 @@ def plan_columns(
         aside.add(survey.key(options.split_by))
     free = sorted(set(survey.names) - aside)
     target_counts = [survey.counts(key, "data.target") for key in targets]
-    decimal = _only({mark for site in survey.sites for mark in site.marks})
-    date_order = _only({order for site in survey.sites for order in site.orders})
+    decimal, date_order = survey.only("marks"), survey.only("orders")
     if earlier is None:
         features = _plan_features(survey, free, forced, notes)
         cells = _target_cells(target_counts, survey, forced)
@@ -80,10 +74,6 @@ def plan_columns(
     target = PlannedTarget([survey.names[key] for key in targets], cells)
     side = [survey.counts(key, "data.side_columns").name for key in side]
     return ColumnPlan(features, target, split, side, decimal, date_order)
-
-
-def _only(shown: set[str]) -> str | None:
-    return shown.pop() if len(shown) == 1 else None
 
 
 def _plan_features(

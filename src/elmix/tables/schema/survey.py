@@ -1,18 +1,19 @@
 """Counts of what each column holds at each site. No value is shared at this stage."""
 
 from dataclasses import dataclass
+from itertools import groupby
+from typing import Literal
 
 import numpy as np
 
-from elmix.config.tables import TableOptions
 from elmix.core.heartbeat import heartbeat
 from elmix.core.text import listing, quoted
 from elmix.data.messages import ColumnSurvey
 from elmix.errors import InputError
 from elmix.tables.read.dates import dates_from_numbers, moments_from_numbers, names_dates
 from elmix.tables.read.names import fold, tidy, words_of
-from elmix.tables.read.table import Cell, Column, Table, no_such_column
-from elmix.tables.schema.rules import Rules
+from elmix.tables.read.table import Cell, Column, no_such_column
+from elmix.tables.setup import Setup
 from elmix.tables.sites import SiteRows, Sites
 
 _YEARS = 1800, 2200
@@ -48,21 +49,19 @@ class ColumnCounts:
         return self.numbers + int(self.dates.sum() + self.words.sum())
 
 
-def survey_sites(sites: Sites, options: TableOptions, rules: Rules) -> dict[str, ColumnSurvey]:
+def survey_sites(sites: Sites, setup: Setup) -> dict[str, ColumnSurvey]:
     """Column by column, so that the sites of one table find the column in the cache."""
-    by_table: dict[Table, list[SiteRows]] = {}
-    for site in sites.here:
-        by_table.setdefault(site.table, []).append(site)
     surveys = {}
-    for table, its_sites in by_table.items():
-        counts, orders = [], set()
+    for table, of_table in groupby(sites.here, lambda site: site.table):
+        its_sites = list(of_table)
+        counts, orders = [], set[str]()
         owners = np.full(len(table), len(its_sites))  # for the rows of no site here
         for index, site in enumerate(its_sites):
             owners[site.rows] = index
         for column in table.columns.values():
             heartbeat.beat()
-            counter = _Counter(column, options, rules, sites.one_table)
-            counts_words = rules.counts_table_words and sites.one_table
+            counter = _Counter(column, setup, sites.one_table)
+            counts_words = setup.rules.counts_table_words and sites.one_table
             table_words = column.distinct_words if counts_words else 0
             counts.append([[*own, table_words] for own in counter.count(its_sites, owners)])
             orders |= set() if counter.has_versions else column.date_orders
@@ -73,19 +72,19 @@ def survey_sites(sites: Sites, options: TableOptions, rules: Rules) -> dict[str,
     return surveys
 
 
-def holds_versions(column: Column, options: TableOptions, rules: Rules) -> bool:
-    is_dated = fold(column.name) in map(fold, options.dates)
-    return rules.knows_odd_dates and not is_dated and column.has_versions
+def holds_versions(column: Column, setup: Setup) -> bool:
+    is_dated = fold(column.name) in map(fold, setup.options.dates)
+    return setup.rules.knows_odd_dates and not is_dated and column.has_versions
 
 
 class _Counter:
     """Counts what one column holds in any of its rows."""
 
-    def __init__(self, column: Column, options: TableOptions, rules: Rules, is_whole: bool) -> None:
+    def __init__(self, column: Column, setup: Setup, is_whole: bool) -> None:
         """`is_whole` says that no other file has more of the column."""
-        self.column, self.rules = column, rules
+        self.column, self.rules, options = column, setup.rules, setup.options
         self.is_dated = fold(column.name) in map(fold, options.dates)
-        self.has_versions = holds_versions(column, options, rules)
+        self.has_versions = holds_versions(column, setup)
         is_number = (column.kinds == _WHOLE) | (column.kinds == _FRACTION)
         self.values = column.parsed.values
         if not np.array_equal(is_number, ~np.isnan(self.values)):  # dates or markers in digits
@@ -140,7 +139,8 @@ class _Counter:
         return [whole, fractions, dates, words, distinct + texts, texts, serial, days]
 
     def _is_serial(self, values: np.ndarray, fractions: int) -> bool:
-        if self.rules.knows_calendar and not fractions and _are_within(values, *_YEARS):
+        are_years = not fractions and _YEARS[0] < values.min() and values.max() < _YEARS[1]
+        if self.rules.knows_calendar and are_years:
             return False
         return bool(
             self.column.counts_up or (np.diff(values) == 1).all() or _are_long_codes(values)
@@ -181,10 +181,6 @@ def _count_distinct(ordered: np.ndarray) -> int:
     return min(len(ordered), 1) + int(np.count_nonzero(ordered[1:] != ordered[:-1]))
 
 
-def _are_within(values: np.ndarray, low: int, high: int) -> bool:
-    return bool(low < values.min() and values.max() < high)
-
-
 def _are_long_codes(values: np.ndarray) -> bool:
     return bool(values.min() >= 1e7 and len(str(int(values.min()))) == len(str(int(values.max()))))
 
@@ -192,15 +188,15 @@ def _are_long_codes(values: np.ndarray) -> bool:
 class Survey:
     """All sites' counts, on rank 0."""
 
-    def __init__(self, sites: dict[str, ColumnSurvey], options: TableOptions, rules: Rules) -> None:
-        self.options, self.rules = options, rules
+    def __init__(self, sites: dict[str, ColumnSurvey], setup: Setup) -> None:
+        self.options, self.rules = setup.options, setup.rules
         self.sites = list(sites.values())
         self.names: dict[str, str] = {}
         for site in self.sites:
             self.names = site.names | self.names
         self._positions = [{key: i for i, key in enumerate(s.names)} for s in self.sites]
         files = {site.file for site in self.sites}
-        self.place = files.pop() if len(files) == 1 else options.path
+        self.place = files.pop() if len(files) == 1 else self.options.path
 
     def key(self, name: str) -> str:
         return tidy(name) if tidy(name) in self.names else fold(name)
@@ -226,3 +222,8 @@ class Survey:
             )
         rows = [s.counts[at[key]] for s, at in zip(self.sites, self._positions, strict=True)]
         return ColumnCounts(name, *np.array(rows).T)
+
+    def only(self, field: Literal["marks", "orders"]) -> str | None:
+        """The decimal mark or the order of dates, if the sites show just one."""
+        shown = {value for site in self.sites for value in getattr(site, field)}
+        return shown.pop() if len(shown) == 1 else None

@@ -4,32 +4,23 @@ import math
 import re
 from collections import Counter
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from elmix.config.tables import TableOptions
 from elmix.core.text import WARNING, counted, joined, listing, quoted
 from elmix.data.messages import TargetSummary
 from elmix.errors import InputError
 from elmix.federation.agree import agree
-from elmix.tables.encoding import RowEncoder
 from elmix.tables.features import without_codes
 from elmix.tables.read.names import fold, words_of
 from elmix.tables.read.numbers import parse_number
 from elmix.tables.read.table import Table
-from elmix.tables.schema.encoders import count_labels, merge_labels
-from elmix.tables.schema.plan import (
-    ColumnPlan,
-    PlannedTarget,
-)
+from elmix.tables.schema.encoders import add_counts, count_labels, merge_labels
+from elmix.tables.schema.plan import ColumnPlan, PlannedTarget
 from elmix.tables.schema.planning import MOST_INFERRED_CLASSES
-from elmix.tables.schema.rules import Rules
 from elmix.tables.schema.warm_start import refuse_new_classes
+from elmix.tables.setup import Setup
 from elmix.tables.sites import SiteRows, Sites
-
-if TYPE_CHECKING:
-    from elmix.federation.sums import Sums
 
 _CLASS_WORDS = frozenset(
     {"class", "label", "type", "category", "code", "group", "kind", "digit", "species", "cluster"}
@@ -57,17 +48,9 @@ def rows_with_target(table: Table, plan: ColumnPlan, setting: str) -> np.ndarray
     return ~np.any([np.isnan(each) for each in values], 0)
 
 
-def settle_target(
-    sites: Sites,
-    plan: ColumnPlan,
-    options: TableOptions,
-    rules: Rules,
-    earlier: RowEncoder | None,
-    sums: "Sums",
-    notes: list[str],
-) -> tuple[Sites, PlannedTarget]:
+def settle_target(sites: Sites, plan: ColumnPlan, setup: Setup) -> tuple[Sites, PlannedTarget]:
     """Collective: the sites and rows that have a target, and its classes if no site is left out."""
-    target = plan.target
+    target, sums, path = plan.target, setup.context.sums, setup.options.path
     masks = {table: rows_with_target(table, plan, "data.target") for table in sites.tables}
     kept = [replace(site, rows=site.rows[masks[site.table][site.rows]]) for site in sites.here]
     shares = np.array([(~masks[site.table][site.rows]).sum() for site in sites.here], np.int64)
@@ -76,19 +59,18 @@ def settle_target(
     def decide(summaries: dict[str, TargetSummary]) -> tuple[list[str], PlannedTarget]:
         if not (rows := sum(site.rows for site in summaries.values())):
             raise InputError(
-                f"data.target: {options.path} has no row with a value of {listing(target.names)}"
+                f"data.target: {path} has no row with a value of {listing(target.names)}"
             )
         if unlabelled := [name for name, site in summaries.items() if not site.rows]:
             return unlabelled, target
         if dropped:
             start = WARNING * (dropped / (dropped + rows) > 0.1)
             hint = " (if NA is a class, add it to data.not_missing)" * (target.cells == "labels")
-            notes.append(f"{start}dropped {counted(dropped, 'row')} with no target{hint}")
-        if earlier is not None:
-            refuse_new_classes(summaries, earlier)
+            setup.notes.append(f"{start}dropped {counted(dropped, 'row')} with no target{hint}")
+        if setup.earlier is not None:
+            refuse_new_classes(summaries, setup.earlier)
             return [], target
-        by_site = [site.labels for site in summaries.values()]
-        return [], _with_classes(target, by_site, options, rules, notes)
+        return [], _with_classes(target, [site.labels for site in summaries.values()], setup)
 
     unlabelled, settled = agree(sums.group, {s.name: _summarise(s, target) for s in kept}, decide)
     return replace(sites, here=kept).without(unlabelled), settled
@@ -101,17 +83,12 @@ def _summarise(site: SiteRows, target: PlannedTarget) -> TargetSummary:
 
 
 def _with_classes(
-    target: PlannedTarget,
-    by_site: list[dict[str, int]],
-    options: TableOptions,
-    rules: Rules,
-    notes: list[str],
+    target: PlannedTarget, by_site: list[dict[str, int]], setup: Setup
 ) -> PlannedTarget:
     """From each site's rows of each label. Numbers that are no classes leave it as it is."""
+    options, rules, notes = setup.options, setup.rules, setup.notes
     name, targets, is_few = target.names[0], listing(target.names), target.cells == "few numbers"
-    counts: Counter[str] = Counter()
-    for labels in by_site:
-        counts.update(labels)
+    counts = add_counts(by_site)
     are_classes = target.cells == "labels"
     if is_few and 2 <= len(counts) <= MOST_INFERRED_CLASSES:
         is_quantity = rules.finds_quantities and _is_quantity(name, counts)
@@ -125,9 +102,7 @@ def _with_classes(
     if len(classes) < 2:
         raise InputError(f"data.target: {targets} has the one class {listing(classes)}")
     key = str if match_case else str.casefold
-    sizes: Counter[str] = Counter()
-    for label, count in counts.items():
-        sizes[key(label)] += count
+    sizes = add_counts({key(label): count} for label, count in counts.items())
     shown = joined([f"{quoted(label)} ({sizes[key(label)]:,})" for label in classes], 10)
     hint = "; data.task=regression predicts a number instead" * is_few
     notes.append(f"task: classification of {targets} into {len(classes)} classes: {shown}{hint}")
