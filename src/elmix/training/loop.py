@@ -24,7 +24,6 @@ from elmix.mixing.messages import SiteOutcome
 from elmix.mixing.participation import sample_agents
 from elmix.runs.records import RoundRecord, Summary
 from elmix.tables.read.in_memory import GivenTables
-from elmix.training.folds import cross_fitted
 from elmix.training.history import History
 from elmix.training.identity import identify
 from elmix.training.warm_start import EarlierRun
@@ -172,4 +171,4 @@ def _load(
     federation = load_federation(config, sums, earlier.encoding if earlier else None, tables)
     if earlier:
         federation = replace(federation, task=replace(federation.task, blueprint=earlier.blueprint))
-    return cross_fitted(corrupt_labels(federation, config.corrupt, bool(config.agent.loss)))
+    return corrupt_labels(federation, config.corrupt, bool(config.agent.loss))

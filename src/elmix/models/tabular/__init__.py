@@ -39,7 +39,8 @@ class Tabular(nn.Module):
     def __init__(self, options: TabularOptions, inputs: int, outputs: int, task: Task) -> None:
         super().__init__()
         assert task.blueprint is not None
-        self._blueprint = blueprint = task.blueprint
+        blueprint = task.blueprint
+        self._all_rows = None if blueprint.alone else blueprint.rows
         self.tuning = tuning = tuning_of(blueprint.version)
         self.likelihood = task.family.likelihood(tuning)
         self._input_axes = len(task.input_shape)
@@ -93,7 +94,7 @@ class Tabular(nn.Module):
         return self.likelihood.output(experts.blended(means, logit))
 
     def loss(self, batch: TensorRows) -> Loss:
-        rows = self.local.rows if self._blueprint.alone else self._blueprint.rows
+        rows = self._all_rows or self.local.rows
         return objective.loss(self.experts(), self._features(*input_tensors(batch.x)), batch, rows)
 
     def _features(self, x: Tensor) -> Tensor:

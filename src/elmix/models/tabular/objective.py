@@ -48,9 +48,8 @@ def loss(experts: Experts, z: Tensor, batch: TensorRows, all_rows: Tensor | int)
 
     # All sites share one mask, so it does not matter how they are spread over processes.
     draws = torch.rand(rows, *experts.network.bias.shape[-2:], device=z.device)
-    keep = torch.where(
-        held[..., 0, :, :].bool(), 1.0, (draws > tuning.dropout) / (1 - tuning.dropout)
-    )
+    keep = (draws > tuning.dropout) / (1 - tuning.dropout)
+    keep = torch.where(held.squeeze(-3).bool(), 1.0, keep)  # validation sees the whole member
     slopes = experts.slopes()
     scores = experts.scores(z, slopes, keep)
     y = likelihood.encode(batch.y, z.shape[:-1], scores)
