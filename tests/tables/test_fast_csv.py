@@ -9,9 +9,8 @@ import pytest
 
 from elmix.config.tables import ReadOptions
 from elmix.errors import InputError
-from elmix.tables.read import cells, delimited, packed
-from elmix.tables.read.fast_csv import fill_quickly
-from elmix.tables.read.lines import regular_lines
+from elmix.tables.read import delimited, fast_csv, layout
+from elmix.tables.read.fast_csv import read_columns
 from elmix.tables.read.reader import read_table
 
 NUMBERS = [
@@ -111,12 +110,12 @@ def compare(path, seed, monkeypatch):
     taken = []
 
     def watched(*arguments):
-        taken.append(fill_quickly(*arguments))
+        taken.append(read_columns(*arguments))
         return taken[0]
 
-    monkeypatch.setattr(delimited, "fill_quickly", watched)
+    monkeypatch.setattr(delimited, "read_columns", watched)
     quick = outcome(path, options)
-    monkeypatch.setattr(delimited, "fill_quickly", lambda *arguments: False)
+    monkeypatch.setattr(delimited, "read_columns", lambda *arguments: [])
     careful = outcome(path, options)
     assert type(quick) is type(careful), (seed, quick, careful)
     if isinstance(quick, str):
@@ -136,7 +135,7 @@ def compare(path, seed, monkeypatch):
 
 def test_both_readers_give_the_same_table(tmp_path, monkeypatch):
     taken = [compare(tmp_path / "t.csv", seed, monkeypatch) for seed in range(60)]
-    assert 35 < sum(taken) < 55
+    assert sum(taken) == 55  # and the others are irregular
 
 
 @pytest.mark.parametrize(("delimiter", "decimal", "end"), [(",", ".", "\n"), (";", ",", "\r\n")])
@@ -152,8 +151,9 @@ def test_a_clean_file_is_parsed_once(tmp_path, monkeypatch, delimiter, decimal, 
     )
     path = tmp_path / "t.csv"
     frame.to_csv(path, sep=delimiter, decimal=decimal, lineterminator=end, index=False, na_rep="NA")
-    calls, parse = [], pd.read_csv
-    monkeypatch.setattr(pd, "read_csv", lambda *a, **k: calls.append(a) or parse(*a, **k))
+    calls, parse = [], fast_csv.arrow_csv.open_csv
+    monkeypatch.setattr(fast_csv.arrow_csv, "open_csv", lambda *a: calls.append(a) or parse(*a))
+    monkeypatch.delattr(layout, "_collect")  # which is the careful reader's
     table = read_table(path, ReadOptions(), ["y", "site"], "data.path")
     assert table.find("y").numbers.tolist() == frame.y.tolist()
     assert np.isnan(table.find("count").numbers).sum() == 34
@@ -171,23 +171,23 @@ def test_a_long_row_far_down_is_refused_with_its_line(tmp_path, extra):
         read_table(tmp_path / "t.csv", ReadOptions(), ["y"], "data.path")
 
 
-@pytest.mark.parametrize("length", [6, 7, 8, 9, 15, 16, 17, 200])
-def test_a_text_longer_than_the_rest_of_its_column_is_whole(tmp_path, length):
-    long = "x" * (length - 2) + "é"
-    rows = ["kind,y", *["a,1.5"] * 500]
-    rows[102], rows[103] = f"{long},1.5", f"{long}s,1.5"
-    (tmp_path / "t.csv").write_text("\n".join(rows), "utf-8")
+def test_a_cell_that_is_too_long_for_csv_is_refused_far_down_too(tmp_path):
+    rows = ["kind,y", *["a,1.5"] * 500, "x" * (csv.field_size_limit() + 1) + ",1.5"]
+    (tmp_path / "t.csv").write_text("\n".join(rows))
+    with pytest.raises(InputError, match="line 502: field larger than"):
+        read_table(tmp_path / "t.csv", ReadOptions(), ["y"], "data.path")
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+def test_lines_keep_their_numbers_across_blocks_and_blank_lines(tmp_path, monkeypatch, end):
+    rows = ["A title", "x,y", *["a" * 58 + ",1.5", "", ","] * 40_000, "a,high"]
+    (tmp_path / "t.csv").write_bytes(end.join(rows).encode())
+    monkeypatch.delattr(layout, "_collect")
     table = read_table(tmp_path / "t.csv", ReadOptions(), ["y"], "data.path")
-    assert table.find("kind").labels[1] == ["a", long, f"{long}s"]
+    assert table.lines.tolist() == list(range(3, len(rows) + 1, 3))
 
 
-def test_texts_with_one_hash_stay_apart(monkeypatch):
-    monkeypatch.setattr(packed, "_MIXER", np.uint64(0))
-    coded = cells.Coded.of_bytes(np.array([b"b", "é".encode(), b"b", b""], "S16"))
-    assert (coded.codes.tolist(), coded.texts) == ([0, 1, 0, 2], ["b", "é", ""])
-
-
-def test_lines_count_as_regular_only_if_csv_finds_each_a_whole_row():
+def test_a_file_is_taken_only_if_csv_finds_each_line_the_same_row():
     draw, verdicts = random.Random(0), []
     for _ in range(300):
         pieces = ["", "a", "x" * draw.randint(1, 150), '""', '","', '"a""b"', f'"{"," * 70}"']
@@ -195,11 +195,14 @@ def test_lines_count_as_regular_only_if_csv_finds_each_a_whole_row():
         if is_flawed := draw.random() < 0.5:
             row = draw.randrange(8)
             place = draw.randint(0, len(lines[row]))
-            lines[row] = lines[row][:place] + draw.choice('",\r') + lines[row][place:]
+            lines[row] = lines[row][:place] + draw.choice('",\r\n ') + lines[row][place:]
         text = "\n".join(lines)
-        verdicts.append(regular_lines(text.encode(), 1, ",", 3) is not None)
-        if verdicts[-1]:
-            assert [len(row) for row in csv.reader(text.splitlines(keepends=True))] == [3] * 8
+        columns = read_columns(text.encode(), ",", 1, 3)
+        verdicts.append(bool(columns))
+        if columns:
+            rows = csv.reader(text.splitlines(keepends=True), skipinitialspace=True)
+            cells = [tuple(map(str.strip, row or [""] * 3)) for row in rows]
+            assert list(zip(*columns, strict=True)) == cells
         else:
             assert is_flawed
     assert 150 < sum(verdicts) < 250

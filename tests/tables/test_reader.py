@@ -1,8 +1,11 @@
 """Tables as people save them give the clean file's result, or a message that names the cause."""
 
+import ast
 import datetime
 import gzip
+import inspect
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -10,7 +13,7 @@ from support.tables import SITES, contents, features, load, made_up_rows, warned
 
 from elmix.config.tables import ReadOptions
 from elmix.errors import InputError
-from elmix.tables.read.reader import read_table
+from elmix.tables.read.reader import read_table, table_from_frame
 
 ROWS = made_up_rows()
 
@@ -108,15 +111,31 @@ def test_two_sheets_that_fit_need_a_choice(tmp_path):
     assert load(tmp_path / "t.xlsx", sheet=2024).names == ["007"]
 
 
-@pytest.mark.parametrize(
-    ("module", "extra", "save"),
-    [("pyarrow", "parquet", "to_parquet"), ("openpyxl", "xlsx", "to_excel")],
-)
-def test_a_missing_extra_is_named(tmp_path, monkeypatch, module, extra, save):
-    getattr(pd.DataFrame(ROWS[:3]), save)(tmp_path / f"t.{extra}")
-    monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(InputError, match=f"pip install {module}$"):
-        load(tmp_path / f"t.{extra}")
+def test_a_missing_extra_is_named(tmp_path, monkeypatch):
+    pd.DataFrame(ROWS[:3]).to_excel(tmp_path / "t.xlsx")
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(InputError, match=r"pip install openpyxl$"):
+        load(tmp_path / "t.xlsx")
+
+
+def test_a_frame_may_hold_text_that_is_not_unicode():
+    names = ["caf\udce9", "caf\udce8", "2", "caf\udce9"]
+    table = table_from_frame(pd.DataFrame({"x": pd.Series(names, dtype=object)}), ReadOptions())
+    assert table.find("x").text.tolist() == names
+    assert table.find("x").parsed.values[2] == 2
+
+
+def test_reading_knows_nothing_of_sites_or_ranks():
+    allowed = ("elmix.tables.read.", "elmix.core.", "elmix.config.", "elmix.errors")
+    imported = set()
+    for path in Path(inspect.getfile(read_table)).parent.glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                start = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                imported |= {start + alias.name for alias in node.names}
+    own = {name for name in imported if name.startswith("elmix")}
+    assert own
+    assert [name for name in own if not name.startswith(allowed)] == []
 
 
 def test_no_header(tmp_path, clean):

@@ -6,13 +6,14 @@ import re
 import numpy as np
 import pytest
 
+from elmix.tables.read.cells import Texts
 from elmix.tables.read.dates import parse_date, parse_dates, unpacked
-from elmix.tables.read.numbers import parse_each, parse_number
-from elmix.tables.read.shapes import shapes_of
+from elmix.tables.read.numbers import parse_number, parse_numbers
 
 # Each letter Y, M, D, h and s stands for a drawn number.
 FORMS = ["Y-M-D", "Y-M-D h:s", "Y-M-DTh:s:s", "Y-M-DTh:s:s.YZ", "Y-M-D h:s:s+h:s", "0000-M-D"]
 FORMS += ["D/M/Y", "M.D.s", "D Jan Y", "YMDThs", "h:s pm", "Y/M", "PY", "s,Y", "s.s*", "s³", "s\ns"]
+FORMS += ["-s.0s", "s,1s", "s.1s,s", "s,1s.s", "s 1s", "s.se-M"]
 
 
 @pytest.mark.parametrize("slip", [0, 9])
@@ -30,6 +31,8 @@ def test_shapes_change_no_reading(slip):
         for form in draw.choices(FORMS, k=2000)
     ]
     each = [parse_date(unpacked(text)) for text in texts]
-    np.testing.assert_array_equal(parse_dates(texts, shapes_of(texts), unpack=True), each)
-    numbers = np.fmax(*np.transpose([parse_number(text) for text in texts]))
-    assert np.array_equal(np.isnan(parse_each(np.array(texts, object)).values), np.isnan(numbers))
+    np.testing.assert_array_equal(parse_dates(Texts.of(texts), unpack=True), each)
+    numbers = parse_numbers(Texts.of(texts))
+    point, comma = np.transpose([parse_number(text) for text in texts])
+    np.testing.assert_array_equal(numbers.read_with("."), np.where(np.isnan(point), comma, point))
+    np.testing.assert_array_equal(numbers.read_with(","), np.where(np.isnan(comma), point, comma))

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from elmix.core.text import in_order
-from elmix.tables.read.cells import TEXT
+from elmix.tables.read.cells import Texts
 from elmix.tables.read.dates import parse_date
 from elmix.tables.read.names import SiteFinder
 from elmix.tables.read.numbers import parse_number, parse_numbers
@@ -54,7 +54,7 @@ def test_a_number_has_a_reading_for_each_decimal_mark(text, with_point, with_com
 def test_short_and_long_columns_are_read_alike(cents, style, repeats, is_european):
     values = [value / 100 for value in cents] * repeats
     marks = str.maketrans(".,", ",.") if is_european else {}
-    cells = np.array([*(style.format(value).translate(marks) for value in values), "?", ""], TEXT)
+    cells = Texts.of([*(style.format(value).translate(marks) for value in values), "?", ""])
     parsed = parse_numbers(cells)
     assert parsed.mark == ("," if is_european else ".")
     assert parsed.values.tolist() == pytest.approx([*values, NAN, NAN], nan_ok=True)

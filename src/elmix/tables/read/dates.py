@@ -2,15 +2,15 @@
 
 import math
 import re
-from collections.abc import Sequence
 from datetime import date
 from functools import lru_cache
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from elmix.tables.read.cells import Texts
 from elmix.tables.read.names import words_of
-from elmix.tables.read.packed import Packed
-from elmix.tables.read.shapes import with_shape
 
 ORDERS = ("dmy", "mdy", "ymd")
 _NONE = (math.nan,) * 3
@@ -75,18 +75,16 @@ def parse_date(text: str) -> tuple[float, ...]:
     return tuple(day + time for day in days)
 
 
-def parse_dates(
-    texts: Sequence[str], shapes: tuple[np.ndarray, list[str]], unpack: bool
-) -> np.ndarray:
+def parse_dates(texts: Texts, unpack: bool) -> np.ndarray:
     """`parse_date` of each text, without a call for each where its shape tells enough."""
     days = np.full((len(texts), len(ORDERS)), np.nan)
-    likely = with_shape(shapes, _may_be_date)
-    for code, shape in enumerate(shapes[1]):
+    codes, shapes = texts.shapes
+    for code, shape in enumerate(shapes):
         if found := _ISO_SHAPE.fullmatch(shape):
-            own = np.flatnonzero(shapes[0] == code)
-            days[own] = _parse_iso(_letters(texts, own), found)[:, None]
-    for index in likely[np.isnan(days[likely, 0])].tolist():
-        days[index] = parse_date(unpacked(texts[index]) if unpack else texts[index])
+            days[codes == code] = _parse_iso(texts.where(codes == code), found)[:, None]
+    is_left = texts.with_shape(_may_be_date) & np.isnan(days[:, 0])
+    for index, text in zip(np.flatnonzero(is_left), texts.where(is_left), strict=True):
+        days[index] = parse_date(unpacked(text) if unpack else text)
     return days
 
 
@@ -97,29 +95,18 @@ def _may_be_date(shape: str) -> bool:
     return bool(is_packed) or not all(map(math.isnan, parse_date(shape)))
 
 
-def _letters(texts: Sequence[str], chosen: np.ndarray) -> np.ndarray:
-    """A row of bytes for each of the chosen texts, which have one shape."""
-    if isinstance(texts, Packed):
-        return texts.letters.take(chosen, 0)
-    joined = "".join([texts[index] for index in chosen.tolist()])
-    return np.frombuffer(joined.encode(), np.uint8).reshape(len(chosen), -1)
-
-
-def _parse_iso(letters: np.ndarray, shape: re.Match[str]) -> np.ndarray:
+def _parse_iso(texts: Texts, shape: re.Match[str]) -> np.ndarray:
     """All are NaN if any is no real moment."""
 
-    def part(start: int, end: int) -> np.ndarray:
-        return letters[:, start:end].copy().view(f"S{end - start}")[:, 0]
+    def part(start: int, end: int, kind: pa.DataType) -> np.ndarray:
+        letters = pc.binary_slice(texts.array.cast(pa.large_binary()), start, end)
+        return letters.cast(pa.large_string()).cast(kind).to_numpy()
 
     try:
-        minutes = part(0, min(16, shape.end())).astype("datetime64[m]").astype(np.int64)
-    except ValueError:
-        return np.full(len(letters), np.nan)
-    days, minutes = np.divmod(minutes, 1440)
-    if shape[1] == "11":  # whole seconds, which NumPy is slow to read
-        seconds = (letters[:, 17:19] - ord("0")) @ np.array([10.0, 1.0])
-    else:
-        seconds = part(*shape.span(1)).astype(np.float64) if shape[1] else 0.0
+        days, minutes = np.divmod(part(0, 16, pa.timestamp("s")).astype(np.int64) // 60, 1440)
+    except pa.ArrowInvalid:
+        return np.full(len(texts), np.nan)
+    seconds = part(*shape.span(1), pa.float64()) if shape[1] else 0.0
     return np.where(days > -_EPOCH, days + (60 * minutes + seconds) / 86_400, np.nan)
 
 
@@ -157,9 +144,9 @@ def names_dates(name: str) -> bool:
     return bool(_OF_DATES.search(" ".join(words_of(name))))
 
 
-def are_versions(name: str, texts: Sequence[str], shapes: tuple[np.ndarray, list[str]]) -> bool:
+def are_versions(name: str, texts: Texts) -> bool:
     """Whether a column's different texts are versions, though some read as dates: 1.2.10."""
-    parts = [texts[index].split(".") for index in with_shape(shapes, _DOTTED.fullmatch).tolist()]
+    parts = [text.split(".") for text in texts.where(texts.with_shape(_DOTTED.fullmatch))]
     if not parts or names_dates(name):
         return False
     numbered = [text for text in texts if any(map(str.isdigit, text))]

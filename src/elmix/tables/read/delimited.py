@@ -11,8 +11,9 @@ import numpy as np
 
 from elmix.core.text import WARNING
 from elmix.errors import InputError
+from elmix.tables.read.cells import Texts
 from elmix.tables.read.charsets import find_encoding, first_word_beyond_ascii
-from elmix.tables.read.fast_csv import fill_quickly
+from elmix.tables.read.fast_csv import read_columns
 from elmix.tables.read.formats import READABLE
 from elmix.tables.read.header import HEAD_ROWS, Row, matches
 from elmix.tables.read.layout import cells_at, fill_table
@@ -50,7 +51,7 @@ def fill_from_text(table: Table, data: bytes, expected: Sequence[str]) -> None:
 
     def as_written(columns: Sequence[Column]) -> list[np.ndarray]:
         """With their padding, unless keeping that would change how a row is divided."""
-        trimmed = [column.cells.astype(object) for column in columns]
+        trimmed = [column.text for column in columns]
         try:
             rows = _rows(lines(), delimiter, table.label, trim=delimiter == " ")
             padded = cells_at(rows, table, columns)
@@ -61,12 +62,12 @@ def fill_from_text(table: Table, data: bytes, expected: Sequence[str]) -> None:
             for wide, bare in zip(padded, trimmed, strict=True)
         ]
 
-    def shortcut(names: list[str], line: int) -> bool:
+    def read_rest(line: int, width: int) -> list[Texts]:
         utf8 = data if encoding in ("utf-8", "utf-8-sig") else data.decode(encoding).encode()
-        return fill_quickly(table, utf8, delimiter, names, line, expected)
+        return read_columns(utf8, delimiter, line, width)
 
     table.read_as_written = as_written
-    fill_table(table, _rows(lines(), delimiter, table.label), expected, shortcut)
+    fill_table(table, _rows(lines(), delimiter, table.label), expected, read_rest)
 
 
 def _with_doubled_quotes(line: str) -> str:

@@ -8,7 +8,6 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable
-from importlib import import_module
 from pathlib import PurePosixPath
 from typing import IO, Any
 
@@ -84,14 +83,6 @@ def refuse_too_large(size: int, label: str) -> None:
             f"{label} unpacks to more than {MAX_UNPACKED / 1e9:g} GB, which is the limit for one"
             " file; split it into one file per site, or save it as plain CSV, which has no limit"
         )
-
-
-def import_extra(module: str, label: str) -> Any:
-    try:
-        return import_module(module)
-    except ImportError:
-        package = module.partition(".")[0]
-        raise InputError(f"reading {label} needs {package}: pip install {package}") from None
 
 
 def _read_within_limit(stream: IO[bytes], packed_size: Callable[[], int], label: str) -> bytes:

@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow import parquet
 
 from elmix.errors import InputError
-from elmix.tables.read.cells import Cells, Coded, cell_text
-from elmix.tables.read.formats import import_extra, refuse_too_large
+from elmix.tables.read.cells import Cells, Coded, Texts, cell_text
+from elmix.tables.read.formats import refuse_too_large
 from elmix.tables.read.layout import refuse_too_wide, set_named_columns
 from elmix.tables.read.limits import CELL_BYTES
 from elmix.tables.read.table import Table
@@ -49,21 +51,19 @@ def fill_from_parquet(table: Table, data: bytes) -> None:
 
 
 def _read_parquet(data: bytes, label: str) -> pd.DataFrame:
-    arrow = import_extra("pyarrow", label)
-    parquet = import_extra("pyarrow.parquet", label)
     try:
-        metadata = parquet.ParquetFile(arrow.BufferReader(data)).metadata
+        metadata = parquet.ParquetFile(pa.BufferReader(data)).metadata
         refuse_too_wide(metadata.num_columns, label)
         size, repeated = _measure(metadata)
         refuse_too_large(size, label)
-        file = parquet.ParquetFile(arrow.BufferReader(data), read_dictionary=repeated)
+        file = parquet.ParquetFile(pa.BufferReader(data), read_dictionary=repeated)
         # Whole numbers with gaps would become floats, and long ones would lose digits.
-        whole = {arrow.int64(): pd.Int64Dtype(), arrow.uint64(): pd.UInt64Dtype()}
-        whole |= dict.fromkeys([arrow.int32(), arrow.int16(), arrow.int8()], pd.Int64Dtype())
+        whole = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+        whole |= dict.fromkeys([pa.int32(), pa.int16(), pa.int8()], pd.Int64Dtype())
         return file.read(use_threads=False).to_pandas(use_threads=False, types_mapper=whole.get)
     except MemoryError:  # of which Arrow has a kind of its own
         raise
-    except (arrow.ArrowException, OSError) as error:
+    except (pa.ArrowException, OSError) as error:
         raise InputError(f"{label} is a damaged Parquet file: {error}") from None
 
 
@@ -114,4 +114,5 @@ def _series_cells(series: pd.Series) -> Cells:
         codes, values = pd.factorize(series, use_na_sentinel=False)
     except TypeError:  # lists, which have no hash
         codes, values = pd.factorize(series.map(str))
-    return Coded(codes.astype(np.int32), []).rewritten(map(cell_text, values))
+    merged, texts = Texts.of(map(cell_text, values)).coded
+    return Coded(merged[codes], texts)

@@ -2,16 +2,17 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
+from functools import cache, reduce
 from itertools import chain, islice
 
 import numpy as np
+import pyarrow as pa
 
 from elmix.core.cell_errors import CellError
 from elmix.core.heartbeat import heartbeat
 from elmix.core.text import WARNING, counted, quoted
 from elmix.errors import InputError
-from elmix.tables.read.cells import TEXT, Cells, Coded
+from elmix.tables.read.cells import Cells, Coded, Texts
 from elmix.tables.read.dates import parse_date
 from elmix.tables.read.header import (
     HEAD_ROWS,
@@ -39,11 +40,12 @@ def fill_table(
     table: Table,
     rows: Iterator[Row],
     expected: Sequence[str],
-    shortcut: Callable[[list[str], int], bool] | None = None,
+    read_rest: Callable[[int, int], list[Texts]] | None = None,
 ) -> None:
     """`expected` are names that the header should have.
 
-    For a long table, `shortcut` gets the names and the first line of data, and may do the rest.
+    For a long table, `read_rest` gets the first line of data and the width, and may give the
+    columns, with one row for each line.
     """
     rows = (row for row in rows if any(map(str.strip, row[1])))
     head = list(islice(rows, HEAD_ROWS))
@@ -51,11 +53,15 @@ def fill_table(
         raise NoRows(f"{table.label} is empty")
     refuse_too_wide(max(used_width(cells) for _, cells in head), table.label)
     names, start = find_header(table, head, expected)
-    if shortcut and start < len(head) == HEAD_ROWS and shortcut(names, head[start][0]):
-        return
-    trim = _trimmer(table, len(names), head[start:])
-    lines, columns, short = _collect(chain(head[start:], rows), names, trim)
-    keep = data_rows(table, columns, names)
+    is_long, short = start < len(head) == HEAD_ROWS, list[int]()
+    if read_rest and is_long and (columns := read_rest(head[start][0], len(names))):
+        is_row = reduce(np.logical_or, (column.sizes() > 0 for column in columns))
+        lines = head[start][0] + np.flatnonzero(is_row)
+        columns = [column.where(is_row) for column in columns]
+    else:
+        trim = _trimmer(table, len(names), head[start:])
+        lines, columns, short = _collect(chain(head[start:], rows), names, trim)
+    keep = _data_rows(table, columns, names)
     if short and not table.has_first_rules:
         keep[_sentences(columns, short)] = False
     if not keep.all():
@@ -71,9 +77,7 @@ def fill_table(
             f" ({counted(len(short), 'such row')}); the last columns counted as missing",
         )
     table.lines = lines[keep]
-    for index in range(len(columns) * (not keep.all())):
-        columns[index] = columns[index][keep]
-    set_named_columns(table, names, columns)
+    set_named_columns(table, names, [column.where(keep) for column in columns])
 
 
 def set_named_columns(table: Table, names: list[str], columns: Sequence[Cells]) -> None:
@@ -89,9 +93,8 @@ def set_named_columns(table: Table, names: list[str], columns: Sequence[Cells]) 
 
 
 def _is_empty(cells: Cells) -> bool:
-    if isinstance(cells, Coded):
-        return not any(cells.texts)
-    return isinstance(cells, np.ndarray) and cells.dtype == TEXT and not (cells != "").any()
+    texts = cells.texts if isinstance(cells, Coded) else cells
+    return isinstance(texts, Texts) and not texts.sizes().any()
 
 
 def refuse_too_wide(columns: int, label: str) -> None:
@@ -145,11 +148,11 @@ def _trimmer(table: Table, width: int, head: list[Row]) -> Callable[[int, list[s
 
 def _collect(
     rows: Iterator[Row], names: list[str], trim: Callable[[int, list[str]], None]
-) -> tuple[np.ndarray, list[np.ndarray], list[int]]:
+) -> tuple[np.ndarray, list[Texts], list[int]]:
     """Line numbers, columns and short rows. Blocks keep few cells as Python objects at once."""
     width, named = len(names), used_width(names)
     lines: list[int] = []
-    blocks: list[list[np.ndarray]] = [[] for _ in names]
+    blocks: list[list[pa.Array]] = [[] for _ in names]
     short = []
     is_full = True
     while is_full:
@@ -164,17 +167,17 @@ def _collect(
             lines.append(line)
             flat += map(str.strip, cells)
         for index, parts in enumerate(blocks):
-            parts.append(np.array(flat[index::width], TEXT))
+            parts.append(pa.array(flat[index::width], pa.string()))
         is_full = len(flat) == _BLOCK_ROWS * width
         heartbeat.beat()
-    return np.array(lines, np.int64), [np.concatenate(blocks.pop(0)) for _ in names], short
+    return np.array(lines, np.int64), [Texts(pa.chunked_array(parts)) for parts in blocks], short
 
 
-def data_rows(table: Table, columns: list[np.ndarray], names: list[str]) -> np.ndarray:
+def _data_rows(table: Table, columns: list[Texts], names: list[str]) -> np.ndarray:
     """False for a header that joined files repeat, a row of units, closing notes and totals."""
     keep = np.ones(len(columns[0]), bool)
     last = used_width(names) - 1
-    for row in np.flatnonzero(columns[last] == names[last].strip()).tolist():
+    for row in np.flatnonzero(columns[last].equal(names[last].strip())).tolist():
         keep[row] = any(fold(c[row]) != fold(n) for c, n in zip(columns, names, strict=True))
     keep[: _count_unit_rows(table, columns)] = False
     for row in reversed(range(1, len(keep))):
@@ -184,20 +187,21 @@ def data_rows(table: Table, columns: list[np.ndarray], names: list[str]) -> np.n
         if is_short and first[:1].isalpha() and is_number(columns[0][row - 1]):
             is_note |= not any(map(is_number, rest))  # its words were divided at the spaces
         is_note |= bool(is_short and _NOTE.fullmatch(first) and not any(rest[2:]))
-        if not ((is_note or _TOTAL.fullmatch(first)) and (columns[0] == first).sum() == 1):
+        if not ((is_note or _TOTAL.fullmatch(first)) and columns[0].equal(first).sum() == 1):
             break
         keep[row] = False
     return keep
 
 
-def _sentences(columns: list[np.ndarray], short: list[int]) -> list[int]:
+def _sentences(columns: list[Texts], short: list[int]) -> list[int]:
     """Of the short rows, those that start with two words where the table has numbers."""
-    if not all(2 * sum(map(is_number, c[:HEAD_ROWS])) > len(c[:HEAD_ROWS]) for c in columns[:2]):
+    head = range(min(HEAD_ROWS, len(columns[0])))
+    if not all(2 * sum(is_number(c[row]) for row in head) > len(head) for c in columns[:2]):
         return []
     return [row for row in short if all(c[row].rstrip(":,").isalpha() for c in columns[:2])]
 
 
-def _count_unit_rows(table: Table, columns: list[np.ndarray]) -> int:
+def _count_unit_rows(table: Table, columns: list[Texts]) -> int:
     """How many rows of units or labels come first."""
     most = min(1 if table.has_first_rules else _MOST_UNIT_ROWS, len(columns[0]) - 2)
     for start in range(1, most + 1):
@@ -206,11 +210,11 @@ def _count_unit_rows(table: Table, columns: list[np.ndarray]) -> int:
     return 0
 
 
-def _has_units(table: Table, columns: list[np.ndarray], row: int, start: int) -> bool:
+def _has_units(table: Table, columns: list[Texts], row: int, start: int) -> bool:
     """Words above the numbers from `start` on, and nothing that only a row of data would have."""
     is_data = is_number if table.has_first_rules else is_measurement
-    words: list[np.ndarray] = []
-    others: list[np.ndarray] = []
+    words: list[Texts] = []
+    others: list[Texts] = []
     for column in columns:
         if fold(column[row]) not in table.markers:
             is_measured = is_number(column[start]) and is_number(column[start + 1])
@@ -218,6 +222,6 @@ def _has_units(table: Table, columns: list[np.ndarray], row: int, start: int) ->
                 return False
             (words if is_measured else others).append(column)
     return len(words) >= 2 and not any(
-        (column[start:] == column[row]).any() or not np.isnan(parse_date(column[row])).all()
+        column.equal(column[row])[start:].any() or not np.isnan(parse_date(column[row])).all()
         for column in ([] if table.has_first_rules else others)
     )

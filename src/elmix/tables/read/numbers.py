@@ -5,9 +5,10 @@ import re
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from elmix.tables.read.shapes import shapes_of, with_shape
+from elmix.tables.read.cells import Coded, Texts
 
 _SAMPLE = 50
 _PLAIN = "0123456789.,+-eE"
@@ -44,6 +45,7 @@ class Numbers:
     commas: int = 0
     doubtful: np.ndarray | None = None  # the rows that read differently with a decimal comma
     with_comma: np.ndarray | None = None  # and their values then
+    has_doubtful_comma: bool = False  # whether any of them is written with a comma
     unit: str = ""  # which was written after the numbers
     first_footnote: int | None = None  # the row of a number such as 11.6*
 
@@ -63,24 +65,19 @@ class Numbers:
         return values
 
 
-def parse_numbers(
-    cells: np.ndarray, codes: np.ndarray | None = None, footnotes: bool = True
-) -> Numbers:
-    """With `codes`, the cells are the different texts, and each row has an index into them."""
-    rows = len(cells if codes is None else codes)
-    sampled = sampled_rows(rows) if codes is None else codes[sampled_rows(rows)]
-    unit = _common_unit(cells[sampled].tolist())
-    if unit:
-        cells = np.array([text.removesuffix(unit) for text in cells.tolist()], cells.dtype)
-    plain = _parse_plain(cells, cells[sampled]) if rows >= _SAMPLE else None
-    if plain is not None and codes is not None:
-        plain = replace(plain, values=plain.values[codes])
-    return replace(plain or parse_each(cells, codes, footnotes), unit=unit.strip())
-
-
-def sampled_rows(rows: int) -> np.ndarray:
-    """Those by which a long column is judged."""
-    return np.arange(0, rows, rows // _SAMPLE + 1)
+def parse_numbers(cells: Texts | Coded, footnotes: bool = True) -> Numbers:
+    codes, texts = cells if isinstance(cells, Coded) else (None, cells)
+    rows = len(texts if codes is None else codes)
+    sampled = range(0, rows, rows // _SAMPLE + 1)  # by which a long column is judged
+    sample = [texts[row if codes is None else codes[row]] for row in sampled]
+    if unit := _common_unit(sample):
+        texts = Texts(pc.replace_substring_regex(texts.array, f"{unit}$", "", max_replacements=1))
+        sample = [text.removesuffix(unit) for text in sample]
+    if rows < _SAMPLE or (numbers := _parse_plain(texts, sample)) is None:
+        numbers = _parse_each(texts.coded if codes is None else Coded(codes, texts), footnotes)
+    elif codes is not None:
+        numbers = replace(numbers, values=numbers.values[codes])
+    return replace(numbers, unit=unit.strip())
 
 
 def _common_unit(sample: list[str]) -> str:
@@ -93,20 +90,8 @@ def _common_unit(sample: list[str]) -> str:
     return units[0] if is_common else ""
 
 
-def may_be_number(shape: str) -> bool:
-    return bool(_parts(shape) or _WITH_UNIT.fullmatch(shape))
-
-
 def _parts(text: str) -> re.Match[str] | None:
     return _DRESSED.fullmatch(text if text.isascii() else text.translate(_TYPOGRAPHY))
-
-
-def _parse_texts(texts: list[str]) -> np.ndarray:
-    """`parse_number` of each."""
-    readings = np.full((len(texts), 2), np.nan)
-    likely = with_shape(shapes_of(texts), _parts)
-    readings[likely] = np.reshape([parse_number(texts[i]) for i in likely.tolist()], (-1, 2))
-    return readings
 
 
 def parse_number(text: str) -> tuple[float, float]:
@@ -122,46 +107,57 @@ def parse_number(text: str) -> tuple[float, float]:
     return point / divisor, comma / divisor
 
 
-def _parse_plain(cells: np.ndarray, sampled: np.ndarray) -> Numbers | None:
+def _parse_plain(cells: Texts, sampled: list[str]) -> Numbers | None:
     """The quick way, for a long column whose numbers have one clear mark and no grouping."""
-    sample = parse_each(sampled)
+    sample = _with_marks(*np.transpose([parse_number(text) for text in sampled]))
     if np.isnan(sample.values).all():
         return None
-    plain = (np.strings.lstrip(cells, _PLAIN) == "") & (cells != "") & (cells != "-")
-    others = [] if plain.all() else list(set(cells[~plain].tolist()))
-    if not np.isnan(_parse_texts(others)).all():
+    is_plain = Texts(pc.ascii_ltrim(cells.array, _PLAIN)).sizes() == 0
+    is_plain &= (cells.sizes() > 0) & ~cells.equal("-")
+    if not np.isnan(_parse_each(cells.where(~is_plain).coded).values).all():
         return None
-    digits = cells[plain] if others else cells
-    if sample.mark != "." and (np.strings.find(digits, ".") >= 0).any():
+    digits = cells.where(is_plain).array
+    if sample.mark != "." and pc.any(pc.match_substring(digits, ".")).as_py():
         return None
-    if sample.mark == ",":
-        digits = np.strings.replace(digits, ",", ".")
     values = np.full(len(cells), np.nan)
     try:
-        with np.errstate(over="ignore"):
-            values[plain] = digits.astype(np.float64)
-    except ValueError:
+        values[is_plain] = _floats(digits, sample.mark or ".")
+    except pa.ArrowInvalid:
         return None
     return Numbers(values, sample.points, sample.commas)
 
 
-def parse_each(
-    cells: np.ndarray, codes: np.ndarray | None = None, footnotes: bool = True
-) -> Numbers:
-    texts = cells.astype(object)
-    if codes is None:
-        codes, texts = pd.factorize(texts)
-    readings = _parse_texts(texts.tolist())
-    is_number = ~np.isnan(readings).all(1)
-    if not is_number.any():
+def _floats(digits: pa.ChunkedArray, mark: str) -> np.ndarray:
+    with_points = digits if mark == "." else pc.replace_substring(digits, mark, ".")
+    return with_points.cast(pa.float64()).to_numpy()
+
+
+def _parse_each(cells: Coded, footnotes: bool = True) -> Numbers:
+    """Arrow reads bare numbers such as 1.234, and `parse_number` all that are dressed."""
+    codes, texts = cells
+    readings = np.full((len(texts), 2), np.nan)
+    is_likely = texts.with_shape(_parts)
+    if not is_likely.any():
         return Numbers(np.full(len(codes), np.nan))
-    marked = np.zeros(len(texts), bool)
-    marked[is_number] = [
-        not text[-1].isdecimal() and bool(_FOOTNOTE.search(text)) for text in texts[is_number]
-    ]
+    for side, grammar, mark, group in ((0, _WITH_POINT, ".", ","), (1, _WITH_COMMA, ",", ".")):
+        is_bare = texts.match(f"-?{grammar.pattern}") & ~texts.match(".*[' ].*")
+        digits = pc.replace_substring(texts.where(is_bare).array, group, "")
+        readings[is_bare, side] = _floats(digits, mark)
+    is_dressed, marked = is_likely & np.isnan(readings).all(1), np.zeros(len(texts), bool)
+    for index, text in zip(np.flatnonzero(is_dressed), texts.where(is_dressed), strict=True):
+        readings[index] = parse_number(text)
+        marked[index] = not text[-1].isdecimal() and bool(_FOOTNOTE.search(text))
+    marked &= ~np.isnan(readings).all(1)
     if not footnotes:
         readings[marked], marked[:] = np.nan, False
-    point, comma = readings[:, 0][codes], readings[:, 1][codes]
+    numbers = _with_marks(readings[:, 0][codes], readings[:, 1][codes])
+    has_comma = numbers.doubtful is not None and texts.match(".*,.*")[codes[numbers.doubtful]].any()
+    first = int(marked[codes].argmax()) if marked.any() else None
+    return replace(numbers, has_doubtful_comma=bool(has_comma), first_footnote=first)
+
+
+def _with_marks(point: np.ndarray, comma: np.ndarray) -> Numbers:
+    """From each row's value with a decimal point, and with a decimal comma."""
     no_point, no_comma = np.isnan(point), np.isnan(comma)
     doubtful = np.flatnonzero(~no_point & ~no_comma & (point != comma))
     return Numbers(
@@ -170,5 +166,4 @@ def parse_each(
         commas=int((no_point & ~no_comma).sum()),
         doubtful=doubtful if len(doubtful) else None,
         with_comma=comma[doubtful],
-        first_footnote=int(marked[codes].argmax()) if marked.any() else None,
     )

@@ -16,7 +16,7 @@ from elmix.core.cell_errors import CellError
 from elmix.core.heartbeat import heartbeat
 from elmix.core.text import WARNING, counted, listing, quoted
 from elmix.errors import InputError, did_you_mean
-from elmix.tables.read.cells import TEXT, Cells, Coded, Parsed
+from elmix.tables.read.cells import Cells, Coded, Texts
 from elmix.tables.read.dates import (
     ORDERS,
     are_versions,
@@ -24,10 +24,15 @@ from elmix.tables.read.dates import (
     moments_from_numbers,
     parse_dates,
 )
-from elmix.tables.read.locale import Locale
+from elmix.tables.read.locale import (
+    Choice,
+    Locale,
+    choose_date_order,
+    choose_decimal,
+    has_two_readings,
+)
 from elmix.tables.read.names import fold, tidy, words_of
-from elmix.tables.read.numbers import Numbers, may_be_number, parse_number, parse_numbers
-from elmix.tables.read.shapes import shape_of, shapes_of, with_shape
+from elmix.tables.read.numbers import Numbers, parse_number, parse_numbers
 
 MISSING = frozenset(
     {"", "?", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "\\n"}
@@ -119,6 +124,10 @@ class Table:
         usual = _MISSING_NUMBERS if self.has_first_rules else _MISSING_NUMBERS | _LONG_DASHES
         return self.markers | (usual - self.kept_markers)
 
+    @cached_property
+    def blank_shapes(self) -> set[str]:
+        return set(Texts.of(self.blanks).shapes.texts)
+
     @property
     def has_first_rules(self) -> bool:
         """Whether it is for an older run, which has to get the rows that it began with."""
@@ -154,26 +163,19 @@ class Column:
     @property
     def cells(self) -> np.ndarray:
         """Trimmed text, or numbers where the file has types."""
-        if isinstance(self.held, np.ndarray):
-            return self.held
-        return np.array(self._coded.texts, object)[self._coded.codes]
+        return self.held if isinstance(self.held, np.ndarray) else self.text
 
     @property
     def text(self) -> np.ndarray:
-        if isinstance(self.held, np.ndarray) and self.held.dtype == TEXT:
-            return self.held
-        return np.array(self._coded.texts, object)[self._coded.codes]
+        return np.array(list(self._coded.texts), object)[self._coded.codes]
 
     @cached_property
     def _coded(self) -> Coded:
-        held = self.held
-        if not isinstance(held, np.ndarray):
-            return held.read_text() if isinstance(held, Parsed) else held
-        if held.dtype == TEXT:
-            return Coded.of(held)
-        codes, values = pd.factorize(held, use_na_sentinel=False)
-        texts = ["" if np.isnan(value) else str(value).removesuffix(".0") for value in values]
-        return Coded(codes.astype(np.int32), texts)
+        if not isinstance(self.held, np.ndarray):
+            return self.held.coded if isinstance(self.held, Texts) else self.held
+        codes, values = pd.factorize(self.held, use_na_sentinel=False)
+        texts = ("" if np.isnan(value) else str(value).removesuffix(".0") for value in values)
+        return Coded(codes.astype(np.int32), Texts.of(texts))
 
     @cached_property
     def distinct(self) -> tuple[np.ndarray, list[str]]:
@@ -183,16 +185,9 @@ class Column:
     @cached_property
     def parsed(self) -> Numbers:
         heartbeat.beat()
-        held, footnotes = self.held, not self.table.has_first_rules
-        if isinstance(held, Parsed):
-            return held.numbers
-        if isinstance(held, Coded):
-            if not any(map(may_be_number, held.shapes[1])):
-                return Numbers(np.full(len(held.codes), np.nan))
-            return parse_numbers(np.array(held.texts, TEXT), held.codes, footnotes)
-        if held.dtype == TEXT:
-            return parse_numbers(held, None, footnotes)
-        return Numbers(held.astype(np.float64, copy=False))
+        if isinstance(self.held, np.ndarray):
+            return Numbers(self.held.astype(np.float64, copy=False))
+        return parse_numbers(self.held, footnotes=not self.table.has_first_rules)
 
     @cached_property
     def kinds(self) -> np.ndarray:
@@ -203,9 +198,10 @@ class Column:
         rows, codes, texts = self._others
         is_date = ~np.isnan(self._date_readings[:, :2]).all(1)
         by_text = np.where(is_date, Cell.DATE, Cell.WORD)
-        blanks, blank_shapes = self.table.blanks, set(map(shape_of, self.table.blanks))
-        likely = with_shape(self._shapes, lambda shape: fold(shape) in blank_shapes).tolist()
-        by_text[[index for index in likely if fold(texts[index]) in blanks]] = Cell.BLANK
+        blanks, blank_shapes = self.table.blanks, self.table.blank_shapes
+        is_likely = texts.with_shape(lambda shape: fold(shape) in blank_shapes)
+        is_likely[is_likely] = [fold(text) in blanks for text in texts.where(is_likely)]
+        by_text[is_likely] = Cell.BLANK
         kinds[rows] = by_text.astype(np.int8)[codes]
         if self._missing_numbers:
             kinds[np.isin(values, self._missing_numbers)] = Cell.BLANK
@@ -266,7 +262,7 @@ class Column:
     def has_versions(self) -> bool:
         """Whether the cells that could be dates, such as 1.2.10, are versions instead."""
         has_dates = bool((self.kinds == np.int8(Cell.DATE)).any())
-        return has_dates and are_versions(self.name, self._others[2], self._shapes)
+        return has_dates and are_versions(self.name, self._others[2])
 
     @property
     def distinct_words(self) -> int:
@@ -275,23 +271,8 @@ class Column:
 
     def count_distinct_texts(self, rows: np.ndarray) -> int:
         """Among those of the rows that are dates or words."""
-        rows = rows[self.kinds[rows] >= np.int8(Cell.DATE)]
-        if self.distinct_words == len(self.table):
-            return len(rows)
-        codes = self._text_codes[rows]
-        if self.distinct_words < 4 * len(rows):  # so that counting is quicker than sorting
-            return int(np.count_nonzero(np.bincount(codes + 1)[1:]))
-        return int(np.count_nonzero(np.diff(np.sort(codes), prepend=-1)))
-
-    @cached_property
-    def _text_codes(self) -> np.ndarray:
-        """Each row's index into the texts that are no number, or −1."""
-        rows, codes, _ = self._others
-        if len(rows) == len(self.table):
-            return codes
-        by_row = np.full(len(self.table), -1, np.int32)
-        by_row[rows] = codes
-        return by_row
+        rows = rows[(self.kinds[rows] >= np.int8(Cell.DATE)) & np.isnan(self.parsed.values[rows])]
+        return len(pd.unique(self._coded.codes[rows])) if len(rows) else 0
 
     def _dates_in(self, order: str) -> np.ndarray:
         rows, codes, _ = self._others
@@ -321,28 +302,20 @@ class Column:
         return [value for value in values if not np.isnan(value)]
 
     @cached_property
-    def _others(self) -> tuple[np.ndarray, np.ndarray, Sequence[str]]:
+    def _others(self) -> tuple[np.ndarray, np.ndarray, Texts]:
         """The rows that are no number, their indices into their distinct texts, and those."""
-        rows = np.flatnonzero(np.isnan(self.parsed.values))
-        held = self.held
+        is_other, held = np.isnan(self.parsed.values), self.held
+        rows = np.flatnonzero(is_other)
+        if isinstance(held, Texts):
+            return rows, *held.where(is_other).coded
         if isinstance(held, Coded):
-            if len(rows) == len(held.codes):
-                return rows, held.codes, held.texts
-            codes, used = pd.factorize(held.codes[rows])
-            return rows, codes.astype(np.int32), [held.texts[code] for code in used]
-        if isinstance(held, Parsed) or held.dtype != TEXT:
-            return rows, np.zeros(len(rows), np.int32), [""] * bool(len(rows))
-        others = Coded.of(held[rows])
-        return rows, others.codes, others.texts
+            is_used = np.bincount(held.codes[rows], minlength=len(held.texts)) > 0
+            return rows, (is_used.cumsum() - 1)[held.codes[rows]], held.texts.where(is_used)
+        return rows, np.zeros(len(rows), np.int32), Texts.of([""] * bool(len(rows)))
 
     @cached_property
     def _date_readings(self) -> np.ndarray:
-        return parse_dates(self._others[2], self._shapes, unpack=not self.table.has_first_rules)
-
-    @cached_property
-    def _shapes(self) -> tuple[np.ndarray, list[str]]:
-        held, texts = self.held, self._others[2]
-        return held.shapes if isinstance(held, Coded) and texts is held.texts else shapes_of(texts)
+        return parse_dates(self._others[2], unpack=not self.table.has_first_rules)
 
     def _decimal_mark(self) -> str:
         table, parsed = self.table, self.parsed
@@ -350,39 +323,12 @@ class Column:
             return "."
         if mark := parsed.mark or table.options.decimal:
             return mark
-        shown = table.decimal_marks | {
-            m for m, n in ((".", parsed.points), (",", parsed.commas)) if n
-        }
-        if len(shown) == 1:
-            return shown.pop()
-        row = parsed.doubtful[0]
-        mark = table.usual_decimal or table.locale.decimal
-        if shown or mark is None:
-            raise self._doubt(
-                row,
-                "a decimal mark or a thousands separator",
-                "data.decimal=point or data.decimal=comma",
-            )
-        has_commas = any("," in text for text in self.cells[parsed.doubtful].tolist())
-        if has_commas or table.usual_decimal is None:
-            name = "point" if mark == "." else "comma"
-            self._warn("decimal", f"was read with a decimal {name}; data.decimal settles it", row)
-        return mark
+        choice = choose_decimal(parsed, table.decimal_marks, table.usual_decimal, table.locale)
+        return self._accept("decimal", choice, parsed.doubtful)
 
     def _date_order(self) -> str:
-        table, readings = self.table, self._date_readings
-        if table.options.date_order == "ymd":
-            return "ymd" if not np.isnan(readings[:, 2]).all() else "dmy"
-        if len(self.date_orders) == 1:
-            return next(iter(self.date_orders))
-        if table.options.date_order:
-            return table.options.date_order
-        rows, codes, _ = self._others
-        doubtful = np.abs(readings[:, 0] - readings[:, 1]) > 0
-        if not self.date_orders and not doubtful.any():
-            return "dmy"
-        row = rows[doubtful[codes].argmax()]
-        if self.date_orders:
+        table, readings, (rows, codes, _) = self.table, self._date_readings, self._others
+        if len(self.date_orders) > 1 and not table.options.date_order:
             is_date = ~np.isnan(readings[codes, :2])
             day, month = rows[(is_date & ~is_date[:, ::-1]).argmax(0)]
             raise InputError(
@@ -390,21 +336,21 @@ class Column:
                 f" in {table.line_word} {table.lines[month]} one with the month first; write them"
                 " one way, or choose with data.date_order=dmy or mdy"
             )
-        if order := table.locale.date_order:
-            how = f"was read as {order}, like other dates of this data; data.date_order settles it"
-            self._warn("order", how, row)
-            return order
-        raise self._doubt(
-            row, "the day or the month first", "data.date_order=dmy or data.date_order=mdy"
+        choice = choose_date_order(
+            readings, self.date_orders, table.options.date_order, table.locale
         )
+        return self._accept("order", choice, rows[has_two_readings(readings)[codes]])
 
-    def _doubt(self, row: int, readings: str, settings: str) -> CellError:
-        cell = str(self.cells[row])
-        return CellError(
-            f"{self.table.where(row)}: {quoted(cell)} in column {quoted(self.name)} may have"
-            f" {readings}; set {settings}",
-            cell,
-        )
+    def _accept(self, topic: str, choice: Choice, doubtful: np.ndarray) -> str:
+        """A warning or a refusal quotes the first of the `doubtful` rows."""
+        if choice.value is None:
+            place, cell = self.table.where(doubtful[0]), str(self.cells[doubtful[0]])
+            raise CellError(
+                f"{place}: {quoted(cell)} in column {quoted(self.name)} {choice.doubt}", cell
+            )
+        if choice.doubt:
+            self._warn(topic, choice.doubt, doubtful[0])
+        return choice.value
 
     def _warn_of_strays(self, unusable: np.ndarray, noun: str, setting: str) -> None:
         strays = np.flatnonzero(unusable & (self.kinds != np.int8(Cell.BLANK)))

@@ -15,8 +15,8 @@ import numpy as np
 
 from elmix.core.text import WARNING, listing, quoted
 from elmix.errors import InputError
-from elmix.tables.read.cells import TEXT, Cells, Coded, cell_text
-from elmix.tables.read.formats import DAMAGE, import_extra, refuse_too_large
+from elmix.tables.read.cells import Texts, cell_text
+from elmix.tables.read.formats import DAMAGE, refuse_too_large
 from elmix.tables.read.header import HEAD_ROWS, Row, header_of_several_rows, matches
 from elmix.tables.read.layout import cells_at, fill_table
 from elmix.tables.read.limits import CELL_BYTES
@@ -52,7 +52,10 @@ class _Book:
 
 
 def fill_from_workbook(table: Table, data: bytes, expected: Sequence[str]) -> None:
-    openpyxl = import_extra("openpyxl", table.label)
+    try:
+        import openpyxl
+    except ImportError:
+        raise InputError(f"reading {table.label} needs openpyxl: pip install openpyxl") from None
     table.usual_decimal = "."
     with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
         with _refusing_damage(table.label):
@@ -151,19 +154,19 @@ def _join(table: Table, parts: dict[str, Table]) -> None:
             read(part.columns[key]) if key in part.columns else [""] * len(part)
             for part in parts.values()
         ]
-        return np.concatenate([np.asarray(piece, TEXT) for piece in pieces])
+        return np.concatenate([np.asarray(piece, object) for piece in pieces])
 
     def as_written(column: Column) -> np.ndarray:
         if column.position == len(names):
             return column.cells
         key = list(names)[column.position]
-        return joined(key, lambda own: own.table.read_as_written([own])[0]).astype(object)
+        return joined(key, lambda own: own.table.read_as_written([own])[0])
 
     table.lines = np.concatenate([part.lines for part in parts.values()])
     table.sheets = np.repeat(np.array(list(parts), object), [len(p) for p in parts.values()])
     table.read_as_written = lambda columns: list(map(as_written, columns))
-    cells: list[Cells] = [joined(key, lambda column: column.text) for key in names]
-    table.set_columns([*names.values(), SHEET], [*cells, Coded.of(table.sheets)])
+    cells = [*(joined(key, lambda column: column.text) for key in names), table.sheets]
+    table.set_columns([*names.values(), SHEET], list(map(Texts.of, cells)))
 
 
 def _as_shown(cell: Any) -> str:
