@@ -25,6 +25,6 @@ def test_the_tutorials_commands_run_and_give_what_it_says(tmp_path):
     summary = json.loads((tmp_path / "heating" / "summary.json").read_text())
     # The mill's backwards meter spoils neither the others' models nor its own.
     assert all(site["test"] < 2 * 5**2 for site in summary["sites"].values())
-    assert "Who learns from whom" in (tmp_path / "heating" / "report.html").read_text("utf-8")
+    assert "weight in the common model" in (tmp_path / "heating" / "report.html").read_text("utf-8")
     errors = pd.read_csv(tmp_path / "comparison" / "compare.csv", index_col="method")["mean"]
     assert errors["fedavg"] > 10 * max(errors["auto"], errors["local"])

@@ -13,6 +13,7 @@ from elmix.config.components import choose
 from elmix.core.serialization import pack, unpack
 from elmix.evaluation.assessment import Assessment
 from elmix.families import tally
+from elmix.federation.sums import Sums
 from elmix.report.page import write_report
 from elmix.runs.summary import read_summary, write_summary
 
@@ -181,6 +182,16 @@ def test_a_site_with_two_test_rows_sends_no_sums(tmp_path, classes):
     assert (large.groups if classes else large.groups[0])[:, 0].tolist() == [6, 6, 6]
     if classes:
         assert np.sum(summary.scores.classification.confusion) == 18
+
+
+def test_the_confusion_matrix_and_the_importance_come_from_totals(tmp_path, monkeypatch):
+    frame = table().assign(y=lambda f: f.y > 1)
+    training, plain = finished(tmp_path, frame, rounds=1)
+    monkeypatch.setattr(Sums, "total", lambda self, what, shares: 2 * shares.sum(0))
+    doubled = training.finish()
+    confusion = np.array(plain.scores.classification.confusion)
+    assert doubled.scores.classification.confusion == (2 * confusion).tolist()
+    assert (doubled.importance.rows, doubled.importance.sites) == (2 * plain.importance.rows, 6)
 
 
 def test_a_large_site_keeps_a_sample_for_its_chart_but_scores_every_row(tmp_path, monkeypatch):

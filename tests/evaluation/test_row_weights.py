@@ -70,9 +70,20 @@ def scored(trained, change):
     return found
 
 
+def test_rows_that_weigh_nothing_do_not_make_a_site_large_enough_to_send_sums():
+    plain = make(agents=3)
+    weights = [(torch.arange(len(plain.federation.sites[0].test)) < n).float() for n in (0, 2, 3)]
+    pairs = zip(plain.federation.sites, weights, strict=True)
+    sites = [replace(site, test=replace(site.test, weight=weight)) for site, weight in pairs]
+    training = Training(plain.config, Group(), replace(plain.federation, sites=sites))
+    run(training)
+    assert [site.test_weight for site in training.finish().sites.values()] == [None, None, 3]
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_scores_count_a_row_by_its_weight(case):
-    trained = make(**{"principal": "local", "model": "linear", "agents": 4, **CASES[case]})
+    data = choose("data", "synthetic", rows=200)  # so that every site has enough rows that count
+    trained = make(principal="local", model="linear", **{"data": data, "agents": 4, **CASES[case]})
     run(trained)
     found = scored(trained, weighted)
     assert found == pytest.approx(scored(trained, repeated), rel=1e-5)

@@ -125,6 +125,11 @@ def test_a_kind_that_is_not_registered_is_refused():
         Task("counts", (1,), 1)
 
 
+def test_a_principal_can_ask_for_the_labels_of_a_row_as_its_weights():
+    targets = torch.tensor([[0, 1, -100], [-100, -100, 1]])
+    assert Task("classification", (1,), 2).weights(targets).tolist() == [2, 1]
+
+
 def test_no_other_file_compares_with_the_name_of_a_kind_or_of_its_metric():
     names = {name for family in FAMILIES.values() for name in (family.kind, family.metric)}
     classes = {family.__name__ for family in FAMILIES.values()}

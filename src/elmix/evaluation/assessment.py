@@ -60,6 +60,7 @@ class Assessment:
         sites = {agent.site.name: _scored(agent) for agent in tested}
         setup = Setup(sites, outputs, classes or self._targets, centres, self._fewest, sums)
         self._scorer = federation.task.family.scorer(setup)
+        self._tallied = dict.fromkeys(sites, 0)  # rows, without those that weigh nothing
 
     def watch(self, number: int, outputs: Tensor, y: Tensor, weight: Tensor | None) -> None:
         agent = self._agents.members[number]
@@ -69,6 +70,7 @@ class Assessment:
         if weight is not None:
             kept = weight.cpu() > 0
             outputs, y, weights = outputs[kept], y[kept], weight[kept].cpu().double().numpy()
+        self._tallied[agent.site.name] += len(y)
         if len(y):
             with np.errstate(all="ignore"):
                 tally.add(adapter.predictions(outputs), adapter.targets(y).cpu(), weights)
@@ -109,8 +111,9 @@ class Assessment:
 
     def _site_sums(self, agent: Agent) -> Any:
         tally = self._scorer.tallies.get(agent.site.name)
-        has_enough = len(agent.site.test) >= self._fewest
-        return tally.sums(self._group_rows) if tally and has_enough else None
+        if tally is None or self._tallied[agent.site.name] < self._fewest:
+            return None
+        return tally.sums(self._group_rows)
 
 
 def _scored(agent: Agent) -> ScoredSite:

@@ -40,14 +40,6 @@ class HeldoutSummary:
     alignment: Array
 
 
-@dataclass(frozen=True)
-class ProbeResiduals:
-    """For `principal=moments`: sent by the one site that owns the round's probe."""
-
-    # (k,) each agent's residual on that single row
-    residuals: Tensor
-
-
 def has_shapes(sent: object, shapes: Mapping[str, tuple[int, ...]]) -> bool:
     """Whether a site sent exactly these fields, as plain floating-point tensors."""
     return (

@@ -12,7 +12,7 @@ from elmix.el.joint import solve
 from elmix.el.kernels import kernel_weights
 from elmix.errors import InputError
 from elmix.principals.base import Decision, Evidence, Holder, Principal, Setting
-from elmix.principals.evidence import LARGEST, IgnoredSites, ProbeResiduals, has_shapes
+from elmix.principals.evidence import LARGEST, IgnoredSites, has_shapes
 from elmix.principals.weights import among_healthy
 from elmix.tasks.task import Score
 
@@ -48,7 +48,8 @@ class Moments(Principal):
     def summarise(
         self, round: int, holder: Holder, predictions: Tensor, targets: Tensor
     ) -> dict[str, Tensor]:
-        return vars(ProbeResiduals(_residuals(holder.residual, predictions, targets).double()))
+        """Each agent's residual on the round's probe, from the one site that owns it."""
+        return {"residuals": _residuals(holder.residual, predictions, targets).double()}
 
     def decide(self, evidence: Evidence) -> Decision:
         healthy = evidence.healthy
@@ -83,7 +84,7 @@ class Moments(Principal):
         if site not in evidence.summaries:
             return None
         if has_shapes(sent := evidence.summaries[site], {"residuals": (len(counts),)}):
-            values = ProbeResiduals(**sent).residuals[evidence.healthy]
+            values = sent["residuals"][evidence.healthy]
             if (values.abs() < LARGEST).all():
                 return values
         self._ignored.add(site, evidence.round)
