@@ -21,6 +21,7 @@ from elmix.core.serialization import Tree
 from elmix.data.federation import Federation
 from elmix.errors import at_site
 from elmix.exchange.flat import FlatModels
+from elmix.federation.agree import announce
 from elmix.federation.sums import Sums
 from elmix.models.building import build_model, with_blueprint
 from elmix.tasks.guess.scoring import Scoring
@@ -50,7 +51,7 @@ class Agents:
         group = sums.group
         sites, device = federation.sites, group.compute_device
         loaders = [size for site in sites if (size := batch_size_of(site.train, None))]
-        parts = group.all_gather(TrainingRows([len(site.train) for site in sites], loaders))
+        parts = announce(group, TrainingRows([len(site.train) for site in sites], loaders))
         self.sizes = [size for part in parts for size in part.rows]  # of all sites
         self.task = with_blueprint(config.model, federation.task, sites, sums, alone)
         self.config = agent = sized(config.agent, self.sizes, config.rounds, alone)

@@ -17,6 +17,7 @@ from elmix.errors import at_site
 from elmix.evaluation.gain import has_error, row_weights
 from elmix.evaluation.importance import Shuffling
 from elmix.families.tally import FEWEST_ROWS, ScoredSite, Setup
+from elmix.federation.agree import announce
 from elmix.federation.per_site import PerSite
 from elmix.federation.sums import Sums
 from elmix.runs.records import Importance, Scores, Summary
@@ -56,7 +57,7 @@ class Assessment:
             self._shuffling = Shuffling.plan(columns, len(federation.names), size)
         tested = [a for a in agents.members if len(a.site.test) and a.objective.adapter.fits]
         own = ModelOutputs(sorted({agent.objective.adapter.task.outputs for agent in tested}))
-        outputs = {n for part in filter(None, sums.group.all_gather(own)) for n in part.counts}
+        outputs = {n for part in announce(sums.group, own) for n in part.counts}
         sites = {agent.site.name: _scored(agent) for agent in tested}
         setup = Setup(sites, outputs, classes or self._targets, centres, self._fewest, sums)
         self._scorer = federation.task.family.scorer(setup)

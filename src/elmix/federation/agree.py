@@ -19,6 +19,11 @@ def collect(group: "Group", summaries: dict[str, Sent]) -> dict[str, Sent]:
     return {name: merged[name] for name in in_order(merged)}
 
 
+def announce(group: "Group", summary: Sent) -> list[Sent]:
+    """Collective: on every rank, the summaries of the ranks that are present."""
+    return [each for each in group.all_gather(summary) if each is not None]
+
+
 def hand_out(group: "Group", decide: Callable[[], Sequence[Decision]]) -> Decision:
     """Collective: rank 0 makes a decision for each rank. If it raises, every rank raises."""
     return group.scatter_from(cells_stay_here(group.size > 1)(decide))
