@@ -3,6 +3,7 @@ import logging
 import pickle
 import random
 import signal
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -208,6 +209,11 @@ def test_test_rows_may_be_a_frame_and_the_folder_is_new_by_default(tmp_path):
     assert read_settings(folder)["data"]["test"] == "<data.test>"
 
 
+def test_fitting_in_python_needs_no_hydra(tmp_path):
+    program = "import sys, elmix.api; sys.exit('hydra' in sys.modules)"
+    assert run([sys.executable, "-c", program], tmp_path).code == 0
+
+
 def test_ctrl_c_saves_and_then_interrupts_the_caller(tmp_path, monkeypatch):
     def add(recorder, record):
         if record.round == 1:
@@ -234,6 +240,7 @@ def test_ctrl_c_saves_and_then_interrupts_the_caller(tmp_path, monkeypatch):
         ({"resume": True, "out": "nowhere"}, "nowhere holds no run"),
         ({"resume": True, "out": False}, "out=False keeps no run folder"),
         ({"principal": "fedag"}, 'did you mean "fedavg"'),
+        ({"~agent.rate": None}, "no such key to delete"),
         ({"principal": None}, "principal: choose one of"),
         ({"hydra.job.chdir": True}, "works in the folder it was started in"),
     ],

@@ -68,8 +68,8 @@ def fit(
     arguments = {
         "data": "table",
         "experiment": "auto",
-        "data.path": "<table>" if by_site else _source(table, "table"),
         "data.target": list(map(str, targets)),
+        "data.path": "<table>" if by_site else _source(table, "table"),
         "data.site": None if site is None else str(site),
         "data.side": None if side is None else _source(side, "side"),
         "run_dir": None if out is None or out is False else os.fsdecode(out),
@@ -90,7 +90,10 @@ def fit(
         else:
             fitted = _fit_in_folder(requested, tables, hydra.get("hydra.run.dir"))
         assert fitted.summary is not None
-        models = {s: ModelInMemory.of(m, fitted.headers[s]) for s, m in fitted.models.items()}
+        models = {
+            name: ModelInMemory.of(model, fitted.headers[name])
+            for name, model in fitted.models.items()
+        }
         return TrainedRun(models, fitted.summary)
 
 
@@ -142,10 +145,11 @@ def _config(
 
 def _by_dotted_key(settings: Mapping[str, Any]) -> dict[str, Any]:
     """A key may have the "+" that Hydra wants before a new one. An empty dict sets nothing."""
-    flat = {key.lstrip("+"): value for key, value in flatten(settings).items()}
     return {
-        key: _source(value, key) if isinstance(value, pd.DataFrame) else _plain(key, value)
-        for key, value in flat.items()
+        key.lstrip("+"): _source(value, key)
+        if isinstance(value, pd.DataFrame)
+        else _plain(key, value)
+        for key, value in flatten(settings).items()
         if not isinstance(value, Mapping)
     }
 

@@ -18,6 +18,7 @@ CHANGES = [
     AUTO | {"model._target_": "elmix.models.mlp"},
     AUTO | {"agent.optimizer._target_": "torch.optim.SGD", "agent.optimizer.momentum": 0.5},
     AUTO | {"agent.scheduler": None, "agent.loss._target_": "my.loss", "seed": 0},
+    AUTO | {"~agent.scheduler": None},
 ]
 
 

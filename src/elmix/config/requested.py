@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
+from functools import reduce
+from operator import getitem
 from typing import Any, Self
 
 from elmix.config.components import BUILT_IN
@@ -22,7 +24,10 @@ class Requested:
 
     @classmethod
     def over_presets(cls, settings: Mapping[str, Any]) -> Self:
-        """From plain values by dotted key. A group, such as `principal`, takes a file's name."""
+        """From plain values by dotted key.
+
+        As with Hydra, a group such as `principal` takes a file's name, and "~key" deletes a key.
+        """
         choices = complete({group: settings[group] for group in GROUPS if group in settings})
         named = set(settings)
         for group, parts in BUILT_IN.items():
@@ -33,7 +38,9 @@ class Requested:
                 named.add(group)
         values = preset(choices)
         for key, value in settings.items():
-            if key not in GROUPS:
+            if key.startswith("~"):
+                _delete(values, key[1:])
+            elif key not in GROUPS:
                 _assign(values, key.split("."), value)
         return cls(values, named, choices)
 
@@ -69,6 +76,14 @@ def _assign(within: Any, path: list[str], value: Any) -> Any:
     within = within if isinstance(within, dict) else {}
     within[name] = _assign(within.get(name), rest, value)
     return within
+
+
+def _delete(values: dict[str, Any], key: str) -> None:
+    *sections, name = key.split(".")
+    try:
+        del reduce(getitem, sections, values)[name]
+    except (KeyError, TypeError):
+        raise InputError(f"~{key}: there is no such key to delete") from None
 
 
 def _merge(saved: Any, values: Any, defaults: Any, named: set[str], key: str = "") -> Any:
