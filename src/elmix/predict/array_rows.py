@@ -54,3 +54,7 @@ def _not_arrays(task: Task, problem: str) -> InputError:
         f"{problem}. This run was not trained with data=table, so it knows no columns: give its"
         f" inputs as an array of shape ({shape}), scaled as they were in training"
     )
+
+
+def decode_arrays(outputs: Tensor, task: Task) -> pd.DataFrame:
+    return pd.DataFrame(task.family.decode(outputs))

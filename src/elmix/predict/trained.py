@@ -21,7 +21,7 @@ from elmix.core.text import counted, listing, quoted
 from elmix.core.threads import threads_for
 from elmix.errors import InputError, did_you_mean
 from elmix.models.building import build_model
-from elmix.predict.array_rows import read_arrays
+from elmix.predict.array_rows import decode_arrays, read_arrays
 from elmix.predict.new_site import NewSites
 from elmix.predict.safe_load import require_safe
 from elmix.predict.stored import ModelFile, StoredModel, whole_state
@@ -134,7 +134,7 @@ class TrainedRun:
             task = self._header_of(place := self._place(site, side)).task
             inputs = read_arrays(rows, task)
             everywhere = [place] * len(input_tensors(inputs)[0])
-            return pd.DataFrame(task.family.decode(self._outputs(inputs, everywhere)))
+            return decode_arrays(self._outputs(inputs, everywhere), task)
         source = self._encoder.open(rows)
         kept = _kept_columns(source, keep)
         frame = self._encoder.read(source)
