@@ -139,7 +139,9 @@ def test_both_readers_give_the_same_table(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(("delimiter", "decimal", "end"), [(",", ".", "\n"), (";", ",", "\r\n")])
-def test_a_clean_file_is_parsed_once(tmp_path, monkeypatch, delimiter, decimal, end):
+def test_arrow_parses_a_clean_file_once_and_serially(
+    tmp_path, monkeypatch, delimiter, decimal, end
+):
     rows = range(300)
     frame = pd.DataFrame(
         {
@@ -159,7 +161,7 @@ def test_a_clean_file_is_parsed_once(tmp_path, monkeypatch, delimiter, decimal, 
     assert np.isnan(table.find("count").numbers).sum() == 34
     assert table.find("site").labels[1][:2] == ["000", "001"]
     assert table.find("place").labels[1] == frame.place[:2].tolist()
-    assert len(calls) == 1
+    assert [options.use_threads for _, options, *_ in calls] == [False]
 
 
 @pytest.mark.parametrize("extra", [1, 256])
@@ -185,6 +187,11 @@ def test_lines_keep_their_numbers_across_blocks_and_blank_lines(tmp_path, monkey
     monkeypatch.delattr(layout, "_collect")
     table = read_table(tmp_path / "t.csv", ReadOptions(), ["y"], "data.path")
     assert table.lines.tolist() == list(range(3, len(rows) + 1, 3))
+
+
+def test_a_byte_order_mark_in_the_first_row_is_left_to_the_careful_reader():
+    assert read_columns("\ufeffx,y\n1,2".encode(), ",", 2, 2)
+    assert not read_columns("x,y\n\ufeff1,2".encode(), ",", 2, 2)
 
 
 def test_a_file_is_taken_only_if_csv_finds_each_line_the_same_row():
