@@ -62,6 +62,11 @@ corrupt:                # faults added on purpose, to stress a principal
   scale: 4.0            # size of a reversed or noisy update, relative to the honest one
   from_round: 1         # the first round with bad updates
 
+privacy:
+  sums: plain           # masked: the others see only totals of what a site sends
+  principal_sees: models  # scores: it weighs sites by a few numbers; masked sums imply that
+  strict: true          # refuse what masks cannot protect; false only warns, if on one machine
+
 log:
   every: 10             # rounds between evaluations
 

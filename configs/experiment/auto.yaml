@@ -24,5 +24,13 @@ stop:
   tolerance: 0
   keep_best: true
 
+privacy:
+  sums: masked
+  principal_sees: scores
+  strict: false
+
 log:
   every: 1
+
+checkpoint:
+  every: 2

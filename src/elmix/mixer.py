@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Literal
 
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from elmix.config.components import build, choose
-from elmix.config.schema import KernelConfig, MixerOptions, OutputsConfig
+from elmix.config.schema import KernelConfig, MixerOptions, OutputsConfig, PrivacyConfig
 from elmix.core.default_device import cpu_by_default
 from elmix.distributed.group import Group
 from elmix.errors import InputError, require_format
@@ -52,6 +52,7 @@ class Mixer:
         task: By default, integer targets are classes.
         class_axis, next_token, ignore_index: How outputs and labels are read, as in `outputs`.
         batch_size: The held-out rows to run at once. By default it suits the outputs' size.
+        privacy: With {"sums": "masked"}, `fedavg` shows the others only the mean of the models.
         group: The process group to mix over, if not the default one.
     """
 
@@ -79,6 +80,7 @@ class Mixer:
         ignore_index: int | None = None,
         batch_size: int | None = None,
         seed: int = 0,
+        privacy: Mapping[str, Any] | None = None,
         group: "torch.distributed.ProcessGroup | None" = None,
         **options: Any,
     ) -> None:
@@ -107,15 +109,19 @@ class Mixer:
                 outputs = OutputsConfig.parse({**keys, "ignore_index": ignore_index}, "Mixer")
                 smoothing = KernelConfig.parse({"name": kernel, "bandwidth": bandwidth}, "kernel")
                 rule, spec = _make_principal(principal, options)
+                private = PrivacyConfig.parse(privacy or {}, "privacy")
                 self._tracked = TrackedModel(self._model, buffers == "mix", checked.local)
                 with self._tracked.borrowed():
                     self._tracked.flatten()
             except InputError as error:  # raised again, on every rank
                 find_site(model, everyone, device, {}, str(error))
                 raise
-            self._site = find_site(model, everyone, device, {"principal": spec, **shared}, None)
+            alike = {"principal": spec, "privacy": private.model_dump(), **shared}
+            self._site = find_site(model, everyone, device, alike, None)
             rows, is_own = (heldout, heldout_sites), not isinstance(principal, str)
-            given = Arguments(rule, is_own, checked, outputs, smoothing, residual, *rows, side)
+            given = Arguments(
+                rule, is_own, checked, private, outputs, smoothing, residual, *rows, side
+            )
             self._start(everyone, given)
         self._every, self._optimizer, self._has_rows = checked.every, optimizer, checked.samples > 0
         self._steps = self._rounds = 0

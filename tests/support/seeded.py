@@ -13,7 +13,7 @@ from elmix.training.loop import Training
 PINNED = Path(__file__).parents[1] / "saved" / "seeded_losses.json"
 ROWS = PINNED.parent / "tabular_1" / "rows.csv"
 # The algorithm that `elmix fit` first had. When the preset moves on, this line names the old one.
-AUTO = "experiment=auto agent.shared_steps=8"
+AUTO = "experiment=auto agent.shared_steps=8 privacy.sums=plain privacy.principal_sees=models"
 TABULAR = f"{AUTO} model.version=1"
 TABLE = "data=table data.site=site data.path=ROWS"
 NUMBERS = f"{TABLE} data.target=price data.drop=[grade]"

@@ -17,6 +17,7 @@ from elmix.federation.sums import Sums
 
 # Of the full rate. Local steps must stay visible to the principal when the schedule has run out.
 LOCAL_RATE = 0.25
+PROBE_STEP = 0.01  # in the norm of the parameters
 
 
 class FlatSteps:
@@ -31,7 +32,7 @@ class FlatSteps:
                 "agent.shared_steps takes one batch a step in float32: set it to 0, or leave out"
                 " agent.accumulate and agent.precision"
             )
-        self._flat, self._config, self._epoch = flat, config, epoch
+        self._agents, self._flat, self._config, self._epoch = agents, flat, config, epoch
         self._gradients = Gradients(agents, flat)
         self.in_one_call = self._gradients.in_one_call
         self._local = self._by_agent([block for block in flat.local_blocks if block.trained])
@@ -90,11 +91,50 @@ class CommonSteps(FlatSteps):
         values = [block.values.new_zeros(block.values.shape[1]) for block in self._flat.trained]
         return FlatOptimizer(self._flat.trained, values, self._config, self._epoch)
 
+    @property
+    def common(self) -> list[Tensor]:
+        """The common model's values, for each trained block."""
+        return self._shared.values
+
     def start(self, sums: Sums, agents: int) -> None:
         """Collective: the common model begins as the mean of all agents'."""
-        for block, common in zip(self._flat.trained, self._shared.values, strict=True):
-            own = block.values.sum(0, keepdim=True, dtype=torch.float64)
-            common.copy_(sums.total("starting parameters", own) / agents)
+        for block, common in zip(self._flat.trained, self.common, strict=True):
+            share = block.values.sum(0, keepdim=True, dtype=torch.float64) / agents
+            common.copy_(sums.total("parameters", share.to(block.sum_dtype)))
+
+    def probe(self, numbers: list[int], seed: int, faults: Faults) -> tuple[Tensor, Tensor]:
+        """Each hosted agent's loss on its next batch, and how fast its update lowers that.
+
+        The descent is relative to the loss, and comes from a small step each way along the update.
+        It is negative if the update goes uphill. Both are NaN for an agent that rests.
+        """
+        self._hand_out()
+        copies, taken = self._by_agent(self._flat.trained), [a.steps_taken for a in self._agents]
+
+        def losses() -> Tensor:
+            found = torch.full((len(taken),), torch.nan, device=self._flat.device).double()
+            for each in self._gradients.steps(Pass(numbers, copies), 1, seed):
+                found[numbers] = each.double()[numbers]
+            for agent, count in zip(self._agents, taken, strict=True):
+                agent.steps_taken = count
+            return found
+
+        if not numbers:
+            nothing = torch.full((len(taken),), torch.nan, dtype=torch.float64)
+            return nothing, nothing
+        here, updates = losses(), [each.clone() for each in copies.gradients]
+        for number, spoil in faults.items():
+            for update in updates:
+                spoil(update[number])
+        norms = torch.stack([update.float().norm(dim=1) for update in updates]).norm(dim=0)
+        ends = []
+        for length in (PROBE_STEP, -2 * PROBE_STEP):
+            for values, update in zip(copies.values, updates, strict=True):
+                values.addcdiv_(update, norms.clamp(min=1e-30)[:, None], value=length)
+            ends.append(losses())
+        self._hand_out()
+        descents = (ends[0] - ends[1]) / (2 * PROBE_STEP * here.abs().clamp(min=1e-30))
+        return here, descents.where(norms.isfinite(), torch.nan)
 
     def local_steps(
         self, numbers: list[int], steps: int, proximal: float, rates: list[float] | None, seed: int
@@ -104,28 +144,28 @@ class CommonSteps(FlatSteps):
         copies.restore(self._shared.state())
         return self._descend(Pass(numbers, copies), steps, proximal, [LOCAL_RATE] * steps, seed)
 
+    def shared_pass(
+        self, numbers: list[int], weights: Tensor, batches: list[int], faults: Faults
+    ) -> Pass:
+        return Pass(numbers, self._shared, self._local, weights, faults, batches)
+
     def shared_steps(
-        self,
-        sums: Sums,
-        numbers: list[int],
-        weights: Tensor,
-        steps: int,
-        rates: list[float] | None,
-        seed: int,
-        faults: Faults,
+        self, sums: Sums, work: Pass, steps: int, rates: list[float] | None, seed: int
     ) -> None:
-        """Collective: descend the sum of all sites' gradients, with the hosted ones' `weights`."""
-        common, resting = self._shared, self._others(numbers)
-        work = Pass(numbers, common, self._local, weights, faults)
+        """Collective: descend the weighted sum of all sites' gradients."""
+        common, resting = self._shared, self._others(work.numbers)
         for step, _ in enumerate(self._gradients.steps(work, steps, seed)):
             for gradient in common.gradients:
                 gradient.copy_(sums.total("gradient", gradient[None]))
             for part in work.optimizers:
                 set_rate(part.optimizer, rates, step)
             common.step()
-            if len(weights):  # even if all rest, so that every rank counts the same steps
+            if self._agents:  # even if all rest, so that every rank counts the same steps
                 self._local.step(resting)
-        for block, values in zip(self._flat.trained, common.values, strict=True):
+        self._hand_out()
+
+    def _hand_out(self) -> None:
+        for block, values in zip(self._flat.trained, self.common, strict=True):
             block.values[:] = values
         self._flat.bind()
 

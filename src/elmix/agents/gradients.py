@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from operator import itemgetter
 
 import numpy as np
@@ -36,6 +37,7 @@ class Pass:
     local: FlatOptimizer | None = None  # None leaves the local parameters alone
     weights: Tensor | None = None  # (hosted agents,) in the sum that a common model gets
     faults: Faults = field(default_factory=dict)
+    batches: Sequence[int] | None = None  # of each hosted agent in one step, if not one
 
     @property
     def optimizers(self) -> list[FlatOptimizer]:
@@ -52,16 +54,24 @@ class Gradients:
         alike = len({agent.order.size for agent in agents}) == 1 and len(in_memory) == len(agents)
         if alike and agents[0].uses_own_loss and agents[0].config.vectorize:
             self._rows = concatenate(in_memory)
-            self._offsets = np.cumsum([0, *map(len, in_memory)])[:-1, None]
+            self._offsets = np.cumsum([0, *map(len, in_memory)])[:-1]
         self.in_one_call = self._rows is not None
 
     def steps(self, work: Pass, steps: int, seed: int) -> Iterator[Tensor]:
         """Before each yield, the gradients of the next batch are in place. Yields the losses."""
+        counts = work.batches or [1] * len(self._agents)
         together = [n for n in work.numbers if self._rows is not None and n not in work.faults]
-        batches = {n: iter(self._agents[n].batches(steps)) for n in {*work.numbers} - {*together}}
+        apart = sorted({*work.numbers} - {*together})
+        batches = {n: iter(self._agents[n].batches(steps * counts[n])) for n in apart}
         if together:
-            orders = np.stack([a.order.take(a.steps_taken, steps) for a in self._agents], 1)
-            indices = torch.from_numpy(orders + self._offsets).to(self._flat.device)
+            orders = [
+                agent.order.take(agent.steps_taken, steps * count).reshape(steps, count, -1) + first
+                for agent, count, first in zip(self._agents, counts, self._offsets, strict=True)
+            ]
+            indices = torch.from_numpy(np.concatenate(orders, 1)).to(self._flat.device)
+            self._counts = torch.tensor(counts, device=self._flat.device)
+            owners = torch.arange(len(counts)).repeat_interleave(torch.tensor(counts))
+            self._owners = owners.to(self._flat.device) if len(owners) > len(counts) else None
             shares = torch.zeros(len(self._agents), device=self._flat.device)
             weights = shares + 1 if work.weights is None else work.weights.to(shares)
             shares[together] = weights[together].clamp(min=LEAST_WEIGHT)
@@ -70,7 +80,7 @@ class Gradients:
                 state |= part.leaves
         for number in work.numbers:
             self._agents[number].model.train()
-            self._agents[number].steps_taken += steps
+            self._agents[number].steps_taken += steps * counts[number]
         self._flat.template.train()
         for step in range(steps):
             if together:
@@ -78,12 +88,14 @@ class Gradients:
             else:
                 losses = torch.zeros(len(self._agents), device=self._flat.device)
                 torch._foreach_zero_([each for part in work.optimizers for each in part.gradients])
-            for number in sorted(batches):
+            for number in apart:
                 agent = self._agents[number]
                 name = [] if has_own_loss(agent.model) else [agent.site.name]
                 seed_everything(derive_seed(seed, step, *name), self._flat.device)
                 with at_site(agent.site.name):
-                    losses[number] = self._of_one(work, number, next(batches[number]))
+                    losses[number] = self._of_one(
+                        work, number, [*islice(batches[number], counts[number])]
+                    )
             heartbeat.beat()
             yield losses
 
@@ -117,20 +129,26 @@ class Gradients:
     def _differentiate(
         self, batch: TensorRows, state: dict[str, Tensor], shares: Tensor, into: dict[str, Tensor]
     ) -> Tensor:
+        common = {slot.name for block in self._flat.trained for slot in block.slots}
         with torch.enable_grad():
-            losses = own_loss(self._flat.template, batch, state)
+            if (owners := self._owners) is None:
+                losses = own_loss(self._flat.template, batch, state)
+            else:  # each batch takes its owner's tensors, and an agent's loss is their mean
+                own = {name: state[name].index_select(0, owners) for name in state.keys() - common}
+                each = own_loss(self._flat.template, batch, state | own)
+                losses = torch.zeros_like(shares).index_add(0, owners, each) / self._counts
             leaves = [state[name] for name in into]
             found = torch.autograd.grad(losses, leaves, shares, materialize_grads=True)
         torch._foreach_copy_(list(into.values()), found)
         return losses.detach()
 
-    def _of_one(self, work: Pass, number: int, batch: TensorRows) -> Tensor:
+    def _of_one(self, work: Pass, number: int, batches: list[TensorRows]) -> Tensor:
         model, shared = self._agents[number].model, work.shared
         if not shared.by_agent:
             for block, common in zip(self._flat.trained, shared.values, strict=True):
                 block.values[number] = common
         with torch.enable_grad():
-            (loss := self._agents[number].loss(batch)).backward()
+            (loss := torch.stack([*map(self._agents[number].loss, batches)]).mean()).backward()
         found = {
             name: p.grad.to_dense() for name, p in model.named_parameters() if p.grad is not None
         }

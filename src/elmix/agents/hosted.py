@@ -68,7 +68,9 @@ class Agents:
         first = federation.names[0]
         model = models[0] if models else build_model(config.model, self.task, first).to(device)
         # A user's model may have room for little more than a batch.
-        fits = min((size for part in parts for size in part.batch_sizes), default=agent.batch_size)
+        loaders = [size for part in parts for size in part.batch_sizes]
+        self.loader_batch = min(loaders, default=None)
+        fits = self.loader_batch or agent.batch_size
         batch = None if is_built_in(config.model) else fits
         self._trial_rows = min(TRIAL_ROWS, 4 * (batch or TRIAL_ROWS))
         if sites:

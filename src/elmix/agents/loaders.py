@@ -29,11 +29,14 @@ class BatchOrder:
 
     def __init__(self, rows: int, batch_size: int | None, seed: int, repeat: bool = False) -> None:
         """With `repeat`, a site with too few rows for a batch uses some twice."""
-        self.rows = rows
-        self.size = batch_size if batch_size and repeat else min(batch_size or rows, rows)
+        self.rows, self._repeat = rows, repeat
+        self.resize(batch_size)
         self._seed = seed
         self._epochs = -(-SHUFFLED_AT_ONCE // rows)
         self._cached: tuple[int, NDArray[np.int64]] | None = None
+
+    def resize(self, size: int | None) -> None:
+        self.size = size if size and self._repeat else min(size or self.rows, self.rows)
 
     @property
     def is_full(self) -> bool:

@@ -31,10 +31,15 @@ def warmup_decay(
     )
 
 
+def step_rows(sizes: Sequence[int]) -> float:
+    """Of all sites together."""
+    return 256 * max(1, sum(sizes) / USUAL_ROWS) ** 0.4
+
+
 def sized(config: AgentConfig, sizes: Sequence[int], rounds: int, alone: bool) -> AgentConfig:
     """The settings with a number for each "auto". The work grows more slowly than the rows."""
     scale = sum(sizes) / USUAL_ROWS
-    steps, rows = max(200, STEPS * scale**0.5), 256 * max(1, scale) ** 0.4
+    steps, rows = max(200, STEPS * scale**0.5), step_rows(sizes)
     batch = max(4, round(rows / len(sizes)))
     if alone:
         steps, batch = ALONE_STEPS * max(1, scale) ** 0.5, max(8, round(2 * rows / len(sizes)))

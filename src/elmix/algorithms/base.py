@@ -21,9 +21,10 @@ from elmix.core.serialization import Tree
 from elmix.core.stopwatch import Stopwatch
 from elmix.data.federation import Federation
 from elmix.evaluation.evaluator import Evaluator
+from elmix.federation.cover import require_other_sites
 from elmix.federation.sums import Sums
 from elmix.mixing.coordinator import RoundResult
-from elmix.mixing.participant import Participant
+from elmix.mixing.participant import Participant, choose_exchange
 from elmix.mixing.round import Mixing
 from elmix.principals.base import Principal
 
@@ -51,10 +52,17 @@ class Algorithm(ABC, Generic[S]):
         """All agents start from one θ0, and the principal works out w."""
         self.config, self.sums, self.group = config, sums, sums.group
         self.hosted = federation.layout.hosted(sums.group.rank)
+        if config.privacy.strict or not federation.one_table:  # every site has read that
+            require_other_sites(sums, federation.layout)
         self.agents = Agents(config, federation, sums, alone=not principal.mixes)
-        self.agents.steps = self.steps = self._make_steps()
         self.federation = replace(federation, task=self.agents.task)
+        self.agents.steps = self.steps = self._make_steps()
         self.mixing = self._join(principal)
+        if self.mixing.validation.has_rows:
+            sums.cannot_hide(
+                "rank 0 has held-out rows of its own, on which it would see sites' predictions",
+                "Leave out data.heldout",
+            )
         self.evaluator = Evaluator(self.federation, self.agents, self.mixing)
         self.parts = self.agents, self.mixing, self.evaluator
 
@@ -103,9 +111,10 @@ class Algorithm(ABC, Generic[S]):
         if self.group.is_principal and principal.uses_side and federation.side is None:
             log.info("There is no side information, so %s", principal.without_side)
         flat, local_buffers = self.agents.flat, agent.buffers == "local"
+        exchange = choose_exchange(config.exchange, config.privacy, principal)
         return Mixing(
             principal,
-            Participant(flat, self.group, federation.layout, config.exchange, local_buffers),
+            Participant(flat, self.sums, federation.layout, exchange, local_buffers),
             federation.task,
             sizes=[len(site.train) for site in federation.sites],
             start_losses=self.agents.trial_losses(),

@@ -7,13 +7,18 @@ from elmix.algorithms.shared import SharedSteps
 from elmix.config.components import build, name_of
 from elmix.config.schema import Config
 from elmix.errors import InputError
+from elmix.federation.sums import Sums
+from elmix.mixing.participant import require_maskable
 from elmix.principals.base import CoordinateRule, Principal
 
 
-def choose_algorithm(config: Config) -> tuple[type[Algorithm], Principal]:
+def choose_algorithm(config: Config, sums: Sums) -> tuple[type[Algorithm], Principal]:
     principal, name = build("principal", config.principal), name_of(config.principal)
     if not isinstance(principal, Principal):
         raise InputError(f"principal: {name} is not a Principal")
+    if config.agent.shared_steps and sums.totals_only:
+        principal = principal.without_models()
+    require_maskable(principal, name, config.privacy, sums)
     if not principal.mixes:
         return Alone, principal
     if not config.agent.shared_steps:

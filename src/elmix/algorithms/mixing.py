@@ -22,4 +22,4 @@ class Mix(Algorithm[OwnOptimizers]):
         # Step 3: θ̄(i) = Σ_j p_ij θ(j).
         self.mixing.form_aggregates(round.number, result, round.watch)
         self._recover(result)
-        return result
+        return self.mixing.settle(result, self.mixing.participant.exchange.mean)

@@ -1,46 +1,50 @@
 """`agent.shared_steps`: one common model descends the weighted sum of the sites' gradients.
 
-Each site also trains parameters of its own. The principal sets one weight for each site.
+Each site also trains parameters of its own. In each round the principal sets one weight for each
+site, either from a few scores or, if it may see them, from the sites' models.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from elmix.agents.flat_steps import CommonSteps
 from elmix.algorithms.base import Algorithm, Round
+from elmix.algorithms.batches import StepBatches
+from elmix.algorithms.site_scores import SiteScorer
 from elmix.core.serialization import Tree
 from elmix.mixing.coordinator import RoundResult
 
 
 class SharedSteps(Algorithm[CommonSteps]):
     def _make_steps(self) -> CommonSteps:
-        agents, sizes = self.agents, self.agents.sizes
-        batch = agents.config.batch_size or max(sizes)
-        assert batch != "auto"
-        epoch = sum(sizes) / len(sizes) / batch
-        return CommonSteps(agents.members, agents.flat, agents.config, epoch)
+        agents = self.agents
+        self._batches = StepBatches(self.config, agents, self.federation, self.sums)
+        return CommonSteps(agents.members, agents.flat, agents.config, self._batches.epoch)
 
     def start(self) -> None:
+        self._scorer = SiteScorer(self.agents) if self.mixing.principal.needs_scores else None
         self.steps.start(self.sums, len(self.federation.names))
 
     def round(self, round: Round, pause: Callable[[], bool]) -> RoundResult:
-        agents, number = self.agents, round.number
-        # A few local steps show the principal where each site would take the common model.
-        losses = self._local_steps(round, self.config.agent.local_steps)
-        result = self.mixing.decide(number, losses, round.sample, pause(), round.watch)
+        agents, number, numbers = self.agents, round.number, self._taking_part(round)
+        self._batches.follow_members()
+        result, weights = self._weigh(self._ask_principal(round, pause))
         # The common model replaces the parameters. Aggregates serve only buffers and reviews.
         if len(agents.flat.blocks) > len(agents.flat.trained) or result.plan.review:
             self.mixing.form_aggregates(number, result, round.watch)
         self._recover(result)
 
         with round.watch("train"):
-            steps, seed = agents.round_steps, agents.seed_of(number)
-            rates, weights = agents.rates(number, steps), self._weights(result)
-            numbers = self._taking_part(round)
-            self.steps.shared_steps(self.sums, numbers, weights, steps, rates, seed, round.faults)
-        return result
+            own = slice(self.hosted.start, self.hosted.stop)
+            counts = self._batches.counts(weights)[own]
+            work = self.steps.shared_pass(numbers, torch.tensor(weights[own]), counts, round.faults)
+            rates, seed = agents.rates(number, agents.round_steps), agents.seed_of(number)
+            self.steps.shared_steps(self.sums, work, agents.round_steps, rates, seed)
+        return self.mixing.settle(result, self.steps.common)
 
     def state(self) -> Tree:
         return self.steps.common_state()
@@ -48,15 +52,31 @@ class SharedSteps(Algorithm[CommonSteps]):
     def restore(self, state: Tree) -> None:
         self.steps.restore_common(state)
 
-    def _weights(self, result: RoundResult) -> Tensor:
-        """Those of the hosted agents: the mean of the rows of P, by size and trust."""
-        weights = []
+    def _ask_principal(self, round: Round, pause: Callable[[], bool]) -> RoundResult:
+        scores = []
+        if self.mixing.shows_models:  # a few local steps show where each site would go
+            losses = self._local_steps(round, self.config.agent.local_steps)
+        else:
+            with round.watch("probe"):
+                seed = self.agents.seed_of("probe", round.number)
+                losses, descents = self.steps.probe(self._taking_part(round), seed, round.faults)
+                scores = self._scorer.scores(descents) if self._scorer else []
+        return self.mixing.decide(round.number, losses, round.sample, pause(), round.watch, scores)
+
+    def _weigh(self, result: RoundResult) -> tuple[RoundResult, np.ndarray]:
+        """All sites' weights, on every rank: the mean of the rows of P, by size and trust."""
+        weights = None
         if (decision := result.decision) is not None:
             assert decision.p is not None
-            say = self.mixing.principal.setting.sizes.double()
-            say = say if decision.trust is None else say * (decision.trust**2).clamp(min=1e-12)
-            weights = (say @ decision.p / say.sum()).tolist()
-        return torch.tensor(self.mixing.sites.scatter(weights), dtype=torch.float64)
+            if self.mixing.shows_models:
+                say, trust = self.mixing.principal.setting.sizes.double(), decision.trust
+                say = say if trust is None else say * (trust**2).clamp(min=1e-12)
+                weights = (say @ decision.p / say.sum()).numpy()
+            else:
+                weights = self._batches.with_cover(decision.p[0].numpy())
+                p = torch.from_numpy(weights).expand_as(decision.p)
+                result = replace(result, decision=replace(decision, p=p))
+        return result, self.group.broadcast(weights)
 
     def _closing_steps(self, p: Tensor | None, steps: int) -> None:
         self.agents.train(steps)

@@ -88,7 +88,9 @@ def _delete(values: dict[str, Any], key: str) -> None:
 
 def _merge(saved: Any, values: Any, defaults: Any, named: set[str], key: str = "") -> Any:
     if not (isinstance(values, dict) and isinstance(saved, dict)):
-        is_set = values != MISSING and (key in named or values != defaults)
+        # A preset's privacy may be newer than the run, which goes on as it began.
+        by_preset = values != defaults and not key.startswith("privacy.")
+        is_set = values != MISSING and (key in named or by_preset)
         return values if is_set else saved
     merged = dict(saved)
     for name, value in values.items():

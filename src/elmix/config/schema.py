@@ -74,6 +74,16 @@ class CorruptConfig(Section):
         return self
 
 
+class PrivacyConfig(Section):
+    sums: Literal["plain", "masked"] = "plain"
+    principal_sees: Literal["models", "scores"] = "models"
+    strict: bool = True
+
+    @property
+    def totals_only(self) -> bool:
+        return self.sums == "masked" or self.principal_sees == "scores"
+
+
 class LogConfig(Section):
     every: Count = 10
 
@@ -128,15 +138,21 @@ class Config(Section):
     outputs: OutputsConfig = OutputsConfig()
     stop: StopConfig = StopConfig()
     corrupt: CorruptConfig = CorruptConfig()
+    privacy: PrivacyConfig = PrivacyConfig()
     log: LogConfig = LogConfig()
     checkpoint: CheckpointConfig = CheckpointConfig()
     timeout: TimeoutConfig = TimeoutConfig()
     launch: LaunchConfig = LaunchConfig()
 
     @property
+    def rows_stay(self) -> bool:
+        """Masks would be worth nothing if held-out rows went to rank 0."""
+        return self.heldout_at == "sites" or self.privacy.sums == "masked"
+
+    @property
     def folds(self) -> int:
         """A model that cross-fits needs no rows set aside, but its folds must stay at the site."""
-        return folds_of(self.model) if self.agent.loss is None and self.heldout_at == "sites" else 0
+        return folds_of(self.model) if self.agent.loss is None and self.rows_stay else 0
 
     @model_validator(mode="after")
     def _check_components(self) -> Self:

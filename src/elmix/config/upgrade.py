@@ -30,7 +30,7 @@ ADDED: dict[int, dict[str, Any]] = {
         "stop": {"keep_best": False, "no_gain": None},
     },
     3: {},
-    4: {},
+    4: {"privacy": {"sums": "plain", "principal_sees": "models", "strict": True}},
 }
 ADDED_TO_PARTS: dict[int, dict[str, dict[str, Any]]] = {
     2: {},

@@ -31,7 +31,7 @@ def load_federation(
         sums,
         config.seed,
         config.agents or DEFAULT_AGENTS,
-        heldout_at_sites=config.heldout_at == "sites" or own_models,
+        heldout_at_sites=config.rows_stay or own_models,
         dedicated_principal=config.dedicated_principal,
         encoding=encoding,
         folds=config.folds,

@@ -42,6 +42,8 @@ class Group:
         self.size = 1 if handle is None else handle.size()
         self.present = list(range(self.size))
         self.absent: frozenset[int] = frozenset()
+        self.epoch = 0  # how often it has been connected anew
+        self.spans_machines = False
         self._record: list[Tree] | None = None
         self._replay: Iterator[Tree] | None = None
 
@@ -87,6 +89,11 @@ class Group:
         """Go on with these ranks, which are the members of `transport` in their order."""
         self._transport, self.present = transport, list(present)
         self.absent = frozenset(range(self.size)).difference(present)
+        self.epoch += 1
+
+    @property
+    def is_replaying(self) -> bool:
+        return self._replay is not None
 
     @contextmanager
     def recording(self) -> Iterator[list[Tree]]:
@@ -186,7 +193,7 @@ class Group:
         if self.absent:
             self._spread(inbox.unbind(), output.view(self.size, -1).unbind())
 
-    def add_up(self, values: Tensor) -> None:
+    def add_up(self, values: Tensor, what: str, masked: bool = False) -> None:
         """Overwrite `values`, on whichever device, with their sum over the ranks. See `Sums`."""
         if self.size > 1:
             staged = values.to(self.device).contiguous()

@@ -89,6 +89,7 @@ def rank_session(placement: Placement, config: Config) -> Iterator[Session]:
             group = Group.unconnected(placement.rank, placement.size, devices.compute)
         else:
             group = _make_group(attempt, placement, devices)
+        group.spans_machines = not placement.one_machine
         side = Follower if placement.rank else Leader
         members = side(attempt, new_client, group, watchdog, processes, process)
         yield Session(group, launch, watchdog, placement, members, prefix, returning)

@@ -1,7 +1,7 @@
 """How the agents' parameters meet."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TypeAlias
 
 import torch
@@ -19,6 +19,9 @@ RulesByName: TypeAlias = Mapping[str, Rule] | None
 
 class Exchange(ABC):
     """Every method is collective."""
+
+    shows_models = True  # some rank gets to see each agent's parameters
+    mean: Sequence[Tensor] = ()  # otherwise, the parameters' latest mean, which all know
 
     def __init__(self, flat: FlatModels, group: Group, layout: Layout) -> None:
         self.flat = flat

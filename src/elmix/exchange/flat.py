@@ -1,6 +1,7 @@
 """The hosted agents' parameters, kept in flat buffers that the models' tensors are views of."""
 
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from math import prod
@@ -133,6 +134,18 @@ class FlatModels:
         for name, fresh in self._loose_at_start[agent].items():
             attrgetter(name)(self.models[agent]).detach().copy_(fresh)
 
+    @contextmanager
+    def without_local(self) -> Iterator[None]:
+        """Inside, the local blocks are as they started, so the models are the common one."""
+        learnt = [block.values.clone() for block in self.local_blocks]
+        for block, start in zip(self.local_blocks, self._local_at_start, strict=True):
+            block.values.copy_(start)
+        try:
+            yield
+        finally:
+            for block, values in zip(self.local_blocks, learnt, strict=True):
+                block.values.copy_(values)
+
     def loose(self, agent: int) -> dict[str, Tensor]:
         """The hosted agent's finite tensors that training changes and no block holds."""
         held = {slot.name for block in self.all_blocks for slot in block.slots}
@@ -163,10 +176,11 @@ class FlatModels:
                 squares[:, int(not block.trained)] += norms**2
         return squares.sqrt()
 
-    def sample(self) -> Tensor:
-        """(agents, s): the same few coordinates of each agent's parameters."""
-        pairs = zip(self.trained, self._sampled, strict=True)
-        return torch.cat([block.values[:, index].to(block.sum_dtype) for block, index in pairs], 1)
+    def sample(self, values: Sequence[Tensor] | None = None) -> Tensor:
+        """(agents, s): the same few coordinates of each agent's parameters, or of `values`."""
+        values = values or [block.values for block in self.trained]
+        parts = zip(self.trained, values, self._sampled, strict=True)
+        return torch.cat([rows[:, index].to(block.sum_dtype) for block, rows, index in parts], 1)
 
 
 def matching(model: nn.Module, patterns: Sequence[str]) -> set[str]:

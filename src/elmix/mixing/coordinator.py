@@ -27,7 +27,7 @@ class RoundResult:
     # The rest is known on rank 0 only.
     decision: Decision | None = None
     losses: Tensor | None = None  # (k,) training losses, if the agents gave any
-    disagreement: float = 0.0  # root mean square distance of the agents from their mean
+    disagreement: float | None = None  # root mean square distance of the agents from their mean
     absent: Sequence[int] = ()  # the agents of lost ranks, which `left_out` does not list
     resting: Sequence[int] = ()  # healthy agents whose models held nothing new
 
@@ -67,7 +67,7 @@ class Coordinator:
         norms = by_agent([r.norms if r else None for r in reports], layout)
         sample = by_agent([r.sample if r else None for r in reports], layout)
         losses = by_agent([r.losses if r else None for r in reports], layout)
-        assert norms is not None and sample is not None
+        assert norms is not None
         known = losses if losses is None or trained is None else losses.where(trained, 0)
         healthy = self.health.healthy(norms, known, predictions) & self._has_rows
         if not healthy.any():
@@ -102,17 +102,24 @@ class Coordinator:
         if resting and decision.body is not None:
             decision = replace(decision, body=favour_trained(decision.body, evidence.active))
 
-        spread = sample[healthy] - sample[healthy].mean(0)
-        disagreement = (spread.square().mean(0) * self._sample_weights).sum().sqrt().item()
-        if self._stop is not None:
+        disagreement = None
+        if sample is not None:
+            spread = sample[healthy] - sample[healthy].mean(0)
+            disagreement = (spread.square().mean(0) * self._sample_weights).sum().sqrt().item()
+        if sample is not None and self._stop is not None:
             aggregates = torch.empty_like(sample)
             mixing_rule(self.principal, decision.p, unusable + resting)(sample, aggregates)
-            self._convergence.update(decision.log_likelihood, aggregates, self._stop.tolerance)
+            self.observe(decision, aggregates)
         pause = any(report.pause for report in reports if report)
         broken = sorted(set(unusable) - set(absent))
         return RoundResult(
             broken, self.settled, pause, MixPlan(), decision, losses, disagreement, absent, resting
         )
+
+    def observe(self, decision: Decision, aggregates: Tensor) -> None:
+        """Note a sample of the round's aggregates for the stop rule."""
+        assert self._stop is not None
+        self._convergence.update(decision.log_likelihood, aggregates, self._stop.tolerance)
 
     def review(self, round: int, rows: Tensor, predictions: Tensor) -> None:
         """Show the principal what the aggregates predict."""

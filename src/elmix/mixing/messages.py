@@ -52,7 +52,7 @@ class AgentReport:
     """From each rank to rank 0, in every round."""
 
     norms: Tensor  # (agents, 2): of the parameters, and of the mixed buffers
-    sample: Tensor  # about a thousand of the parameters
+    sample: Tensor | None  # about a thousand of the parameters, unless only totals may leave
     losses: Tensor | None  # the mean training loss of the round
     outputs: Tensor | None  # on the held-out inputs that rank 0 has sent, if it has sent any
     summaries: dict[int, dict[str, Tensor]]  # of held-out rows that stay at a site, by site

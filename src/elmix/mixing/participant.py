@@ -5,14 +5,17 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from elmix.config.schema import PrivacyConfig
 from elmix.core.accelerator import full_float32
-from elmix.distributed.group import Group
 from elmix.distributed.layout import Layout
 from elmix.exchange.alike import compare_models, start_alike
 from elmix.exchange.all_gather import AllGather
 from elmix.exchange.flat import FlatModels
 from elmix.exchange.sharded import Sharded
+from elmix.exchange.summed import Summed
+from elmix.federation.masked import refusal
 from elmix.federation.per_site import PerSite
+from elmix.federation.sums import Sums
 from elmix.mixing.messages import AgentReport, MixPlan
 from elmix.mixing.rules import mixing_rule
 from elmix.principals.base import Principal
@@ -20,22 +23,41 @@ from elmix.principals.base import Principal
 log = logging.getLogger(__name__)
 
 EXCHANGES = {"all_gather": AllGather, "sharded": Sharded}
+SUMMED = "summed"
+
+
+def choose_exchange(exchange: str, privacy: PrivacyConfig, principal: Principal) -> str:
+    return SUMMED if privacy.totals_only and principal.sums_suffice else exchange
+
+
+def require_maskable(principal: Principal, name: str, privacy: PrivacyConfig, sums: Sums) -> None:
+    if privacy.sums == "masked" and not principal.sums_suffice:
+        reason = f"principal={name} must see each site's model to do its work"
+        remedy = "Choose principal=fedavg, or heldout with agent.shared_steps as in elmix fit"
+        if privacy.strict:  # in one process too, which is where settings are tried out
+            raise refusal(reason, remedy)
+        sums.cannot_hide(reason, remedy)
 
 
 class Participant:
     def __init__(
         self,
         flat: FlatModels,
-        group: Group,
+        sums: Sums,
         layout: Layout,
         exchange: str,
         local_buffers: bool,
         fresh: bool = True,
     ) -> None:
         """Collective. A `fresh` start gives every agent the parameters of the first."""
+        group = sums.group
         self.flat, self.group, self.layout = flat, group, layout
         self.sites = PerSite(group, layout)
-        self.exchange = EXCHANGES[exchange](flat, group, layout)
+        self.exchange = (
+            Summed(flat, sums, layout)
+            if exchange == SUMMED
+            else EXCHANGES[exchange](flat, group, layout)
+        )
         unlike = compare_models(flat, group)
         if fresh:
             start_alike(flat, group, next(r for r, n in enumerate(layout.counts) if n))
@@ -50,7 +72,7 @@ class Participant:
             flat.local_names or flat.by_site or (local_buffers and has_buffers)
         )
         # Rank 0 can only run another agent's model if it receives all that makes it differ.
-        self.sends_whole_models = not (exchange == "sharded" or unlike or self.keeps_tensors)
+        self.sends_whole_models = exchange == "all_gather" and not (unlike or self.keeps_tensors)
 
     def report(
         self,
@@ -59,7 +81,8 @@ class Participant:
         summaries: dict[int, dict[str, Tensor]],
         pause: bool,
     ) -> AgentReport:
-        norms, sample = self.flat.norms().cpu(), self.flat.sample().cpu()
+        norms = self.flat.norms().cpu()
+        sample = self.flat.sample().cpu() if self.exchange.shows_models else None
         losses = None if losses is None else losses.cpu()
         return AgentReport(norms, sample, losses, outputs, summaries, pause)
 

@@ -48,7 +48,8 @@ class Mixing:
         """`sizes`, `start_losses` and the held-out `site_rows` are those of the hosted agents."""
         self.principal, self.participant, self.sites = principal, participant, participant.sites
         self.group = group = participant.group
-        self._residual, self._seed = residual, seed
+        self.shows_models = participant.exchange.shows_models
+        self._residual, self._seed, self._stop = residual, seed, stop
         self.at_sites = SiteValidation(participant, task, site_rows)
         self.validation = Validation(participant, self.at_sites.task, heldout)
         self._judged_at_sites = principal.judges_at_sites and any(self.at_sites.counts)
@@ -76,7 +77,7 @@ class Mixing:
     def mix(self, round: int, status: LoopStatus | None = None) -> RoundResult:
         """Replace each hosted model with its aggregate."""
         watch = Stopwatch()
-        result = self.decide(round, None, None, False, watch, status)
+        result = self.decide(round, None, None, False, watch, status=status)
         self.form_aggregates(round, result, watch)
         return result
 
@@ -87,6 +88,7 @@ class Mixing:
         trained: Tensor | None,
         pause: bool,
         watch: Stopwatch,
+        scores: Sequence[dict[str, Tensor]] = (),
         status: LoopStatus | None = None,
     ) -> RoundResult:
         """The agents report, and every rank gets its part of the principal's decision.
@@ -96,7 +98,7 @@ class Mixing:
         """
         principal, participant, coordinator = self.principal, self.participant, self.coordinator
         result = rows = outputs = None
-        summaries: dict[int, dict[str, Tensor]] = {}
+        summaries = dict(enumerate(scores, participant.layout.hosted(self.group.rank).start))
 
         changed = status is not None and status.changed  # the published tensors may not fit it
 
@@ -155,6 +157,16 @@ class Mixing:
                     after = self.validation.predictions(self._to_review)
                     if self.coordinator and self._to_review is not None and after is not None:
                         self.coordinator.review(round, self._to_review, after)
+
+    def settle(self, result: RoundResult, common: Sequence[Tensor]) -> RoundResult:
+        """Step 4 where no model is shown: the stop rule follows the `common` one, by block."""
+        if self.shows_models or not (self._stop and self._stop.tolerance and common):
+            return result
+        if self.coordinator and result.decision:
+            sample = self.participant.flat.sample([values[None] for values in common])
+            self.coordinator.observe(result.decision, sample.cpu())
+        settled = self.group.broadcast(self.coordinator and self.coordinator.settled)
+        return replace(result, settled=settled)
 
     def mix_with(self, p: Tensor | None) -> None:
         """Mix by the weights that rank 0 gives, without asking the principal."""

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from elmix.config.schema import KernelConfig, MixerOptions, OutputsConfig
+from elmix.config.schema import KernelConfig, MixerOptions, OutputsConfig, PrivacyConfig
 from elmix.core.messages import message
 from elmix.data.datasets import as_rows, read_all, side_matrix
 from elmix.data.federation import HeldoutRows
@@ -17,8 +17,10 @@ from elmix.distributed.group import Group
 from elmix.distributed.layout import Layout
 from elmix.errors import InputError
 from elmix.exchange.alike import describe
+from elmix.federation.cover import require_other_sites
+from elmix.federation.masked import make_sums
 from elmix.mixing.coordinator import RoundResult
-from elmix.mixing.participant import Participant
+from elmix.mixing.participant import Participant, choose_exchange, require_maskable
 from elmix.mixing.round import Mixing
 from elmix.mixing.status import CalledOff, LoopStatus
 from elmix.own_loop.connection import Connection
@@ -46,6 +48,7 @@ class Arguments:
     principal: Principal
     own_principal: bool  # it is not a built-in one
     options: MixerOptions
+    privacy: PrivacyConfig
     outputs: OutputsConfig
     kernel: KernelConfig
     residual: Score | None
@@ -62,7 +65,10 @@ class Delegate:
     ) -> None:
         """`users` are the process groups in which the user's loop may wait for the other sites."""
         self._tracked, self._group, self._given = tracked, group, given
-        self._at_sites = given.options.heldout_at == "sites"
+        self._sums, name = make_sums(given.privacy, group), type(given.principal).__name__.lower()
+        require_maskable(given.principal, name, given.privacy, self._sums)
+        require_other_sites(self._sums, Layout.even(group.size, group.size))
+        self._at_sites = given.options.heldout_at == "sites" or given.privacy.sums == "masked"
         self._rows: HeldoutRows | None = None
         self._side: Tensor | None = None
         self._connection = Connection(group, users) if group.size > 1 else None
@@ -122,9 +128,10 @@ class Delegate:
             own_principal=given.own_principal,
         )
         layout = Layout.even(group.size, group.size)
+        exchange = choose_exchange(options.exchange, given.privacy, given.principal)
         return Mixing(
             given.principal,
-            Participant(flat, group, layout, options.exchange, options.buffers == "local", first),
+            Participant(flat, self._sums, layout, exchange, options.buffers == "local", first),
             task,
             sizes=[options.samples],
             start_losses=None,

@@ -75,6 +75,7 @@ class Decision:
     trust: Tensor | None = None  # (k,)
     statistics: dict[str, float] = field(default_factory=dict)  # logged as they are
     body: Tensor | None = None  # as `p`, for all but the model's head; None follows `p`
+    reasons: dict[int, str] = field(default_factory=dict)  # why each site is distrusted, if it is
 
 
 class Principal(ABC):
@@ -98,7 +99,15 @@ class Principal(ABC):
     closing_share = 0.0
     # False if P is always the identity. Sites then share no gradients, and choose rounds alone.
     mixes = True
+    # It decides without seeing any model, and each row of P keeps an agent's own model or is the
+    # same as all others. So it works with masked sums.
+    sums_suffice = False
+    needs_scores = False  # under shared steps, `Evidence.summaries` has each site's five scores
     setting: Setting
+
+    def without_models(self) -> "Principal":
+        """What takes its place under shared steps, if it may not see the sites' models."""
+        return self
 
     def start(self, setting: Setting) -> None:
         self.setting = setting

@@ -5,6 +5,8 @@ from elmix.principals.weights import among_healthy
 
 
 class FedAvg(Principal):
+    sums_suffice = True
+
     def decide(self, evidence: Evidence) -> Decision:
         sizes = self.setting.sizes
         return Decision(among_healthy(sizes.expand(len(sizes), -1), evidence.healthy))

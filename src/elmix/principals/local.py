@@ -8,6 +8,7 @@ from elmix.principals.weights import among_healthy
 
 class Local(Principal):
     mixes = False
+    sums_suffice = True
 
     def decide(self, evidence: Evidence) -> Decision:
         return Decision(among_healthy(torch.eye(len(evidence.healthy)), evidence.healthy))

@@ -20,7 +20,7 @@ class RoundRecord:
     statistics: dict[str, float]  # the principal's: mu, sigma2, log_ratio, iterations, gap, ...
     trust: list[float] | None
     left_out: list[str]  # sites whose model was unusable in this round
-    disagreement: float  # root mean square distance of the agents from their mean, before mixing
+    disagreement: float | None  # root mean square distance of the agents from their mean, if seen
     seconds: dict[str, float]  # by phase
     evaluation: Evaluation | None  # every `log.every` rounds
     mixing: list[list[float]] | None  # P, in the rounds that have an evaluation

@@ -97,8 +97,9 @@ def _give_heldout_rows_to_baselines(
     if not baselines:
         return dict(methods)
     all_rows = {"data": {**config.data, "heldout_share": 0.0}}
+    sums = Sums(group, config.privacy.totals_only)
     with _errors_only():
-        freed = _training_rows(load_federation(config.model_copy(update=all_rows), Sums(group)))
+        freed = _training_rows(load_federation(config.model_copy(update=all_rows), sums))
     if freed <= training_rows:
         log.info("All methods train on the same rows: no held-out rows were split off them.")
         return dict(methods)

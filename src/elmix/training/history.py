@@ -32,6 +32,7 @@ class History:
         self.trust: Tensor | None = None
         self.p: Tensor | None = None
         self.body: Tensor | None = None
+        self.reasons: dict[int, str] = {}  # why the principal distrusted a site in the last round
 
     def add(
         self,
@@ -49,6 +50,12 @@ class History:
         if evaluation and evaluation.heldout_loss is not None and not result.absent:
             now = (evaluation.heldout_loss, round)
             self._least = min(self._least or now, now)
+        for agent, reason in decision.reasons.items():
+            if self.reasons.get(agent) != reason:
+                log.warning(
+                    'site "%s" is distrusted in round %d: %s', self._names[agent], round, reason
+                )
+        self.reasons = decision.reasons
         for agent in result.absent:
             self.rounds_absent[agent] += 1
         for agent in result.left_out:
@@ -117,9 +124,17 @@ class History:
             alone=mean(outcome.alone for outcome in outcomes),
             naive=mean(outcome.naive for outcome in outcomes),
             best_round=best_round,
-            warnings=warnings + (self._overfitting(evaluation) if best_round is None else []),
+            warnings=warnings
+            + self._distrusted()
+            + (self._overfitting(evaluation) if best_round is None else []),
             skipped=self._skipped,
         )
+
+    def _distrusted(self) -> list[str]:
+        return [
+            f'Site "{self._names[agent]}" has little or no weight in the common model: {reason}.'
+            for agent, reason in sorted(self.reasons.items())
+        ]
 
     def _overfitting(self, evaluation: Evaluation) -> list[str]:
         if self._least is None or (last := evaluation.heldout_loss) is None:
@@ -141,6 +156,7 @@ class History:
             "trust": self.trust,
             "p": self.p,
             "body": self.body,
+            "reasons": self.reasons,
             "least_heldout_loss": self._least,
         }
 
@@ -152,3 +168,4 @@ class History:
         self.trust, self.p = state["trust"], state["p"]
         self.rounds_absent = state.get("rounds_absent", [0] * len(self._names))  # not in format 1
         self._least, self.body = state.get("least_heldout_loss"), state.get("body")
+        self.reasons = state.get("reasons", {})

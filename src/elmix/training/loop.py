@@ -19,6 +19,7 @@ from elmix.distributed.group import Group
 from elmix.evaluation.assessment import Assessment
 from elmix.evaluation.gain import against_alone
 from elmix.evaluation.selection import Selection
+from elmix.federation.masked import make_sums
 from elmix.federation.sums import Sums
 from elmix.mixing.messages import SiteOutcome
 from elmix.mixing.participation import sample_agents
@@ -42,8 +43,9 @@ class Training:
         self.config, self.group = config, group
         self.round, self.paused = 0, False
         self.stop_reason: str | None = None  # if the run has ended before its last round
-        self.sums = Sums(group)
-        kind, principal = choose_algorithm(config)
+        has_sites = not (config.dedicated_principal and group.is_principal)
+        self.sums = make_sums(config.privacy, group, has_sites)
+        kind, principal = choose_algorithm(config, self.sums)
         earlier = None if config.init_from is None else EarlierRun(config.init_from, group)
         federation = federation or _load(config, self.sums, earlier, tables)
         self.algorithm = algorithm = kind(config, federation, self.sums, principal)

@@ -22,6 +22,7 @@ from elmix.principals.heldout.sampling import FEWEST_SENT, RowSampler, next_rows
 from elmix.principals.heldout.statistics import TINY, Average, Mask, median
 from elmix.principals.heldout.summary import HeldoutPredictions, summarise, width
 from elmix.principals.heldout.trust import Trust
+from elmix.principals.scores import ByScores
 
 # A weight may grow to this many times its prior, so a few rows cannot let in a shut-out agent.
 MOST_GAIN = 3.0
@@ -45,6 +46,9 @@ class Heldout(Principal):
     def __init__(self, options: HeldoutOptions) -> None:
         self.options = options
         self.closing_share = options.closing
+
+    def without_models(self) -> Principal:
+        return ByScores(self.options.alpha)
 
     def start(self, setting: Setting) -> None:
         super().start(setting)
