@@ -53,7 +53,7 @@ class Agents:
         loaders = [size for site in sites if (size := batch_size_of(site.train, None))]
         parts = announce(group, TrainingRows([len(site.train) for site in sites], loaders))
         self.sizes = [size for part in parts for size in part.rows]  # of all sites
-        self.task = with_blueprint(config.model, federation.task, sites, sums, alone)
+        self.task = with_blueprint(config.model, federation.task, sites, sums, self.sizes, alone)
         self.config = agent = sized(config.agent, self.sizes, config.rounds, alone)
         assert agent.shared_steps != "auto" and agent.batch_size != "auto"
         self._seed, self._rounds = derive_seed(config.seed, "shared"), config.rounds

@@ -26,11 +26,15 @@ def build_model(spec: Spec, task: Task, site: str | None = None) -> nn.Module:
     return model
 
 
-def with_blueprint(spec: Spec, task: Task, sites: Sequence[Site], sums: Sums, alone: bool) -> Task:
+def with_blueprint(
+    spec: Spec, task: Task, sites: Sequence[Site], sums: Sums, sizes: list[int], alone: bool
+) -> Task:
     """Collective. A task that has a blueprint, as from an earlier run, keeps it."""
     kind = locate("model", spec) if is_built_in(spec) else None
     if not (isinstance(kind, type) and issubclass(kind, SiteModel)):
         return task
     rows, inputs = [site.train for site in sites], prod(task.input_shape)
-    blueprint = task.blueprint or kind.blueprint(options_of("model", spec), rows, inputs, sums)
+    blueprint = task.blueprint or kind.blueprint(
+        options_of("model", spec), rows, inputs, sums, sizes
+    )
     return replace(task, blueprint=replace(blueprint, alone=alone))

@@ -1,7 +1,7 @@
 """What elmix asks of a model that brings its own loss and keeps parameters at each site."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
 
 from torch import Tensor
@@ -22,6 +22,10 @@ class Blueprint:
     pieces_each: int  # the most ramps of one input
     alone: bool = False  # each site has only its own rows to count
     version: int = 1  # of the model's constants; the first files state none
+    # Where only totals may leave a site. Features are numbered inputs first, and then ramps.
+    unshared: list[int] = field(default_factory=list)  # of one site, so only own slopes read them
+    linear: list[int] = field(default_factory=list)  # of few rows, so no hidden layer reads them
+    cover: int | None = None  # the rows of all sites but the largest
 
 
 class Loss(NamedTuple):
@@ -37,8 +41,10 @@ class SiteModel(Protocol):
     """
 
     @staticmethod
-    def blueprint(options: Any, sites: Sequence[Rows], inputs: int, sums: "Sums") -> Blueprint:
-        """Collective: from the training rows of the hosted `sites`."""
+    def blueprint(
+        options: Any, sites: Sequence[Rows], inputs: int, sums: "Sums", sizes: Sequence[int]
+    ) -> Blueprint:
+        """Collective: from the training rows of the hosted `sites`, and all sites' `sizes`."""
 
     def local_patterns(self) -> Sequence[str]:
         """What never leaves a site, as in `agent.local`."""

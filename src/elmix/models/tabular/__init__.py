@@ -15,6 +15,7 @@ from elmix.config.tuning import tuning_of
 from elmix.federation.agree import hand_out
 from elmix.federation.sums import Sums
 from elmix.models.tabular import objective
+from elmix.models.tabular.cover import count_unusual_sites, covered, narrowed
 from elmix.models.tabular.experts import Additive, Experts, Local, Network, Output
 from elmix.models.tabular.features import Features, choose_knots, count_inputs
 from elmix.tasks.rows import Rows, TensorRows, input_tensors
@@ -27,14 +28,24 @@ class Tabular(nn.Module):
 
     @staticmethod
     def blueprint(
-        options: TabularOptions, sites: Sequence[Rows], inputs: int, sums: Sums
+        options: TabularOptions,
+        sites: Sequence[Rows],
+        inputs: int,
+        sums: Sums,
+        sizes: Sequence[int],
     ) -> Blueprint:
         tuning, group = tuning_of(options.version), sums.group
         own, counts = count_inputs(sites, inputs, tuning)
         totals = sums.total("input sums", own[None]), sums.total("input histograms", counts[None])
         # Rank 0 chooses, because another machine might round the knots otherwise.
         knots = hand_out(group, lambda: [choose_knots(*totals, tuning)] * group.size)
-        return Blueprint(**knots, version=options.version)
+        blueprint = Blueprint(**knots, version=options.version)
+        if not sums.totals_only:
+            return blueprint
+        unusual = sums.total(
+            "sites with an input", count_unusual_sites(sites, totals[1], tuning)[None]
+        )
+        return covered(blueprint, totals[1], unusual, sizes, tuning)
 
     def __init__(self, options: TabularOptions, inputs: int, outputs: int, task: Task) -> None:
         super().__init__()
@@ -44,11 +55,12 @@ class Tabular(nn.Module):
         self.tuning = tuning = tuning_of(blueprint.version)
         self.likelihood = task.family.likelihood(tuning)
         self._input_axes = len(task.input_shape)
-        if (width := options.width) == "auto":
-            by_rows = max(width for rows, width in tuning.widths if blueprint.rows >= rows)
-            width = tuning.width_alone if blueprint.alone else by_rows
         self.features = Features(blueprint, tuning)
         size = len(self.features.source)
+        if (width := options.width) == "auto":
+            by_rows = max(width for rows, width in tuning.widths if blueprint.rows >= rows)
+            by_rows = narrowed(by_rows, blueprint, size, outputs)
+            width = tuning.width_alone if blueprint.alone else by_rows
         self.local = Local(size, width, outputs)
         # Saved files hold these with no prefix and in this order, so they are not submodules.
         for part in (

@@ -144,7 +144,8 @@ class Experts:
         """(..., B, E, O). `keep` is the dropout mask."""
         tuning, network = self.tuning, self.network
         scale = (tuning.input_pace * network.input_scale).exp()
-        first = network.first * scale.index_select(-1, self.features.column).unsqueeze(-1)
+        scale = scale.index_select(-1, self.features.column) * self.features.deep
+        first = network.first * scale.unsqueeze(-1)
         hidden = z.clamp(-tuning.clip, tuning.clip) @ first
         hidden = hidden.add(self.local.offsets, alpha=tuning.pace * tuning.offset)
         hidden = by_member(self._activate(hidden))
@@ -152,7 +153,8 @@ class Experts:
             hidden = hidden * keep
         hidden = torch.einsum("...beh,...ehj->...bej", hidden, network.second) + network.bias
         out = torch.einsum("...beh,...eho->...beo", self._activate(hidden), network.head)
-        return out.add(by_member(z @ network.skip), alpha=tuning.skip)
+        skip = network.skip * self.features.shared.unsqueeze(-1)
+        return out.add(by_member(z @ skip), alpha=tuning.skip)
 
     def _activate(self, values: Tensor) -> Tensor:
         """Nearly ReLU, with whose kink training would blow rounding errors up."""

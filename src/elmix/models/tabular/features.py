@@ -37,12 +37,16 @@ def count_inputs(sites: Sequence[Rows], inputs: int, tuning: Tuning) -> tuple[Te
     return sums, counts.view(inputs, bins)
 
 
+def bin_middles(tuning: Tuning) -> Tensor:
+    grid = (torch.arange(tuning.bins).double() + 0.5) * (2 / tuning.bins) - 1
+    return (grid * tuning.grid_reach).sinh()
+
+
 def choose_knots(sums: Tensor, counts: Tensor, tuning: Tuning) -> dict[str, Any]:
     """The fields of a `Blueprint` that follow from all sites' totals."""
     rows, (fewest, most) = int(counts[0].sum()), tuning.ramps
     shares = counts.double() / rows
-    grid = (torch.arange(tuning.bins).double() + 0.5) * (2 / tuning.bins) - 1
-    middles = (grid * tuning.grid_reach).sinh()
+    middles = bin_middles(tuning)
     numbers = ((shares > 0).sum(1) > 2).nonzero().flatten().tolist()  # two values cannot bend
     each = max(fewest, min(most, tuning.all_ramps // max(1, len(numbers))))
     levels = torch.linspace(tuning.tail, 1 - tuning.tail, each + 1, dtype=torch.float64)
@@ -71,6 +75,8 @@ class Features(nn.Module):
     low: Tensor
     high: Tensor
     deviation: Tensor  # (2, D): of the priors of shared and of own slopes, before any is learnt
+    shared: Tensor  # (D,): 1 where shared parameters read the feature, and 0 elsewhere
+    deep: Tensor  # the same for the hidden layers
 
     def __init__(self, blueprint: Blueprint, tuning: Tuning) -> None:
         super().__init__()
@@ -90,7 +96,13 @@ class Features(nn.Module):
         buffers = {"source": source, "kind": kind, "group": source + inputs * kind}
         buffers |= {"slope": slope, "shift": shift, "low": low, "high": high}
         buffers["column"] = source.where(kind != CONSTANT, inputs)
-        buffers["deviation"] = torch.tensor(by_kind)[:, kind]
+        deviation, shared, deep = torch.tensor(by_kind)[:, kind], *torch.ones(2, len(kind))
+        if not blueprint.alone:  # then nothing is summed
+            shared[blueprint.unshared], deep[blueprint.linear] = 0, 0
+        # Own slopes take the place of the shared ones that a feature lacks.
+        own = deviation[1].where(shared > 0, deviation[0])
+        buffers |= {"shared": shared, "deep": deep}
+        buffers["deviation"] = torch.stack([shared * deviation[0], own])
         for name, value in buffers.items():
             self.register_buffer(name, value, persistent=False)
 

@@ -1,0 +1,64 @@
+"""Keeping single rows and sites out of the summed gradient of `model=tabular`.
+
+A feature's row of the gradient comes only from the rows that have that feature, however large the
+batch. In the first layer that is enough numbers to rebuild a row from.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from elmix.config.tuning import FOLDS, Tuning
+from elmix.federation.cover import AIMED_MARGIN
+from elmix.models.tabular.features import bin_middles, count_inputs
+from elmix.tasks.rows import Rows
+from elmix.tasks.site_model import Blueprint
+
+# Of the rows. A step has some 300, so a commoner feature is hardly ever one row's alone.
+RARE = 0.03
+NARROWER = (32, 16, 8)
+FEW_ROWS = 2000  # in all. With more, a narrower network would cost the large sites too much.
+
+
+def count_unusual_sites(sites: Sequence[Rows], counts: Tensor, tuning: Tuning) -> Tensor:
+    """(inputs,): how many of these sites have a row outside the input's fullest bin in `counts`."""
+    usual, found = counts.argmax(1, keepdim=True), torch.zeros(len(counts), dtype=torch.int64)
+    for rows in sites:
+        _, own = count_inputs([rows], len(counts), tuning)
+        found += own.gather(1, usual)[:, 0] < len(rows)
+    return found
+
+
+def covered(
+    blueprint: Blueprint, counts: Tensor, sites: Tensor, sizes: Sequence[int], tuning: Tuning
+) -> Blueprint:
+    """From the inputs' histograms, and the totals of `count_unusual_sites`."""
+    shares, middles = counts.double() / blueprint.rows, bin_middles(tuning)
+    bent = {source for source, *_ in blueprint.pieces}
+    # A number less its ramps is zero for all but its most extreme rows.
+    rare = [n in bent or 1 - own.max() < RARE for n, own in enumerate(shares)]
+    for source, start, end, _ in blueprint.pieces:
+        above, below = (
+            shares[source] @ (middles > start).double(),
+            shares[source] @ (middles < end).double(),
+        )
+        rare.append(min(above, below) < RARE)
+    sources = [*range(len(shares)), *(source for source, *_ in blueprint.pieces)]
+    lone = [len(sizes) > 1 and sites[source] < 2 for source in sources]
+    return replace(
+        blueprint,
+        unshared=[n for n, is_lone in enumerate(lone) if is_lone],
+        linear=[n for n in range(len(sources)) if rare[n] or lone[n]],
+        cover=sum(sizes) - max(sizes) if len(sizes) > 2 else None,
+    )
+
+
+def narrowed(width: int, blueprint: Blueprint, features: int, outputs: int) -> int:
+    """The widest network whose gradient the rows of all sites but the largest can fill."""
+    if blueprint.cover is None or blueprint.rows >= FEW_ROWS:
+        return width
+    ranks = {each: min(features, FOLDS * (each + 2 * outputs)) for each in (width, *NARROWER)}
+    fitting = [each for each, rank in ranks.items() if AIMED_MARGIN * rank <= blueprint.cover]
+    return max(fitting, default=NARROWER[-1])
