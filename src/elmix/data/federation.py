@@ -1,7 +1,7 @@
 """What every data source returns, and what it is told."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 from torch import Tensor
 
@@ -11,6 +11,9 @@ from elmix.federation.sums import Sums
 from elmix.tables.read.in_memory import GivenTables
 from elmix.tasks.rows import Rows, TensorRows
 from elmix.tasks.task import Task
+
+# By column, the index among its categories of each label that no other site has.
+OwnCategories: TypeAlias = dict[str, dict[str, int]]
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,7 @@ class DataContext:
     heldout_at_sites: bool = False  # rows split off a site stay there
     dedicated_principal: bool = False  # rank 0 hosts no site, if there are other ranks
     encoding: dict[str, Any] | None = None  # an earlier run's, which a table keeps
+    own_categories: dict[str, OwnCategories] = field(default_factory=dict)  # that run's, by site
     folds: int = 0  # to deal the training rows into, in place of splitting off held-out rows
     auto_rules: bool = False  # `data_rules=auto`: a table's dates, counts and categories
     own_models: bool = False  # each site has a model of its own, so their rows may differ in shape
@@ -88,6 +92,8 @@ class Federation:
     heldout: HeldoutRows | None = None  # only what rank 0 holds
     side: Side | None = None  # on rank 0 only
     encoding: dict[str, Any] | None = None  # JSON that turns raw rows into inputs, on every rank
+    # By hosted site, the part of the encoding that only that site's model file may hold.
+    own_categories: dict[str, OwnCategories] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # what was understood; rank 0's are logged
     skipped: list[str] = field(default_factory=list)  # sites with no usable rows; not in `names`
     one_table: bool = False  # which every rank with a site has read

@@ -9,7 +9,7 @@ from elmix.core.randomness import seed_everything
 from elmix.core.seeds import derive_seed
 from elmix.core.text import WARNING
 from elmix.data.custom import custom
-from elmix.data.federation import DataContext, Federation
+from elmix.data.federation import DataContext, Federation, OwnCategories
 from elmix.data.folds import with_folds
 from elmix.distributed.group import Group
 from elmix.federation.sums import Sums
@@ -23,8 +23,9 @@ def load_federation(
     sums: Sums,
     encoding: dict[str, Any] | None = None,
     tables: GivenTables | None = None,
+    own_categories: dict[str, OwnCategories] | None = None,
 ) -> Federation:
-    """Collective. Logs what was understood. `encoding` is an earlier run's, for a table to keep."""
+    """Collective. Logs what was understood. A table keeps an earlier run's `encoding`."""
     group = sums.group
     own_models = _has_own_models(config, group)
     context = DataContext(
@@ -34,6 +35,7 @@ def load_federation(
         heldout_at_sites=config.rows_stay or own_models,
         dedicated_principal=config.dedicated_principal,
         encoding=encoding,
+        own_categories=own_categories or {},
         folds=config.folds,
         auto_rules=config.data_rules == "auto",
         own_models=own_models,

@@ -82,7 +82,9 @@ class TrainedRun:
         header = next(iter(models.values())).header
         self._models, self._summary, self._header, self._given = models, summary, header, model
         self._task = header.task
-        self._encoder = None if header.encoding is None else RowEncoder.from_json(header.encoding)
+        own = {site: its for site, each in models.items() if (its := each.header.own_categories)}
+        encoding = header.encoding
+        self._encoder = None if encoding is None else RowEncoder.from_json(encoding, own)
         self._finder = SiteFinder(self.sites)
         self._trained = set(self._encoder.site_names if self._encoder else models)
 
@@ -140,7 +142,7 @@ class TrainedRun:
         frame = self._encoder.read(source)
         places = self._places_of_rows(self._encoder, frame, site, side)
         placed = [row for row, place in enumerate(places) if place is not None]
-        inputs = self._encoder.encode(frame)[placed]
+        inputs = self._encoder.encode(frame, places)[placed]
         table = self._encoder.decode(self._outputs(inputs, [p for p in places if p is not None]))
         _warn_of_gaps(frame[[feature.name for feature in self._encoder.features]].iloc[placed])
         if len(placed) < len(frame):
@@ -191,7 +193,7 @@ class TrainedRun:
             raise InputError(f"side: give the values of {listing(new_sites.columns, 30)} by name")
         if self._encoder is None:
             return [new_sites.point(side)]
-        return [tuple(point) for point in self._encoder.side(side).tolist()]
+        return [tuple(point) for point in self._encoder.side(side, new_sites.columns).tolist()]
 
     def _place(self, site: str | None, side: Any) -> Place:
         if site is not None and side is not None:

@@ -22,7 +22,7 @@ from elmix.core.fingerprint import fingerprint
 from elmix.core.heartbeat import heartbeat
 from elmix.core.serialization import as_tensor, pack, unpack
 from elmix.core.text import file_stems
-from elmix.data.federation import Federation
+from elmix.data.federation import Federation, OwnCategories
 from elmix.distributed.group import Group
 from elmix.errors import InputError
 from elmix.runs.folder import write_atomically
@@ -54,6 +54,7 @@ class Header:
     model: Spec
     encoding: dict[str, Any] | None
     base: str | None = None  # the file beside this one that holds the frozen parameters
+    own_categories: OwnCategories | None = None  # labels that `encoding` lacks; for this file alone
 
 
 def site_headers(config: Config, federation: Federation) -> dict[str, Header]:
@@ -61,7 +62,10 @@ def site_headers(config: Config, federation: Federation) -> dict[str, Header]:
     positions = {name: position for position, name in enumerate(federation.names)}
     task, model, encoding = federation.task, config.model, federation.encoding
     return {
-        site.name: Header(site.name, positions[site.name], site.sized(task), model, encoding)
+        site.name: Header(
+            *(site.name, positions[site.name], site.sized(task), model, encoding),
+            own_categories=federation.own_categories.get(site.name),
+        )
         for site in federation.sites
     }
 
@@ -123,6 +127,8 @@ def _save_base(folder: Path, frozen: Mapping[str, Tensor]) -> str:
 def _serialise(header: Header, state: Mapping[str, Any]) -> bytes:
     task = {"survey" if key == "blueprint" else key: v for key, v in asdict(header.task).items()}
     content = {"format": _FORMAT_WITH_BASE, **vars(header), "task": task}
+    if header.own_categories is None:
+        del content["own_categories"]
     if header.base is None:
         del content["base"]
         content["format"] = FORMAT
@@ -193,7 +199,7 @@ def _common(header: Header) -> Header:
     """What all files of a run have alike. A model of the user's may be sized for each site."""
     task = header.task
     task = task if is_built_in(header.model) else replace(task, input_shape=(), outputs=0)
-    return replace(header, site="", position=0, base=None, task=task)
+    return replace(header, site="", position=0, base=None, own_categories=None, task=task)
 
 
 def _files_at(path: Path) -> list[Path]:

@@ -2,8 +2,8 @@
 
 import logging
 import os
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -22,7 +22,10 @@ from elmix.tables.read.table import Column, Table, no_such_column
 if TYPE_CHECKING:
     from torch import Tensor
 
-FORMAT = 2  # which added hashes among the categories, and codes for missing values
+    from elmix.data.federation import OwnCategories
+
+FORMAT = 3  # which added categories with no label
+_FORMAT_WITH_LABELS = 2  # which added hashes among the categories, and codes for missing values
 _BAND, _BLOCK = 16, 4096  # the inputs and the rows that are transposed at once
 
 logger = logging.getLogger(__name__)
@@ -37,9 +40,12 @@ class RowEncoder:
     side_features: list[Feature]
     read_options: ReadOptions
     locale: Locale
+    own: Mapping[str, "OwnCategories"] = field(default_factory=dict)  # by site; not in the JSON
 
     @classmethod
-    def from_json(cls, saved: Mapping[str, Any]) -> Self:
+    def from_json(
+        cls, saved: Mapping[str, Any], own: Mapping[str, "OwnCategories"] | None = None
+    ) -> Self:
         require_format(saved.get("format"), FORMAT, "this model's encoding")
         return cls(
             [Feature(**feature) for feature in saved["features"]],
@@ -49,11 +55,13 @@ class RowEncoder:
             [Feature(**feature) for feature in saved["side_features"]],
             ReadOptions.parse(saved["reading"], "data"),
             Locale(**saved["habits"]),
+            own or {},
         )
 
     def to_json(self) -> dict[str, Any]:
+        lacks_labels = any(None in each.categories for each in self.features + self.side_features)
         return {
-            "format": FORMAT,
+            "format": FORMAT if lacks_labels else _FORMAT_WITH_LABELS,
             "features": [asdict(feature) for feature in self.features],
             "target": asdict(self.target),
             "site_column": self.site_column,
@@ -109,17 +117,26 @@ class RowEncoder:
         names = [self.site_names[i] if i >= 0 else t for i, t in zip(indices, texts, strict=True)]
         return [names[code] for code in codes]
 
-    def encode(self, frame: pd.DataFrame) -> "Tensor":
+    def encode(self, frame: pd.DataFrame, sites: Sequence[object] = ()) -> "Tensor":
+        """`sites` has each row's, whose own categories then count."""
         import torch
 
         table = self._as_table(frame)
         inputs = self.inputs(table, np.arange(len(table)), "rows")
+        owners, names = pd.factorize(pd.Series(sites if self.own else (), dtype=object))
+        for index, site in enumerate(names):
+            if site in self.own:
+                rows = np.flatnonzero(owners == index)
+                inputs[rows] = self.with_own(site, table, rows, inputs[rows])
         self.remark_on_new_categories(table)
         log_remarks(table)
         return torch.from_numpy(inputs)
 
-    def side(self, rows: Any) -> "Tensor":
-        """The side information in raw rows, as it was in training. Features are not needed."""
+    def side(self, rows: Any, inputs: Sequence[str] = ()) -> "Tensor":
+        """The side information in raw rows, as it was in training. Features are not needed.
+
+        The names of the side `inputs`, such as "climate=dry", have the labels that this lacks.
+        """
         import torch
 
         table = self._as_table(rows)
@@ -133,7 +150,11 @@ class RowEncoder:
                     f" {listing((feature.name for feature in self.side_features), 40)}"
                 )
             if feature.kind == "category":
-                indices = feature.indices(column)
+                start, named = sum(part.shape[1] for part in parts), feature
+                if None in feature.categories and inputs:
+                    names = inputs[start : start + feature.width]
+                    named = replace(feature, categories=[n[len(feature.name) + 1 :] for n in names])
+                indices = named.indices(column)
                 parts.append(indices[:, None] == np.arange(feature.width))
             else:
                 parts.append((column.dates if feature.kind == "date" else values)[:, None])
@@ -158,13 +179,32 @@ class RowEncoder:
             start += _write_band(band, rows, inputs[:, start:])
         return inputs
 
+    def with_own(self, site: str, table: Table, rows: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        """Sets, in the `inputs` of those rows, the categories that only this site has."""
+        start, own = 0, self.own.get(site, {})
+        for feature in self.features if own else ():
+            if feature.name in own:
+                column = table.require(feature.name, "rows")
+                indices = self._labelled(feature, [site]).indices(column)[rows]
+                known = np.flatnonzero(indices >= 0)
+                inputs[known, start + indices[known]] = 1
+            start += feature.width
+        return inputs
+
+    def _labelled(self, feature: Feature, sites: Iterable[str]) -> Feature:
+        categories = list(feature.categories)
+        for site in sites:
+            for label, index in self.own[site].get(feature.name, {}).items():
+                categories[index] = label
+        return replace(feature, categories=categories)
+
     def remark_on_new_categories(self, table: Table, is_sent: bool = False) -> None:
         """A remark that `is_sent` to rank 0 keeps the values out of its text."""
         for feature in self.features:
             if feature.kind == "category":
                 column = table.require(feature.name, "rows")
                 codes, labels = column.labels
-                unknown = feature.indices(column) < 0
+                unknown = self._labelled(feature, self.own).indices(column) < 0
                 if new := [labels[code] for code in np.unique(codes[unknown & (codes >= 0)])]:
                     text = (
                         f"{WARNING}{table.label}: in column {quoted(feature.name)}, values that"

@@ -1,5 +1,6 @@
 """How one column becomes inputs, and the target columns become targets."""
 
+from collections.abc import Sequence
 from dataclasses import field
 
 import numpy as np
@@ -23,7 +24,8 @@ class Feature:
     scale: float = 1.0
     flag_missing: bool = False  # an extra input says where the centre was filled in
     cycles: list[str] = field(default_factory=list)  # of a date; each is a sine and a cosine
-    categories: list[str] = field(default_factory=list)  # one input each; a label or its hash
+    # One input each: a label, its hash, or None where only the site that has it knows the label.
+    categories: list[str | None] = field(default_factory=list)
     match_case: bool = False
     linear_up_to: float = LINEAR_UP_TO  # standard deviations
     missing_codes: list[float] = field(default_factory=list)  # numbers that count as missing
@@ -92,14 +94,14 @@ def without_codes(values: np.ndarray, codes: list[float]) -> np.ndarray:
 
 
 def label_indices(
-    column: Column, known: list[str], match_case: bool, hashed_as: str | None = None
+    column: Column, known: Sequence[str | None], match_case: bool, hashed_as: str | None = None
 ) -> np.ndarray:
     """Each row's index into `known`, or −1. That may hold hashes, made for the column named."""
     codes, labels = column.labels
     key = str if match_case else str.casefold
-    indices = {key(label): index for index, label in enumerate(known)}
+    indices = {key(label): index for index, label in enumerate(known) if label is not None}
     found = [indices.get(key(label), -1) for label in labels]
-    if hashed_as is not None and any(map(is_hash, known)):
+    if hashed_as is not None and any(map(is_hash, indices)):
         found = [
             index if index >= 0 else indices.get(hashed(hashed_as, label, match_case), -1)
             for index, label in zip(found, labels, strict=True)

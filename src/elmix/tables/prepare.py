@@ -63,10 +63,11 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
         features, target = fit_encoding(sites, splits, plan, setup)
     else:
         features, target = earlier.features, earlier.target
+    lone = {s.name: its for s in sites.here if (its := context.own_categories.get(s.name))}
     # A row without a target may hold side information.
     side_features, side_columns, side = settle_side(opened.without(sites.skipped), plan, setup)
     encoder = RowEncoder(
-        features, target, sites.column, sites.names, side_features, options, plan.locale
+        features, target, sites.column, sites.names, side_features, options, plan.locale, lone
     )
 
     train, test, held = _encode_splits(splits, encoder)
@@ -148,6 +149,7 @@ def _encode_splits(splits: list[Split], encoder: RowEncoder) -> list[dict[str, P
         x, y = encoder.inputs(table, order, "data.path"), encoder.target.encode(table, order)
         start = 0
         for pairs, name, rows in pieces:
-            pairs[name] = x[start : start + len(rows)], y[start : start + len(rows)]
+            part = slice(start, start + len(rows))
+            pairs[name] = encoder.with_own(name, table, rows, x[part]), y[part]
             start += len(rows)
     return encoded

@@ -156,8 +156,8 @@ def _as_matrix(sites: dict[str, dict[str, Any]]) -> SideMatrix:
             labels = in_order({value.casefold(): value for value in values}.values())
             parts += [[v.casefold() == label.casefold() for v in values] for label in labels]
             inputs += [f"{name}={label}" for label in labels]
-            labels = hash_lone_labels(name, labels, ([value] for value in values), match_case=False)
-            features.append(Feature(name, kind, categories=labels))
+            shown = hash_lone_labels(name, labels, ([value] for value in values), match_case=False)
+            features.append(Feature(name, kind, categories=[*shown]))
         else:
             parts.append(values)
             inputs.append(name)

@@ -69,7 +69,7 @@ class Sites:
             self,
             by_rank=[[name for name in part if name not in names] for part in self.by_rank],
             here=[site for site in self.here if site.name not in names],
-            skipped=in_order([*self.skipped, *names]),
+            skipped=in_order({*self.skipped, *names}),
         )
 
 

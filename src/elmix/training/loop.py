@@ -170,7 +170,8 @@ class Training:
 def _load(
     config: Config, sums: Sums, earlier: EarlierRun | None, tables: GivenTables | None
 ) -> Federation:
-    federation = load_federation(config, sums, earlier.encoding if earlier else None, tables)
+    encoding, own = (earlier.encoding, earlier.own_categories) if earlier else (None, None)
+    federation = load_federation(config, sums, encoding, tables, own)
     if earlier:
         federation = replace(federation, task=replace(federation.task, blueprint=earlier.blueprint))
     return corrupt_labels(federation, config.corrupt, bool(config.agent.loss))

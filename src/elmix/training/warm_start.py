@@ -15,7 +15,7 @@ from elmix.distributed.group import Group
 from elmix.errors import InputError
 from elmix.mixing.messages import EarlierModels, Fingerprints
 from elmix.mixing.round import Mixing
-from elmix.runs.model_files import find_models, frozen_parameters, read_state
+from elmix.runs.model_files import find_models, frozen_parameters, read_header, read_state
 from elmix.tasks.loss import adapt_to_site
 from elmix.tasks.site_model import Blueprint
 
@@ -45,6 +45,8 @@ class EarlierRun:
         if any(each != holders[0] for each in holders):
             raise InputError("init_from: the ranks' folders hold models of different runs")
         self._model, self.encoding = holders[0].model or {}, holders[0].encoding
+        headers = map(read_header, self._files.values())
+        self.own_categories = {h.site: h.own_categories for h in headers if h.own_categories}
         self.blueprint = Blueprint(**holders[0].blueprint) if holders[0].blueprint else None
 
     def load_into(self, agents: Agents, mixing: Mixing, names: list[str]) -> None:

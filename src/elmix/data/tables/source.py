@@ -46,6 +46,7 @@ def table(options: TableOptions, context: DataContext) -> Federation:
         heldout=heldout,
         side=side,
         encoding=encoder.to_json(),
+        own_categories=dict(encoder.own),
         notes=prepared.notes + describe_heldout(total, context, "data.heldout"),
         skipped=prepared.sites.skipped,
         one_table=prepared.sites.one_table,

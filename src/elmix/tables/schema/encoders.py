@@ -212,7 +212,7 @@ class _Fitter:
         self.missing[name], self.rare[name] = missing, rows - missing - counts.total()
         if self.names != [""]:  # a table with no sites is nobody's own
             labels = hash_lone_labels(name, labels, by_site, planned.match_case)
-        return Feature(name, "category", categories=labels, match_case=planned.match_case)
+        return Feature(name, "category", categories=[*labels], match_case=planned.match_case)
 
     def target(self) -> Target:
         planned, centres, scales = self.plan.target, [], []
@@ -250,7 +250,11 @@ class _Fitter:
             ]
             if shown:
                 add(f"  {title}: {joined(shown, 30)}")
-        if any((own := {f.name: sum(map(is_hash, f.categories)) for f in features}).values()):
+        if any(
+            (
+                own := {f.name: sum(is_hash(c or "") for c in f.categories) for f in features}
+            ).values()
+        ):
             add(f"categories that only one site has are saved as hashes: {_by_column(own)}")
         if any(self.missing.values()):
             add(f"filled in missing values of training rows: {_by_column(self.missing)}")
