@@ -120,8 +120,8 @@ class Follower(Membership):
             who = self._watchdog.describe(rank)
             self._watchdog.fail(Failure(f"{who} has been started again, so this process ends"))
         self.roster, self._is_cut_off = Roster(*json.loads(roster)), False
-        store.set(
-            note_key(rank), json.dumps(Note(self._process, self._left, Sign.now(self._ticks)))
-        )
+        note = json.dumps(Note(self._process, self._left, Sign.now(self._ticks)))
+        self._group.sent.heartbeat(note)
+        store.set(note_key(rank), note)
         if line is not None and self._is_outdated(line.epoch):
             line.transport.abort()

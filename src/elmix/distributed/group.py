@@ -1,6 +1,6 @@
 """The ranks of a run and the collectives between them. In one process each is a no-op."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TypeVar
 
@@ -10,7 +10,8 @@ from torch import Tensor
 
 from elmix.core.heartbeat import heartbeat
 from elmix.core.serialization import Tree, pack, unpack
-from elmix.distributed.relay import choose_transport
+from elmix.distributed.relay import Relay, choose_transport
+from elmix.distributed.sent import Outgoing, SentLog
 from elmix.distributed.transport import Transport
 from elmix.errors import Diverged, ElmixError, InputError
 
@@ -44,6 +45,7 @@ class Group:
         self.absent: frozenset[int] = frozenset()
         self.epoch = 0  # how often it has been connected anew
         self.spans_machines = False
+        self.sent = SentLog()
         self._record: list[Tree] | None = None
         self._replay: Iterator[Tree] | None = None
 
@@ -116,11 +118,11 @@ class Group:
     def scatter(self, messages: Sequence[Tree] | None) -> Tree:
         """Rank 0 gives one message for each rank."""
         if not self.is_principal:
-            return unpack(self._run("scatter", lambda line: line.scatter(None)))
+            return unpack(self._run("scatter", [], lambda line: line.scatter(None)))
         assert messages is not None
         if self.size > 1:
-            parts = [pack(messages[rank]) if rank else b"" for rank in self.present]
-            self._run("scatter", lambda line: line.scatter(parts))
+            parts, out = self._address({rank: messages[rank] for rank in self.present})
+            self._run("scatter", out, lambda line: line.scatter(parts))
         return messages[0]
 
     def broadcast(self, message: Tree) -> Tree:
@@ -131,26 +133,24 @@ class Group:
         """Every rank's message on rank 0, and an empty list elsewhere."""
         if self.size == 1:
             return [message]
-        part = b"" if self.is_principal else pack(message)
-        parts = self._run("gather", lambda line: line.gather(part))
+        (part, *_), out = self._address({0: message})
+        parts = self._run("gather", out, lambda line: line.gather(part))
         return self._by_rank(parts, message) if self.is_principal else []
 
     def all_gather(self, message: Tree) -> list[Tree]:
         if self.size == 1:
             return [message]
         part = pack(message)
-        return self._by_rank(self._run("all_gather", lambda line: line.all_gather(part)), message)
+        out = [Outgoing(message, len(part), self._reaching(self.present))]
+        parts = self._run("all_gather", out, lambda line: line.all_gather(part))
+        return self._by_rank(parts, message)
 
     def route(self, outgoing: dict[int, Tree]) -> dict[int, Tree]:
         """Send each message to its rank. Returns the messages that arrived, by sender."""
         if self.size == 1:
             return outgoing
-        parts = [
-            pack(outgoing[rank]) if rank in outgoing and rank != self.rank else b""
-            for rank in self.present
-        ]
-        parts = self._run("route", lambda line: line.route(parts))
-        arrived = self._unpack(parts)
+        parts, out = self._address(outgoing)
+        arrived = self._unpack(self._run("route", out, lambda line: line.route(parts)))
         if self.rank in outgoing:
             arrived[self.rank] = outgoing[self.rank]
         return dict(sorted(arrived.items()))
@@ -177,19 +177,23 @@ class Group:
         """The lists count the rows of `output` and of `source` that belong to each rank."""
         self._check(output, source)
         inbox, counts = output, [received[rank] for rank in self.present]
+        parts = source.split(sent)
+        out = [self._outgoing(parts[rank], [rank]) for rank in self.present if rank != self.rank]
         if self.absent:
-            parts = source.split(sent)
             source = torch.cat([parts[rank] for rank in self.present])
             sent = [sent[rank] for rank in self.present]
             inbox = output.new_empty((sum(counts), *output.shape[1:]))
-        self._run("all_to_all", lambda line: line.all_to_all(inbox, source, counts, sent), inbox)
+        self._run(
+            "all_to_all", out, lambda line: line.all_to_all(inbox, source, counts, sent), inbox
+        )
         if self.absent:
             self._spread(inbox.split(counts), output.split(received))
 
     def all_gather_into(self, output: Tensor, source: Tensor) -> None:
         self._check(output, source)
         inbox = output.new_empty((len(self.present), source.numel())) if self.absent else output
-        self._run("all_gather_into", lambda line: line.all_gather_into(inbox, source), inbox)
+        out = [self._outgoing(source, self.present)]
+        self._run("all_gather_into", out, lambda line: line.all_gather_into(inbox, source), inbox)
         if self.absent:
             self._spread(inbox.unbind(), output.view(self.size, -1).unbind())
 
@@ -197,7 +201,8 @@ class Group:
         """Overwrite `values`, on whichever device, with their sum over the ranks. See `Sums`."""
         if self.size > 1:
             staged = values.to(self.device).contiguous()
-            self._run("add_up", lambda line: line.add_up(staged), staged)
+            out = [Outgoing(staged, staged.nbytes, self._reaching(self.present), what, masked)]
+            self._run("add_up", out, lambda line: line.add_up(staged), staged)
             values.copy_(staged)
 
     def broadcast_into(self, values: Tensor, sender: int = 0) -> None:
@@ -206,14 +211,21 @@ class Group:
             values.zero_()
         elif self.size > 1:
             staged, member = values.to(self.device).contiguous(), self.present.index(sender)
-            self._run("broadcast_into", lambda line: line.broadcast_into(staged, member), staged)
+            out = [self._outgoing(staged, self.present)] if sender == self.rank else []
+            self._run(
+                "broadcast_into", out, lambda line: line.broadcast_into(staged, member), staged
+            )
             values.copy_(staged)
 
-    def _run(self, name: str, collective: Callable[[Transport], T], *filled: Tensor) -> T:
-        """Every collective passes through here. `filled` are the tensors that it writes to."""
+    def _run(
+        self, name: str, out: list[Outgoing], collective: Callable[[Transport], T], *filled: Tensor
+    ) -> T:
+        """Every collective passes through here. It sends `out`, and writes to `filled`."""
         if self._replay is not None:
             return _replayed(self._replay, name, filled)
         assert self._transport is not None
+        for message in out:
+            self.sent.add(message)
         try:
             with heartbeat.wait():
                 result = collective(self._transport)
@@ -222,6 +234,26 @@ class Group:
         if self._record is not None:
             self._record.append((name, result, [tensor.clone() for tensor in filled]))
         return result
+
+    def _address(self, messages: dict[int, Tree]) -> tuple[list[bytes], list[Outgoing]]:
+        """A part for each member. One that goes to several is recorded once."""
+        parts, receivers = dict.fromkeys(self.present, b""), dict[bytes, list[int]]()
+        for rank in self.present:
+            if rank in messages and rank != self.rank:
+                parts[rank] = pack(messages[rank])
+                receivers.setdefault(parts[rank], []).append(rank)
+        out = [
+            Outgoing(messages[ranks[0]], len(part), self._reaching(ranks))
+            for part, ranks in receivers.items()
+        ]
+        return list(parts.values()), out
+
+    def _outgoing(self, values: Tensor, ranks: Iterable[int]) -> Outgoing:
+        return Outgoing(values, values.nbytes, self._reaching(ranks))
+
+    def _reaching(self, ranks: Iterable[int]) -> list[int]:
+        """Who sees a message to these ranks: with the relay, it passes through rank 0."""
+        return sorted({*ranks, *([0] if isinstance(self._transport, Relay) else [])} - {self.rank})
 
     def _unpack(self, parts: list[bytes]) -> dict[int, Tree]:
         senders = zip(self.present, parts, strict=True)

@@ -88,7 +88,8 @@ class Leader(Membership):
     def _talk(self, store: dist.Store) -> None:
         line, roster = self._line, self.roster
         if roster is not self._published:
-            store.set(ROSTER, json.dumps(roster))
+            self._group.sent.heartbeat(text := json.dumps(roster))
+            store.set(ROSTER, text)
             self._published = roster
         texts = store.multi_get([note_key(rank) for rank in self._seen])
         # Time in which this process did not run counts against nobody.

@@ -24,6 +24,7 @@ import torch.distributed as dist
 from elmix.core.failures import Failure
 from elmix.distributed.placement import Placement
 from elmix.distributed.roster import ROSTER, Roster
+from elmix.distributed.sent import SentLog
 from elmix.distributed.watchdog import FAILURE, report, sign_key
 from elmix.errors import ElmixError, InputError
 
@@ -86,9 +87,15 @@ def open_store(placement: Placement, timeout: float) -> dist.TCPStore:
     )
 
 
-def rendezvous(store: dist.Store, placement: Placement, greeting: Any, timeout: float) -> Meeting:
+def rendezvous(
+    store: dist.Store,
+    placement: Placement,
+    greeting: Any,
+    timeout: float,
+    sent: SentLog | None = None,
+) -> Meeting:
     """A greeting is any JSON."""
-    nonce = secrets.token_hex(8)
+    nonce, log = secrets.token_hex(8), sent or SentLog()
     if placement.rank == 0:
         store.set(_CALL, f"elmix/{nonce}")
     call = ""
@@ -100,13 +107,14 @@ def rendezvous(store: dist.Store, placement: Placement, greeting: Any, timeout: 
     def answer() -> None:
         nonlocal sign
         attempt, text, sign = dist.PrefixStore(call, store), json.dumps([nonce, greeting]), None
+        log.stored("greeting", text)
         if store.compare_set(answers()[placement.rank], "", text).decode() == text:
             return
         if attempt.check([ROSTER]):
             sign = attempt.get(sign_key(0))
         else:  # end whoever may still be waiting for our predecessor
             gone = Failure(f"rank {placement.rank} was lost and has been started again")
-            report(attempt, gone, absent=(placement.rank,))
+            report(attempt, log, gone, absent=(placement.rank,))
 
     def may_return() -> bool:
         attempt = dist.PrefixStore(call, store)

@@ -24,6 +24,7 @@ from elmix.distributed.leader import Leader
 from elmix.distributed.placement import Launch, Placement, loopback_interface
 from elmix.distributed.relay import wants_relay
 from elmix.distributed.rendezvous import open_store, rendezvous, second_client
+from elmix.distributed.sent import SentLog
 from elmix.distributed.transport import NEVER
 from elmix.distributed.watchdog import GRACE, Limit, Watchdog
 from elmix.errors import ElmixError
@@ -61,11 +62,15 @@ def rank_session(placement: Placement, config: Config) -> Iterator[Session]:
     """An error inside ends every rank, with one message on each machine."""
     if placement.rank > 0:
         logging.getLogger("elmix").setLevel(logging.WARNING)
+    sent = SentLog(placement.rank, placement.size, config.privacy.totals_only, config.run_dir)
     try:
         store = open_store(placement, config.timeout.startup)
         greeting = _greeting(store, placement, config)
-        meeting = rendezvous(store, placement, greeting, config.timeout.startup)
-    except (dist.DistError, OSError) as error:
+        meeting = rendezvous(store, placement, greeting, config.timeout.startup, sent)
+    except (ElmixError, dist.DistError, OSError) as error:
+        sent.keep()
+        if isinstance(error, ElmixError):
+            raise
         raise ElmixError(
             f"the ranks cannot meet at {placement.host}:{placement.port}:"
             f" {str(error).splitlines()[0]}"
@@ -73,7 +78,7 @@ def rank_session(placement: Placement, config: Config) -> Iterator[Session]:
     prefix, greetings, processes, process = meeting
     returning, attempt = process not in processes, dist.PrefixStore(prefix, store)
     new_client = partial(second_client, store, prefix)
-    watchdog = Watchdog(startup_limit(config), placement, new_client(), returning)
+    watchdog = Watchdog(startup_limit(config), placement, new_client(), returning, sent)
     try:
         launch = Launch(*min(greetings, key=lambda each: each["is_new"])["launch"])
         store.set(LAUNCH_KEY, json.dumps(astuple(launch)))
@@ -89,7 +94,7 @@ def rank_session(placement: Placement, config: Config) -> Iterator[Session]:
             group = Group.unconnected(placement.rank, placement.size, devices.compute)
         else:
             group = _make_group(attempt, placement, devices)
-        group.spans_machines = not placement.one_machine
+        group.spans_machines, group.sent = not placement.one_machine, sent
         side = Follower if placement.rank else Leader
         members = side(attempt, new_client, group, watchdog, processes, process)
         yield Session(group, launch, watchdog, placement, members, prefix, returning)
@@ -102,6 +107,7 @@ def rank_session(placement: Placement, config: Config) -> Iterator[Session]:
         members.close()
         if placement.rank == 0:
             _open_exit_barrier(store, {greetings[rank]["node"] for rank in group.present})
+    sent.close()
     if dist.is_initialized():
         dist.destroy_process_group()
 

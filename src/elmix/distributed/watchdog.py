@@ -20,6 +20,7 @@ import torch.distributed as dist
 from elmix.core.failures import STOPPED, Failure
 from elmix.core.heartbeat import heartbeat
 from elmix.distributed.placement import Placement
+from elmix.distributed.sent import SentLog
 
 TICK = 0.2  # seconds between two looks
 GRACE = 3.0  # seconds in which a living rank's watchdog is sure to have ticked
@@ -67,10 +68,15 @@ def sign_key(rank: int) -> str:
 
 
 def report(
-    store: dist.Store, failure: Failure, absent: tuple[int, ...] = (), stuck: bool = False
+    store: dist.Store,
+    sent: SentLog,
+    failure: Failure,
+    absent: tuple[int, ...] = (),
+    stuck: bool = False,
 ) -> None:
     """Tell all ranks to end, unless another failure came first. The traceback stays here."""
-    store.compare_set(FAILURE, "", json.dumps([failure.message, failure.code, absent, stuck]))
+    sent.stored("error", text := json.dumps([failure.message, failure.code, absent, stuck]))
+    store.compare_set(FAILURE, "", text)
 
 
 class Watchdog:
@@ -82,6 +88,7 @@ class Watchdog:
         placement: Placement | None = None,
         store: dist.Store | None = None,
         returning: bool = False,
+        sent: SentLog | None = None,
     ) -> None:
         self.limit = limit
         self.ends_alone = returning  # a failure here leaves the other ranks running
@@ -90,7 +97,7 @@ class Watchdog:
         self._on_silence: Callable[[], None] | None = None
         self.sites: dict[int, list[str]] = {}
         self._placement = placement
-        self._store = store
+        self._store, self._sent = store, sent or SentLog()
         self._rank, self._size = (placement.rank, placement.size) if placement else (0, 1)
         self._ticks = 0
         self._signs = {self._rank: self._own_sign()}
@@ -165,6 +172,7 @@ class Watchdog:
                 self._tell_all(first)
             for rank in absent if stuck else ():
                 self._placement.kill_neighbour(rank)
+        self._sent.keep()
         os._exit(failure.code)
 
     def _tell_all(self, failure: _Report) -> None:
@@ -205,13 +213,14 @@ class Watchdog:
             self._closed.wait(TICK if self._to_report is None else TICK / 4)
 
     def _swap_signs(self, store: dist.Store, own: Sign) -> dict[int, Sign]:
-        store.set(sign_key(self._rank), json.dumps(own))
+        self._sent.heartbeat(text := json.dumps(own))
+        store.set(sign_key(self._rank), text)
         sees_all = not self._alone and (self._rank == 0 or self._suspicious)
         ranks = range(self._size if sees_all else 1)
         keys = [sign_key(rank) for rank in ranks]
         if not store.check(keys):  # reading would wait for a rank that has yet to write
             for key in keys:
-                store.compare_set(key, "", json.dumps(own))
+                store.compare_set(key, "", text)
         texts = store.multi_get(keys)
         return {rank: Sign(*json.loads(text)) for rank, text in zip(ranks, texts, strict=True)}
 
@@ -219,7 +228,7 @@ class Watchdog:
         if self._reported is not None:
             return
         if self._to_report is not None:
-            report(store, *self._to_report)
+            report(store, self._sent, *self._to_report)
         if store.check([FAILURE]):
             message, code, absent, stuck = json.loads(store.get(FAILURE))
             self._reported = _Report(Failure(message, code), tuple(map(int, absent)), stuck)

@@ -23,14 +23,14 @@ notices.setLevel(logging.INFO)
 
 @message
 class PublicKey:
-    """From each rank to every rank, whenever the members have changed."""
+    """The public half of a new key for the masks, sent whenever the members have changed."""
 
     key: bytes | None  # X25519; a dedicated principal has none
 
 
 @message
 class SealedSecret:
-    """From the first rank with sites to each of the others, through every rank."""
+    """A random key for hashes, which the first site seals for each other site. Others send none."""
 
     sealed: dict[int, bytes]  # by the only rank that can open it
 
@@ -65,6 +65,8 @@ class MaskedSums(Sums):
         sentence = f"Masks do not protect this run, because {reason}. {remedy}."
         if remedy not in self.exposed and self.group.is_principal:
             log.warning("%s It goes on only because all ranks are on one machine.", sentence)
+        if remedy not in self.exposed and not self.group.is_replaying:
+            self.group.sent.note("exposed", sentence)
         self.exposed.setdefault(remedy, sentence)
 
     def secret(self) -> bytes | None:
@@ -106,4 +108,5 @@ class MaskedSums(Sums):
         self._epoch = group.epoch
         if not group.is_replaying:
             self.fingerprints.append(shown := digest(self._keys)[:10].hex("-", 2))
+            group.sent.note("fingerprint", shown)
             notices.info("rank %d: sums are masked; the keys' fingerprint is %s", group.rank, shown)

@@ -16,6 +16,8 @@ from elmix.runs.formats import FORMAT, damaged, parse_versioned, strict_json
 CONFIG = "config.yaml"
 STATUS = ".status.json"
 LOCK = ".lock"
+SENT = "sent.jsonl"
+SENT_AT_START = "sent-start-*.jsonl"  # of a start that has not taken the folder, or never did
 
 _WRITTEN_BY_A_RUN = (
     CONFIG,
@@ -26,6 +28,11 @@ _WRITTEN_BY_A_RUN = (
     "models",
     "tensorboard",
 )
+
+
+def rank_folder(run_dir: Path, rank: int, keeper: int) -> Path:
+    """Where a rank's own files are. `keeper` is the rank that holds the lock on `run_dir`."""
+    return run_dir if rank == keeper else run_dir / "ranks" / str(rank)
 
 
 def write_atomically(path: Path, data: bytes) -> None:

@@ -11,7 +11,14 @@ from elmix.distributed.session import Session, startup_limit
 from elmix.distributed.signals import StopRequest
 from elmix.errors import InputError
 from elmix.runs.checkpoints import Checkpoints
-from elmix.runs.folder import Status, remove_partial_files, try_lock, write_settings
+from elmix.runs.folder import (
+    SENT,
+    Status,
+    rank_folder,
+    remove_partial_files,
+    try_lock,
+    write_settings,
+)
 from elmix.runs.lock import lock_folder
 from elmix.runs.start import Start, remove_starts
 from elmix.tables.read.in_memory import GivenTables
@@ -31,6 +38,7 @@ def run_job(
 ) -> Fitted | None:
     """Collective. None if there was nothing left for this rank to finish."""
     group, token = session.group, session.launch.token
+    group.sent.begin(job.run_dir, job.config.privacy.totals_only)
     session.watchdog.limit, session.watchdog.sites = startup_limit(job.config), {}
     # The others are long past their start-up, so a rank that returns replays its own.
     start = Start.read(job.run_dir, group, session.attempt) if session.returning else None
@@ -73,6 +81,9 @@ def _set_up(job: Job, session: Session, tables: GivenTables | None) -> Training:
     training, least = Training(job.config, session.group, tables=tables), job.config.min_sites
     names, layout = training.federation.names, training.federation.layout
     session.watchdog.sites = dict(enumerate(layout.share_out(names)))
+    if not session.returning:
+        session.group.sent.note("sites", layout.share_out(names))
+        session.group.sent.note("one table", training.federation.one_table)
     if least is not None and least > len(names):
         raise InputError(f"min_sites: the run has only {len(names)} sites, so give at most that")
     return training
@@ -88,6 +99,7 @@ def _enter_folder(
         job.check_folder(token)  # another run may have come and gone while the data loaded
         checkpoints = Checkpoints(run_dir, group, keeper, config.checkpoint.keep)
         restore(training, checkpoints, identity, run_dir)
+        group.sent.settle(rank_folder(run_dir, group.rank, keeper) / SENT)
         if keeper == group.rank:
             if (saved := job.saved_config()) and (old := saved.agent.lr) != config.agent.lr:
                 log.warning("agent.lr was %g, and is %g from here on", old, config.agent.lr)
@@ -114,6 +126,7 @@ def _reenter_folder(
     with try_lock(job.run_dir) if start.keeper == group.rank else nullcontext():
         checkpoints = Checkpoints(job.run_dir, group, start.keeper, keep, start.attempt)
         restore_own(training, checkpoints, start.identity, identity)
+        group.sent.settle(rank_folder(job.run_dir, group.rank, start.keeper) / SENT)
         yield checkpoints
 
 

@@ -1,0 +1,98 @@
+"""What a message holds, as a person would read it: a name, a description and its values as JSON."""
+
+import inspect
+import math
+from collections.abc import Iterator
+from hashlib import sha256
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from elmix.core.messages import MESSAGES
+from elmix.core.serialization import Tree
+
+LEFT_OUT = "left_out"
+
+_SUMS = {
+    "gradient": "The change to the common model that a batch of the site's rows suggests.",
+    "parameters": "The numbers that make up the site's model.",
+    "rows without a target": "The number of rows that lack the value to predict.",
+    "rows below cuts": "Numbers of rows before trial dates or groups, to split the rows by.",
+    "column counts": "The number of rows, and of missing and unusual values in each column.",
+    "code counts": "Numbers of rows with a value, such as 999, that may stand for a missing one.",
+    "input sums": "The sum of each column.",
+    "input histograms": "The number of rows in each range of each column's values.",
+    "sites with an input": "For each column, whether any row differs from its usual value.",
+    "class counts": "The number of rows of each class.",
+    "confusion matrix": "Numbers of test rows, by their true class and the predicted one.",
+    "shuffled losses": "How much worse the model does when each column is shuffled.",
+}
+_SIGNAL = "An empty message, which only says that this process has reached a step of the run."
+_BOOKKEEPING = "What keeps the processes in step, such as settings, round numbers and file names."
+_ARRAYS = "Lists of numbers, such as the model's starting values or the sites' weights."
+
+
+def describe_sum(what: str) -> tuple[str, str]:
+    return f"sum of {what}", _SUMS.get(what, f"The site's share of the total of {what}.")
+
+
+def describe(tree: Tree) -> tuple[str, str]:
+    """The names of the records in it, and the first paragraph of each one's docstring."""
+    leaves = list(_leaves(tree))
+    if kinds := dict.fromkeys(type(leaf) for leaf in leaves if _is_message(leaf)):
+        about = (inspect.cleandoc(kind.__doc__ or "").partition("\n\n")[0] for kind in kinds)
+        return ", ".join(kind.__name__ for kind in kinds), " ".join(about).replace("\n", " ")
+    if any(isinstance(leaf, Tensor | np.ndarray | bytes) for leaf in leaves):
+        return "arrays", _ARRAYS
+    return ("bookkeeping", _BOOKKEEPING) if leaves else ("signal", _SIGNAL)
+
+
+def as_json(tree: Tree, most: int) -> tuple[Any, list[str]]:
+    """With a phrase for each array of over `most` numbers, which is given only by its hash."""
+    left_out: list[str] = []
+
+    def stand_in(phrase: str, data: bytes) -> dict[str, str]:
+        left_out.append(phrase)
+        return {LEFT_OUT: phrase, "sha256": sha256(data).hexdigest()}
+
+    def plain(node: Tree) -> Any:
+        if isinstance(node, float):
+            return node if math.isfinite(node) else str(node)  # JSON has no such numbers
+        if isinstance(node, list | tuple):
+            return [plain(item) for item in node]
+        if isinstance(node, dict):
+            if all(isinstance(key, str) for key in node):
+                return {key: plain(value) for key, value in node.items()}
+            return plain(list(node.items()))
+        if isinstance(node, bytes):
+            is_long = len(node) > 8 * most
+            return stand_in(f"{len(node):,} bytes", node) if is_long else {"hex": node.hex()}
+        if isinstance(node, Tensor | np.ndarray | np.generic):
+            is_long = math.prod(node.shape) > most
+            return stand_in(*_outline(node)) if is_long else plain(node.tolist())
+        if _is_message(node):
+            return {type(node).__name__: plain(vars(node))}
+        return str(node) if isinstance(node, complex) else node
+
+    return plain(tree), left_out
+
+
+def _outline(values: Tree) -> tuple[str, bytes]:
+    tensor = values if isinstance(values, Tensor) else torch.from_numpy(values.copy())
+    data = tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().tobytes()
+    shape = " × ".join(f"{length:,}" for length in tensor.shape)
+    return f"{shape} numbers of type {str(tensor.dtype).removeprefix('torch.')}", data
+
+
+def _leaves(node: Tree) -> Iterator[Tree]:
+    if isinstance(node, list | tuple | dict):
+        for item in node.items() if isinstance(node, dict) else node:
+            yield from _leaves(item)
+    elif node is not None:
+        yield node
+
+
+def _is_message(node: Tree) -> bool:
+    return MESSAGES.get(type(node).__name__) is type(node)
