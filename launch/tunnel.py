@@ -2,6 +2,10 @@
 """Train across the internet through WireGuard. Every machine runs both commands itself:
 
     sudo launch/tunnel.py settings members.txt NAME     # then: sudo wg-quick up elmix
+    launch/tunnel.py fit members.txt NAME RUN_DIR PATH --target Y [key=value ...]
+
+That runs `elmix fit`, with a coordinator that has no data. To run `elmix train` instead:
+
     launch/tunnel.py train members.txt NAME RUN_DIR [key=value ...]
 
 All have the same list of members, with a name and a public key on each line. The first is the
@@ -163,8 +167,24 @@ def write_settings(members: Members, name: str, folder: Path) -> None:
     print(f"wrote {path}; start the tunnel with: wg-quick up {path}")
 
 
+def fit(members: Members, name: str, run_dir: Path, path: str, more: list[str]) -> None:
+    own = [f"--out={run_dir}", _resume(run_dir), "dedicated_principal=true"]
+    _become_rank(members, name, ["elmix", "fit", path, *own, *more])
+
+
 def train(members: Members, name: str, run_dir: Path, overrides: list[str]) -> None:
-    """Become this machine's rank. torchrun is left out, as its store listens on every interface."""
+    # Hydra reads RUN_DIR itself, so no character is taken for syntax.
+    own = ["run_dir=${oc.env:RUN_DIR}", _resume(run_dir)]
+    _become_rank(members, name, ["elmix.train", *own, *overrides], RUN_DIR=str(run_dir))
+
+
+def _resume(run_dir: Path) -> str:
+    resume = any((run_dir / saved).exists() for saved in ("config.yaml", "multirun.yaml"))
+    return f"resume={str(resume).lower()}"
+
+
+def _become_rank(members: Members, name: str, command: list[str], **variables: str) -> None:
+    """Run `python -m COMMAND`. torchrun is left out, as its store listens on every interface."""
     rank = members.rank(name)
     with socket.socket() as probe:
         try:
@@ -185,11 +205,9 @@ def train(members: Members, name: str, run_dir: Path, overrides: list[str]) -> N
         "ELMIX_RELAY": "1",
         "GLOO_SOCKET_IFNAME": INTERFACE,
         "NCCL_SOCKET_IFNAME": f"={INTERFACE}",
-        "RUN_DIR": str(run_dir),  # Hydra reads it itself, so no character is taken for syntax
+        **variables,
     }
-    resume = any((run_dir / saved).exists() for saved in ("config.yaml", "multirun.yaml"))
-    own = ["run_dir=${oc.env:RUN_DIR}", f"resume={str(resume).lower()}"]
-    os.execvpe("python", ["python", "-m", "elmix.train", *own, *overrides], environment)
+    os.execvpe("python", ["python", "-m", *command], environment)
 
 
 def main(argv: list[str]) -> int:
@@ -198,14 +216,20 @@ def main(argv: list[str]) -> int:
     )
     commands = parser.add_subparsers(dest="command", required=True)
     writing = commands.add_parser("settings", help="write this machine's WireGuard settings")
-    training = commands.add_parser("train", help="start this machine's rank, or start it again")
-    for command in (writing, training):
+    fitting = commands.add_parser("fit", help="start this machine's rank, or start it again")
+    training = commands.add_parser("train", help="the same, with the settings of `elmix train`")
+    for command in (writing, fitting, training):
         command.add_argument("members", type=Path, help="the list of names and public keys")
         command.add_argument("name", help="this machine's name in the list")
     writing.add_argument(
         "--folder", type=Path, default=Path("/etc/wireguard"), help=f"where {INTERFACE}.key is"
     )
-    training.add_argument("run_dir", type=Path, help="a run that is already there is resumed")
+    for command in (fitting, training):
+        command.add_argument("run_dir", type=Path, help="a run that is already there is resumed")
+    fitting.add_argument("path", help="the folder with this site's table; the coordinator has none")
+    fitting.add_argument(
+        "more", nargs=argparse.REMAINDER, help="--target Y, and all of `elmix fit`"
+    )
     training.add_argument("overrides", nargs=argparse.REMAINDER, metavar="key=value")
     args = parser.parse_args(argv)
     try:
@@ -214,6 +238,8 @@ def main(argv: list[str]) -> int:
             write_settings(members, args.name, args.folder)
         elif re.match(r"[\w.]+=", str(args.run_dir)):
             raise Refusal(f"give the run folder before settings such as {args.run_dir}")
+        elif args.command == "fit":
+            fit(members, args.name, args.run_dir, args.path, args.more)
         else:
             train(members, args.name, args.run_dir, args.overrides)
     except (Refusal, OSError) as error:

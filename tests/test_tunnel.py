@@ -11,6 +11,8 @@ from types import SimpleNamespace
 import pytest
 from support.commands import TESTS, run
 
+from elmix.commands import fit
+
 SCRIPT = TESTS.parent / "launch" / "tunnel.py"
 tunnel = SimpleNamespace(**runpy.run_path(str(SCRIPT)))
 
@@ -116,6 +118,25 @@ def test_a_rank_is_started_on_the_tunnel_and_resumes_a_run_that_is_there(
     expected = {"RANK": "0", "WORLD_SIZE": "3", "MASTER_ADDR": "127.0.0.1"}
     expected |= {"GLOO_SOCKET_IFNAME": "elmix", "RUN_DIR": str(run_dir)}
     assert expected.items() <= environment.items()
+
+
+def test_fit_runs_elmix_fit_with_a_coordinator_that_has_no_data(members, tmp_path, monkeypatch):
+    calls, run_dir = [], tmp_path / "a run, ${odd}"
+    listed = replace(tunnel.read_members(members), subnet=IPv4Network("127.0.0.0/24"))
+    monkeypatch.setitem(tunnel.main.__globals__, "read_members", lambda path: listed)
+    monkeypatch.setattr(os, "execvpe", lambda _, *call: calls.append(call))
+    arguments = ["fit", str(members), "hub", str(run_dir), "data", "--target", "y", "min_sites=3"]
+    assert tunnel.main(arguments) == 0
+
+    ((command, environment),) = calls
+    assert command[:4] == ["python", "-m", "elmix", "fit"]
+    assert (environment["RANK"], environment["ELMIX_RELAY"]) == ("0", "1")
+    monkeypatch.setattr(fit.train, "main", calls.append)
+    fit.main(command[4:])
+    assert calls[-1] == [
+        *fit.overrides("data", ["y"], None, None, str(run_dir)),
+        *("resume=false", "dedicated_principal=true", "min_sites=3"),
+    ]
 
 
 def test_a_rank_is_not_started_while_the_tunnel_is_down(members, capsys):
