@@ -18,6 +18,7 @@ from elmix.federation.sums import Sums
 # Of the full rate. Local steps must stay visible to the principal when the schedule has run out.
 LOCAL_RATE = 0.25
 PROBE_STEP = 0.01  # in the norm of the parameters
+PROBED_SHARE = 0.01  # of the parameters, from which a tensor is probed
 
 
 class FlatSteps:
@@ -126,6 +127,13 @@ class CommonSteps(FlatSteps):
         for number, spoil in faults.items():
             for update in updates:
                 spoil(update[number])
+        finite = torch.stack([update.isfinite().all(1) for update in updates]).all(0)
+        for block, update in zip(self._flat.trained, updates, strict=True):
+            for (
+                slot
+            ) in block.slots:  # a small tensor may follow another loss, as a prior's width does
+                if slot.shape.numel() < PROBED_SHARE * update.shape[1]:
+                    slot.view(update).zero_()
         norms = torch.stack([update.float().norm(dim=1) for update in updates]).norm(dim=0)
         ends = []
         for length in (PROBE_STEP, -2 * PROBE_STEP):
@@ -134,7 +142,7 @@ class CommonSteps(FlatSteps):
             ends.append(losses())
         self._hand_out()
         descents = (ends[0] - ends[1]) / (2 * PROBE_STEP * here.abs().clamp(min=1e-30))
-        return here, descents.where(norms.isfinite(), torch.nan)
+        return here, descents.where(finite, torch.nan)
 
     def local_steps(
         self, numbers: list[int], steps: int, proximal: float, rates: list[float] | None, seed: int

@@ -6,7 +6,7 @@ from torch import Tensor
 from elmix.agents.hosted import Agents
 from elmix.core.heartbeat import heartbeat
 from elmix.exchange.predictor import Predictor
-from elmix.principals.scores import JUDGED_ROWS, SCORES
+from elmix.principals.heldout.by_scores import JUDGED_ROWS, SCORES
 from elmix.tasks.outputs import OutputAdapter, model_inputs
 from elmix.tasks.rows import TensorRows, concatenate, spread_sample
 

@@ -53,7 +53,7 @@ class History:
         for agent, reason in decision.reasons.items():
             if self.reasons.get(agent) != reason:
                 log.warning(
-                    'site "%s" is distrusted in round %d: %s', self._names[agent], round, reason
+                    'site "%s" stands out in round %d: %s', self._names[agent], round, reason
                 )
         self.reasons = decision.reasons
         for agent in result.absent:
@@ -131,10 +131,12 @@ class History:
         )
 
     def _distrusted(self) -> list[str]:
-        return [
-            f'Site "{self._names[agent]}" has little or no weight in the common model: {reason}.'
-            for agent, reason in sorted(self.reasons.items())
-        ]
+        sentences = []
+        for agent, reason in sorted(self.reasons.items()):
+            is_trusted = self.trust is not None and self.trust[agent] >= 0.5
+            outcome = "keeps its weight, but" if is_trusted else "has little or no weight, because"
+            sentences.append(f'Site "{self._names[agent]}" {outcome} {reason}.')
+        return sentences
 
     def _overfitting(self, evaluation: Evaluation) -> list[str]:
         if self._least is None or (last := evaluation.heldout_loss) is None:

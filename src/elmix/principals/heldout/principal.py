@@ -16,13 +16,13 @@ from elmix.errors import InputError
 from elmix.principals.base import Decision, Evidence, Holder, Principal, Setting
 from elmix.principals.evidence import HeldoutSummary, IgnoredSites
 from elmix.principals.heldout.body import Body
+from elmix.principals.heldout.by_scores import ByScores
 from elmix.principals.heldout.candidates import Candidates
 from elmix.principals.heldout.reports import Reports, checked
 from elmix.principals.heldout.sampling import FEWEST_SENT, RowSampler, next_rows, turns
 from elmix.principals.heldout.statistics import TINY, Average, Mask, median
 from elmix.principals.heldout.summary import HeldoutPredictions, summarise, width
 from elmix.principals.heldout.trust import Trust
-from elmix.principals.scores import ByScores
 
 # A weight may grow to this many times its prior, so a few rows cannot let in a shut-out agent.
 MOST_GAIN = 3.0

@@ -25,7 +25,7 @@ LEAST_TRUST = 1e-2  # of a site whose updates are sound
 DOUBTED = 0.5  # below this trust, a site is named
 FALL, RISE = 0.7, 0.3  # the part of the way to a round's verdict that trust moves
 NOTABLE = 1.5, 2.5  # standard errors: where doubt begins, and where it is complete
-UPHILL = 0.1  # of the usual site's descent; less than that may be rounding
+UPHILL = 0.001  # of the usual site's descent; less than that may be rounding
 NEAR = 4.0  # times the kernel's bandwidth, so that every site has several neighbours
 
 NOT_FINITE = "its updates are NaN or infinite"
@@ -95,12 +95,13 @@ class ByScores(Principal):
         best = np.fmax(common, own)
         noise = ramp((usual / 2 - best) * self._root_rows, *NOTABLE)
         noise *= 1 - ramp(best * self._root_rows / 2, *NOTABLE)  # weak is not senseless
-        contrary = ramp(np.minimum(-common, usual) * self._root_rows / 2, *NOTABLE)
-        change = np.where(known, 1 - np.maximum(noise, contrary) - self._credible, 0)
+        change = np.where(known, 1 - noise - self._credible, 0)
         self._credible += change * np.where(change < 0, FALL, RISE)
         self._credible = self._credible.clip(LEAST_TRUST)
-        doubted = np.flatnonzero((self._credible < DOUBTED) & (np.maximum(noise, contrary) > 0))
-        return {int(site): CONTRARY if contrary[site] else NOISE for site in doubted}
+        # Such a site keeps its trust for as long as parameters of its own make up for it.
+        contrary = np.minimum(-common, usual) * self._root_rows / 2 > NOTABLE[1]
+        named = np.flatnonzero(contrary | (self._credible < DOUBTED) & (noise > 0))
+        return {int(site): CONTRARY if contrary[site] else NOISE for site in named}
 
     def _usual(self, values: Array, among: Mask) -> Array:
         """For each site, the median over those near it."""
