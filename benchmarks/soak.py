@@ -2,6 +2,7 @@
 
     python benchmarks/soak.py kills       # kill a rank in each of 50 runs; all end as if unbroken
     python benchmarks/soak.py departures  # with min_sites, sites leave and return 50 times
+    python benchmarks/soak.py masks       # the same under `elmix fit`; no mask is used twice
     python benchmarks/soak.py memory      # the ranks' memory over 5,000 rounds must stay flat
 
 Exits with 1 if the evidence is bad.
@@ -23,7 +24,7 @@ from pathlib import Path
 
 import psutil
 from safetensors.numpy import load_file
-from soak_departures import soak_departures
+from soak_departures import MASKED, MIXING, soak_departures
 
 ROUNDS, CHECKPOINT_EVERY = 30, 2
 PATIENCE = 900  # seconds
@@ -242,8 +243,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("what", choices=["kills", "departures", "memory"])
-    parser.add_argument("settings", nargs="*", metavar="key=value", help="for departures")
+    parser.add_argument("what", choices=["kills", "departures", "masks", "memory"])
+    parser.add_argument("settings", nargs="*", metavar="key=value", help="for departures, masks")
     parser.add_argument("--kills", type=int, default=50)
     parser.add_argument("--departures", type=int, default=50)
     parser.add_argument("--seed", type=int, default=0, help="of the choice of ranks and moments")
@@ -251,8 +252,10 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.what == "kills":
         sys.exit(not soak_kills(arguments.kills, arguments.seed))
-    if arguments.what == "departures":
-        sys.exit(not soak_departures(arguments.departures, arguments.seed, arguments.settings))
+    if plan := {"departures": MIXING, "masks": MASKED}.get(arguments.what):
+        sys.exit(
+            not soak_departures(plan, arguments.departures, arguments.seed, arguments.settings)
+        )
     sys.exit(not soak_memory(arguments.rounds))
 
 
