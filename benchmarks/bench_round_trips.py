@@ -1,6 +1,7 @@
 """The time of a round through the tunnel, and how many round trips it takes one after another.
 
     sudo .venv/bin/python benchmarks/bench_round_trips.py [key=value ...]
+    sudo .venv/bin/python benchmarks/bench_round_trips.py --fit --delays 0 40   # a whole fit
 
 A coordinator and three sites train in network namespaces (see namespaces.py for what that needs).
 A round trip is from a site to the coordinator and back, so one between two sites counts as two.
@@ -16,7 +17,7 @@ import time
 from itertools import pairwise
 from statistics import linear_regression, mean, quantiles
 
-from namespaces import SETTINGS, Delay, Machine, federation, isolate, wait_for
+from namespaces import FIT, SETTINGS, Delay, Machine, federation, isolate, wait_for
 
 WARM_UP = 10
 # By default every 50 rounds hold five evaluations and two checkpoints.
@@ -26,7 +27,7 @@ ROUNDS = 50
 def time_rounds(hub: Machine, sites: list[Machine], run_dir: str, settings: str) -> list[float]:
     """Milliseconds from each line of the coordinator's metrics to the next."""
     settings = f"{settings} rounds={WARM_UP + ROUNDS}"
-    ranks = {machine: machine.train(run_dir, settings) for machine in (hub, *sites)}
+    ranks = {machine: machine.launch("train", run_dir, settings) for machine in (hub, *sites)}
     metrics = hub.home / run_dir / "metrics.jsonl"
     ends: list[float] = []
 
@@ -42,6 +43,19 @@ def time_rounds(hub: Machine, sites: list[Machine], run_dir: str, settings: str)
     return [1e3 * (end - start) for start, end in pairwise(ends[WARM_UP - 1 :])]
 
 
+def time_fit(hub: Machine, sites: list[Machine], run_dir: str, settings: str) -> str:
+    """From the start of the commands to the end of the last."""
+    start = time.monotonic()
+    ranks = {machine: machine.launch("fit", run_dir, settings) for machine in (hub, *sites)}
+    for machine, rank in ranks.items():
+        if rank.wait():
+            sys.exit(machine.log())
+    seconds = time.monotonic() - start
+    sent = [line for line in sites[-1].lines(f"{run_dir}/sent.jsonl") if line.get("masked")]
+    megabytes = sum(line["bytes"] for line in sent) / 1e6
+    return f"{seconds:.0f} s, in which a site sends {megabytes:.0f} MB in {len(sent)} masked sums"
+
+
 def ping(site: Machine) -> float:
     """The least round trip to the coordinator through the tunnel, in milliseconds."""
     site.run("ping -c 1 -w 20 10.83.0.1")
@@ -52,14 +66,22 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--delays", type=int, nargs="+", default=[40, 80, 600], help="round trips")
     parser.add_argument("--exchanges", nargs="+", default=["all_gather", "sharded"])
+    parser.add_argument("--fit", action="store_true", help="time a whole `elmix fit` instead")
     parser.add_argument("overrides", nargs="*", metavar="key=value")
     args = parser.parse_args()
     isolate(3600)
-    hub, sites, members = federation()
+    hub, sites, members = federation(3)
     for machine in (hub, *sites):
         machine.join(members)
     link = Delay(hub, 0)  # every packet crosses the coordinator's link
 
+    if args.fit:
+        for delay in args.delays:
+            link.round_trip_ms.value = delay
+            measured = min(ping(site) for site in sites)
+            took = time_fit(hub, sites, f"fit-{delay}", f"{FIT} {shlex.join(args.overrides)}")
+            print(f"fit, round trip of {delay} ms (ping {measured:.0f}): {took}", flush=True)
+        return
     for exchange in args.exchanges:
         settings = f"{SETTINGS} stop.tolerance=0 exchange={exchange} {shlex.join(args.overrides)}"
         plain, means = [], []

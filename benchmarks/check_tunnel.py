@@ -6,17 +6,17 @@ namespaces.py lists what it needs. It takes a few minutes, and leaves nothing be
 """
 
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
 
-from namespaces import PORT, SETTINGS, SITES, Delay, Machine, federation, isolate, shell, wait_for
-from safetensors.numpy import load_file
+from namespaces import FIT, PORT, SITES, Delay, Machine, federation, isolate, shell, wait_for
 
 RUN_DIR = "runs/first"
 # Long enough to lose a site and get it back, and quick to notice the loss.
-ROUNDS = 600
-PACE = f"rounds={ROUNDS} stop.tolerance=0 timeout.stall=15"
+ROUNDS = 150
+SETTINGS = f"{FIT} rounds={ROUNDS} agent.shared_steps=3 model.width=32 timeout.stall=15"
 OUTSIDE, INSIDE = Path("/run/outside.pcap"), Path("/run/inside.pcap")
 CAPTURE = "tcpdump -n -U -B 65536 -Z root"
 
@@ -39,7 +39,7 @@ def check_stranger(stranger: Machine, hub: Machine, site: Machine, members: str)
     """While the coordinator waits for `site`, a machine with a key of its own asks in its name."""
     check(connects(site, "10.83.0.1"), "a listed site reaches the coordinator's store")
     stranger.join(members.replace(site.public_key, stranger.public_key), site.name)
-    code = stranger.train(RUN_DIR, f"{SETTINGS} timeout.startup=10", site.name).wait()
+    code = stranger.launch("fit", RUN_DIR, f"{SETTINGS} timeout.startup=10", site.name).wait()
     _, sent_back, sent = stranger.run("wg show elmix transfer").split()
     check(
         code and "rank 0 did not arrive" in stranger.log() and int(sent) and not int(sent_back),
@@ -106,24 +106,39 @@ def check_result(hub: Machine, sites: list[Machine]) -> None:
         summary["rounds"] == ROUNDS and list(errors) == SITES and max(errors.values()) < 0.3,
         f"training finishes, with test errors of {errors}",
     )
-    check(all(model_file(site).exists() for site in sites), "each site has its own model")
+    models = [site.home / RUN_DIR / "models" / f"{site.name}.safetensors" for site in sites]
+    check(all(path.exists() for path in models), "each site has its own model")
 
 
-def model_file(site: Machine) -> Path:
-    return site.home / RUN_DIR / "models" / f"{site.name}.safetensors"
+def check_masks(hub: Machine, sites: list[Machine]) -> None:
+    """The last site was cut off for a while."""
+    *present, absent = (re.findall(r"fingerprint is (\S+)", each.log()) for each in (hub, *sites))
+    check(
+        all(shown == present[0] for shown in present) and set() < set(absent) < set(present[0]),
+        f"all who are present print the same fingerprints: {', '.join(present[0])}",
+    )
+    for site in sites:
+        sums = [line for line in sent_by(site) if line["what"].startswith("sum of")]
+        check(
+            len(sums) > ROUNDS and all(line["masked"] for line in sums),
+            f"{site.name} has a record of {len(sums)} shares of sums, all masked",
+        )
+
+
+def sent_by(site: Machine) -> list[dict]:
+    return [line for line in site.lines(f"{RUN_DIR}/sent.jsonl") if "what" in line]
 
 
 def check_captures(hub: Machine, sites: list[Machine], stranger: Machine) -> None:
     outside, inside = OUTSIDE.read_bytes(), INSIDE.read_bytes()
-    weights = [
-        row.tobytes()[:12]
+    keys = [
+        bytes.fromhex(line["value"]["PublicKey"]["key"]["hex"])
         for site in sites
-        for name, values in load_file(model_file(site)).items()
-        if name.endswith("weight")
-        for row in values
+        for line in sent_by(site)
+        if line["what"] == "PublicKey"
     ]
     names = [name.encode() for name in SITES]
-    for what, needles in (("site names", names), ("triples of parameters", weights)):
+    for what, needles in (("site names", names), ("public keys of masks", keys)):
         within, without = (sum(each in data for each in needles) for data in (inside, outside))
         check(
             within > 0.9 * len(needles) and not without and len(outside) > len(inside) / 2,
@@ -138,7 +153,7 @@ def check_captures(hub: Machine, sites: list[Machine], stranger: Machine) -> Non
 
 
 def main() -> None:
-    isolate(900, "tcpdump", "ss")
+    isolate(1200, "tcpdump", "ss")
     hub, sites, members = federation()
     stranger = Machine("stranger", 9)
     Delay(hub, 40)
@@ -151,12 +166,12 @@ def main() -> None:
     captures.append(hub.start(f"{CAPTURE} -i elmix -w {INSIDE}", "capture.log"))
     wait_for(INSIDE.exists, {})
 
-    ranks = {hub: hub.train(RUN_DIR, f"{SETTINGS} {PACE}")}
+    ranks = {hub: hub.launch("fit", RUN_DIR, SETTINGS)}
     wait_for(lambda: listening(hub), ranks)
     check_stranger(stranger, hub, sites[-1], members)
     check_relay(stranger, hub, sites[-1])
-    ranks |= {site: site.train(RUN_DIR, f"{SETTINGS} {PACE}") for site in sites}
-    wait_for(lambda: len(hub.rounds(RUN_DIR)) >= 30, ranks)
+    ranks |= {site: site.launch("fit", RUN_DIR, SETTINGS) for site in sites}
+    wait_for(lambda: len(hub.rounds(RUN_DIR)) >= 10, ranks)
     check_ports(hub, sites)
     check_cut(hub, sites[-1], ranks)
     check_ports(hub, sites)  # the ranks have formed a new group since
@@ -164,6 +179,7 @@ def main() -> None:
         if rank.wait():
             sys.exit(machine.log())
     check_result(hub, sites)
+    check_masks(hub, sites)
 
     for capture in captures:
         capture.terminate()

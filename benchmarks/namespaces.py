@@ -21,11 +21,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 TUNNEL = shlex.quote(str(Path(__file__).resolve().parents[1] / "launch" / "tunnel.py"))
-SITES = ["north-clinic", "south-clinic", "west-clinic"]
+SITES = ["north-clinic", "south-clinic", "west-clinic", "east-clinic"]
 PORT = 51820
 HOME = Path("/run/machines")
 
-# The run that docs/organisations.md gives for mixing models.
+# The runs that docs/organisations.md gives: the fit, and the one that mixes models.
+FIT = "data --target outcome min_sites=3"
 SETTINGS = (
     "data=table data.path=data data.target=outcome principal=heldout"
     " heldout_at=sites dedicated_principal=true min_sites=2"
@@ -126,24 +127,29 @@ class Machine:
         (self.home / "members.txt").write_text(members)
         self.run(f"{TUNNEL} settings members.txt {name or self.name}; wg-quick up elmix")
 
-    def train(
-        self, run_dir: str, settings: str, name: str | None = None
+    def launch(
+        self, command: str, run_dir: str, settings: str, name: str | None = None
     ) -> subprocess.Popen[bytes]:
-        command = f"{TUNNEL} train members.txt {name or self.name} {run_dir} {settings}"
-        return self.start(command, "train.log")
+        """`command` is fit or train."""
+        line = f"{TUNNEL} {command} members.txt {name or self.name} {run_dir} {settings}"
+        return self.start(line, "train.log")
 
     def log(self) -> str:
         return (self.home / "train.log").read_text()
 
     def rounds(self, run_dir: str) -> list[dict]:
-        path = self.home / run_dir / "metrics.jsonl"
+        return self.lines(f"{run_dir}/metrics.jsonl")
+
+    def lines(self, name: str) -> list[dict]:
+        path = self.home / name
         lines = path.read_text().split("\n")[:-1] if path.exists() else []
         return [json.loads(line) for line in lines]
 
 
-def federation() -> tuple[Machine, list[Machine], str]:
-    """A coordinator with no data and one open port, three sites with none, and their list."""
-    hub, *sites = (Machine(name, number) for number, name in enumerate(["hub", *SITES], start=1))
+def federation(count: int = len(SITES)) -> tuple[Machine, list[Machine], str]:
+    """A coordinator with no data and one open port, sites with none, and their list."""
+    names = ["hub", *SITES[:count]]
+    hub, *sites = (Machine(name, number) for number, name in enumerate(names, start=1))
     hub.close_ports(but_udp=PORT)
     members = f"hub {hub.public_key} {hub.address}:{PORT}\n"
     for site in sites:
@@ -186,8 +192,8 @@ class Delay:
         near, far = _tap("near"), _tap("far")
         shell(f"""ip link add local type bridge; ip link set local up
             ip link set {machine.link} master local
-            ip link set near txqueuelen 100000 master local up
-            ip link set far txqueuelen 100000 master internet up""")
+            ip link set near txqueuelen 10000 master local up
+            ip link set far txqueuelen 10000 master internet up""")
         fork = multiprocessing.get_context("fork")
         for ends in ((near, far), (far, near)):
             fork.Process(target=self._carry, args=ends, daemon=True).start()
