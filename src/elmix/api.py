@@ -91,7 +91,7 @@ def fit(
             fitted = _fit_in_folder(requested, tables, hydra.get("hydra.run.dir"))
         assert fitted.summary is not None
         models = {
-            name: ModelInMemory.of(model, fitted.headers[name])
+            name: ModelInMemory.of(model, fitted.headers[name], fitted.common)
             for name, model in fitted.models.items()
         }
         return TrainedRun(models, fitted.summary)

@@ -1,6 +1,7 @@
 """Scores that are built from the sites' sums, against scikit-learn's from the rows themselves."""
 
 import re
+from dataclasses import asdict
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,10 @@ from support.training import make, run
 from elmix.config.components import choose
 from elmix.core.serialization import pack, unpack
 from elmix.evaluation.assessment import Assessment
+from elmix.evaluation.site_result import Rarity
 from elmix.families import tally
 from elmix.federation.sums import Sums
+from elmix.mixing.messages import SiteOutcome
 from elmix.report.page import write_report
 from elmix.runs.summary import read_summary, write_summary
 
@@ -176,9 +179,9 @@ def test_a_site_with_two_test_rows_sends_no_sums(tmp_path, classes):
     assert (summary.scores.rows, summary.scores.sites_left_out) == (18, 1)
     assessment = Assessment(training.federation, training.agents, training.sums)
     training.evaluator.evaluate(100, assessment.watch)
-    found = assessment.gather(training.mixing.sites)
-    large, small = unpack(pack(found.sites))
-    assert (small, found.importance.rows, found.importance.sites) == (None, 18, 1)
+    results = assessment.results([SiteOutcome(18, 0), SiteOutcome(2, 0)], [Rarity()] * 2)
+    large, small = unpack(pack([result.sums for result in results]))
+    assert (small, summary.importance.rows, summary.importance.sites) == (None, 18, 1)
     assert (large.groups if classes else large.groups[0])[:, 0].tolist() == [6, 6, 6]
     if classes:
         assert np.sum(summary.scores.classification.confusion) == 18
@@ -192,6 +195,52 @@ def test_the_confusion_matrix_and_the_importance_come_from_totals(tmp_path, monk
     confusion = np.array(plain.scores.classification.confusion)
     assert doubled.scores.classification.confusion == (2 * confusion).tolist()
     assert (doubled.importance.rows, doubled.importance.sites) == (2 * plain.importance.rows, 6)
+
+
+@pytest.mark.parametrize("target", ["numbers", "constant", "two classes", "three classes"])
+def test_totals_give_the_scores_that_the_sites_sums_do(tmp_path, target):
+    frame = table(3000)
+    kinds = {"constant": 0 * frame.y + 3, "two classes": frame.y > 1}
+    kinds["three classes"] = np.array(list("pqr"))[np.digitize(frame.y, [0, 3])]
+    for name, rows in frame.assign(y=kinds.get(target, frame.y), z=frame.weak).groupby("site"):
+        rows.to_csv(tmp_path / f"{name}.csv", index=False)
+    columns = "y" if "classes" in target else ["y", "z"]
+    training, plain = finished(tmp_path, target=columns)
+    training.sums.totals_only = True
+    summed = training.finish()
+    assert (summed.sites, summed.warnings) == (plain.sites, plain.warnings)
+    assert summed.importance == plain.importance
+    each = [[*s.scores.targets, s.scores.classification][:2] for s in (plain, summed)]
+    for expected, found in zip(*each, strict=True):
+        expected, found = asdict(expected), asdict(found)
+        charts = [
+            pd.DataFrame(d.pop("bins", None) or d.pop("calibration")) for d in (expected, found)
+        ]
+        for key, value in expected.items():
+            assert found[key] == (pytest.approx(value) if isinstance(value, float) else value)
+        for key in ("predicted", "actual"):
+            assert len({round(chart.rows @ chart[key], 6) for chart in charts}) == 1
+        if "rmse" in found:
+            chart = charts[1]
+            squares = chart.rows @ (chart.deviation**2 + (chart.actual - chart.predicted) ** 2)
+            assert squares / chart.rows.sum() == pytest.approx(found["rmse"] ** 2)
+        assert charts[1].rows.min() >= 15
+        assert len(charts[1]) >= 10 or target == "constant"
+
+
+def test_no_total_holds_the_targets_of_a_few_rows():
+    random, totals = np.random.default_rng(0), {}
+
+    class Watched(Sums):
+        def total(self, what, shares):
+            return totals.setdefault(what, shares.sum(0))
+
+    parts = [tally.grouped(*random.standard_cauchy((2, rows)), 5) for rows in (5, 12, 80)]
+    assert tally.common_groups(parts, Watched(None), 5, 15)[:, 0].sum() == 97
+    assert totals["binned predictions"][:, 0].min() >= 15
+    totals.clear()
+    assert not len(tally.common_groups(parts[1:2], Watched(None), 5, 15))
+    assert "binned predictions" not in totals
 
 
 def test_a_large_site_keeps_a_sample_for_its_chart_but_scores_every_row(tmp_path, monkeypatch):

@@ -83,7 +83,7 @@ class CountScorer(Scorer):
         self.tallies = {name: CountTally(site) for name, site in setup.sites.items()}
 
     def added_to(self, summary, sites):
-        return replace(summary, notes=[f"{sum(sites.values())} counts were tested"])
+        return replace(summary, notes=[f"{sum(sites)} counts were tested"])
 
 
 def as_counts(rows):

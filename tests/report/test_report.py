@@ -77,12 +77,14 @@ def test_a_body_with_weights_of_its_own_is_drawn_and_described(tmp_path):
 @pytest.mark.parametrize("finish", [True, False])
 def test_a_common_model_is_shown_by_its_sites_weights_and_not_by_p(tmp_path, finish):
     write_settings(tmp_path, shared_steps=5)
-    page = Page(write_report(record_run(tmp_path, NAMES, 4, finish=finish)))
+    weighed = zip(summary(NAMES, 4).sites.items(), (0.415, 0.416, 0.169), strict=True)
+    sites = {name: replace(site, gradient_weight=weight) for (name, site), weight in weighed}
+    page = Page(write_report(record_run(tmp_path, NAMES, 4, finish=finish, sites=sites)))
     assert "The sites trained one common model" in page.text
     for text in ("Who learns from whom", "mixing matrix", "from itself", "ther sites take"):
         assert text not in page.text
     assert not page.all("image")
-    if finish:  # trust of 1, 1 and 0.1 gives votes of 100, 100 and 1 on the rows of P
+    if finish:
         assert "south16.9%33.3%north41.5%33.3%" in "".join(page.text.split())
 
 

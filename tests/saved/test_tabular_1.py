@@ -57,6 +57,14 @@ def test_classes_are_predicted_as_they_were():
     assert predicted.probability_middle.tolist() == pytest.approx(middle, 1e-5)
 
 
+def test_a_lone_file_does_not_pass_for_the_typical_site():
+    run = elmix.load(SAVED / "numbers" / "models" / "east.safetensors")
+    assert run.predict(ROWS, site="east").prediction[0] == pytest.approx(PRICES[0], 1e-5)
+    for new in ({"site": "new"}, {"side": {}}, {"side": "rows"}):
+        with pytest.raises(elmix.InputError, match="needs the whole run folder"):
+            run.predict({key: ROWS[key][3:4] for key in ROWS}, **new)
+
+
 def results(run_dir):
     """Each site's training loss in each round, then its test error with and without the others."""
     rounds = map(json.loads, (run_dir / "metrics.jsonl").read_text().splitlines())
@@ -69,6 +77,7 @@ def test_a_stopped_run_ends_where_the_whole_one_did(tmp_path):
     run_dir = shutil.copytree(SAVED / "halfway", tmp_path / "run")
     outcome = train(f"run_dir={run_dir}", "resume=true", f"data.path={SAVED}/rows.csv")
     assert "resuming after round 4" in outcome.err
+    assert "sums are not masked, because this run began without masks" in outcome.err
     assert results(run_dir) == pytest.approx(results(SAVED / "numbers"), 1e-4)
     assert elmix.load(run_dir).predict(ROWS).prediction.tolist() == pytest.approx(PRICES, 1e-4)
 
@@ -84,7 +93,10 @@ def test_a_warm_start_keeps_the_version_and_a_new_run_takes_its_own(tmp_path, re
         return run.model("east").tuning, run.predict(ROWS).prediction.tolist()
 
     tuning, prices = tuning_and_prices("warm", f"init_from={SAVED}/numbers")
-    assert tuning == VERSIONS[1] and prices == pytest.approx(PRICES, 0.02)
+    # The site that never trained gets the common model here, and the sites' mean in PRICES.
+    common = elmix.load(tmp_path / "warm" / "models" / "east.safetensors").predict(ROWS, side={})
+    assert prices.pop(3) == pytest.approx(common.prediction[3], 1e-6)
+    assert tuning == VERSIONS[1] and prices == pytest.approx(PRICES[:3] + PRICES[4:], 0.02)
     assert tuning_and_prices("new")[0] == VERSIONS[retuned]
 
 

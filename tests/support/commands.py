@@ -132,8 +132,10 @@ def result_of(run_dir):
     from safetensors.numpy import load_file
 
     rounds = [json.loads(line) for line in (run_dir / "metrics.jsonl").read_text().splitlines()]
+    summary = json.loads((run_dir / "summary.json").read_text())
+    (summary.get("privacy") or {}).pop("fingerprints", None)  # every start has new keys
     return {
-        "summary": json.loads((run_dir / "summary.json").read_text()),
+        "summary": summary,
         "rounds": [(line["round"], line["train_loss"], line["log_likelihood"]) for line in rounds],
         "models": {
             (path.name, name): values.tobytes()

@@ -20,7 +20,7 @@ from elmix.core.seeds import derive_seed
 from elmix.core.serialization import Tree
 from elmix.data.federation import Federation
 from elmix.errors import at_site
-from elmix.exchange.flat import FlatModels
+from elmix.exchange.flat import FlatModels, unmixed_state
 from elmix.federation.agree import announce
 from elmix.federation.sums import Sums
 from elmix.models.building import build_model, with_blueprint
@@ -92,6 +92,12 @@ class Agents:
         frozen = {id(p): p for p in model.parameters() if not p.requires_grad}
         models = (
             models or [model, *(deepcopy(model, dict(frozen)) for _ in sites[1:])][: len(sites)]
+        )
+        # For the common model: what stays at a site, before any site has had a say in it.
+        self.as_built = (
+            None
+            if by_site or not sums.totals_only
+            else unmixed_state(model, agent.buffers == "mix", agent.local)
         )
         for site, own in zip(sites, models, strict=True):
             adapt_to_site(own, site.train)

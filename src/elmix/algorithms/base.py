@@ -63,7 +63,7 @@ class Algorithm(ABC, Generic[S]):
                 "rank 0 has held-out rows of its own, on which it would see sites' predictions",
                 "Leave out data.heldout",
             )
-        self.evaluator = Evaluator(self.federation, self.agents, self.mixing)
+        self.evaluator = Evaluator(self.federation, self.agents, self.mixing, sums)
         self.parts = self.agents, self.mixing, self.evaluator
 
     @abstractmethod
@@ -83,6 +83,10 @@ class Algorithm(ABC, Generic[S]):
         harm = harm_of_mixing(*self.parts, p) if self.mixing.principal.checks_harm else None
         steps = finetune(*self.parts, partial(self._closing_steps, p), rounds, trust)
         return steps, [harm] if harm else []
+
+    def common_model(self) -> list[Tensor] | None:
+        """The values of each mixed block, if all sites have the same ones. Not collective."""
+        return self.mixing.participant.exchange.common if self.mixing.principal.mixes else None
 
     def state(self) -> Tree:
         """What carries over between rounds and is the same on every rank."""

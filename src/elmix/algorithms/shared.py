@@ -46,6 +46,14 @@ class SharedSteps(Algorithm[CommonSteps]):
             self.steps.shared_steps(self.sums, work, agents.round_steps, rates, seed)
         return self.mixing.settle(result, self.steps.common)
 
+    def common_model(self) -> list[Tensor] | None:
+        blocks, trained = self.agents.flat.blocks, iter(self.steps.common)
+        if len(blocks) == len(self.steps.common):
+            return self.steps.common
+        if (means := super().common_model()) is None:  # each site has mixed buffers of its own
+            return None
+        return [next(trained) if b.trained else mean for b, mean in zip(blocks, means, strict=True)]
+
     def state(self) -> Tree:
         return self.steps.common_state()
 
@@ -76,7 +84,7 @@ class SharedSteps(Algorithm[CommonSteps]):
                 weights = self._batches.with_cover(decision.p[0].numpy())
                 p = torch.from_numpy(weights).expand_as(decision.p)
                 result = replace(result, decision=replace(decision, p=p))
-        return result, self.group.broadcast(weights)
+        return replace(result, weights=weights), self.group.broadcast(weights)
 
     def _closing_steps(self, p: Tensor | None, steps: int) -> None:
         self.agents.train(steps)

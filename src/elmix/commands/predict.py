@@ -10,7 +10,8 @@ from elmix.errors import InputError
 DESCRIPTION = """\
 Predict with a run's models. Writes CSV to standard output: one line for each
 row, with a column "prediction" and, for classes, the probability of each.
-Rows that have the site column each use their own site's model."""
+Rows that have the site column each use their own site's model. After
+`elmix fit`, a site that never trained gets the common model, from any one file."""
 
 EXAMPLES = """\
 examples:

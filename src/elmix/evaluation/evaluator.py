@@ -14,7 +14,9 @@ from elmix.agents.hosted import Agents
 from elmix.core.randomness import seed_everything
 from elmix.data.federation import Federation
 from elmix.errors import at_site
+from elmix.evaluation.site_result import Rarity
 from elmix.exchange.predictor import Predictor
+from elmix.federation.sums import Sums
 from elmix.mixing.messages import SiteScores
 from elmix.mixing.round import Mixing
 from elmix.runs.records import Evaluation
@@ -53,10 +55,12 @@ class ScoresBySite(Evaluation):
 class Evaluator:
     """Every method but `scores` is collective, and answers on rank 0."""
 
-    def __init__(self, federation: Federation, agents: Agents, mixing: Mixing) -> None:
+    def __init__(self, federation: Federation, agents: Agents, mixing: Mixing, sums: Sums) -> None:
         self._agents, self._mixing, self._heldout = agents, mixing, federation.heldout
         self._sites, self._task = federation.sites, federation.task
         self._predictor = Predictor(agents.flat, federation.task.reading)
+        self.rarities = [Rarity.of(agent, federation, sums) for agent in agents.members]
+        self.own = Evaluation([], [], None)  # the hosted sites' latest scores, on every rank
         self._own_rows: list[Tensor] = []
         self.heldout_rows = np.array(mixing.at_sites.counts)  # of each site
         if self._heldout is not None:
@@ -69,23 +73,20 @@ class Evaluator:
 
     def evaluate(self, most_rows: int, watch: Watch = _unwatched) -> ScoresBySite | None:
         """Score each site on at most `most_rows` test rows and as many held-out rows."""
-        scores, heldout = self._gather([site.test for site in self._sites], most_rows, watch)
-        if not scores:
-            return None
-        losses = finite(score.test_loss for score in scores)
-        return ScoresBySite(
-            losses, finite(score.test_error for score in scores), mean(heldout), heldout
-        )
+        own = self._at_sites([site.test for site in self._sites], most_rows, watch)
+        self.own = _by_site(own, [score.heldout_loss for score in own])
+        scores, heldout = self._gather(own, most_rows)
+        return _by_site(scores, heldout) if scores else None
 
     def heldout_losses(self, most_rows: int) -> list[float | None]:
         """Each model's loss on its own site's held-out rows, and on those that name no site."""
         if self._mixing.validation.has_rows:
             return self._at_principal(most_rows)
-        return self._gather([None] * len(self._sites), most_rows)[1]
+        return self._gather(self._at_sites([None] * len(self._sites), most_rows), most_rows)[1]
 
-    def _gather(
+    def _at_sites(
         self, tests: Sequence[Rows | None], most_rows: int, watch: Watch = _unwatched
-    ) -> tuple[list[SiteScores], list[float | None]]:
+    ) -> list[SiteScores]:
         tested = self.scores(tests, most_rows, watch).tolist()
         if metric := self._agents.scoring.metric:
             for agent, rows, score in zip(self._agents.members, tests, tested, strict=True):
@@ -95,8 +96,17 @@ class Evaluator:
                         indices = spread_indices(len(rows), most_rows)
                         score[1] = metric.of(agent.model, agent.objective.adapter, rows, indices)
         held = self.scores([site.heldout for site in self._sites], most_rows)[:, 0].tolist()
-        own = [SiteScores(test[0], test[1], loss) for test, loss in zip(tested, held, strict=True)]
-        scores = self._mixing.sites.gather(own, SiteScores(nan, nan, nan))
+        return [SiteScores(test[0], test[1], loss) for test, loss in zip(tested, held, strict=True)]
+
+    def _gather(
+        self, own: list[SiteScores], most_rows: int
+    ) -> tuple[list[SiteScores], list[float | None]]:
+        # A young model predicts the commonest class, so its errors count the rare cases.
+        told = [
+            SiteScores(nan, nan, score.heldout_loss) if rarity.errors else score
+            for score, rarity in zip(own, self.rarities, strict=True)
+        ]
+        scores = self._mixing.sites.gather(told, SiteScores(nan, nan, nan))
         if self._mixing.validation.has_rows:
             return scores, self._at_principal(most_rows)
         return scores, finite(score.heldout_loss for score in scores)
@@ -156,6 +166,11 @@ class Evaluator:
                         [number],
                         agent.objective.sums(output, batch.y, batch.weight, [len(batch)]),
                     )
+
+
+def _by_site(scores: Sequence[SiteScores], heldout: Sequence[float | None]) -> ScoresBySite:
+    losses, errors = finite(s.test_loss for s in scores), finite(s.test_error for s in scores)
+    return ScoresBySite(losses, errors, mean(heldout), finite(heldout))
 
 
 def finite(values: Iterable[float | None]) -> list[float | None]:

@@ -44,14 +44,19 @@ class Shuffling:
         column_of = torch.repeat_interleave(torch.tensor([width for _, width in columns]))
         return cls([name for name, _ in columns], column_of, set(chosen), rows // len(chosen))
 
-    def measure(self, agents: Sequence[Agent], sums: Sums) -> Importance | None:
-        """Collective. A column that a site did not shuffle counts as having no effect there."""
-        own = np.zeros((len(self.names) + 1, 2))
+    def shares(self, agents: Sequence[Agent]) -> dict[str, np.ndarray]:
+        """By site. A column that a site did not shuffle counts as having no effect there."""
+        found = {}
         try:
             for agent in agents:
-                own += self._at(agent)
+                found[agent.site.name] = self._at(agent)
         except Exception as error:  # a user's model may refuse rows that cannot occur
             log.warning("no columns are ranked: shuffled rows raised %r", error)
+        return found
+
+    def ranked(self, shares: Sequence[np.ndarray], sums: Sums) -> Importance | None:
+        """Collective."""
+        own = sum(shares, np.zeros((len(self.names) + 1, 2)))
         total = sums.total("shuffled losses", own[None])
         rows, sites = map(round, total[-1])
         if not sites:

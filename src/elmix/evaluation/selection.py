@@ -34,6 +34,7 @@ class Selection:
         k = mixing.participant.layout.agents
         self.models: list[Tree | None] = [None] * len(agents)  # the hosted agents' best
         self.kept = [0] * len(agents)  # the last best round that each of them saw
+        self.prefers_earlier = False  # to the models of the latest evaluation, on every rank
         self._losses = np.full(k, np.nan)
         self._rounds = np.zeros(k, dtype=np.int64)
         self._since = np.zeros(k, dtype=np.int64)  # evaluations without a gain
@@ -65,6 +66,7 @@ class Selection:
             self._losses[better], self._rounds[better] = now[better], round
             self._since = np.where(better, 0, self._since + 1)
         better, rounds, stop = group.broadcast((better, self._rounds, self.exhausted))
+        self.prefers_earlier = self._config.keep_best and 0 < rounds.max() < round
         hosted = self._mixing.participant.layout.hosted(group.rank)
         for number, agent in enumerate(hosted):
             # A site that was absent in the best round has nothing better than its latest model.

@@ -22,6 +22,7 @@ class Exchange(ABC):
 
     shows_models = True  # some rank gets to see each agent's parameters
     mean: Sequence[Tensor] = ()  # otherwise, the parameters' latest mean, which all know
+    common: list[Tensor] | None = None  # and the same for every block, buffers too
 
     def __init__(self, flat: FlatModels, group: Group, layout: Layout) -> None:
         self.flat = flat

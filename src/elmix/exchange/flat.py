@@ -2,10 +2,12 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from math import prod
 from operator import attrgetter
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -197,6 +199,18 @@ def matching(model: nn.Module, patterns: Sequence[str]) -> set[str]:
             )
         chosen |= {id(tensors[name]) for name in names}
     return {name for name, tensor in tensors.items() if id(tensor) in chosen}
+
+
+def unmixed_state(model: nn.Module, mix_buffers: bool, local: Sequence[str]) -> dict[str, Any]:
+    """A copy of the `state_dict`, less the frozen parameters and what `FlatModels` would mix."""
+    kept = matching(model, local)
+    others = {id(t) for name, t in _mixed_tensors(model, mix_buffers, ()) if name not in kept}
+    others |= {id(parameter) for parameter in model.parameters() if not parameter.requires_grad}
+    return {
+        key: value.detach().to("cpu", copy=True) if isinstance(value, Tensor) else deepcopy(value)
+        for key, value in model.state_dict(keep_vars=True).items()
+        if id(value) not in others
+    }
 
 
 def _on_its_own(view: Tensor) -> Tensor:

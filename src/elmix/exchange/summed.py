@@ -44,11 +44,13 @@ class Summed(Exchange):
         require_other_sites(self._sums, self.layout, weights.numpy())
         takers = takes_mean[own.start : own.stop].to(self.flat.device)
         givers = weights[own.start : own.stop].nonzero().flatten()
-        self.mean = means = []
+        means = []
         for block in self.flat.blocks:
             values = block.values[givers.to(self.flat.device)].to(block.sum_dtype)
             share = weights[own.start + givers].to(values)[None] @ values
             # A variance among the buffers may be far larger than any parameter.
             share = share.float() if block.trained else share.cpu().double()
             block.values[takers] = mean = self._sums.total("parameters", share).to(block.values)
-            means += [mean] * block.trained
+            means.append(mean)
+        self.common = means
+        self.mean = [m for m, block in zip(means, self.flat.blocks, strict=True) if block.trained]

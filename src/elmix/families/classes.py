@@ -1,9 +1,10 @@
 """Classes: the softmax link and cross-entropy. The naive guess is the site's commonest class."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from math import nan, prod
 from statistics import fmean
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,13 +16,15 @@ from elmix.core.messages import message
 from elmix.core.text import counted, listing, quoted
 from elmix.families.base import IGNORED, Columns, Family, Wording, prediction_columns
 from elmix.families.likelihood import Fit
-from elmix.families.tally import ScoredSite, Scorer, Setup, Tally, binned, grouped
+from elmix.families.tally import ScoredSite, Scorer, Setup, Tally, binned, common_groups, grouped
+from elmix.federation.sums import Sums
 from elmix.runs.records import Classification, ClassScores, Summary
 
 MOST_CLASSES = 100  # the rarer ones are counted together
 MOST_LABELS = 100  # of a multi-label task, for the AUC and the calibration
 BIN_ROWS = 20  # a share takes more rows to settle than a mean does
 NOTABLE_ROWS = 10  # on fewer, a sound model often predicts one class
+_ADVICE = "A rare class may need more rounds, or a lower threshold on its probability."
 
 
 class SoftmaxLikelihood:
@@ -198,7 +201,10 @@ def _squeezed(values: Tensor, start: int) -> Tensor:
 
 @message
 class ClassSums:
-    """From each site that has a few test rows to rank 0, at the end."""
+    """Counts of the site's right and wrong test predictions, in all and in small groups of rows.
+
+    It goes to rank 0 at the end, unless only totals may leave a site.
+    """
 
     groups: np.ndarray  # as `grouped` has them
     labels: int
@@ -311,7 +317,7 @@ class ClassTally(Tally):
 
 class ClassScorer(Scorer[ClassTally]):
     def __init__(self, family: Family, setup: Setup) -> None:
-        self._names, self._sums = setup.names, setup.sums
+        self._names = setup.names
         self._classes, self._classes_differ = max(setup.outputs, default=0), len(setup.outputs) > 1
         self._listed = listed = _commonest(self._classes, setup)
         slots = np.full(self._classes + 1, len(listed))
@@ -321,31 +327,44 @@ class ClassScorer(Scorer[ClassTally]):
             n: ClassTally(site, binary, listed, slots) for n, site in setup.sites.items()
         }
 
-    def add_up(self, tallies: Sequence[ClassTally]) -> None:
+    def add_up(self, tallies: Sequence[ClassTally], sums: Sums) -> None:
         size = len(self._listed) + 1
         cells = np.zeros((2, size, size), np.int64)
         for tally in tallies:
             tally.count_into(cells)
-        self._cells = self._sums.total("confusion matrix", cells[None])
+        self._cells = sums.total("confusion matrix", cells[None])
 
-    def added_to(self, summary: Summary, sites: Mapping[str, ClassSums]) -> Summary:
-        found = self._scores(list(sites.values()))
+    def figures(self, site: ClassSums) -> dict[str, Any]:
+        return {
+            "auc": site.auc,
+            "test_labels": site.labels,
+            "test_weight": None if site.weight == site.labels else site.weight,
+            "one_class": site.only_class is not None and site.right < site.weight,
+        }
+
+    def pooled(self, sites: Sequence[ClassSums], sums: Sums, bin_rows: int) -> ClassSums | None:
+        share = np.zeros(5)
+        for site in sites:
+            area = (site.auc or 0) * site.auc_weight
+            share += site.weight, site.right, site.naive_right, area, site.auc_weight
+        weight, right, naive_right, area, of_area = sums.total("test scores", share[None]).tolist()
+        if not weight:
+            return None
+        groups = common_groups([s.groups for s in sites], sums, BIN_ROWS, bin_rows, spread=False)
+        (predicted,) = self._cells.sum((0, 1)).nonzero()
+        is_one = len(predicted) == 1 and predicted[0] < len(self._listed)
+        only = int(self._listed[predicted[0]]) if is_one else None
+        labels, auc = int(self._cells.sum()), area / of_area if of_area else None
+        return ClassSums(groups, labels, weight, right, naive_right, auc, of_area, only)
+
+    def added_to(self, summary: Summary, sites: Sequence[ClassSums]) -> Summary:
+        found = self._scores(sites)
         if self._classes_differ:  # a class's number means something else at each site
             found = replace(found, classes=[], other_classes=0, confusion=[], calibration=[])
-        scored = {
-            name: replace(
-                summary.sites[name],
-                auc=site.auc,
-                test_labels=site.labels,
-                test_weight=None if site.weight == site.labels else site.weight,
-            )
-            for name, site in sites.items()
-        }
         return replace(
             summary,
-            sites=summary.sites | scored,
             scores=summary.scores and replace(summary.scores, classification=found),
-            warnings=self._one_class_warning(sites) + summary.warnings,
+            warnings=self._one_class_warning(summary, sites) + summary.warnings,
         )
 
     def _name(self, index: int) -> str:
@@ -377,23 +396,22 @@ class ClassScorer(Scorer[ClassTally]):
             calibration=[replace(part, deviation=None) for part in bins],
         )
 
-    def _one_class_warning(self, sites: Mapping[str, ClassSums]) -> list[str]:
+    def _one_class_warning(self, summary: Summary, sites: Sequence[ClassSums]) -> list[str]:
         """An error rate can look good though the model has learnt only which class is commonest."""
-        advice = "A rare class may need more rounds, or a lower threshold on its probability."
-        predicted = {site.only_class for site in sites.values()}
+        predicted = {site.only_class for site in sites}
         if len(predicted) == 1 and (only := next(iter(predicted))) is not None:
             name = quoted(self._name(only))
-            return [f"The models predict one class, {name}, for every test row. {advice}"]
+            return [f"The models predict one class, {name}, for every test row. {_ADVICE}"]
         fewest = NOTABLE_ROWS if None in predicted else 0
         stuck = [
             name
-            for name, site in sites.items()
-            if site.only_class is not None and site.right < site.weight and site.labels >= fewest
+            for name, site in summary.sites.items()
+            if site.one_class and (site.test_labels or 0) >= fewest
         ]
         if not stuck:
             return []
         where = f"{counted(len(stuck), 'site')}: {listing(stuck)}"
-        return [f"The model predicts one class for every test row at {where}. {advice}"]
+        return [f"The model predicts one class for every test row at {where}. {_ADVICE}"]
 
 
 def _naive_guess(site: ScoredSite, binary: bool) -> np.ndarray:

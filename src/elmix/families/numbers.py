@@ -1,8 +1,9 @@
 """Numbers: the identity link and the squared error. The naive guess is the site's mean."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from math import prod, sqrt
+from math import isclose, prod, sqrt
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +14,8 @@ from elmix.config.tuning import Tuning
 from elmix.core.messages import message
 from elmix.families.base import Columns, Family, Wording, prediction_columns
 from elmix.families.likelihood import Fit
-from elmix.families.tally import ScoredSite, Scorer, Setup, Tally, binned, grouped
+from elmix.families.tally import ScoredSite, Scorer, Setup, Tally, binned, common_groups, grouped
+from elmix.federation.sums import Sums
 from elmix.runs.records import Summary, TargetScores
 
 MOST_TARGETS = 32  # more outputs than this are scored as one
@@ -125,7 +127,10 @@ def _by_row(values: Tensor) -> Tensor:
 
 @message
 class NumberSums:
-    """From each site that has a few test rows to rank 0, at the end."""
+    """Sums of the site's test targets and errors, over all its test rows and over small groups.
+
+    It goes to rank 0 at the end, unless only totals may leave a site.
+    """
 
     groups: list[np.ndarray]  # for each target, as `grouped` has them
     moments: np.ndarray  # (targets, 5), as `_merged` has them
@@ -183,26 +188,49 @@ class NumberTally(Tally):
 class NumberScorer(Scorer[NumberTally]):
     def __init__(self, family: Family, setup: Setup) -> None:
         self._names, self._centres = setup.names, setup.centres
+        outputs = max(setup.outputs, default=1)
+        self._targets = outputs if len(setup.outputs) == 1 and outputs <= MOST_TARGETS else 1
         self.tallies = {name: NumberTally(site, family.scale) for name, site in setup.sites.items()}
 
-    def added_to(self, summary: Summary, sites: Mapping[str, NumberSums]) -> Summary:
-        moments = _merged([site.moments for site in sites.values()])
+    def figures(self, site: NumberSums) -> dict[str, Any]:
+        return {"r2": _r2(site.moments), "test_weight": site.weight}
+
+    def pooled(self, sites: Sequence[NumberSums], sums: Sums, bin_rows: int) -> NumberSums | None:
+        # A row for each target, and a last one for the sites whose rows have another length.
+        share = np.zeros((self._targets + 1, 5))
+        for site in sites:
+            raw, (weight, mean) = site.moments.copy(), site.moments.T[:2]
+            raw[:, 1], raw[:, 2] = weight * mean, raw[:, 2] + weight * mean**2
+            if len(raw) == self._targets:
+                share[:-1] += raw
+            else:
+                share[-1] += raw.sum(0)
+        total = sums.total("test moments", share[None])
+        moments = total.sum(0, keepdims=True) if total[-1, 0] else total[:-1]
+        if not moments[0, 0]:
+            return None
+        for own in moments:
+            own[1] /= own[0]
+            level = own[0] * own[1] ** 2
+            own[2] = 0 if isclose(own[2], level, rel_tol=1e-13) else own[2] - level
+        count = len(moments)
+        by_target = [[g for site in sites for g in site.groups[n::count]] for n in range(count)]
+        groups = [common_groups(parts, sums, BIN_ROWS, bin_rows) for parts in by_target]
+        return NumberSums(groups, moments, None)
+
+    def added_to(self, summary: Summary, sites: Sequence[NumberSums]) -> Summary:
+        moments = _merged([site.moments for site in sites])
         names, centres, count = self._names, self._centres, len(moments)
         if len(names) != count:
             names = [f"output {n}" for n in range(count)] if count > 1 else ["output"]
             centres = [0.0] * count
         targets = []
         for n, (name, centre, own) in enumerate(zip(names, centres, moments, strict=True)):
-            groups = np.concatenate([g for site in sites.values() for g in site.groups[n::count]])
+            groups = np.concatenate([g for site in sites for g in site.groups[n::count]])
             bins = binned(groups + np.array([0, centre, centre, 0]), BIN_ROWS)
             errors = sqrt(own[3] / own[0]), sqrt(own[4] / own[0])
             targets.append(TargetScores(name, *errors, _r2(own[None]), _r2(own[None], 4), bins))
-        scored = {
-            n: replace(summary.sites[n], r2=_r2(site.moments), test_weight=site.weight)
-            for n, site in sites.items()
-        }
-        scores = summary.scores and replace(summary.scores, targets=targets)
-        return replace(summary, sites=summary.sites | scored, scores=scores)
+        return replace(summary, scores=summary.scores and replace(summary.scores, targets=targets))
 
 
 def _merged(parts: Sequence[np.ndarray]) -> np.ndarray:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from math import ceil, sqrt
 from typing import Any, Generic, TypeVar
 
@@ -15,6 +16,7 @@ from elmix.runs.records import Bin, Summary
 FEWEST_ROWS = 3  # that a sum may cover
 KEPT_NUMBERS = 2**20  # a site with more predictions takes its AUC and its groups from a sample
 MOST_GROUPS = 20  # at a site, and also the most bins over all sites
+CELLS, REACH = 128, 4.0  # of the grid on which common bins are cut, in asinh(standard deviations)
 
 
 @dataclass(frozen=True)
@@ -74,12 +76,23 @@ class Scorer(ABC, Generic[T]):
 
     tallies: dict[str, T]  # by site
 
-    def add_up(self, tallies: Sequence[T]) -> None:
+    def add_up(self, tallies: Sequence[T], sums: Sums) -> None:
         """Collective: whatever of these tallies is only needed as a total over all sites."""
 
+    def figures(self, site: Any) -> dict[str, Any]:
+        """The fields of a `SiteOutcome` that follow from the site's `Tally.sums`."""
+        return {}
+
+    def pooled(self, sites: Sequence[Any], sums: Sums, bin_rows: int) -> Any:
+        """Collective, after `add_up`: from the hosted sites' `Tally.sums` to one of all sites.
+
+        Only totals may travel, and no bin of theirs has fewer than `bin_rows` rows. None if the
+        family has no such scores.
+        """
+
     @abstractmethod
-    def added_to(self, summary: Summary, sites: Mapping[str, Any]) -> Summary:
-        """With the scores that follow from those totals and from each site's `Tally.sums`."""
+    def added_to(self, summary: Summary, sites: Sequence[Any]) -> Summary:
+        """With the scores over all these `Tally.sums`, and over what `add_up` last added."""
 
 
 def grouped(predicted: np.ndarray, actual: np.ndarray, least: int) -> np.ndarray:
@@ -103,19 +116,57 @@ def grouped(predicted: np.ndarray, actual: np.ndarray, least: int) -> np.ndarray
 
 def binned(groups: np.ndarray, least: int) -> list[Bin]:
     """The sites' groups in the order of their predictions, joined into bins of about equal size."""
-    groups = groups[groups[:, 1].argsort(kind="stable")]
-    ends, start, bins = groups[:, 0].cumsum(), 0, []
-    total = ends[-1] if len(ends) else 0
-    size = max(total // MOST_GROUPS, min(least, total // 4), FEWEST_ROWS)
-    while start < len(groups) and total >= FEWEST_ROWS:
-        end = int(ends.searchsorted(ends[start] - groups[start, 0] + size)) + 1
-        if end > len(groups) or total - ends[end - 1] < size:
-            end = len(groups)
+    groups, bins = groups[groups[:, 1].argsort(kind="stable")], []
+    for start, end in pairwise([0, *_bin_ends(groups[:, 0], least, FEWEST_ROWS)]):
         rows, predicted, actual, variance = groups[start:end].T
         shares, errors = rows / rows.sum(), actual - predicted
         deviation = sqrt(shares @ (variance + (errors - shares @ errors) ** 2))
         bins.append(
             Bin(int(rows.sum()), float(shares @ predicted), float(shares @ actual), deviation)
         )
-        start = end
     return bins
+
+
+def common_groups(
+    parts: Sequence[np.ndarray], sums: Sums, least: int, fewest: int, spread: bool = True
+) -> np.ndarray:
+    """Collective: the hosted sites' groups and all the others', added up in common bins.
+
+    A group goes into a bin whole, so a rank that subtracts its own share is left with no single
+    row. The bins are cut before any target is added, so that each has `fewest` rows or more.
+    Without `spread`, the variances are left out.
+    """
+    rows, predicted, actual, variance = np.concatenate([np.empty((0, 4)), *parts]).T
+    moments = np.array([rows.sum(), rows @ predicted, rows @ predicted**2])
+    count, first, second = sums.total("prediction moments", moments[None])
+    if count < fewest:
+        return np.empty((0, 4))
+    mean = first / count
+    deviation = sqrt(max(second / count - mean**2, 0)) or 1.0
+    places = (np.arcsinh((predicted - mean) / deviation) / REACH + 1) / 2
+    cells = (places * CELLS).clip(0, CELLS - 1).astype(np.int64)
+    histogram = np.bincount(cells, rows, CELLS).astype(np.int64)
+    ends = _bin_ends(sums.total("prediction histogram", histogram[None]), least, fewest)
+    squares = (variance + (actual - predicted) ** 2) * spread
+    share = np.zeros((len(ends), 4))
+    if ends:
+        values = rows[:, None] * np.stack([np.ones_like(rows), predicted, actual, squares], 1)
+        np.add.at(share, np.searchsorted(ends, cells, "right"), values)
+    total = sums.total("binned predictions", share[None])
+    total = total[total[:, 0] > 0]
+    total[:, 1:] /= total[:, :1]
+    total[:, 3] = (total[:, 3] - (total[:, 2] - total[:, 1]) ** 2).clip(0)
+    return total
+
+
+def _bin_ends(rows: np.ndarray, least: int, fewest: int) -> list[int]:
+    """Where to cut a line of groups. Bins have `least` rows, unless that leaves under four bins."""
+    passed, start, ends = rows.cumsum(), 0, []
+    total = rows.sum()
+    size = max(total // MOST_GROUPS, min(least, total // 4), fewest)
+    while start < len(rows) and total >= fewest:
+        start = int(passed.searchsorted(passed[start] - rows[start] + size)) + 1
+        if start > len(rows) or total - passed[start - 1] < size:
+            start = len(rows)
+        ends.append(start)
+    return ends

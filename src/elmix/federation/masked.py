@@ -42,11 +42,13 @@ def make_sums(privacy: PrivacyConfig, group: Group, has_sites: bool = True) -> S
     return Sums(group, privacy.totals_only)
 
 
-def refusal(reason: str, remedy: str) -> InputError:
-    return InputError(
-        f"masks cannot protect this run, because {reason}. {remedy}, or set privacy.sums=plain"
-        " to go without them"
-    )
+class Unprotected(InputError):
+    def __init__(self, reason: str, remedy: str) -> None:
+        super().__init__(
+            f"masks cannot protect this run, because {reason}. {remedy}, or set privacy.sums=plain"
+            " to go without them"
+        )
+        self.reason = reason
 
 
 class MaskedSums(Sums):
@@ -61,7 +63,7 @@ class MaskedSums(Sums):
 
     def cannot_hide(self, reason: str, remedy: str) -> None:
         if self._strict:
-            raise refusal(reason, remedy)
+            raise Unprotected(reason, remedy)
         sentence = f"Masks do not protect this run, because {reason}. {remedy}."
         if remedy not in self.exposed and self.group.is_principal:
             log.warning("%s It goes on only because all ranks are on one machine.", sentence)

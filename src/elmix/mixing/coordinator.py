@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,6 +31,8 @@ class RoundResult:
     disagreement: float | None = None  # root mean square distance of the agents from their mean
     absent: Sequence[int] = ()  # the agents of lost ranks, which `left_out` does not list
     resting: Sequence[int] = ()  # healthy agents whose models held nothing new
+    weights: np.ndarray | None = None  # (k,) of the sites' gradients, in shared steps
+    own_losses: Tensor | None = None  # of the hosted agents, on every rank
 
 
 class Coordinator:

@@ -42,9 +42,19 @@ class AgentStart:
 
 @message
 class Fingerprints:
-    """From each rank to every rank, once, so that a resumed run can tell if its data changed."""
+    """Hashes of the model's frozen parameters, or of the site's rows if its sums are plain.
+
+    They go to every rank, once, so that a resumed run can tell if its data changed.
+    """
 
     known: dict[str, str]  # what each thing is -> its count of rows or its shape, and a hash
+
+
+@message
+class DataChanges:
+    """On resuming, which parts of the site's data have changed, with their numbers of rows."""
+
+    changes: list[tuple[str, str, str]]  # what, as it was, and as it is; with no hash
 
 
 @message
@@ -98,10 +108,34 @@ class Predictions:
 
 @message
 class SiteOutcome:
-    """From each site to rank 0, at the end."""
+    """The site's number of test rows, and a few scores over all of them, such as its error.
+
+    It goes to rank 0 at the end. The fields are those of `SiteSummary`.
+    """
 
     test_rows: int
     finetune_steps: int
+    test: float | None = None
     naive: float | None = None  # the test error of its own mean or commonest class
     alone: float | None = None  # and of the model that it trained by itself
     gain_error: float | None = None  # the standard error of the difference from that
+    r2: float | None = None
+    auc: float | None = None
+    test_labels: int | None = None
+    test_weight: float | None = None
+    one_class: bool = False
+    withholds: bool = False  # some of these, as they would count its cases of a rare class
+
+
+@message
+class Standing:
+    """What the principal made of a site: its trust, its weight and any reason for doubt.
+
+    It goes from rank 0 to that site at the end. The fields are those of `SiteSummary`.
+    """
+
+    trust: float | None
+    gradient_weight: float | None
+    reason: str | None
+    rounds_left_out: int
+    rounds_absent: int

@@ -13,7 +13,7 @@ from elmix.exchange.all_gather import AllGather
 from elmix.exchange.flat import FlatModels
 from elmix.exchange.sharded import Sharded
 from elmix.exchange.summed import Summed
-from elmix.federation.masked import refusal
+from elmix.federation.masked import Unprotected
 from elmix.federation.per_site import PerSite
 from elmix.federation.sums import Sums
 from elmix.mixing.messages import AgentReport, MixPlan
@@ -35,7 +35,7 @@ def require_maskable(principal: Principal, name: str, privacy: PrivacyConfig, su
         reason = f"principal={name} must see each site's model to do its work"
         remedy = "Choose principal=fedavg, or heldout with agent.shared_steps as in elmix fit"
         if privacy.strict:  # in one process too, which is where settings are tried out
-            raise refusal(reason, remedy)
+            raise Unprotected(reason, remedy)
         sums.cannot_hide(reason, remedy)
 
 

@@ -145,7 +145,8 @@ class Mixing:
         if isinstance(plan, list):
             raise CalledOff(plan)
         broken = sorted(set(plan.left_out) - set(self.sites.absent))
-        return replace(result or RoundResult(broken, plan.settled, plan.pause), plan=plan)
+        result = result or RoundResult(broken, plan.settled, plan.pause)
+        return replace(result, plan=plan, own_losses=losses)
 
     def form_aggregates(self, round: int, result: RoundResult, watch: Stopwatch) -> None:
         """If a rank is lost while `sharded` mixes, only some slices of a model are mixed."""

@@ -6,7 +6,14 @@ from typing import Any, Self, TypeAlias
 
 from torch import Tensor, nn
 
-from elmix.runs.model_files import Header, base_of, frozen_parameters, read_file, read_header
+from elmix.runs.model_files import (
+    Header,
+    base_of,
+    frozen_parameters,
+    read_common,
+    read_file,
+    read_header,
+)
 
 
 @dataclass(frozen=True)
@@ -28,21 +35,27 @@ class ModelFile:
     def tensors(self) -> dict[str, Any]:
         return read_file(self.path)
 
+    @property
+    def common(self) -> dict[str, Any] | None:
+        """The whole `state_dict` of the run's common model, if it has one."""
+        return read_common(self.path)
+
 
 @dataclass(frozen=True)
 class ModelInMemory:
     header: Header
     tensors: dict[str, Any]
+    common: dict[str, Any] | None
     base = None
 
     @classmethod
-    def of(cls, model: nn.Module, header: Header) -> Self:
+    def of(cls, model: nn.Module, header: Header, common: dict[str, Any] | None) -> Self:
         """Trained tensors are views of one block for all sites, so each site gets copies."""
         frozen, state = frozen_parameters(model), model.state_dict()
         for key, value in state.items():
             if isinstance(value, Tensor):
                 state[key] = value.to("cpu", copy=key not in frozen)
-        return cls(header, dict(state))
+        return cls(header, dict(state), common)
 
 
 StoredModel: TypeAlias = ModelFile | ModelInMemory

@@ -25,8 +25,8 @@ from elmix.predict.array_rows import decode_arrays, read_arrays
 from elmix.predict.new_site import NewSites
 from elmix.predict.safe_load import require_safe
 from elmix.predict.stored import ModelFile, StoredModel, whole_state
-from elmix.runs.model_files import MODELS, Header, find_models
-from elmix.runs.records import Summary
+from elmix.runs.model_files import COMMON, MODELS, Header, find_models
+from elmix.runs.records import SiteSummary, Summary
 from elmix.runs.summary import SUMMARY, read_summary
 from elmix.tables.encoding import RowEncoder
 from elmix.tables.read.names import SiteFinder
@@ -70,7 +70,7 @@ def _build(header: Header) -> nn.Module:
 
 
 class TrainedRun:
-    """One model for each site."""
+    """One model for each site, and any common model, which serves a site that never trained."""
 
     def __init__(
         self,
@@ -80,13 +80,14 @@ class TrainedRun:
     ) -> None:
         """`summary` may be the folder that has it. `model` stands in for the one that is named."""
         header = next(iter(models.values())).header
-        self._models, self._summary, self._header, self._given = models, summary, header, model
+        self._stored, self._summary, self._header, self._given = models, summary, header, model
+        self._models = {site: each for site, each in models.items() if site != COMMON}
         self._task = header.task
         own = {site: its for site, each in models.items() if (its := each.header.own_categories)}
         encoding = header.encoding
         self._encoder = None if encoding is None else RowEncoder.from_json(encoding, own)
         self._finder = SiteFinder(self.sites)
-        self._trained = set(self._encoder.site_names if self._encoder else models)
+        self._trained = set(self._encoder.site_names if self._encoder else self._models)
 
     @property
     def sites(self) -> list[str]:
@@ -99,7 +100,7 @@ class TrainedRun:
         return read_summary(self._summary) if isinstance(self._summary, Path) else self._summary
 
     def __repr__(self) -> str:
-        return f"<TrainedRun of {listing(self.sites, 6)}>"
+        return f"<TrainedRun of {listing(self.sites, 6) or 'the common model'}>"
 
     @cpu_by_default()
     def model(self, site: str | None = None, side: Mapping[str, Any] | None = None) -> nn.Module:
@@ -124,7 +125,7 @@ class TrainedRun:
             site: The site whose model predicts all rows. Without it, each row's own site does.
             side: A new site's side information by column, such as {"lat": 37.5, "lon": 127.0}.
                 With "rows", each row of a site that never trained gives its own. With {},
-                a new site gets the mean of the trained sites' models.
+                a new site gets the common model, or if there is none the mean of the sites' models.
             keep: Columns of `rows` to copy in front of the predictions, such as an identifier.
                 They stay as they were given: text from a text file, and otherwise their own type.
         """
@@ -178,16 +179,19 @@ class TrainedRun:
 
     def _points(self, side: Any) -> list[tuple[float, ...]]:
         """The places of new sites, from rows or from one site's values by column."""
-        new_sites = self._new_sites
         if isinstance(side, Mapping) and not side:
             return [()]
+        if self._lack and self._common is not None:
+            log.warning("no side information is used, because %s", self._lack)
+            return [()] * (len(side) if isinstance(side, pd.DataFrame) else 1)
+        new_sites = self._new_sites
         if not new_sites.columns:
             if isinstance(side, pd.DataFrame):
                 return [()] * len(side)
             raise InputError(
                 "this run had no side information, so it cannot place a new site: train with"
                 " data.side or data.side_columns. With side={}, or --side-from-rows, a new site"
-                " gets the mean of the trained sites' models"
+                " gets the common model, or the mean of the trained sites' models"
             )
         if not isinstance(side, Mapping | pd.DataFrame):
             raise InputError(f"side: give the values of {listing(new_sites.columns, 30)} by name")
@@ -210,9 +214,15 @@ class TrainedRun:
                 "no site was named: choose one with --site (in Python, site=). The sites are"
                 f" {listing(self.sites, 30)}"
             )
-        return self.sites[0]
+        return self.sites[0] if self._models else ()
 
     def _find(self, name: str) -> Place:
+        if not self._models and name in self._trained.union(self._listed):
+            raise InputError(
+                f"site {quoted(name)} trained, and its own model stayed on its machine. This is the"
+                " principal's copy of the common model, for sites that never trained: to use it"
+                " for every row, give --site a new name (in Python, side={})"
+            )
         if name in self._trained and name not in self._models:
             raise InputError(
                 f"site {quoted(name)} trained, but its model's file is not here: copy it to"
@@ -220,20 +230,52 @@ class TrainedRun:
             )
         if (index := self._finder.index(name)) >= 0:
             return self.sites[index]
+        hint = did_you_mean(name, self.sites)
+        if self._common is not None:
+            log.warning("site %s is new, and gets the common model%s", quoted(name), hint)
+            return ()
         if self._task.blueprint and not self._task.blueprint.alone:
-            # Nearly all of such a model is common to the sites, so it is of use anywhere.
-            hint = did_you_mean(name, self.sites)
+            # Nearly all of such a model is common to the sites, so their mean is of use anywhere.
+            self._require_whole_run()
             log.warning("site %s is new, and gets the typical site's model%s", quoted(name), hint)
             return ()
         raise InputError(
-            f"no model for site {quoted(name)}{did_you_mean(name, self.sites) or '.'} The sites"
+            f"no model for site {quoted(name)}{hint or '.'} The sites"
             f" are {listing(self.sites, 30)}. A new site needs its side information: see --side"
         )
 
     @cached_property
+    def _listed(self) -> dict[str, SiteSummary]:
+        return summary.sites if (summary := self.summary) else {}
+
+    @cached_property
+    def _common(self) -> dict[str, Any] | None:
+        # A site that was absent at the end has no test rows, and the file of an earlier round.
+        listed = self._listed if len(self._stored) > 1 else {}
+        tested = (
+            m for site, m in self._stored.items() if site in listed and listed[site].test_rows
+        )
+        return next(tested, next(iter(self._stored.values()))).common
+
+    @cached_property
+    def _lack(self) -> str | None:
+        """Why no model can be made from the sites' own. One of them cannot stand for all."""
+        summary = self.summary
+        if summary is None or summary.all_sites:
+            return f"a new site needs the whole run folder, with its {SUMMARY} of all sites"
+        if len(self._models) < min(len(summary.sites), 2):
+            return f"a new site needs the whole run folder, with every site's file in {MODELS}/"
+        return None
+
+    def _require_whole_run(self) -> None:
+        if self._lack:
+            raise InputError(self._lack)
+
+    @cached_property
     def _new_sites(self) -> NewSites:
-        if (summary := self.summary) is None:
-            raise InputError(f"a new site needs the whole run folder, with its {SUMMARY}")
+        self._require_whole_run()
+        summary = self.summary
+        assert summary is not None
         return NewSites(summary, self._models)
 
     @cached_property
@@ -257,6 +299,8 @@ class TrainedRun:
     def _fill(self, module: nn.Module, place: Place) -> nn.Module:
         if isinstance(place, str):
             state = whole_state(self._models[place])
+        elif not place and self._common is not None:
+            state = self._common
         else:
             state = self._new_sites.state(place, module)
         try:

@@ -15,7 +15,8 @@ def with_verdict(summary: Summary, config: Config) -> Summary:
     scores = summary.scores and replace(
         summary.scores, shared_rows=shared and _is_dealt(summary, config)
     )
-    return replace(summary, verdict=judge(summary.sites.values(), shared), scores=scores)
+    counts = not summary.all_sites or len(summary.sites) > 1
+    return replace(summary, verdict=judge(summary.sites.values(), shared, counts), scores=scores)
 
 
 def _share_rows(summary: Summary, config: Config) -> bool:

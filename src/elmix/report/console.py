@@ -11,8 +11,9 @@ from rich.console import Console
 from rich.table import Table
 
 from elmix.core.text import counted, figure, printable
-from elmix.report.findings import remarks, verdict_note
+from elmix.report.findings import masking, remarks, verdict_note, whose
 from elmix.report.tables import importance_line, score_tables, scores_note, site_table
+from elmix.runs.folder import RANKS
 from elmix.runs.records import RoundRecord, Summary
 from elmix.runs.scores import STOP_REASONS, mean_of, worst_first
 
@@ -129,6 +130,8 @@ def print_results(summary: Summary, run_dir: Path, advice: str | None = None) ->
     if len(names) > _MOST_ROWS:
         errors = {name: site.test for name, site in summary.sites.items()}
         names = [name for name, _ in worst_first(errors, summary.higher_is_better)[:_WORST_ROWS]]
+    if summary.all_sites:
+        print_line(whose(summary))
     sites = site_table(summary, names)
     print_table([sites.header, *sites.rows], sites.footer)
     notes = [sites.note] if sites.note else []
@@ -137,7 +140,7 @@ def print_results(summary: Summary, run_dir: Path, advice: str | None = None) ->
     if notes:
         print_line("\n".join([*notes, ""]))
     if summary.scores:
-        print_line(scores_note(summary.scores))
+        print_line(scores_note(summary.scores, bool(summary.all_sites)))
     for table in score_tables(summary, _MOST_CLASSES):
         print_table([table.header, *table.rows], above=False)
         if table.note:
@@ -146,7 +149,8 @@ def print_results(summary: Summary, run_dir: Path, advice: str | None = None) ->
         print_line(line)
     reason = STOP_REASONS.get(summary.stop_reason, summary.stop_reason)
     print_line(f"principal={summary.principal} stopped after round {summary.rounds}: {reason}.")
-    for remark in remarks(summary):
+    is_masked = summary.privacy and summary.privacy.masked
+    for remark in remarks(summary) + (masking(summary) if is_masked else []):
         print_line(remark)
     for warning in summary.warnings[:_MOST_WARNINGS]:
         print_line(f"Warning: {printable(warning)}")
@@ -158,4 +162,6 @@ def print_results(summary: Summary, run_dir: Path, advice: str | None = None) ->
             print_line(verdict_note(summary))
     if advice:
         print_line(advice)
+    if (run_dir / RANKS).is_dir():
+        print_line(f"Each rank that used this folder has its sites' own result in {RANKS}/.")
     print_line(f"Run folder: {printable(str(run_dir))}")

@@ -16,10 +16,11 @@ _NOTABLE_CHANGE = 0.1  # in the held-out loss, as a share of it
 
 
 def findings(outcome: Outcome) -> list[str]:
-    parts = (_run, _errors, _naive, _trust, _left_out, _mixing, _trend)
+    of_others = (_standing, _left_out) if outcome.is_own else (_trust, _left_out, _mixing)
+    parts = (_run, _errors, _naive, *of_others, _trend)
     sentences = [sentence for part in parts if (sentence := part(outcome))]
     if outcome.summary is not None:
-        return sentences + remarks(outcome.summary)
+        return sentences + remarks(outcome.summary) + masking(outcome.summary)
     absent = outcome.history[-1].get("absent")
     return sentences + (
         [f"Absent in the latest round: {listing(absent, _MOST_NAMED)}."] if absent else []
@@ -31,7 +32,8 @@ def verdict_note(summary: Summary) -> str:
     if summary.test is None or not wording(summary):
         return ""
     test, alone = column([summary.test, summary.alone])
-    mean = f"{metric_name(summary.metric)}, which is {test} on average over the sites"
+    where = "here" if summary.all_sites and len(summary.sites) == 1 else "on average over the sites"
+    mean = f"{metric_name(summary.metric)}, which is {test} {where}"
     if summary.verdict and summary.alone is not None:
         return f"That is the {mean}, against {alone} alone."
     return f"summary.json has the {mean}."
@@ -59,6 +61,28 @@ def remarks(summary: Summary) -> list[str]:
     return sentences
 
 
+def masking(summary: Summary) -> list[str]:
+    """A sentence, unless the run was in one process."""
+    if (privacy := summary.privacy) is None:
+        return []
+    if not privacy.masked:
+        return ["What the sites sent each other was not masked."]
+    *earlier, last = privacy.fingerprints or ["unknown"]
+    before = f", after {counted(len(earlier), 'change')} of keys" if earlier else ""
+    return [
+        f"The sums were masked. The keys' fingerprint, the same at every site, is {last}{before}."
+    ]
+
+
+def whose(summary: Summary) -> str:
+    """Opens the result of one rank's sites."""
+    names, own = list(summary.sites), "its" if len(summary.sites) == 1 else "their"
+    return (
+        f"This is the result of {listing(names, _MOST_NAMED)}, from {own} own rows, in a run of"
+        f" {counted(summary.all_sites or 0, 'site')}."
+    )
+
+
 def _run(outcome: Outcome) -> str:
     trained = (
         f"{counted(len(outcome.names), 'site')} trained for {counted(outcome.rounds, 'round')}"
@@ -70,6 +94,8 @@ def _run(outcome: Outcome) -> str:
         )
     summary = outcome.summary
     reason = STOP_REASONS.get(summary.stop_reason, summary.stop_reason)
+    if summary.all_sites:
+        trained = f"{whose(summary)} They trained for {counted(outcome.rounds, 'round')}"
     return f"{trained} with principal={summary.principal}, until {reason}."
 
 
@@ -104,6 +130,20 @@ def _naive(outcome: Outcome) -> str:
         return ""
     count = counted(len(worse), "site")
     return f"The naive guess beats the model at {count}: {listing(worse, _MOST_NAMED)}."
+
+
+def _standing(outcome: Outcome) -> str:
+    """The reason for any distrust is among the warnings."""
+    sentences = []
+    if outcome.trust:
+        how = "distrusted" if outcome.distrusted else "trusted"
+        sentences.append(
+            f"The principal {how} these rows: the trust is {min(outcome.trust.values()):.2f}."
+        )
+    if weights := outcome.gradient_weights:
+        share = _percent(sum(weights.values()))
+        sentences.append(f"Their weight in the common model's last round was {share}.")
+    return " ".join(sentences)
 
 
 def _trust(outcome: Outcome) -> str:

@@ -35,18 +35,21 @@ class Outcome:
     @property
     def has_common_model(self) -> bool:
         """Under shared steps, unless the principal keeps the sites apart."""
+        if self.summary:
+            return bool(self.gradient_weights)
         is_apart = self.mixing is not None and np.array_equal(self.mixing, np.eye(len(self.names)))
         return bool(self.settings.get("shared_steps")) and not is_apart
 
     @property
     def gradient_weights(self) -> BySite:
-        """All that P decides of a common model. They are known once the run has finished."""
-        if not (self.has_common_model and self.summary and self.mixing):
-            return {}
-        sites = self.summary.sites.values()
-        votes = np.array([s.train_rows * (1 if s.trust is None else s.trust**2) for s in sites])
-        votes = votes.clip(min=1e-12)
-        return dict(zip(self.names, (votes / votes.sum() @ self.mixing).tolist(), strict=True))
+        """They are known once the run has finished."""
+        sites = self.summary.sites if self.summary else {}
+        return _known({name: site.gradient_weight for name, site in sites.items()})
+
+    @property
+    def is_own(self) -> bool:
+        """Whether this is the result of one rank's sites, and not of the whole run."""
+        return bool(self.summary and self.summary.all_sites)
 
     @property
     def measure(self) -> Measure:

@@ -15,6 +15,7 @@ from elmix.report.numbers import column, percentages
 from elmix.report.outcome import Outcome, read_outcome
 from elmix.report.places import ERROR_COLOURS, places
 from elmix.report.predictions import confusion, fit_charts
+from elmix.report.sent import sent_section
 from elmix.report.tables import (
     Table,
     baselines,
@@ -23,7 +24,7 @@ from elmix.report.tables import (
     scores_note,
     site_table,
 )
-from elmix.runs.folder import write_atomically
+from elmix.runs.folder import RANKS, SENT, write_atomically
 from elmix.runs.records import Summary
 
 _MOST_BARS, _WORST_BARS = 100, 30
@@ -44,7 +45,10 @@ class Bar:
 @style()
 def write_report(run_dir: Path) -> Path:
     outcome = read_outcome(run_dir)
-    settings = run_dir / "config.yaml"
+    is_inner = outcome.is_own and run_dir.resolve().parent.name == RANKS
+    top = run_dir.resolve().parents[1] if is_inner else run_dir
+    settings = top / "config.yaml"
+    sent = (top if is_inner and run_dir.resolve().name == "0" else run_dir) / SENT
     titles = {
         "train_loss": "Training loss",
         "heldout_loss": "Held-out loss",
@@ -57,14 +61,14 @@ def write_report(run_dir: Path) -> Path:
     mixing, body = (None, None) if outcome.has_common_model else (outcome.mixing, body)
     page = _environment().get_template("page.html.jinja")
     text = page.render(
-        run=run_dir.resolve().name,
+        run=listing(outcome.names) if outcome.is_own else run_dir.resolve().name,
         outcome=outcome,
         summary=summary,
         distrusted=distrusted,
         has_closing_steps=summary and any(s.finetune_steps for s in summary.sites.values()),
         verdict_note=summary and verdict_note(summary),
         scores=summary and score_tables(summary, _MOST_CLASSES),
-        scores_note=summary and summary.scores and scores_note(summary.scores),
+        scores_note=summary and summary.scores and scores_note(summary.scores, outcome.is_own),
         fit=fit_charts(summary),
         confusion=confusion(summary),
         importance=summary and _importance(summary),
@@ -80,6 +84,7 @@ def write_report(run_dir: Path) -> Path:
         body=body and heat_map(body, outcome.names, most_labels, distrusted),
         trust=trust_curves(outcome),
         places=places(outcome),
+        sent=sent_section(sent, top),
         error_colours=ERROR_COLOURS,
         settings=settings.read_text("utf-8", "replace") if settings.is_file() else None,
     )

@@ -1,15 +1,14 @@
 """Everything that rank 0 writes and shows while a run trains."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Self
 
 from elmix.config.schema import Config
-from elmix.errors import ElmixError
 from elmix.report.conclusion import pointer_to_fit
 from elmix.report.console import describe_round, print_results, progress
 from elmix.report.tensorboard import Board, quiet_writer
+from elmix.runs.folder import writing_logs
 from elmix.runs.metrics import MetricsLog
 from elmix.runs.records import RoundRecord, Summary
 from elmix.runs.summary import write_summary
@@ -27,7 +26,7 @@ class Recorder:
 
     def __enter__(self) -> Self:
         run_dir, names, start = self._run_dir, self._names, self._start_round
-        with self._writing(), ExitStack() as files:
+        with writing_logs(self._run_dir), ExitStack() as files:
             self._run_dir.mkdir(parents=True, exist_ok=True)
             self._metrics = files.enter_context(closing(MetricsLog(run_dir, names, start)))
             files.enter_context(quiet_writer())
@@ -41,11 +40,11 @@ class Recorder:
 
     def __exit__(self, *error: object) -> None:
         self._display.close()
-        with self._writing():
+        with writing_logs(self._run_dir):
             self._files.close()
 
     def add(self, record: RoundRecord) -> None:
-        with self._writing():
+        with writing_logs(self._run_dir):
             self._metrics.add(record)
             self._board.add(record)
         if record.evaluation is not None:
@@ -54,23 +53,13 @@ class Recorder:
 
     def flush(self) -> None:
         """Put the rounds so far on the disk, so that no checkpoint outlives its own history."""
-        with self._writing():
+        with writing_logs(self._run_dir):
             self._board.flush()
             self._metrics.sync()
 
     def finish(self, summary: Summary) -> None:
         self._display.close()
-        with self._writing():
+        with writing_logs(self._run_dir):
             self._board.finish(summary)
             write_summary(self._run_dir, summary)
         print_results(summary, self._run_dir, pointer_to_fit(summary, self._config))
-
-    @contextmanager
-    def _writing(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise ElmixError(
-                f"cannot write the logs in {self._run_dir}: {error.strerror or error};"
-                " once that is put right, resume=true continues from the last checkpoint"
-            ) from error

@@ -93,13 +93,16 @@ def score_tables(summary: Summary, most_classes: int) -> list[Table]:
     return [Table.of(columns)]
 
 
-def scores_note(scores: Scores) -> str:
-    """Which rows the scores cover."""
+def scores_note(scores: Scores, is_own: bool) -> str:
+    """Which rows the scores cover: all sites', unless this is a rank's own result."""
     why = "too few test rows to sum up without giving one away, or predictions that are not finite"
+    if not scores.rows and is_own:
+        return f"There are no further scores, because there are {why}."
     if not scores.rows:
         return f"There are no scores over all sites, because every site has {why}."
-    note = f"On the {counted(scores.rows, 'test row')} of all sites together."
-    if scores.shared_rows:
+    where = "here" if is_own else "of all sites together"
+    note = f"On the {counted(scores.rows, 'test row')} {where}."
+    if scores.shared_rows and not is_own:
         note = f"On {counted(scores.rows, 'prediction')}: every site has the same test rows."
     if scores.sites_left_out:
         note += f" That leaves out {counted(scores.sites_left_out, 'site')} with {why}."

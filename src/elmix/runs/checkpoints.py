@@ -88,8 +88,13 @@ class Checkpoints:
         self._warn(problems, "the beginning")
         return None
 
-    def load(self, round: int, parts: list[_Found], layout: Layout) -> Checkpoint:
-        """Each rank reads what its own folder has, and is sent the rest of what it now hosts."""
+    def load(
+        self, round: int, parts: list[_Found], layout: Layout, private: bool = False
+    ) -> Checkpoint:
+        """Each rank reads what its own folder has, and is sent the rest of what it now hosts.
+
+        If it is `private`, nothing is sent, and only rank 0 gets the `identity`.
+        """
         group = self._group
         keepers = group.all_gather(self.keeper)
         own: list[Tree] = []
@@ -100,6 +105,12 @@ class Checkpoints:
                 agents = set(layout.hosted(rank)).intersection(part.header.agents)
                 with_principal = rank == 0 and part is parts[0]
                 reader = rank if keepers[rank] in part.keepers else part.keepers[0]
+                if private and reader != rank and (agents or with_principal):
+                    raise InputError(
+                        f"cannot resume: what rank {rank} needs of the checkpoint is in the folder"
+                        f" of rank {reader}, and no site's model may travel. Start each rank in the"
+                        " folder that it had, with the sites that it had"
+                    )
                 if reader != group.rank or not (agents or with_principal):
                     continue
                 content = content or read_content(self._path(part.header.round, part.header.rank))
@@ -110,7 +121,7 @@ class Checkpoints:
         pieces = own + [piece for sent in group.route(outgoing).values() for piece in sent]
         head: Tree = next((piece for piece in pieces if "identity" in piece), {})
         states = {agent: state for piece in pieces for agent, state in piece["agents"].items()}
-        identity = group.broadcast(head.get("identity"))
+        identity = head.get("identity", {}) if private else group.broadcast(head.get("identity"))
         return Checkpoint(round, dict(sorted(states.items())), head.get("principal"), identity)
 
     def last_states(self, agents: range) -> tuple[int, dict[int, Tree]]:

@@ -18,6 +18,7 @@ STATUS = ".status.json"
 LOCK = ".lock"
 SENT = "sent.jsonl"
 SENT_AT_START = "sent-start-*.jsonl"  # of a start that has not taken the folder, or never did
+RANKS = "ranks"
 
 _WRITTEN_BY_A_RUN = (
     CONFIG,
@@ -31,8 +32,19 @@ _WRITTEN_BY_A_RUN = (
 
 
 def rank_folder(run_dir: Path, rank: int, keeper: int) -> Path:
-    """Where a rank's own files are. `keeper` is the rank that holds the lock on `run_dir`."""
-    return run_dir if rank == keeper else run_dir / "ranks" / str(rank)
+    """For a rank's own files. Of the ranks that share a folder, its keeper alone has the top."""
+    return run_dir if rank == keeper else run_dir / RANKS / str(rank)
+
+
+@contextmanager
+def writing_logs(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise ElmixError(
+            f"cannot write the logs in {folder}: {error.strerror or error};"
+            " once that is put right, resume=true continues from the last checkpoint"
+        ) from error
 
 
 def write_atomically(path: Path, data: bytes) -> None:
@@ -66,7 +78,12 @@ def open_atomically(path: Path) -> Iterator[BinaryIO]:
 
 def remove_partial_files(run_dir: Path) -> None:
     """Remove what a killed process was in the middle of writing."""
-    for pattern in (".*.partial", "models/.*.partial", "checkpoints/*/.*.partial"):
+    for pattern in (
+        ".*.partial",
+        "models/.*.partial",
+        "ranks/*/.*.partial",
+        "checkpoints/*/.*.partial",
+    ):
         for path in run_dir.glob(pattern):
             path.unlink(missing_ok=True)
 
@@ -81,6 +98,11 @@ def write_settings(run_dir: Path, settings: dict[str, Any]) -> None:
         {"format": upgrade.FORMAT, **settings}, sort_keys=False, allow_unicode=True
     )
     write_atomically(run_dir / CONFIG, text.encode())
+
+
+def has_old_settings(run_dir: Path) -> bool:
+    """Whether an earlier release saved the settings, which `read_settings` has accepted."""
+    return yaml.safe_load((run_dir / CONFIG).read_bytes()).get("format", 1) < upgrade.FORMAT
 
 
 def read_settings(run_dir: Path) -> dict[str, Any] | None:

@@ -12,8 +12,11 @@ _KEEPER = ".keeper"
 
 
 @contextmanager
-def lock_folder(run_dir: Path, group: Group) -> Iterator[int]:
-    """Collective. Yields the rank that holds the lock on this rank's folder."""
+def lock_folder(run_dir: Path, group: Group, is_first_here: bool = False) -> Iterator[int]:
+    """Collective. Yields the rank that holds the lock on this rank's folder.
+
+    A rank that `is_first_here` on its machine goes early, so a resumed run has the same keepers.
+    """
     nonce = group.broadcast(secrets.token_hex(8))
     note = run_dir / _KEEPER
 
@@ -25,7 +28,7 @@ def lock_folder(run_dir: Path, group: Group) -> Iterator[int]:
 
     with ExitStack() as held:
         # Rank 0 goes first, because its folder is the one with the results.
-        for my_turn in (group.is_principal, not group.is_principal):
+        for my_turn in (group.is_principal, is_first_here, True):
             if my_turn and keeper() is None and held.enter_context(try_lock(run_dir)):
                 write_atomically(note, f"{nonce} {group.rank}".encode())
                 held.callback(note.unlink, missing_ok=True)

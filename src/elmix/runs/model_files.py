@@ -1,9 +1,12 @@
 """`models/`: one safetensors file a site, whose header says how to rebuild and use its model.
 
 A large frozen base is left out of the sites' files, and stored once in a file that they name.
+Where the sites learnt one common model, each file also says how that differs from the site's.
 """
 
 import re
+import zlib
+from base64 import b64decode, b64encode
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from hashlib import blake2b
@@ -39,11 +42,16 @@ from elmix.tasks.task import Task
 
 MODELS = "models"
 LARGE_BASE = 2**20  # bytes of frozen parameters
+COMMON = ""  # in place of a site's name, for the file of a principal that has no site
+COMMON_FILE = "common@.safetensors"
 
 _FORMAT_WITH_BASE = 2  # any other file keeps the first format, which older versions read
 _BASE_NAME = re.compile(r"frozen@[0-9a-f]{16}\.safetensors")  # no site's file has an "@"
 _HEADER = "elmix"
 _EXTRA = "_elmix_extra_state"  # what a module's `get_extra_state` gave, when that is no tensor
+# The common model's differences are in the header, so that the tensors stay a plain `state_dict`.
+# A header has a limited size, so large ones are this tensor of bytes instead.
+_COMMON, _MOST_IN_HEADER = "_elmix_common", 2**23
 
 
 @dataclass(frozen=True)
@@ -77,22 +85,29 @@ def save_models(
     models: Mapping[str, nn.Module],
     group: Group,
     collect: bool,
+    common: Mapping[str, Any] | None = None,
 ) -> None:
-    """Every rank writes its own sites' files. With `collect`, rank 0's folder gets them all."""
+    """Every rank writes its own sites' files. With `collect`, rank 0's folder gets them all.
+
+    `common` is the common model's state. It gets a file of its own if `models` has `COMMON`.
+    """
     folder = run_dir / MODELS
     folder.mkdir(parents=True, exist_ok=True)
     stems = file_stems(federation.names)
     paths = {name: folder / f"{stem}.safetensors" for name, stem in stems.items()}
     bases: dict[tuple[int, ...], str | None] = {}
     written, headers = set(), site_headers(config, federation)
+    headers[COMMON] = Header(COMMON, -1, federation.task, config.model, federation.encoding)
     for name, model in models.items():
         frozen = _large_base(model)
         if (shared := tuple(map(id, frozen.values()))) not in bases:
             bases[shared] = _save_base(folder, frozen) if frozen else None
         header = replace(headers[name], base=bases[shared])
-        state = {key: value for key, value in model.state_dict().items() if key not in frozen}
-        write_atomically(paths[name], _serialise(header, state))
-        written |= {paths[name].name, header.base}
+        whole = common if common and name == COMMON else model.state_dict()
+        state = {key: value for key, value in whole.items() if key not in frozen}
+        path = paths.get(name, folder / COMMON_FILE)
+        write_atomically(path, _serialise(header, state, common))
+        written |= {path.name, header.base}
         heartbeat.beat()
     if collect and group.size > 1:
         own = [] if group.is_principal else sorted(filter(None, written))
@@ -124,7 +139,7 @@ def _save_base(folder: Path, frozen: Mapping[str, Tensor]) -> str:
     return path.name
 
 
-def _serialise(header: Header, state: Mapping[str, Any]) -> bytes:
+def _serialise(header: Header, state: Mapping[str, Any], common: Mapping[str, Any] | None) -> bytes:
     task = {"survey" if key == "blueprint" else key: v for key, v in asdict(header.task).items()}
     content = {"format": _FORMAT_WITH_BASE, **vars(header), "task": task}
     if header.own_categories is None:
@@ -132,7 +147,19 @@ def _serialise(header: Header, state: Mapping[str, Any]) -> bytes:
     if header.base is None:
         del content["base"]
         content["format"] = FORMAT
-    return safetensors.torch.save(_tensors(state), {_HEADER: strict_json(content)})
+    tensors = _tensors(state)
+    if common is not None:
+        changes = {key: common[key] for key, own in state.items() if not _same(own, common[key])}
+        data = zlib.compress(safetensors.torch.save(_tensors(changes)), 1)
+        content["common"] = b64encode(data).decode() if len(data) <= _MOST_IN_HEADER else _COMMON
+        if content["common"] == _COMMON:
+            tensors[_COMMON] = as_tensor(data)
+    return safetensors.torch.save(tensors, {_HEADER: strict_json(content)})
+
+
+def _same(first: Any, second: Any) -> bool:
+    are_tensors = isinstance(first, Tensor) and isinstance(second, Tensor)
+    return are_tensors and torch.equal(first.cpu(), second.cpu())
 
 
 def _tensors(state: Mapping[str, Any]) -> dict[str, Tensor]:
@@ -180,7 +207,10 @@ def _digest(path: Path) -> str | None:
 
 
 def find_models(path: Path) -> tuple[Path, dict[str, Path], Header]:
-    """The run folder around `path`, each site's file in the run's order, and one file's header."""
+    """The run folder around `path`, each site's file in the run's order, and one file's header.
+
+    Where there is no site's file, `COMMON` has that of the common model.
+    """
     files = [file.absolute() for file in _files_at(path)]
     first = read_header(files[0])
     found: dict[str, tuple[int, Path]] = {}
@@ -214,7 +244,7 @@ def _files_at(path: Path) -> list[Path]:
     # Copies made on a Mac come with hidden twins, "._name".
     visible = sorted(folder.glob("[!.]*.safetensors"))
     if files := [file for file in visible if not _BASE_NAME.fullmatch(file.name)]:
-        return files
+        return [file for file in files if file.name != COMMON_FILE] or files
     unfinished = "; it has not finished, and resume=true continues it"
     hint = unfinished if (path / METRICS).exists() else runs_inside(path)
     raise InputError(f"{path} holds no trained models{hint}")
@@ -222,11 +252,31 @@ def _files_at(path: Path) -> list[Path]:
 
 def read_header(path: Path) -> Header:
     try:
+        return TypeAdapter(Header).validate_python(_header_fields(path))
+    except ValidationError as error:
+        raise damaged(path, error) from None
+
+
+def _header_fields(path: Path) -> dict[str, Any]:
+    try:
         with safe_open(path, "pt") as file:
             text = (file.metadata() or {}).get(_HEADER, "null")
-        return TypeAdapter(Header).validate_python(parse_versioned(text, path, _FORMAT_WITH_BASE))
-    except (SafetensorError, ValidationError, OSError) as error:
+    except (SafetensorError, OSError) as error:
         raise damaged(path, error) from None
+    return parse_versioned(text, path, _FORMAT_WITH_BASE)
+
+
+def read_common(path: Path) -> dict[str, Any] | None:
+    """The common model's whole `state_dict`, from any file of a run that has one."""
+    if (text := _header_fields(path).get("common")) is None:
+        return None
+    try:
+        with safe_open(path, "pt") as file:
+            data = file.get_tensor(text).numpy().tobytes() if text == _COMMON else b64decode(text)
+        changes = _with_extra_state(safetensors.torch.load(zlib.decompress(data)))
+    except (SafetensorError, zlib.error, ValueError, TypeError) as error:
+        raise damaged(path, error) from None
+    return read_state(path) | changes
 
 
 def base_of(path: Path) -> Path | None:
@@ -256,9 +306,13 @@ def read_state(path: Path) -> dict[str, Any]:
 def read_file(path: Path) -> dict[str, Any]:
     """Only the tensors that are in this file."""
     try:
-        state: dict[str, Any] = safetensors.torch.load_file(path)
-        if _EXTRA in state:
-            state.update(unpack(state.pop(_EXTRA).numpy().tobytes()))
+        tensors = safetensors.torch.load_file(path)
     except (SafetensorError, OSError) as error:
         raise damaged(path, error) from None
-    return state
+    tensors.pop(_COMMON, None)
+    return _with_extra_state(tensors)
+
+
+def _with_extra_state(tensors: dict[str, Tensor]) -> dict[str, Any]:
+    extra = tensors.pop(_EXTRA, None)
+    return tensors if extra is None else tensors | unpack(extra.numpy().tobytes())

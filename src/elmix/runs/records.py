@@ -44,6 +44,10 @@ class SiteSummary:
     auc: float | None = None
     test_labels: int | None = None  # more than `test_rows` if a row has a class at many positions
     test_weight: float | None = None  # of those labels, if the rows have weights
+    one_class: bool = False  # the model predicts one class for all test rows, and not rightly
+    withholds: bool = False  # scores that would count its cases of a rare class
+    gradient_weight: float | None = None  # in the last round's steps of a common model
+    reason: str | None = None  # for which the principal doubted it in the last round
 
     @property
     def weight(self) -> float:
@@ -128,6 +132,14 @@ class Importance:
 
 
 @dataclass(frozen=True)
+class Privacy:
+    """How the sums between several ranks travelled."""
+
+    masked: bool
+    fingerprints: list[str]  # of each list of keys since this rank last started
+
+
+@dataclass(frozen=True)
 class Summary:
     """`summary.json`, less its format version."""
 
@@ -152,3 +164,5 @@ class Summary:
     importance: Importance | None = None
     notes: list[str] = field(default_factory=list)  # what was understood of the data
     body_mixing: list[list[float]] | None = None  # if given, `mixing` is that of the head alone
+    privacy: Privacy | None = None  # None in one process
+    all_sites: int | None = None  # their number, if this is the result of one rank's sites alone

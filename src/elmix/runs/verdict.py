@@ -10,10 +10,13 @@ from elmix.runs.records import SiteSummary, Verdict
 _STUDENT = (1.96, 2.372, 2.823, 2.556, 1.590)
 
 
-def judge(sites: Iterable[SiteSummary], shared_rows: bool = False) -> Verdict | None:
+def judge(
+    sites: Iterable[SiteSummary], shared_rows: bool = False, counts: bool = True
+) -> Verdict | None:
     """None if there are test rows but no site trained alone.
 
     `shared_rows` says that all sites were tested on the same rows, so their luck is the same.
+    With `counts`, the sentence says how many of them gained.
     """
     tested = [site for site in sites if site.test_rows]
     if not tested:
@@ -23,17 +26,22 @@ def judge(sites: Iterable[SiteSummary], shared_rows: bool = False) -> Verdict | 
         return None
     joined, alone = sum(test for _, test, _ in pairs), sum(alone for *_, alone in pairs)
     gained = sum(test < alone for _, test, alone in pairs)
-    count = f"{gained:,} of {counted(len(pairs), 'site')} gained"
+    count = f"; {gained:,} of {counted(len(pairs), 'site')} gained" if counts else ""
     if unscored := len(tested) - len(pairs):
-        count += f". That leaves out {counted(unscored, 'site')} with no finite error"
+        why = (
+            "whose errors are not known here"
+            if any(s.withholds for s in tested)
+            else "with no finite error"
+        )
+        count += f". That leaves out {counted(unscored, 'site')} {why}"
     # A site with a single test row has no standard error: all of its difference may be chance.
     errors = [abs(a - b) if site.gain_error is None else site.gain_error for site, a, b in pairs]
     margin = _margin(errors, [site.test_rows for site, *_ in pairs], shared_rows)
     if joined == alone and margin == 0:
-        return Verdict(f"Joining made no difference; {count}.", 0.0, 0.0, 0.0)
+        return Verdict(f"Joining made no difference{count}.", 0.0, 0.0, 0.0)
     if alone == 0:
         beyond = "raised it" if joined > margin else "raised it, but within the noise"
-        return Verdict(f"Alone the error was zero, and joining {beyond}; {count}.")
+        return Verdict(f"Alone the error was zero, and joining {beyond}{count}.")
     gain = 1 - joined / alone
     low, high = (1 - ratio for ratio in _ratios(joined, alone, margin))
     if low > 0:
@@ -46,7 +54,7 @@ def judge(sites: Iterable[SiteSummary], shared_rows: bool = False) -> Verdict | 
             f"Joining made no difference beyond the noise: the error is {_percent(gain)}"
             f" {'lower' if gain >= 0 else 'higher'} ({worst} to {_percent(high)} lower)"
         )
-    return Verdict(f"{words}; {count}.", gain, low if low > -inf else None, high)
+    return Verdict(f"{words}{count}.", gain, low if low > -inf else None, high)
 
 
 def _margin(errors: Sequence[float], rows: Sequence[int], shared_rows: bool) -> float:

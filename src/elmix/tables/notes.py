@@ -61,6 +61,12 @@ def gather_remarks(sites: Sites, setup: Setup) -> list[str]:
     return [*lines[:_MOST_REMARKS], Note(closing, *rest)]
 
 
+def own_remarks(sites: Sites) -> list[str]:
+    """On the files that this rank has read."""
+    remarks = [remark for table in sites.tables for remark in table.remarks.values()]
+    return [Note(remark.with_cell, remark.text) for remark in remarks]
+
+
 def describe_sites(options: TableOptions, sites: Sites) -> list[str]:
     count = len(sites.names)
     if sites.is_dealt:

@@ -11,6 +11,8 @@ from elmix.distributed.group import Disconnected
 from elmix.distributed.leader import Leader
 from elmix.distributed.session import startup_limit
 from elmix.errors import ElmixError
+from elmix.federation.cover import require_other_sites
+from elmix.federation.masked import Unprotected
 from elmix.runs.checkpoints import CHECKPOINTS
 from elmix.runs.model_files import MODELS, copy_model
 from elmix.runs.records import Summary
@@ -37,10 +39,13 @@ class RoundsWithAbsences(RecordedRounds):
         members.open(self._stall, startup_limit(self.job.config))
         self._stall = members.roster.stall
         cause = "this rank is returning" if self.session.returning else None
+        unprotected: str | None = None
         while True:
             try:
                 if cause is not None:
                     self._regroup(cause)
+                if unprotected:
+                    self._stop_short(unprotected)
                 fitted = super()._train_and_finish()
                 self.group.gather(None)  # rank 0 now knows that all have saved their models
                 if isinstance(members, Follower):
@@ -49,7 +54,11 @@ class RoundsWithAbsences(RecordedRounds):
                     return replace(fitted, summary=self._provide_for_absent_sites(fitted.summary))
                 return fitted
             except Disconnected as error:
-                cause = str(error)
+                cause, unprotected = str(error), None
+            except Unprotected as error:  # on every rank, before any of it was sent
+                if not self.group.absent:
+                    raise
+                cause, unprotected = None, f"too little for masks to hide: {error.reason}"
             except _Finished:
                 return None
 
@@ -88,18 +97,26 @@ class RoundsWithAbsences(RecordedRounds):
         saved, signal_number = self.group.broadcast((self._saved, self._stop.signal_number))
         present, least = self._sites_present(), self.job.config.min_sites or 0
         is_due = training.done or training.round % self.job.config.checkpoint.every == 0
-        if saved != training.round and (is_due or signal_number or present < least):
+        if saved != training.round and (is_due or signal_number):
             self._save()
         if signal_number:
             self._end_all(self._stopped(signal_number))
         if present < least:
-            absent = ", ".join(map(self.session.watchdog.describe, sorted(self.group.absent)))
-            self._end_all(
-                ElmixError(
-                    f"stopped and saved after round {training.round}, because the loss of {absent}"
-                    f" leaves fewer sites than min_sites={least}; {self.job.how_to_resume}"
-                )
+            self._stop_short(f"fewer sites than min_sites={least}")
+        federation = training.federation
+        if not training.done and (self.job.config.privacy.strict or not federation.one_table):
+            require_other_sites(training.sums, federation.layout)  # now, and not in mid-round
+
+    def _stop_short(self, what_is_left: str) -> None:
+        if self.group.broadcast(self._saved) != self.training.round:
+            self._save()
+        absent = ", ".join(map(self.session.watchdog.describe, sorted(self.group.absent)))
+        self._end_all(
+            ElmixError(
+                f"stopped and saved after round {self.training.round}, because the loss of {absent}"
+                f" leaves {what_is_left}; {self.job.how_to_resume}"
             )
+        )
 
     def _end_all(self, error: ElmixError) -> None:
         self._close_files()

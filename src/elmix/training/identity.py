@@ -1,14 +1,16 @@
 """Fingerprints of the data and the model, by which a resumed run knows that they are the same."""
 
+from dataclasses import dataclass
+
 import torch
 
 from elmix.core.fingerprint import fingerprint
 from elmix.core.randomness import seed_everything
 from elmix.data.datasets import DatasetRows
 from elmix.data.federation import Federation
-from elmix.distributed.group import Group
 from elmix.exchange.alike import describe
 from elmix.exchange.flat import FlatModels
+from elmix.federation.sums import Sums
 from elmix.mixing.messages import Fingerprints
 from elmix.tasks.rows import Rows, TensorRows, spread_sample
 
@@ -16,10 +18,26 @@ from elmix.tasks.rows import Rows, TensorRows, spread_sample
 DATASET_ROWS = 64
 
 
-def identify(federation: Federation, flat: FlatModels, group: Group) -> dict[str, str]:
-    """Collective: what each thing is -> its fingerprint."""
+@dataclass(frozen=True)
+class Identity:
+    """Each dict maps what a thing is to its fingerprint.
+
+    Whoever can guess a site's rows could confirm the guess by their hash. So where only totals may
+    leave a site, its fingerprints are in `sites`, and are saved and checked with its model.
+    """
+
+    run: dict[str, str]  # which rank 0 saves
+    sites: dict[int, dict[str, str]]  # by hosted agent
+
+    @property
+    def all(self) -> dict[str, str]:
+        return self.run | {what: v for own in self.sites.values() for what, v in own.items()}
+
+
+def identify(federation: Federation, flat: FlatModels, sums: Sums) -> Identity:
+    """Collective."""
     known: dict[str, str] = {}
-    model = flat.template
+    group, model = sums.group, flat.template
     if group.is_principal:
         known |= {f'model tensor "{name}"': shape for name, shape in describe(model).items()}
         known["the model's frozen parameters"] = fingerprint(
@@ -28,20 +46,25 @@ def identify(federation: Federation, flat: FlatModels, group: Group) -> dict[str
         known["the sites and their order"] = fingerprint(
             torch.tensor(list(ascii(federation.names).encode()))
         )
-    for site, own in zip(federation.sites, flat.models, strict=True):
+    sites: dict[int, dict[str, str]] = {}
+    hosted = federation.layout.hosted(group.rank)
+    for agent, site, its_model in zip(hosted, federation.sites, flat.models, strict=True):
+        own = sites.setdefault(agent, {}) if sums.totals_only else known
         if flat.by_site:
-            shapes = fingerprint(torch.tensor(list(ascii(describe(own)).encode())))
-            known[f'the model\'s tensors at site "{site.name}"'] = shapes
-        known[f'the training rows of site "{site.name}"'] = _rows(site.train, trains=True)
-        known[f'the test rows of site "{site.name}"'] = _rows(site.test)
+            shapes = fingerprint(torch.tensor(list(ascii(describe(its_model)).encode())))
+            own[f'the model\'s tensors at site "{site.name}"'] = shapes
+        own[f'the training rows of site "{site.name}"'] = _rows(site.train, trains=True)
+        own[f'the test rows of site "{site.name}"'] = _rows(site.test)
         if site.heldout is not None:
-            known[f'the held-out rows of site "{site.name}"'] = _rows(site.heldout)
+            own[f'the held-out rows of site "{site.name}"'] = _rows(site.heldout)
     if (heldout := federation.heldout) is not None:
         known["the held-out rows"] = f"{_rows(heldout.rows)} {fingerprint(heldout.sites)}"
     if federation.side is not None:
         known["the side information"] = fingerprint(federation.side.values)
-    parts = group.all_gather(Fingerprints(known))
-    return {what: value for part in parts for what, value in part.known.items()}
+    if not sums.totals_only:
+        parts = group.all_gather(Fingerprints(known))
+        known = {what: value for part in parts for what, value in part.known.items()}
+    return Identity(known, sites)
 
 
 def _rows(rows: Rows, trains: bool = False) -> str:

@@ -23,10 +23,11 @@ from elmix.federation.masked import make_sums
 from elmix.federation.sums import Sums
 from elmix.mixing.messages import SiteOutcome
 from elmix.mixing.participation import sample_agents
-from elmix.runs.records import RoundRecord, Summary
+from elmix.runs.records import Privacy, RoundRecord, Summary
 from elmix.tables.read.in_memory import GivenTables
-from elmix.training.history import History
-from elmix.training.identity import identify
+from elmix.training.common_model import CommonModel
+from elmix.training.history import History, own_record
+from elmix.training.identity import Identity, identify
 from elmix.training.warm_start import EarlierRun
 
 
@@ -56,6 +57,10 @@ class Training:
         algorithm.start()
         self.history = History(self.federation, self.agents.scoring.metric)
         self.selection = Selection(config, *algorithm.parts)
+        self.common = CommonModel(self.agents)
+        # What the hosted sites know of the latest round, and at the end of several ranks' run.
+        self.own_record: RoundRecord | None = None
+        self.own_summary: Summary | None = None
         self._aggregates: list[Tree] | None = None
 
     def step(self, pause: Callable[[], bool] = lambda: False) -> RoundRecord | None:
@@ -66,11 +71,14 @@ class Training:
         )
         round = Round(number, sample, spoilers(self.agents, config, number))
         result = self.algorithm.round(round, pause)
-        scores, reason = None, "settled" if result.settled else None
+        scores, own, reason = None, None, "settled" if result.settled else None
         if self.selection.is_due(number) or reason:
             with round.watch("evaluate"):
                 scores, exhausted = self.selection.evaluate(number, result.decision)
-            reason = reason or ("no_gain" if exhausted else None)
+            own, reason = self.evaluator.own, reason or ("no_gain" if exhausted else None)
+        if not config.stop.keep_best or (own and not self.selection.prefers_earlier):
+            self.common.keep(self.algorithm.common_model())
+        self.own_record = own_record(number, result, own)
         self.round, self.stop_reason, self.paused = number, reason, result.pause
         return self.history.add(number, result, scores, round.watch.seconds)
 
@@ -89,34 +97,30 @@ class Training:
         steps, warnings = self.algorithm.close(self.round, history.trust, history.p)
         assessment = Assessment(self.federation, self.agents, self.sums)
         evaluation = self.evaluator.evaluate(sys.maxsize, assessment.watch)
-        naive_error = assessment.naive_error
-        own = [
-            SiteOutcome(
-                len(agent.site.test), count, naive_error(agent), *against_alone(agent, alone)
-            )
-            for agent, count, alone in zip(self.agents.members, steps, self._alone(), strict=True)
-        ]
-        outcomes = self.mixing.sites.gather(own, SiteOutcome(0, 0))
-        found = assessment.gather(self.mixing.sites)
-        if evaluation is None:
-            return None
-        summary = history.summary(
-            name_of(self.config.principal),
-            self.round,
-            self.stop_reason or "rounds",
-            evaluation,
-            self.agents.sizes,
-            outcomes,
-            self.selection.best_round,
-            warnings,
-        )
-        return assessment.added_to(summary, found)
+        results = assessment.results(self._outcomes(steps), self.evaluator.rarities)
+
+        sites, sizes = self.mixing.sites, self.agents.sizes
+        standings = sites.scatter(history.standings() if self.group.is_principal else [])
+        best_round = self.group.broadcast(self.selection.best_round)
+        reason = self.stop_reason or "rounds"
+        blank = history.blank(name_of(self.config.principal), self.round, reason, best_round)
+        if results and self.group.size > 1:
+            outcomes, scores = [result.outcome for result in results], self.evaluator.own
+            own = history.of_own_sites(blank, scores, self._hosted, sizes, outcomes, standings)
+            self.own_summary = self._with_privacy(assessment.of_own_sites(own, results))
+
+        told = sites.gather([result.told() for result in results], SiteOutcome(0, 0))
+        summary = None
+        if evaluation:
+            summary = history.of_all_sites(blank, evaluation, sizes, told, warnings)
+        summary = assessment.of_all_sites(summary, results, sites)
+        return summary and self._with_privacy(summary)
 
     def models(self) -> dict[str, nn.Module]:
         return {agent.site.name: agent.model for agent in self.agents.members}
 
-    def identity(self) -> dict[str, str]:
-        return identify(self.federation, self.agents.flat, self.group)
+    def identity(self) -> Identity:
+        return identify(self.federation, self.agents.flat, self.sums)
 
     def agent_states(self) -> dict[int, Tree]:
         states = self.agents.snapshot()
@@ -132,6 +136,7 @@ class Training:
             "history": self.history.state(),
             "selection": self.selection.state() if self.selection.chooses else None,
             "common": self.algorithm.state(),
+            "chosen_common": self.common.values,
         }
 
     def restore(self, round: int, agents: dict[int, Tree], principal: Tree) -> None:
@@ -146,6 +151,7 @@ class Training:
                     "no_gain" if self.selection.exhausted else None
                 )
             self.algorithm.restore(principal.get("common"))  # not in format 1
+            self.common.values = principal.get("chosen_common")
         self.regroup()
 
     def restore_agents(self, agents: dict[int, Tree]) -> None:
@@ -156,9 +162,24 @@ class Training:
 
     def regroup(self) -> None:
         """After ranks have left or returned: all go on from where rank 0 stands."""
-        now = (self.round, self.stop_reason, self.algorithm.state())
-        self.round, self.stop_reason, common = self.group.broadcast(now)
+        now = (self.round, self.stop_reason, self.algorithm.state(), self.common.values)
+        self.round, self.stop_reason, common, self.common.values = self.group.broadcast(now)
         self.algorithm.restore(common)
+
+    def _outcomes(self, steps: list[int]) -> list[SiteOutcome]:
+        """Of the hosted sites, after the last evaluation."""
+        outcomes, own = [], (self.agents.members, steps, self.evaluator.own.test, self._alone())
+        for agent, count, test, model in zip(*own, strict=True):
+            alone, error = against_alone(agent, model)
+            outcomes.append(SiteOutcome(len(agent.site.test), count, test, None, alone, error))
+        return outcomes
+
+    def _with_privacy(self, summary: Summary) -> Summary:
+        sums = self.sums
+        privacy = Privacy(sums.masked, list(sums.fingerprints)) if self.group.size > 1 else None
+        return replace(
+            summary, privacy=privacy, warnings=[*sums.exposed.values(), *summary.warnings]
+        )
 
     def _alone(self) -> list[nn.Module | None]:
         measured = self.config.measure_alone and not self.config.agent.metric

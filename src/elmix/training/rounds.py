@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from torch import nn
 
@@ -19,6 +20,7 @@ class Fitted:
     models: dict[str, nn.Module]  # of its own sites
     headers: dict[str, Header]  # how to rebuild and use each of them
     summary: Summary | None  # on rank 0
+    common: dict[str, Any] | None  # the common model's state, if there is one
 
 
 def run_rounds(
@@ -38,4 +40,5 @@ def run_rounds(
             after_round(training.step(pause=pause))
         summary = training.finish()
     headers = site_headers(training.config, training.federation)
-    return Fitted(training.models(), headers, summary and with_verdict(summary, training.config))
+    summary = summary and with_verdict(summary, training.config)
+    return Fitted(training.models(), headers, summary, training.common.state())

@@ -23,11 +23,12 @@ from elmix.runs.lock import lock_folder
 from elmix.runs.start import Start, remove_starts
 from elmix.tables.read.in_memory import GivenTables
 from elmix.training.absences import RoundsWithAbsences
+from elmix.training.identity import Identity
 from elmix.training.job import Job
 from elmix.training.loop import Training
 from elmix.training.recorded import RecordedRounds
 from elmix.training.rounds import Fitted
-from elmix.training.startup import agree, restore, restore_own
+from elmix.training.startup import agree, restore, restore_own, say_if_plain
 
 log = logging.getLogger(__name__)
 
@@ -53,6 +54,7 @@ def run_job(
         if group.broadcast(job.finished_earlier(token)):
             log.info("%s has already finished", job.run_dir)
             return None
+        say_if_plain(job, group)
         training = _set_up(job, session, tables)
         identity = training.identity()
 
@@ -64,7 +66,9 @@ def run_job(
     with stop.listening(), folder as checkpoints:
         may_lose_ranks = job.config.min_sites is not None and group.size > 1
         kind = RoundsWithAbsences if may_lose_ranks else RecordedRounds
-        fitted = kind(job, session, training, checkpoints, identity, stop).to_the_end()
+        fitted = kind(
+            job, session, training, checkpoints, identity, stop, _write_report
+        ).to_the_end()
         summary = fitted.summary if fitted else None
         if summary:
             _write_report(job.run_dir)
@@ -91,11 +95,12 @@ def _set_up(job: Job, session: Session, tables: GivenTables | None) -> Training:
 
 @contextmanager
 def _enter_folder(
-    job: Job, session: Session, training: Training, identity: dict[str, str], received: list[Tree]
+    job: Job, session: Session, training: Training, identity: Identity, received: list[Tree]
 ) -> Iterator[Checkpoints]:
     """Collective: lock the folder, and resume what it holds."""
     config, run_dir, group, token = job.config, job.run_dir, session.group, session.launch.token
-    with lock_folder(run_dir, group) as keeper:
+    is_first_here = session.placement is not None and session.placement.local_rank == 0
+    with lock_folder(run_dir, group, is_first_here) as keeper:
         job.check_folder(token)  # another run may have come and gone while the data loaded
         checkpoints = Checkpoints(run_dir, group, keeper, config.checkpoint.keep)
         restore(training, checkpoints, identity, run_dir)
@@ -108,7 +113,7 @@ def _enter_folder(
             write_settings(run_dir, config.model_dump(mode="json") | {"resume": False})
         checkpoints.discard_after(training.round)
         if received:
-            start = Start(received, identity, keeper, checkpoints.attempt)
+            start = Start(received, identity.all, keeper, checkpoints.attempt)
             start.write(run_dir, group, session.attempt)
             received.clear()  # it holds a copy of the model
         if config.min_sites is not None:
@@ -118,7 +123,7 @@ def _enter_folder(
 
 @contextmanager
 def _reenter_folder(
-    job: Job, training: Training, identity: dict[str, str], start: Start
+    job: Job, training: Training, identity: Identity, start: Start
 ) -> Iterator[Checkpoints]:
     group, keep = training.group, job.config.checkpoint.keep
     start.received.clear()

@@ -7,12 +7,19 @@ from pathlib import Path
 from elmix.distributed.group import Group
 from elmix.distributed.session import Session
 from elmix.errors import InputError
+from elmix.federation.agree import announce
+from elmix.federation.masked import notices
+from elmix.mixing.messages import DataChanges
 from elmix.runs.checkpoints import Checkpoints
+from elmix.runs.folder import has_old_settings
 from elmix.runs.settings import differences, shared_settings
+from elmix.training.identity import Identity
 from elmix.training.job import Job, nothing_to_resume
 from elmix.training.loop import Training
 
 log = logging.getLogger(__name__)
+
+_HASH = re.compile(r" ?\b[0-9a-f]{16}\b")
 
 
 def agree(job: Job, session: Session) -> Job:
@@ -43,13 +50,32 @@ def require_same_settings(settings: dict[str, str], group: Group) -> None:
         )
 
 
+def say_if_plain(job: Job, group: Group) -> None:
+    """Where a user may expect masks. It must come before the settings are saved again."""
+    config = job.config
+    if config.privacy.sums != "plain":
+        return
+    resumes = config.resume and job.saved_config() is not None
+    is_old = resumes and has_old_settings(job.run_dir)
+    if is_old or (config.agent.shared_steps and (resumes or group.size > 1)):
+        cause = "this run began without masks" if resumes else "privacy.sums=plain"
+        notices.info("rank %d: sums are not masked, because %s", group.rank, cause)
+
+
 def restore(
-    training: Training, checkpoints: Checkpoints, identity: dict[str, str], run_dir: Path
+    training: Training, checkpoints: Checkpoints, identity: Identity, run_dir: Path
 ) -> None:
     if (newest := checkpoints.newest()) is None:
         return
-    checkpoint = checkpoints.load(*newest, training.federation.layout)
-    if changes := differences(checkpoint.identity, identity):
+    private = training.sums.totals_only
+    checkpoint = checkpoints.load(*newest, training.federation.layout, private)
+    changes = differences(checkpoint.identity, identity.run)
+    if private:
+        for agent, state in checkpoint.agents.items():
+            changes += differences(state["identity"], identity.sites[agent])
+        told = announce(training.group, DataChanges(_without_hashes(changes)))
+        changes = [change for each in told for change in each.changes]
+    if changes:
         raise InputError(
             f"cannot resume {run_dir} with other data or another model: {_describe(changes)}."
             " Put back what the run had, or start a new run in another run_dir"
@@ -66,10 +92,10 @@ def restore(
 
 
 def restore_own(
-    training: Training, checkpoints: Checkpoints, before: dict[str, str], identity: dict[str, str]
+    training: Training, checkpoints: Checkpoints, before: dict[str, str], identity: Identity
 ) -> None:
     """What `restore` is to a rank that returns, which does it alone."""
-    if changes := differences(before, identity):
+    if changes := differences(before, identity.all):
         raise InputError(
             f"cannot rejoin the run with other data: {_describe(changes)}. Put back what this rank"
             " had"
@@ -81,11 +107,14 @@ def restore_own(
     log.warning("rank %d asks to rejoin the run, with %s", training.group.rank, source)
 
 
+def _without_hashes(changes: list[tuple[str, str, str]]) -> list[tuple[str, str, str]]:
+    return [(what, _HASH.sub("", before), _HASH.sub("", now)) for what, before, now in changes]
+
+
 def _describe(changes: list[tuple[str, str, str]], most: int = 5) -> str:
     """Counts and shapes first: scaling is shared, so one site's new rows change every hash."""
     visible, hidden = [], []
-    for what, *values in changes:
-        before, now = (re.sub(r" ?\b[0-9a-f]{16}\b", "", value) for value in values)
+    for what, before, now in _without_hashes(changes):
         if "unset" in (before, now):
             visible.append(f"{what}: {'new' if before == 'unset' else 'gone'}")
         elif before != now:

@@ -1,0 +1,37 @@
+"""The model for a site that never trained, where the sites learn one model together."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from elmix.agents.hosted import Agents
+
+
+class CommonModel:
+    """The shared tensors of the chosen round, with all others as the model was built.
+
+    It is the same on every rank, and holds nothing of any one site. Only runs in which a site
+    sends nothing but totals have one. Others make a new site's model from the sites' own.
+    """
+
+    def __init__(self, agents: Agents) -> None:
+        self._agents = agents
+        self.values: list[Tensor] | None = None  # of each mixed block; None if the sites differ
+
+    def keep(self, values: Sequence[Tensor] | None) -> None:
+        if values is not None and self._agents.as_built is not None:
+            self.values = [each.to("cpu", copy=True) for each in values]
+
+    def state(self) -> dict[str, Any] | None:
+        """Its `state_dict`."""
+        flat, built = self._agents.flat, self._agents.as_built
+        if self.values is None or built is None:
+            return None
+        own = flat.template.state_dict(keep_vars=True)
+        # By identity, because a tied tensor has several keys.
+        shared = {id(own[name]): value for name, value in flat.views(self.values).items()}
+        return {
+            key: built[key] if key in built else shared.get(id(value), value).detach()
+            for key, value in own.items()
+        }
