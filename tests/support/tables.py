@@ -51,9 +51,10 @@ def write_folder(folder, rows, **how):
     return str(folder)
 
 
-def load(path, group=None, seed=0, agents=3, auto=False, **options):
+def load(path, group=None, seed=0, agents=3, auto=False, totals_only=False, **options):
     options = TableOptions.parse({"path": str(path), "site": "site", "target": "price", **options})
-    return table(options, DataContext(Sums(group or Group()), seed, agents, auto_rules=auto))
+    sums = Sums(group or Group(), totals_only)
+    return table(options, DataContext(sums, seed, agents, auto_rules=auto))
 
 
 def contents(federation):

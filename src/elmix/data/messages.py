@@ -82,6 +82,13 @@ class FeatureSummary:
 
 
 @message
+class AbsurdColumns:
+    """The names of the columns in which a site's values lie far from all other sites'."""
+
+    names: list[str]
+
+
+@message
 class SideValues:
     """A site's side information, from its own rows."""
 

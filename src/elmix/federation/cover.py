@@ -4,11 +4,14 @@ Every rank checks this for itself before it sends, from sizes and weights that a
 """
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from elmix.distributed.layout import Layout
-from elmix.federation.sums import Sums
+
+if TYPE_CHECKING:  # torch is slow to import
+    from elmix.federation.sums import Sums
 
 # Of the weight that a rank does not hold itself, the most that any one site may have.
 MOST_SHARE = 0.99
@@ -17,7 +20,7 @@ MOST_SHARE = 0.99
 AIMED_MARGIN, LEAST_MARGIN = 1.5, 1.25
 
 
-def require_other_sites(sums: Sums, layout: Layout, weights: np.ndarray | None = None) -> None:
+def require_other_sites(sums: "Sums", layout: Layout, weights: np.ndarray | None = None) -> None:
     """With no `weights`, all sites that are present count alike."""
     if not sums.masked:
         return

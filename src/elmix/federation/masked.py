@@ -73,12 +73,12 @@ class MaskedSums(Sums):
 
     def secret(self) -> bytes | None:
         self._agree()
-        group, masks, first = self.group, self._masks, min(self._keys)
+        group, masks, first = self.group, self._masks, min(self._keys.keys() - {0})
         secret, sealed = os.urandom(SECRET_BYTES), {}
         if masks and group.rank == first:
-            sealed = {rank: masks.seal(rank, secret) for rank in self._keys if rank != first}
+            sealed = {rank: masks.seal(rank, secret) for rank in self._keys if rank > first}
         sealed = group.all_gather(SealedSecret(sealed))[first].sealed
-        if masks is None:
+        if masks is None or group.is_principal:
             return None
         # A rank that replays its start has lost the key that this was sealed for.
         is_own = group.rank == first or group.is_replaying

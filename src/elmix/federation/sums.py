@@ -47,10 +47,10 @@ class Sums:
         """Called on every rank, before anything is sent that masks would not protect."""
 
     def secret(self) -> bytes | None:
-        """Collective: a new random key for hashes, which all ranks with sites share.
+        """Collective: a new random key for hashes, which all ranks but rank 0 share.
 
-        Under masks a dedicated principal gets None, and a rank that replays its start gets another
-        key than it first had. So no result may depend on the key.
+        Under masks rank 0 gets None, and a rank that replays its start gets another key than it
+        first had. So no result may depend on the key.
         """
         return self.group.broadcast(os.urandom(SECRET_BYTES))
 

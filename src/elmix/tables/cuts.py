@@ -16,11 +16,13 @@ def find_cuts(
     rows_below: RowsBelow,
     count: int,
     share: Callable[[int, int, int], float],
+    finest: int = 1,
 ) -> list[int]:
     """The first keys of `count` parts, which are taken from the top, one after another.
 
     `share` gives a part's share of all rows, from its index, the rows left and all rows. So each
     cut depends on the one before it, and a step narrows each from the best guess at that one.
+    A range of at most `finest` keys is not divided.
     """
     below: dict[int, int] = {}
     trials = _divide(NO_KEY + 1, END)
@@ -36,7 +38,7 @@ def find_cuts(
             wanted = max(left - max(round(its_share * (below[END] - keyless)), 1), keyless)
             above = bisect_right(keys, wanted, key=below.__getitem__)
             low, high = keys[above - 1], keys[above]
-            trials |= _divide(low, high)
+            trials |= _divide(low, high) if high - low > finest else set()
             # In the end `low` is one group's key. It goes to the side that misses by less.
             before, after = below[low], below[high]
             if after == left:  # the last group, or the only one
@@ -44,6 +46,11 @@ def find_cuts(
             else:
                 cuts.append(low if before and wanted - before <= after - wanted else high)
     return cuts[1:]
+
+
+def flip(bits: np.ndarray) -> np.ndarray:
+    """Between the bits of floats and integers in the same order, either way."""
+    return bits ^ ((bits >> 63) & np.iinfo(np.int64).max)
 
 
 def _divide(low: int, high: int) -> set[int]:

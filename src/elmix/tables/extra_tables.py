@@ -12,6 +12,7 @@ from elmix.data.messages import RowsToTest
 from elmix.errors import InputError
 from elmix.federation.agree import hand_out
 from elmix.tables.encoding import RowEncoder, log_remarks
+from elmix.tables.read.table import Table
 from elmix.tables.schema.plan import ColumnPlan
 from elmix.tables.schema.targets import rows_with_target
 from elmix.tables.setup import Setup
@@ -26,6 +27,20 @@ def read_labelled(
     key: str, encoder: RowEncoder, plan: ColumnPlan, setup: Setup
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The held-out or test table: inputs, targets, and each row's site or −1."""
+    table, rows, owners = _open_labelled(key, encoder, plan, setup)
+    return *_encode(table, rows, key, encoder), owners
+
+
+def _encode(table: Table, rows: np.ndarray, key: str, encoder: RowEncoder) -> Pair:
+    inputs = encoder.inputs(table, rows, f"data.{key}")
+    encoder.remark_on_new_categories(table, is_sent=True)
+    return inputs, encoder.target.encode(table, rows)
+
+
+def _open_labelled(
+    key: str, encoder: RowEncoder, plan: ColumnPlan, setup: Setup
+) -> tuple[Table, np.ndarray, np.ndarray]:
+    """The table, its usable rows, and the site of each or −1."""
     setting = f"data.{key}"
     expected = [*plan.target.names, *(feature.name for feature in encoder.features)]
     expected += [encoder.site_column] if encoder.site_column else []
@@ -61,9 +76,7 @@ def read_labelled(
         elif unknown:
             text = f"{WARNING}{table.label}: rows of unknown sites count for every site: {names}"
             table.remark("unknown sites", text)
-    inputs = encoder.inputs(table, rows, setting)
-    encoder.remark_on_new_categories(table, is_sent=True)
-    return inputs, encoder.target.encode(table, rows), owners[rows]
+    return table, rows, owners[rows]
 
 
 def given_tests(
@@ -74,12 +87,22 @@ def given_tests(
     group, mine = context.group, sites.by_rank[context.group.rank]
 
     def read(by_rank: list[list[str]]) -> list[dict[str, RowsToTest]]:
-        x, y, owners = read_labelled("test", encoder, plan, setup)
+        table, usable, owners = _open_labelled("test", encoder, plan, setup)
+        x, y = _encode(table, usable, "test", encoder)
+        # Rank 0 lacks the other ranks' own categories, so what it reads for all has nobody's.
+        has_own = context.heldout_at_sites and bool(encoder.own)
+
+        def tested(name: str, rows: np.ndarray) -> RowsToTest:
+            inputs = encoder.with_own(name, table, usable[rows], x[rows]) if has_own else x[rows]
+            return RowsToTest(inputs, y[rows])
+
         if (owners < 0).all():
-            opened[-1].remark("all", f"{path} names no sites: each is tested on all of it")
+            table.remark("all", f"{path} names no sites: each is tested on all of it")
+            if has_own:
+                return [{n: tested(n, np.arange(len(y))) for n in names} for names in by_rank]
             return [{"": RowsToTest(x, y)} if names else {} for names in by_rank]
         rows = {name: np.flatnonzero(owners == i) for i, name in enumerate(sites.names)}
-        return [{n: RowsToTest(x[rows[n]], y[rows[n]]) for n in names} for names in by_rank]
+        return [{n: tested(n, rows[n]) for n in names} for names in by_rank]
 
     def read_for_all() -> list[dict[str, RowsToTest]]:
         messages = read(sites.by_rank)

@@ -1,5 +1,6 @@
 """What was understood, in a few lines however many sites there are."""
 
+import re
 from collections.abc import Iterable
 from typing import Self
 
@@ -14,6 +15,8 @@ from elmix.tables.sites import Sites
 
 _MOST_REMARKS = 12
 _TINY = 10  # training rows
+# A count of a site's cells or lines in a remark. Quoted names are passed over.
+_COUNT = re.compile(r'"[^"]*"|\b\d[\d,]* ((?:other |such )?(?:value|line|row))s?\b')
 
 
 class Note(str):
@@ -40,11 +43,18 @@ def gather_remarks(sites: Sites, setup: Setup) -> list[str]:
         for table in setup.extra_tables
         for topic, remark in table.remarks.items()
     ]
-    shown = {remark.text: remark.with_cell for _, remark in own + of_extra}
     group = setup.context.group
+    keeps_counts = setup.rules.totals_only and group.size > 1 and not sites.one_table
+
+    def sent(text: str) -> str:
+        return (
+            _COUNT.sub(lambda m: f"some {m[1]}s" if m[1] else m[0], text) if keeps_counts else text
+        )
+
+    shown = {sent(remark.text): remark.with_cell for _, remark in own + of_extra}
     by_topic: dict[str, list[str]] = {}
     for remarks in (own, of_extra):
-        texts = Remarks([(topic, remark.text) for topic, remark in remarks])
+        texts = Remarks([(topic, sent(remark.text)) for topic, remark in remarks])
         for part in collect(group, {str(group.rank): texts}).values():
             for topic, text in part.texts:
                 by_topic.setdefault(topic, []).append(text)

@@ -11,7 +11,8 @@ from elmix.core.seeds import derive_seed
 from elmix.data.messages import RowCounts
 from elmix.data.shares import deal_folds
 from elmix.errors import InputError
-from elmix.federation.agree import agree, collect
+from elmix.federation.agree import collect, hand_out
+from elmix.federation.cover import require_other_sites
 from elmix.tables.encoding import RowEncoder
 from elmix.tables.extra_tables import Pair, given_tests, read_labelled
 from elmix.tables.notes import describe_rows, describe_sites, gather_remarks
@@ -20,8 +21,8 @@ from elmix.tables.schema.encoders import fit_encoding
 from elmix.tables.schema.plan import ColumnPlan
 from elmix.tables.schema.planning import plan_columns
 from elmix.tables.schema.rules import Rules
-from elmix.tables.schema.survey import Survey, survey_sites
-from elmix.tables.schema.targets import settle_target
+from elmix.tables.schema.survey import take_survey
+from elmix.tables.schema.targets import settle_target, without_blank_targets
 from elmix.tables.schema.warm_start import with_read_options
 from elmix.tables.setup import Setup
 from elmix.tables.side import settle_side
@@ -52,18 +53,20 @@ class Prepared:
 def prepare(options: TableOptions, context: "DataContext") -> Prepared:
     earlier = None if context.encoding is None else RowEncoder.from_json(context.encoding)
     options, group = with_read_options(options, earlier), context.group
-    setup = Setup(options, Rules(options.rules_version, context.auto_rules), earlier, context)
+    rules = Rules(options.rules_version, context.auto_rules, context.sums.totals_only)
+    setup = Setup(options, rules, earlier, context)
     opened = open_sites(setup)
     if opened.is_dealt and (options.side or options.side_columns):
         raise InputError("side information describes sites: name their column with data.site")
-    sites, plan = _settle_plan(opened, setup)
+    surveyed = without_blank_targets(opened, setup) if rules.totals_only else opened
+    sites, plan = _settle_plan(surveyed, setup)
     splits = split_sites(sites, plan.split, setup)
     folds = fold_groups(sites, splits, plan.split, setup)
     if earlier is None:
-        features, target = fit_encoding(sites, splits, plan, setup)
+        features, target, lone = fit_encoding(sites, splits, plan, setup)
     else:
         features, target = earlier.features, earlier.target
-    lone = {s.name: its for s in sites.here if (its := context.own_categories.get(s.name))}
+        lone = {s.name: its for s in sites.here if (its := context.own_categories.get(s.name))}
     # A row without a target may hold side information.
     side_features, side_columns, side = settle_side(opened.without(sites.skipped), plan, setup)
     encoder = RowEncoder(
@@ -97,12 +100,11 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
 
 def _settle_plan(sites: Sites, setup: Setup) -> tuple[Sites, ColumnPlan]:
     """The sites and rows that have a target, and the part that each column plays."""
-    attempt = replace(setup, notes=[])
-    plan = agree(
-        setup.context.group,
-        survey_sites(sites, setup),
-        lambda sent: plan_columns(Survey(sent, setup), sites.column, attempt),
-    )
+    attempt, group = replace(setup, notes=[]), setup.context.group
+    if not sites.one_table:
+        require_other_sites(setup.context.sums, sites.layout)
+    survey = take_survey(sites, setup)
+    plan = hand_out(group, lambda: [plan_columns(survey, sites.column, attempt)] * group.size)
     for table in sites.tables:
         table.locale = plan.locale
     plan = replace(plan, missing_codes=settle_codes(sites, plan, attempt))

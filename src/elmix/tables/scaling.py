@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 LINEAR_UP_TO = 10.0  # standard deviations
-_WILD = 20.0  # times the spread of the other cells, or of the other sites
+WILD = 20.0  # times the spread of the other cells, or of the other sites
 _LARGEST = 1e100  # squares of this still fit in a float
 
 
@@ -34,7 +34,7 @@ def summarise(values: np.ndarray, fewest: int) -> list[float]:
     middle, spread = at(count // 2), at(-1 - tail) - at(tail)
     offsets -= middle
     # A few cells can lie close together by chance, which says little about the rest.
-    reach = _WILD * spread * max(1, 20 / count)
+    reach = WILD * spread * max(1, 20 / count)
     is_wild = spread > 0 and max(-at(0), at(-1)) > reach
     tame = offsets[np.abs(offsets) <= reach] if is_wild else offsets
     mean = float(np.add.reduce(tame)) / len(tame)
@@ -57,7 +57,7 @@ def pool(summaries: np.ndarray) -> Scale | None:
     if not len(varying):
         return Scale(float(middle), 0.0, [])
     typical = varying[3 * (len(varying) - 1) // 4]
-    sane = reach <= _WILD * typical
+    sane = reach <= WILD * typical
     weights = count[sane] / count[sane].sum()
     centre = middle + weights @ (mean[sane] - middle)
     scale = np.sqrt(weights @ (variance[sane] + (mean[sane] - centre) ** 2))

@@ -11,7 +11,7 @@ from elmix.federation.agree import collect, hand_out
 from elmix.tables.features import Feature
 from elmix.tables.read.names import fold
 from elmix.tables.read.table import Cell, Column, Table
-from elmix.tables.schema.hashing import hash_lone_labels
+from elmix.tables.schema.hashing import hash_lone_labels, is_hash
 from elmix.tables.schema.identifiers import is_named_like_identifier, names_people
 from elmix.tables.schema.plan import ColumnKind, ColumnPlan
 from elmix.tables.schema.rules import Rules
@@ -37,7 +37,7 @@ def settle_side(sites: Sites, plan: ColumnPlan, setup: Setup) -> SideMatrix:
         if options.side is not None:
             from_table = _side_from_table(sites, plan, setup)
             by_site = {name: from_table[name] | own for name, own in by_site.items()}
-        matrix = _as_matrix(by_site)
+        matrix = _as_matrix(by_site, setup.rules)
         return [matrix if rank == 0 else (matrix[0], [], None) for rank in range(group.size)]
 
     own = {site.name: SideValues({n: value_of(site, n) for n in plan.side}) for site in sites.here}
@@ -137,7 +137,7 @@ def _usable_columns(table: Table, key: Column, used: np.ndarray, rules: Rules) -
     return [column for column in columns if column.name not in names]
 
 
-def _as_matrix(sites: dict[str, dict[str, Any]]) -> SideMatrix:
+def _as_matrix(sites: dict[str, dict[str, Any]], rules: Rules) -> SideMatrix:
     """The side columns, their inputs' names, and the (sites, inputs) values.
 
     A category has an input for each value. Only the columns are fit to leave rank 0.
@@ -157,7 +157,8 @@ def _as_matrix(sites: dict[str, dict[str, Any]]) -> SideMatrix:
             parts += [[v.casefold() == label.casefold() for v in values] for label in labels]
             inputs += [f"{name}={label}" for label in labels]
             shown = hash_lone_labels(name, labels, ([value] for value in values), match_case=False)
-            features.append(Feature(name, kind, categories=[*shown]))
+            kept = [None if rules.totals_only and is_hash(each) else each for each in shown]
+            features.append(Feature(name, kind, categories=kept))
         else:
             parts.append(values)
             inputs.append(name)

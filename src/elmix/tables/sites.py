@@ -12,6 +12,7 @@ import numpy as np
 from elmix.config.tables import TableOptions
 from elmix.core.text import WARNING, counted, in_order, listing, quoted
 from elmix.data.messages import FileListing, SiteFile, TableCopy
+from elmix.distributed.layout import Layout
 from elmix.errors import InputError, did_you_mean
 from elmix.federation.agree import agree
 from elmix.tables.files import assign_files, list_files, name_sites, refuse_site_count
@@ -24,6 +25,7 @@ from elmix.tables.read.table import Cell, Column, Table
 from elmix.tables.setup import Setup
 
 if TYPE_CHECKING:
+    from elmix.distributed.group import Group
     from elmix.federation.sums import Sums
 
 DEFAULT_SITE_COLUMN = "site"
@@ -53,6 +55,10 @@ class Sites:
         return [name for names in self.by_rank for name in names]
 
     @property
+    def layout(self) -> Layout:
+        return Layout(tuple(map(len, self.by_rank)))
+
+    @property
     def tables(self) -> list[Table]:
         return list(dict.fromkeys(site.table for site in self.here))
 
@@ -60,9 +66,12 @@ class Sites:
         self, sums: "Sums", what: str, shares: np.ndarray, of_tables: bool = False
     ) -> np.ndarray:
         """Collective: the sum of a share for each of `here`, or else for each of `tables`."""
-        are_copies = self.is_dealt or (of_tables and self.one_table)  # which count once
-        is_first = self.names[0] in self.by_rank[sums.group.rank]
-        return sums.total(what, shares[:0] if are_copies and not is_first else shares)
+        return sums.total(what, shares if self.has_say(sums.group, of_tables) else shares[:0])
+
+    def has_say(self, group: "Group", of_tables: bool = False) -> bool:
+        """Whether this rank's share counts. Copies of one table count once."""
+        are_copies = self.is_dealt or (of_tables and self.one_table)
+        return not are_copies or self.names[0] in self.by_rank[group.rank]
 
     def without(self, names: list[str]) -> "Sites":
         return replace(

@@ -11,7 +11,7 @@ from elmix.core.seeds import derive_seed
 from elmix.core.text import WARNING, quoted
 from elmix.data.shares import split_indices
 from elmix.errors import InputError
-from elmix.tables.cuts import END, NO_KEY, RowsBelow, find_cuts
+from elmix.tables.cuts import END, NO_KEY, RowsBelow, find_cuts, flip
 from elmix.tables.read.dates import date_text
 from elmix.tables.read.table import Table
 from elmix.tables.schema.plan import PlannedSplit
@@ -40,7 +40,9 @@ def split_sites(sites: Sites, plan: PlannedSplit, setup: Setup) -> list[Split]:
         return [_split_rows(site, shares, seed) for site in sites.here]
     keys = _keys_of_sites(sites.here, plan, seed, "split")
     rows_below = _rows_below(sites, keys, setup)
-    test_from, heldout_from = find_cuts(rows_below, 2, lambda part, *_: (test, heldout)[part])
+    test_from, heldout_from = find_cuts(
+        rows_below, 2, lambda part, *_: (test, heldout)[part], _finest(plan.how, setup)
+    )
     if test and test_from == END:
         raise InputError(f"data.split_by: {quoted(plan.column)} has only one value to split by")
     notes.append(_describe(plan, options, seed, test_from))
@@ -77,7 +79,12 @@ def fold_groups(
     training = [SiteRows(split.name, split.table, split.train) for split in splits]
     keys = _keys_of_sites(training, replace(plan, how="groups"), setup.context.seed, "folds")
     rows_below = _rows_below(sites, keys, setup)
-    cuts = find_cuts(rows_below, folds - 1, lambda part, left, rows: left / (folds - part) / rows)
+    cuts = find_cuts(
+        rows_below,
+        folds - 1,
+        lambda part, left, rows: left / (folds - part) / rows,
+        _finest("groups", setup),
+    )
     if len({*cuts, END}) < folds:
         notes.append(
             f"{WARNING}{column} has too few values for {folds} folds, so folds are rows at"
@@ -147,6 +154,11 @@ def _rows_below(sites: Sites, keys: list[np.ndarray], setup: Setup) -> RowsBelow
     return lambda at: sites.total(sums, "rows below cuts", ordered.searchsorted([at])[own]).tolist()
 
 
+def _finest(how: str, setup: Setup) -> int:
+    """A group's whole key is a hash of its name, against which a guess could be checked."""
+    return 2**49 if how == "groups" and setup.rules.totals_only else 1
+
+
 def _sort_keys(table: Table, plan: PlannedSplit, seed: int) -> np.ndarray:
     """Integers that put rows in order of time, or their groups in an order drawn from the seed."""
     column = table.require(plan.column, "data.split_by")
@@ -159,18 +171,13 @@ def _sort_keys(table: Table, plan: PlannedSplit, seed: int) -> np.ndarray:
         codes, labels = column.labels
         return _hashed(seed, [label.casefold() for label in labels])[codes]
     if plan.how == "time":
-        return np.where(np.isnan(values), NO_KEY, _flip((values + 0.0).view(np.int64)))
+        return np.where(np.isnan(values), NO_KEY, flip((values + 0.0).view(np.int64)))
     codes, distinct = pd.factorize(values)
     return _hashed(seed, [str(value) for value in distinct.tolist()])[codes]
 
 
 def _hashed(seed: int, groups: list[str]) -> np.ndarray:
     return np.array([*(derive_seed(seed, "group", name) >> 1 for name in groups), NO_KEY])
-
-
-def _flip(bits: np.ndarray) -> np.ndarray:
-    """Between the bits of floats and integers in the same order, either way."""
-    return bits ^ ((bits >> 63) & np.iinfo(np.int64).max)
 
 
 def _describe(plan: PlannedSplit, options: TableOptions, seed: int, cut: int) -> str:
@@ -182,7 +189,7 @@ def _describe(plan: PlannedSplit, options: TableOptions, seed: int, cut: int) ->
     text = f"split: in order of {column}: training rows, then held-out rows, then test rows"
     if cut == END:
         return text
-    bounds = _flip(np.array([cut - 1, cut])).view(np.float64).tolist()
+    bounds = flip(np.array([cut - 1, cut])).view(np.float64).tolist()
     # The cut is a value of the column, or the float just above one.
     value = min(reversed(bounds), key=lambda bound: len(repr(bound)))
     word = "from" if value == bounds[1] else "after"

@@ -6,7 +6,6 @@ from elmix.config.tables import TableOptions
 from elmix.core.cell_errors import cells_stay_here
 from elmix.data.federation import DataContext, Federation, HeldoutRows, Side, Site
 from elmix.data.heldout import describe_heldout, send_heldout
-from elmix.distributed.layout import Layout
 from elmix.tables.extra_tables import Pair
 from elmix.tables.notes import own_remarks
 from elmix.tables.prepare import prepare
@@ -20,7 +19,7 @@ def table(options: TableOptions, context: DataContext) -> Federation:
     encoder, target = prepared.encoder, prepared.encoder.target
     outputs = len(target.classes or target.names)
     task = Task(target.kind, (encoder.width,), outputs, tuple(target.scales) or None)
-    names, layout = encoder.site_names, Layout(tuple(map(len, prepared.sites.by_rank)))
+    names, layout = encoder.site_names, prepared.sites.layout
     held = {name: _rows(pair) for name, pair in prepared.held.items() if len(pair[1])}
     total = sum(counts.heldout for counts in prepared.counts.values())
     heldout = side = None

@@ -1,8 +1,8 @@
 """Numbers such as -999, which stand for a missing value. They repeat, far from all other values."""
 
 import re
-from collections import defaultdict
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from elmix.core.heartbeat import heartbeat
 from elmix.core.text import WARNING, counted, joined, quoted
 from elmix.data.messages import SuspectedCodes
 from elmix.federation.agree import agree
+from elmix.federation.union import Union
 from elmix.tables.read.numbers import parse_number
 from elmix.tables.read.table import Cell, Table
 from elmix.tables.schema.plan import ColumnPlan
@@ -46,7 +47,9 @@ def settle_codes(sites: Sites, plan: ColumnPlan, setup: Setup) -> Codes:
 
     def suspect(table: Table) -> SuspectedCodes:
         found = [(n, *code) for n in names for code in find_codes(values_of(table, n)).items()]
-        return SuspectedCodes([each for each in found if each[1] not in real])
+        return SuspectedCodes(
+            [(n, code, bool(plain)) for n, code, plain in found if code not in real]
+        )
 
     def check(table: Table) -> Iterator[tuple[int, bool]]:
         """For each case, the rows that have the code, and whether it may be a real value here."""
@@ -60,7 +63,12 @@ def settle_codes(sites: Sites, plan: ColumnPlan, setup: Setup) -> Codes:
             yield (values == code).sum(), not _codes_beside(values, code).get(code)
 
     known = earlier.missing_codes if earlier else {}
-    suspects = agree(sums.group, {n: suspect(t) for n, t in tables.items()}, _merge)
+    own = {name: suspect(table) for name, table in tables.items()}
+    if setup.rules.totals_only:
+        found = Counter(code for each in own.values() for code in each.codes)
+        suspects = _merge(Union(sums).total("suspected codes", found))
+    else:
+        suspects = agree(sums.group, own, lambda s: _merge(c for n in s for c in s[n].codes))
     if not suspects:
         return known
     # A table's code may stand just once in another column, or there only in rows to predict.
@@ -87,11 +95,10 @@ def settle_codes(sites: Sites, plan: ColumnPlan, setup: Setup) -> Codes:
     return known if earlier else dict(codes)
 
 
-def _merge(sent: dict[str, SuspectedCodes]) -> list[tuple[str, float, bool]]:
+def _merge(codes: Iterable[tuple[str, float, bool]]) -> list[tuple[str, float, bool]]:
     is_plain: dict[tuple[str, float], bool] = defaultdict(bool)
-    for each in sent.values():
-        for name, code, plain in each.codes:
-            is_plain[name, code] |= plain
+    for name, code, plain in codes:
+        is_plain[name, code] |= plain
     return [(name, code, plain) for (name, code), plain in sorted(is_plain.items())]
 
 

@@ -1,16 +1,16 @@
-"""Fits the encoding to the training rows, from totals and one summary of each site."""
+"""Fits the encoding to the training rows, from totals and perhaps a summary of each site."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import compress
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from elmix.core.heartbeat import heartbeat
 from elmix.core.text import WARNING, counted, in_order, joined, listing, quoted
-from elmix.data.messages import CategoryHashes, FeatureSummary
+from elmix.data.messages import AbsurdColumns, CategoryHashes, FeatureSummary
 from elmix.errors import InputError
 from elmix.federation.agree import agree
 from elmix.tables.features import Feature, Target, without_codes
@@ -18,7 +18,9 @@ from elmix.tables.notes import Note
 from elmix.tables.read.limits import COMMONEST_CATEGORIES, MAX_INPUTS
 from elmix.tables.read.names import without_slips
 from elmix.tables.read.table import Column
+from elmix.tables.scale_totals import pool_totals
 from elmix.tables.scaling import Scale, pool, summarise
+from elmix.tables.schema.category_totals import total_categories
 from elmix.tables.schema.hashing import hash_lone_labels, hashed, is_hash
 from elmix.tables.schema.plan import ColumnPlan, PlannedFeature
 from elmix.tables.schema.planning import refuse_many_categories
@@ -27,6 +29,9 @@ from elmix.tables.setup import Setup
 from elmix.tables.sites import Sites
 from elmix.tables.splits import Split
 
+if TYPE_CHECKING:
+    from elmix.data.federation import OwnCategories
+
 FEWEST_VALUES = 3  # whose mean and variance may leave a site
 FEWEST_ROWS_OF_CATEGORY = 2  # for it to be learnt, and for its name to leave a site
 _FLAGGED_SHARE = 0.05  # of missing values, from which the model is told where they are
@@ -34,14 +39,82 @@ _FLAGGED_SHARE = 0.05  # of missing values, from which the model is told where t
 
 def fit_encoding(
     sites: Sites, splits: list[Split], plan: ColumnPlan, setup: Setup
-) -> tuple[list[Feature], Target]:
-    """Collective."""
+) -> tuple[list[Feature], Target, dict[str, "OwnCategories"]]:
+    """Collective. Also, by hosted site, the categories whose labels the features lack."""
     sums, private = setup.context.sums, not sites.one_table
     summaries, tallies = _summarise_sites(splits, plan, setup.rules, private)
     total = sites.total(sums, "column counts", tallies)
-    if private and setup.rules.hashes_first:
-        summaries = _hash_own_categories(summaries, plan, setup)
-    return agree(sums.group, summaries, lambda sent: _Fitter(sent, total, plan, setup).fit())
+
+    def fit(pooled: _Pooled) -> tuple[list[Feature], Target]:
+        return _Fitter(pooled, total, plan, setup).fit()
+
+    if not setup.rules.totals_only:
+        if private and setup.rules.hashes_first:
+            summaries = _hash_own_categories(summaries, plan, setup)
+        return *agree(sums.group, summaries, lambda sent: fit(_pool(sent, plan))), {}
+    measured = [column.name for column in plan.columns if column.kind != "category"]
+    moments = np.array([[s.moments[name] for name in measured] for s in summaries.values()], float)
+    found, is_absurd = pool_totals(moments.reshape(len(splits), len(measured), 3), sites, sums)
+    scales = dict(zip(measured, found, strict=True))
+    by_site = {name: site.categories for name, site in summaries.items()}
+    categories = total_categories(by_site, splits, plan, sites, sums)
+    absurd = {
+        name: AbsurdColumns(list(compress(measured, flags)))
+        for name, flags in zip(summaries, is_absurd, strict=True)
+    }
+    features, target = agree(
+        sums.group, absurd, lambda sent: fit(_Pooled(scales, sent, categories.counts, None))
+    )
+    own = categories.own(features)
+    features = list(map(categories.without_tokens, features))
+    _warn_of_own_spellings(features, own, by_site, splits)
+    return features, target, own
+
+
+class _Pooled(NamedTuple):
+    """What the encoding is fitted to."""
+
+    scales: dict[str, Scale | None]  # by column of numbers or dates
+    absurd: dict[str, AbsurdColumns]  # by site, for every site
+    categories: dict[str, Counter[str]]  # by column, the rows of each value
+    by_site: list[FeatureSummary] | None  # if rank 0 has them, and so hashes the lone values
+
+
+def _pool(sent: dict[str, FeatureSummary], plan: ColumnPlan) -> _Pooled:
+    names, sites = list(sent), list(sent.values())
+    pooled = _Pooled({}, {name: AbsurdColumns([]) for name in names}, {}, sites)
+    for column in plan.columns:
+        name = column.name
+        if column.kind == "category":
+            pooled.categories[name] = add_counts(site.categories[name] for site in sites)
+            continue
+        scale = pooled.scales[name] = pool(np.array([site.moments[name] for site in sites], float))
+        for site in scale.absurd if scale else ():
+            pooled.absurd[names[site]].names.append(name)
+    return pooled
+
+
+def _warn_of_own_spellings(
+    features: list[Feature],
+    own: dict[str, "OwnCategories"],
+    by_site: dict[str, dict[str, dict[str, int]]],
+    splits: list[Split],
+) -> None:
+    """Rank 0 compares only the values that are named, so each site compares its own with those."""
+    by_name = {feature.name: feature for feature in features}
+    for split in splits:
+        for name in own.get(split.name, {}):
+            feature, labels = by_name[name], by_site[split.name][name]
+            key = str if feature.match_case else str.casefold
+            named = {key(label): label for label in feature.categories if label is not None}
+            counts = Counter({label: n for label, n in labels.items() if key(label) not in named})
+            lone = set(counts)
+            counts.update(named.values())
+            for text, _, alike in _doubts(
+                name, _spellings(counts, feature.match_case), feature.match_case
+            ):
+                if cell := next((c for group in alike for c in group if c in lone), None):
+                    split.table.remark(text, text, cell)
 
 
 class _Totals(NamedTuple):
@@ -130,31 +203,42 @@ def _commonest(counts: dict[str, int]) -> dict[str, int]:
 
 def merge_labels(name: str, counts: Counter[str], match_case: bool, notes: list[str]) -> list[str]:
     """In order. Spellings that differ only in letter case become the commonest one."""
+    spellings = _spellings(counts, match_case)
+    refuse_many_categories(name, len(spellings))
+    notes += [Note(shown, kept) for kept, shown, _ in _doubts(name, spellings, match_case)]
+    return in_order(labels[0] for labels in spellings)
+
+
+def _spellings(counts: Counter[str], match_case: bool) -> list[list[str]]:
+    """Those of each value, with the commonest first."""
     spellings: dict[str, list[str]] = {}
     for label in sorted(counts, key=lambda label: (-counts[label], label)):
         spellings.setdefault(label if match_case else label.casefold(), []).append(label)
-    refuse_many_categories(name, len(spellings))
-    if merged := [labels for labels in spellings.values() if len(labels) > 1]:
+    return list(spellings.values())
+
+
+def _doubts(
+    name: str, spellings: list[list[str]], match_case: bool
+) -> Iterator[tuple[str, str, list[list[str]]]]:
+    """Each warning without an example and with one, and the groups of labels that are alike."""
+    if merged := [labels for labels in spellings if len(labels) > 1]:
         start = f"{WARNING}in column {quoted(name)}, spellings"
         end = "count as one value; data.categories keeps them apart"
         shown = f"{start} such as {listing(merged[0], 3)} {end}"
-        notes.append(Note(shown, f"{start} that differ in letter case {end}"))
+        yield f"{start} that differ in letter case {end}", shown, merged
     bare: dict[str, list[str]] = {}
     if not match_case:
-        for label, *_ in spellings.values():
+        for label, *_ in spellings:
             bare.setdefault(without_slips(label), []).append(label)
     if twins := [labels for labels in bare.values() if len(labels) > 1]:
         start, end = f"{WARNING}in column {quoted(name)}, values", "count as different values"
         kept = f"{start} that differ by a full stop or by the width of their letters {end}"
-        notes.append(Note(f"{start} as alike as {listing(twins[0], 3)} {end}", kept))
-    return in_order(labels[0] for labels in spellings.values())
+        yield kept, f"{start} as alike as {listing(twins[0], 3)} {end}", twins
 
 
 class _Fitter:
-    def __init__(
-        self, sent: dict[str, FeatureSummary], total: np.ndarray, plan: ColumnPlan, setup: Setup
-    ) -> None:
-        self.names, self.sites = list(sent), list(sent.values())
+    def __init__(self, pooled: _Pooled, total: np.ndarray, plan: ColumnPlan, setup: Setup) -> None:
+        self.names, self.pooled = list(pooled.absurd), pooled
         self.plan, self.rules, self.notes = plan, setup.rules, setup.notes
         self.totals = {c.name: _Totals(*total[i].tolist()) for i, c in enumerate(plan.columns)}
         self.missing: dict[str, int] = {}
@@ -200,8 +284,7 @@ class _Fitter:
 
     def category(self, planned: PlannedFeature) -> Feature | None:
         name = planned.name
-        by_site = [site.categories[name] for site in self.sites]
-        counts = add_counts(by_site)
+        counts = self.pooled.categories[name]
         counts = Counter({label: n for label, n in counts.items() if n >= FEWEST_ROWS_OF_CATEGORY})
         counts = Counter(_commonest(counts)) if self.rules.trims_categories else counts
         rows, missing, *_ = self.totals[name]
@@ -210,7 +293,8 @@ class _Fitter:
             (self.constant if labels else self.scarce).append(name)
             return None
         self.missing[name], self.rare[name] = missing, rows - missing - counts.total()
-        if self.names != [""]:  # a table with no sites is nobody's own
+        if self.pooled.by_site and self.names != [""]:  # a table with no sites is nobody's own
+            by_site = (site.categories[name] for site in self.pooled.by_site)
             labels = hash_lone_labels(name, labels, by_site, planned.match_case)
         return Feature(name, "category", categories=[*labels], match_case=planned.match_case)
 
@@ -232,11 +316,10 @@ class _Fitter:
 
     def _scale(self, name: str) -> Scale | None:
         _, self.missing[name], self.wild[name], _ = self.totals[name]
-        if (scale := pool(np.array([site.moments[name] for site in self.sites], float))) is None:
-            return None
-        for site in scale.absurd:
-            self.absurd.setdefault(self.names[site], []).append(name)
-        return scale
+        for site, columns in self.pooled.absurd.items():
+            if name in columns.names:
+                self.absurd.setdefault(site, []).append(name)
+        return self.pooled.scales[name]
 
     def describe(self, features: list[Feature]) -> None:
         add = self.notes.append
@@ -255,7 +338,8 @@ class _Fitter:
                 own := {f.name: sum(is_hash(c or "") for c in f.categories) for f in features}
             ).values()
         ):
-            add(f"categories that only one site has are saved as hashes: {_by_column(own)}")
+            how = "in that site's model alone" if self.rules.totals_only else "as hashes"
+            add(f"categories that only one site has are saved {how}: {_by_column(own)}")
         if any(self.missing.values()):
             add(f"filled in missing values of training rows: {_by_column(self.missing)}")
         if any(self.rare.values()):

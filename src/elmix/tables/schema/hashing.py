@@ -10,10 +10,10 @@ from elmix.tables.read.names import fold
 _HASH = re.compile(r"#[0-9a-f]{24}")
 
 
-def hashed(column: str, label: str, match_case: bool) -> str:
-    """What stands for a category that only one site has. Whoever guesses the label can check it."""
+def hashed(column: str, label: str, match_case: bool, key: bytes = b"") -> str:
+    """What stands for a category that only one site has. With no `key`, a guess can be checked."""
     text = f"{fold(column)}\0{label if match_case else label.casefold()}"
-    return "#" + blake2b(text.encode(errors="surrogatepass"), digest_size=12).hexdigest()
+    return "#" + blake2b(text.encode(errors="surrogatepass"), digest_size=12, key=key).hexdigest()
 
 
 def is_hash(label: str) -> bool:

@@ -80,18 +80,17 @@ def _plain_words(name: str) -> str:
 
 
 def is_identifier(counts: ColumnCounts, kind: ColumnKind, rules: Rules) -> bool:
-    if kind == "date" or (kind == "number" and counts.fractions.any()):
+    if kind == "date" or (kind == "number" and counts.fractions):
         return False
     words = set(words_of(counts.name))
-    distinct, filled = int(counts.distinct.sum()), counts.filled
-    if kind == "category" and counts.table_words.any():
+    distinct, filled = counts.distinct, counts.filled
+    if kind == "category" and counts.table_words:
         # Values that are rare at each site may be common overall.
-        numbers = (counts.distinct - counts.distinct_words).sum()
-        distinct = min(distinct, int(counts.table_words.max() + numbers))
-    is_many = bool(counts.distinct.max() > MANY)
+        distinct = min(distinct, counts.table_words + distinct - counts.distinct_words)
+    is_many = bool(counts.values_at.max() > MANY)
     most_differ = 2 * distinct > filled
-    all_differ = distinct >= 0.95 * filled and filled > 2 * len(counts.distinct)
-    is_yes_or_no = counts.distinct.max() <= 2 and not most_differ
+    all_differ = distinct >= 0.95 * filled and filled > 2 * counts.sites
+    is_yes_or_no = counts.values_at.max() <= 2 and not most_differ
     if rules.knows_names:
         plain = _plain_words(counts.name)
         is_contact = _CONTACT.search(plain) and not is_yes_or_no
@@ -101,7 +100,7 @@ def is_identifier(counts: ColumnCounts, kind: ColumnKind, rules: Rules) -> bool:
         is_varied = is_many or (distinct > MANY and 5 * distinct > filled)
         if _JOINED_ID.search(plain) or (is_varied and _NUMBER_OF_ONE.search(plain)):
             return True
-        if _YEAR.fullmatch(plain.removesuffix(" id")) and counts.distinct.max() <= _MOST_YEARS:
+        if _YEAR.fullmatch(plain.removesuffix(" id")) and counts.values_at.max() <= _MOST_YEARS:
             return False  # also if it is written as 2019/20
         if kind == "number" and _YEAR.search(plain) and not words & _ID:
             return False
@@ -113,4 +112,4 @@ def is_identifier(counts: ColumnCounts, kind: ColumnKind, rules: Rules) -> bool:
         return (is_personal and not is_yes_or_no) or all_differ or (is_many and most_differ)
     if not all_differ or filled < MANY or words & _TIMES or re.fullmatch(r"\w\d*", counts.name):
         return False
-    return bool(counts.serial.all() or (words and words <= _SERIAL | _PERSONAL))
+    return bool(counts.serial == counts.sites or (words and words <= _SERIAL | _PERSONAL))

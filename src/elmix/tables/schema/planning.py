@@ -65,7 +65,7 @@ def plan_columns(survey: Survey, site_column: str | None, setup: Setup) -> Colum
         features, cells = [], "numbers"
         if earlier.target.classes:  # too many are refused before their names are sent
             cells = "labels"
-            refuse_many_categories(target_counts[0].name, int(target_counts[0].distinct.max()))
+            refuse_many_categories(target_counts[0].name, int(target_counts[0].values_at.max()))
         decimal = earlier.locale.decimal or decimal
         date_order = earlier.locale.date_order or date_order
         notes += describe_kept(survey, free, earlier)
@@ -89,7 +89,7 @@ def _plan_features(
             identifiers.append(counts.name)
         else:
             if kind == "category" and not survey.rules.trims_categories:
-                refuse_many_categories(counts.name, int(counts.distinct.max()))
+                refuse_many_categories(counts.name, int(counts.values_at.max()))
             if kind == "category" and key not in forced and 5 * counts.numbers >= counts.filled:
                 notes.append(
                     f"{WARNING}column {quoted(counts.name)} mixes"
@@ -117,15 +117,15 @@ def refuse_many_categories(name: str, count: int) -> None:
 
 
 def _kind(counts: ColumnCounts) -> ColumnKind:
-    numbers, dates, filled = counts.numbers, int(counts.dates.sum()), counts.filled
+    numbers, dates, filled = counts.numbers, counts.dates, counts.filled
     if 2 * dates > filled:
         return "date"
     if 5 * numbers >= 4 * filled or (numbers > 1 and filled - numbers == 1):
         return "number"
     # Many different numbers beside a word or two, such as "<0.5", are still measurements.
-    distinct_numbers = (counts.distinct - counts.distinct_words).max()
-    is_measured = distinct_numbers > MOST_INFERRED_CLASSES or 2 * counts.fractions.sum() > filled
-    few_words = counts.distinct_words.max() <= 3
+    distinct_numbers = counts.numbers_at.max()
+    is_measured = distinct_numbers > MOST_INFERRED_CLASSES or 2 * counts.fractions > filled
+    few_words = counts.words_at.max() <= 3
     return "number" if is_measured and (few_words or 2 * numbers > filled) else "category"
 
 
@@ -147,10 +147,10 @@ def _target_cells(
                     f"data.target: regression needs numbers, and {name} holds {kind} values"
                 )
         elif task == "classification" or kind == "category":
-            distinct = int(counts.distinct.max())
+            distinct = int(counts.values_at.max())
             refuse_many_categories(counts.name, distinct)
             is_large = distinct > MANY or (task != "classification" and counts.filled > MANY)
-            if is_large and counts.distinct.sum() > 0.9 * counts.filled:
+            if is_large and counts.distinct > 0.9 * counts.filled:
                 raise InputError(
                     f"data.target: almost every value of {name} is different, so they are not"
                     " classes; for numbers use data.task=regression, with no units in the cells"
@@ -158,20 +158,19 @@ def _target_cells(
             return "labels"
         elif kind == "date":
             raise InputError(f"data.target: {name} holds dates; give a number of days instead")
-        elif forced_kind is None and not counts.fractions.any():
-            values = counts.distinct - counts.distinct_words
-            repeats = 3 * values.sum() <= 2 * counts.filled
-            if values.max() <= MOST_INFERRED_CLASSES and repeats:
+        elif forced_kind is None and not counts.fractions:
+            repeats = 3 * (counts.distinct - counts.distinct_words) <= 2 * counts.filled
+            if counts.numbers_at.max() <= MOST_INFERRED_CLASSES and repeats:
                 return "few numbers"
     return "numbers"
 
 
 def _has_days(counts: ColumnCounts) -> bool:
-    return bool(np.median(counts.days) >= _FEWEST_DAYS)
+    return bool(np.median(counts.days_at) >= _FEWEST_DAYS)
 
 
 def _by_day(counts: ColumnCounts, rules: Rules) -> bool:
-    return bool(counts.days.max() >= _ENOUGH_DAYS) or (
+    return bool(counts.days_at.max() >= _ENOUGH_DAYS) or (
         rules.prefers_date_split and _has_days(counts)
     )
 
@@ -182,11 +181,11 @@ def _may_steer(counts: ColumnCounts, how: str, rules: Rules) -> bool:
         return False
     if rules.prefers_date_split and _BIRTH_WITHIN.search(counts.name):
         return False
-    days = np.median(counts.days)
+    days = np.median(counts.days_at)
     if how != "auto" or not rules.prefers_date_split:
         return bool(days >= (_ENOUGH_DAYS if how == "auto" else 1))
     # Over a few days, whole moments stay together instead. Times of day alone all have one day.
-    return _has_days(counts) or bool(days > 1 and np.median(counts.distinct) >= _ENOUGH_DAYS)
+    return _has_days(counts) or bool(days > 1 and np.median(counts.values_at) >= _ENOUGH_DAYS)
 
 
 def _plan_split(

@@ -1,4 +1,4 @@
-"""The rules of thumb that `data.rules_version` and `data_rules` choose between."""
+"""The rules of thumb that `data.rules_version`, `data_rules` and `privacy` choose between."""
 
 from elmix.tables.scaling import LINEAR_UP_TO
 
@@ -6,8 +6,9 @@ from elmix.tables.scaling import LINEAR_UP_TO
 class Rules:
     """A run keeps the rules that it began with, because it resumes only on the same rows."""
 
-    def __init__(self, version: int, auto: bool) -> None:
+    def __init__(self, version: int, auto: bool, totals_only: bool) -> None:
         revised = version > 1
+        self.totals_only = totals_only  # no rank gets a site's own counts, moments or values
         self.knows_names = revised  # of people, contacts, orders and years, to tell identifiers by
         self.knows_odd_dates = revised  # 1.2.10 may be a version, and 202401311200 a moment
         self.knows_calendar = auto or revised  # 20240131 is a date; years are no serial numbers

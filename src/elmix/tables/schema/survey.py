@@ -1,8 +1,8 @@
 """Counts of what each column holds at each site. No value is shared at this stage."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,7 +10,9 @@ from elmix.core.heartbeat import heartbeat
 from elmix.core.text import listing, quoted
 from elmix.data.messages import ColumnSurvey
 from elmix.errors import InputError
+from elmix.federation.agree import collect, hand_out
 from elmix.tables.read.dates import dates_from_numbers, moments_from_numbers, names_dates
+from elmix.tables.read.limits import MAX_CATEGORIES
 from elmix.tables.read.names import fold, tidy, words_of
 from elmix.tables.read.table import Cell, Column, no_such_column
 from elmix.tables.setup import Setup
@@ -23,33 +25,69 @@ _NUMBERING = frozenset({"id", "no", "nr", "num", "number", "#"})
 _WHOLE, _FRACTION = map(np.int8, (Cell.WHOLE, Cell.FRACTION))
 _GLANCE = 8  # rows
 _MOSTLY_DATES = 0.8  # of the different numbers
+# All that planning.py and identifiers.py ask of a single site is whether it reaches these numbers
+# of different values, numbers, words and days.
+_LEVELS = (3, 10, 21, 401, MAX_CATEGORIES + 1), (11,), (4,), (1, 2, 5, 10)
+_SUMS = 8  # the counts that are only needed as totals
 
 
 @dataclass(frozen=True)
 class ColumnCounts:
-    """Of one column, with an entry for each site."""
+    """Of one column, over all sites."""
 
     name: str
-    whole: np.ndarray
-    fractions: np.ndarray
-    dates: np.ndarray
-    words: np.ndarray
-    distinct: np.ndarray  # at least, in a column of numbers with fractions
-    distinct_words: np.ndarray
-    serial: np.ndarray  # 1 where the cells count up by one, or are long codes
-    days: np.ndarray  # distinct
-    table_words: np.ndarray  # distinct at all sites of one table together, or 0 if unknown
+    sites: int
+    whole: int
+    fractions: int
+    dates: int
+    words: int
+    distinct: int  # at each site, added up; at least, in a column of numbers with fractions
+    distinct_words: int
+    serial: int  # the sites whose cells count up by one, or are long codes
+    table_words: int  # distinct at all sites of one table together, or 0 if unknown
+    # Each site's different values, in no order. From totals, they are rounded down to `_LEVELS`.
+    values_at: np.ndarray
+    numbers_at: np.ndarray
+    words_at: np.ndarray
+    days_at: np.ndarray
 
     @property
     def numbers(self) -> int:
-        return int(self.whole.sum() + self.fractions.sum())
+        return self.whole + self.fractions
 
     @property
     def filled(self) -> int:
-        return self.numbers + int(self.dates.sum() + self.words.sum())
+        return self.numbers + self.dates + self.words
 
 
-def survey_sites(sites: Sites, setup: Setup) -> dict[str, ColumnSurvey]:
+def take_survey(sites: Sites, setup: Setup) -> "Survey":
+    """Collective. It is empty on other ranks than rank 0."""
+    group, own = setup.context.group, _survey_sites(sites, setup)
+    if not setup.rules.totals_only:
+        return Survey(collect(group, own), setup)
+    sent = collect(group, {n: replace(s, counts=s.counts[:0]) for n, s in own.items()})
+    # The total of a column that few sites have would be their own counts, and no rule needs it.
+    keys = hand_out(
+        group,
+        lambda: [sorted(set.intersection(*(set(s.names) for s in sent.values())))] * group.size,
+    )
+    shares = np.zeros((len(own), len(keys), _SUMS + sum(map(len, _LEVELS))), np.int64)
+    for share, site in zip(shares, own.values(), strict=True):
+        at = {key: index for index, key in enumerate(site.names)}
+        sums, each = _split(site.counts[[at[key] for key in keys]])
+        votes = (values[:, None] >= levels for values, levels in zip(each, _LEVELS, strict=True))
+        share[:] = np.hstack([sums, *votes])
+    total = sites.total(setup.context.sums, "kinds of cell", shares)
+    return Survey(sent, setup, dict(zip(keys, total, strict=True)))
+
+
+def _split(counts: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """From rows of `_Counter`'s counts: those to add up, and those that are judged by site."""
+    *_, distinct, words, _, days, _ = counts.T
+    return np.delete(counts, -2, 1), [distinct, distinct - words, words, days]
+
+
+def _survey_sites(sites: Sites, setup: Setup) -> dict[str, ColumnSurvey]:
     """Column by column, so that the sites of one table find the column in the cache."""
     surveys = {}
     for table, of_table in groupby(sites.here, lambda site: site.table):
@@ -188,8 +226,14 @@ def _are_long_codes(values: np.ndarray) -> bool:
 class Survey:
     """All sites' counts, on rank 0."""
 
-    def __init__(self, sites: dict[str, ColumnSurvey], setup: Setup) -> None:
-        self.options, self.rules = setup.options, setup.rules
+    def __init__(
+        self,
+        sites: dict[str, ColumnSurvey],
+        setup: Setup,
+        totals: dict[str, np.ndarray] | None = None,
+    ) -> None:
+        """`totals`, by column, stand in for the sites' own counts."""
+        self.options, self.rules, self._totals = setup.options, setup.rules, totals
         self.sites = list(sites.values())
         self.names: dict[str, str] = {}
         for site in self.sites:
@@ -220,8 +264,21 @@ class Survey:
                 f"column {quoted(name)} is in {has} but not in {file}, which has"
                 f" {listing(names, 20)}; rename it, or leave it out with data.drop"
             )
-        rows = [s.counts[at[key]] for s, at in zip(self.sites, self._positions, strict=True)]
-        return ColumnCounts(name, *np.array(rows).T)
+        sites = len(self.sites)
+        if self._totals is None:
+            rows = [s.counts[at[key]] for s, at in zip(self.sites, self._positions, strict=True)]
+            shares, each = _split(np.array(rows))
+            total = shares.sum(0)
+        else:
+            total, each = self._totals[key], []
+            reached = iter(total[_SUMS:].tolist())
+            for levels in _LEVELS:
+                each.append(values := np.zeros(sites, np.int64))
+                for level in levels:
+                    values[: next(reached)] = level
+        *sums, table_words = total[:_SUMS].tolist()
+        fields: list[Any] = [*sums, table_words // sites, *each]
+        return ColumnCounts(name, sites, *fields)
 
     def only(self, field: Literal["marks", "orders"]) -> str | None:
         """The decimal mark or the order of dates, if the sites show just one."""

@@ -11,10 +11,11 @@ from elmix.core.text import WARNING, counted, joined, listing, quoted
 from elmix.data.messages import TargetSummary
 from elmix.errors import InputError
 from elmix.federation.agree import agree
+from elmix.federation.union import Key, Union
 from elmix.tables.features import without_codes
 from elmix.tables.read.names import fold, words_of
 from elmix.tables.read.numbers import parse_number
-from elmix.tables.read.table import Table
+from elmix.tables.read.table import Cell, Table
 from elmix.tables.schema.encoders import add_counts, count_labels, merge_labels
 from elmix.tables.schema.plan import ColumnPlan, PlannedTarget
 from elmix.tables.schema.planning import MOST_INFERRED_CLASSES
@@ -55,6 +56,11 @@ def settle_target(sites: Sites, plan: ColumnPlan, setup: Setup) -> tuple[Sites, 
     kept = [replace(site, rows=site.rows[masks[site.table][site.rows]]) for site in sites.here]
     shares = np.array([(~masks[site.table][site.rows]).sum() for site in sites.here], np.int64)
     dropped = sites.total(sums, "rows without a target", shares[:, None]).item()
+    own = {site.name: _summarise(site, target) for site in kept}
+    totals = None
+    if setup.rules.totals_only:
+        totals = _total_labels(own, sites, target, setup)
+        own = {name: replace(site, labels={}) for name, site in own.items()}
 
     def decide(summaries: dict[str, TargetSummary]) -> tuple[list[str], PlannedTarget]:
         if not (rows := sum(site.rows for site in summaries.values())):
@@ -70,10 +76,31 @@ def settle_target(sites: Sites, plan: ColumnPlan, setup: Setup) -> tuple[Sites, 
         if setup.earlier is not None:
             refuse_new_classes(summaries, setup.earlier)
             return [], target
-        return [], _with_classes(target, [site.labels for site in summaries.values()], setup)
+        labels = _count_labels(summaries, target, setup) if totals is None else totals
+        return [], _with_classes(target, labels, len(summaries), setup)
 
-    unlabelled, settled = agree(sums.group, {s.name: _summarise(s, target) for s in kept}, decide)
+    unlabelled, settled = agree(sums.group, own, decide)
     return replace(sites, here=kept).without(unlabelled), settled
+
+
+def without_blank_targets(sites: Sites, setup: Setup) -> Sites:
+    """Collective. Totals with such a site and then without it would give its own counts."""
+
+    def summary(site: SiteRows) -> TargetSummary:
+        column, rows = site.table.find(setup.options.target[0]), site.rows
+        is_blank = (
+            column is not None
+            and (column.kinds[rows] == Cell.BLANK).all()
+            and (column.labels[0][rows] < 0).all()  # "None" is no number, but may be a class
+        )
+        return TargetSummary(0 if is_blank else len(rows), {})
+
+    def blank(sent: dict[str, TargetSummary]) -> list[str]:
+        names = [name for name, site in sent.items() if not site.rows]
+        return names if len(names) < len(sent) else []  # that is refused later
+
+    own = {site.name: summary(site) for site in sites.here}
+    return sites.without(agree(setup.context.group, own, blank))
 
 
 def _summarise(site: SiteRows, target: PlannedTarget) -> TargetSummary:
@@ -82,13 +109,41 @@ def _summarise(site: SiteRows, target: PlannedTarget) -> TargetSummary:
     return TargetSummary(len(site.rows), labels)
 
 
+def _matches_case(target: PlannedTarget, setup: Setup) -> bool:
+    return fold(target.names[0]) in map(fold, setup.options.categories)
+
+
+def _count_labels(
+    summaries: dict[str, TargetSummary], target: PlannedTarget, setup: Setup
+) -> Counter[Key]:
+    """The "rows" of each label, and the "sites" that have each class."""
+    key, counts = str if _matches_case(target, setup) else str.casefold, Counter[Key]()
+    for site in summaries.values():
+        counts.update({("rows", label): rows for label, rows in site.labels.items()})
+        counts.update({("sites", key(label)) for label in site.labels})
+    return counts
+
+
+def _total_labels(
+    own: dict[str, TargetSummary], sites: Sites, target: PlannedTarget, setup: Setup
+) -> Counter[Key]:
+    """Collective. An earlier run's classes are known, so each site checks its own."""
+    sums = setup.context.sums
+    if setup.earlier is not None:
+        refuse_new_classes(own, setup.earlier)
+    if setup.earlier is not None or target.cells == "numbers":
+        return Counter()
+    shares = _count_labels(own if sites.has_say(sums.group) else {}, target, setup)
+    return Union(sums, to_principal=True).total("classes", shares)
+
+
 def _with_classes(
-    target: PlannedTarget, by_site: list[dict[str, int]], setup: Setup
+    target: PlannedTarget, labels: Counter[Key], sites: int, setup: Setup
 ) -> PlannedTarget:
-    """From each site's rows of each label. Numbers that are no classes leave it as it is."""
+    """From the total of `_count_labels`. Numbers that are no classes leave it as it is."""
     options, rules, notes = setup.options, setup.rules, setup.notes
     name, targets, is_few = target.names[0], listing(target.names), target.cells == "few numbers"
-    counts = add_counts(by_site)
+    counts = Counter({label: n for (unit, label), n in labels.items() if unit == "rows"})
     are_classes = target.cells == "labels"
     if is_few and 2 <= len(counts) <= MOST_INFERRED_CLASSES:
         is_quantity = rules.finds_quantities and _is_quantity(name, counts)
@@ -97,7 +152,7 @@ def _with_classes(
         hint = " (inferred; data.task sets it)" * (options.task in (None, "auto"))
         notes.append(f"task: regression of {targets}{hint}")
         return target
-    match_case = fold(name) in map(fold, options.categories)
+    match_case = _matches_case(target, setup)
     classes = merge_labels(name, counts, match_case, notes)
     if len(classes) < 2:
         raise InputError(f"data.target: {targets} has the one class {listing(classes)}")
@@ -113,9 +168,8 @@ def _with_classes(
             f"{WARNING}{targets} looks like a count, but each of its values is a class here;"
             " set data.task=regression, or data.task=classification to keep the classes"
         )
-    sites_with = Counter(each for labels in by_site for each in set(map(key, labels)))
-    own = [c for c in classes if sites_with[key(c)] == 1 and math.isnan(parse_number(c)[0])]
-    if own and len(by_site) > 1:
+    own = [c for c in classes if labels["sites", key(c)] == 1 and math.isnan(parse_number(c)[0])]
+    if own and sites > 1:
         notes.append(
             f"{WARNING}every site's model predicts, and so names, the classes that only one site"
             f" has: {listing(own)}; if those are confidential, replace them with codes"
