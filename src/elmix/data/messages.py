@@ -42,11 +42,14 @@ class TableCopy:
 
 @message
 class ColumnSurvey:
-    """What kinds of cell each column holds at a site. It has no value of any cell."""
+    """A file's path, its columns' names, and how it writes dates and decimals.
+
+    With plain sums it also counts the kinds of cell in each column. It has no value of any cell.
+    """
 
     file: str  # the path, for messages
     names: dict[str, str]  # each column's name as written, by its key
-    counts: np.ndarray  # (columns, fields of `survey.ColumnCounts`)
+    counts: np.ndarray  # (columns, counts of `survey._Counter`), or empty if totals have them
     orders: list[str]  # those orders of day and month that some date shows
     marks: list[str]  # those decimal marks that some number shows
 
@@ -60,7 +63,10 @@ class SuspectedCodes:
 
 @message
 class TargetSummary:
-    """How many of a site's rows have a target, and their classes."""
+    """How many of a site's rows have a target.
+
+    With plain sums it also has their classes.
+    """
 
     rows: int  # with a target
     labels: dict[str, int]  # the rows of each class, if the target may be classes
@@ -97,7 +103,7 @@ class SideValues:
 
 @message
 class Remarks:
-    """What a rank noticed in its files."""
+    """Warnings about the files, which name the line and the column but quote no cell."""
 
     texts: list[tuple[str, str]]  # a topic, and a text that names the place but not the cell
 

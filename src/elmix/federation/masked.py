@@ -30,7 +30,7 @@ class PublicKey:
 
 @message
 class SealedSecret:
-    """A random key for hashes, which the first site seals for each other site. Others send none."""
+    """A random key for hashes, which rank 1 seals for each later rank. Others send none."""
 
     sealed: dict[int, bytes]  # by the only rank that can open it
 

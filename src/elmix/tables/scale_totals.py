@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from elmix.federation.sums import Sums
 
 # A float's key is its first 24 bits: 12 for its sign and power of two, and 12 within that octave.
-_KEY_BITS, _OCTAVE, _STEP = 24, 12, 6
+_KEY_BITS, _OCTAVE, _EIGHTH = 24, 12, 9
+_STEP = 6  # bits that one round trip finds
 _FRACTION = 64  # bits of a mean that are added up, below the size of the largest
 _DIGIT, _DIGITS = 40, 5  # bits and words of a sum, which is exact in any order
 
@@ -43,7 +44,8 @@ def pool_totals(
     low, high = _middle(np.where(count > 0, mean, np.nan), np.sqrt(variance), votes)
     reach = np.sqrt(variance + (mean - (low + high) / 2) ** 2)
     reach[(count == 0) | ((variance == 0) & (low <= mean) & (mean <= high))] = np.nan
-    typical = math.sqrt(2) * _value(_octave(reach, lambda n: 3 * (n - 1) // 4, votes))
+    start = _narrow(reach, _octave(reach, _quartile, votes), _OCTAVE, _EIGHTH, _quartile, votes)
+    typical = _value(start + (1 << _EIGHTH))
     is_absurd = reach > WILD * typical
     powers = np.frexp(np.maximum(-low, high) + WILD * typical)[1] - _FRACTION
     shares = [
@@ -73,6 +75,10 @@ def _middle(mean: np.ndarray, spread: np.ndarray, votes: _Votes) -> tuple[np.nda
 
 def _median(is_upper: np.ndarray, voters: np.ndarray) -> np.ndarray:
     return (voters - 1 + is_upper) // 2
+
+
+def _quartile(voters: np.ndarray) -> np.ndarray:
+    return 3 * (voters - 1) // 4
 
 
 def _octave(values: np.ndarray, place: _Votes, votes: _Votes) -> np.ndarray:
