@@ -72,7 +72,7 @@ def against_peers(train: pd.DataFrame, test: pd.DataFrame, ways: Iterable[str]) 
 
 
 def with_faults(
-    train: pd.DataFrame, test: pd.DataFrame, faults: Iterable[str], seed: int
+    train: pd.DataFrame, test: pd.DataFrame, faults: Iterable[str], ways: Iterable[str], seed: int
 ) -> dict[str, float]:
     """The honest sites' error, over that of a run to which the faulty quarter never came."""
     generator, names = np.random.default_rng(seed), np.sort(train.site.unique())
@@ -86,7 +86,7 @@ def with_faults(
     for fault in faults:
         rows = shuffled if fault == "shuffled" else train
         corrupt = {} if fault == "shuffled" else {"corrupt": {"sites": faulty, "updates": fault}}
-        for way in ("all rows", "averaging"):
+        for way in ways:
             row[f"{fault}: {way}"] = fitted(rows, test, **WAYS[way], **corrupt)[0] / without
     return row
 
@@ -165,7 +165,7 @@ def main() -> None:
     add("folder", nargs="?", type=Path, help="of the five tables that no package provides")
     add("--seed", type=int, default=0, help="of the split")
     add("--only", nargs="+", choices=TABLES, metavar="TABLE")
-    add("--ways", nargs="+", choices=WAYS, default=["default", "all rows"])
+    add("--ways", nargs="+", choices=WAYS, help="default: the first two; for faults, all rows")
     add("--faults", nargs="+", choices=FAULTS, help="spoil a quarter of the sites instead")
     add("--growth", action="store_true", help="time and memory at ten times the rows or sites")
     add("--forecast", action="store_true", help="predict Seoul's last summer from the others")
@@ -182,9 +182,9 @@ def main() -> None:
     for name in args.only or [n for n, table in TABLES.items() if table.is_packaged or args.folder]:
         split = TABLES[name].split(args.folder, args.seed)
         rows[name] = (
-            with_faults(*split, args.faults, args.seed)
+            with_faults(*split, args.faults, args.ways or ["all rows"], args.seed)
             if args.faults
-            else against_peers(*split, args.ways)
+            else against_peers(*split, args.ways or ["default", "all rows"])
         )
         print(name, *(f"{value:.3f}" for value in rows[name].values()), flush=True)
     return report(rows)
