@@ -29,8 +29,8 @@ ROWS, COLUMNS = 600, 12  # of each site
 FORKS = multiprocessing.get_context("forkserver")
 FORKS.set_forkserver_preload(
     [
-        *("elmix.training.run", "elmix.commands.invocation", "elmix.models.tabular"),
-        *("elmix.report.page", "elmix.report.recorder", "torch._dynamo", "pandas"),
+        *("elmix.training.run", "elmix.commands.compose", "elmix.models.tabular"),
+        *("elmix.report.page", "elmix.report.recorder", "torch._dynamo", "pyarrow.csv"),
     ]
 )
 

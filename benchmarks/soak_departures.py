@@ -31,7 +31,15 @@ MOST_HARM = 0.10
 # Forked from a process that has torch loaded, because importing it takes longer than an absence.
 FORKS = multiprocessing.get_context("forkserver")
 FORKS.set_forkserver_preload(
-    ["elmix.training.run", "elmix.commands.invocation", "torch._dynamo", "pandas"]
+    [
+        "elmix.training.run",
+        "elmix.commands.invocation",
+        "elmix.commands.compose",
+        "elmix.models.tabular",
+        "torch._dynamo",
+        "pyarrow.csv",
+        "pyarrow.compute",
+    ]
 )
 
 
