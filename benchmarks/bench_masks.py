@@ -1,6 +1,6 @@
 """What masks cost `elmix fit` with one file a site: bytes at a site, and time against plain sums.
 
-    python benchmarks/bench_masks.py [--ranks 4 16] [key=value ...]
+    python benchmarks/bench_masks.py [key=value ...] [--ranks 4 16]
 
 Each rank has a site and a folder of its own, on loopback. Bytes are Linux's counts for a rank's
 TCP connections. The fits are short, and leave out the report and the models that are trained
@@ -24,6 +24,7 @@ from typing import Any
 import numpy as np
 
 FIT = "fit data --target y --out run device=cpu measure_alone=false rounds=4 agent.shared_steps=25"
+TRANSPORTS = ("direct", "relay")
 ROWS, COLUMNS = 600, 12  # of each site
 
 FORKS = multiprocessing.get_context("forkserver")
@@ -110,10 +111,10 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--ranks", type=int, nargs="+", default=[4, 16])
-    parser.add_argument("--transports", nargs="+", default=["direct", "relay"])
+    parser.add_argument("--transports", nargs="+", choices=TRANSPORTS, default=TRANSPORTS)
     parser.add_argument("--repeats", type=int, default=1)
     parser.add_argument("settings", nargs="*", metavar="key=value")
-    args = parser.parse_intermixed_args()
+    args = parser.parse_args()
     os.environ.update(OMP_NUM_THREADS="1", TORCH_CPP_LOG_LEVEL="ERROR")
     for ranks in args.ranks:
         for transport in args.transports:

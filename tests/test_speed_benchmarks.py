@@ -27,7 +27,7 @@ def test_a_benchmark_prints_a_ratio_for_each_contender(command, ratios, tmp_path
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's counts of bytes")
 def test_under_masks_a_site_receives_about_as_much_as_it_sends(tmp_path):
-    arguments = ["--ranks", "4", "--transports", "relay", "rounds=1", "model.width=32"]
+    arguments = ["rounds=1", "model.width=32", "--ranks", "4", "--transports", "relay"]
     done = run([sys.executable, SCRIPTS / "bench_masks.py", *arguments], tmp_path)
     assert done.code == 0, done.err
     assert 0.8 < float(re.findall(r"masked a site sends .* MB \((\S+)×\)", done.out)[0]) < 1.2
