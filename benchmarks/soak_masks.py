@@ -82,7 +82,9 @@ def watch_sums(port: int) -> None:
         share = own.detach().flatten().numpy().copy()
         pending.update(what=what, share=share, group=group)
         total = add_up(sums, what, own)
-        note(sum=pending["name"], total=_sketch(total.flatten().numpy()), words=pending["words"])
+        values = total.flatten().numpy()
+        words = pending["words"] if total.is_floating_point() else _checksum(values)
+        note(sum=pending["name"], total=_sketch(values), words=words)
         return total
 
     def noting_masks(send: Any) -> Any:
@@ -127,6 +129,8 @@ def _checksum(words: np.ndarray) -> int:
 
 def _sketch(values: np.ndarray) -> list[float]:
     """The same for the numbers that the words stand for, with the most that rounding can do."""
+    if values.dtype.kind != "f":  # they are the words, and may wrap
+        return [0.0, 0.0]
     weighed = values.astype(float) * _weights(len(values)) / 2**62
     return [weighed.sum(), 1e-6 * abs(weighed).sum() + len(values) * 2.0**-32]
 

@@ -35,7 +35,7 @@ TRIAL_ROWS = 32
 
 @message
 class TrainingRows:
-    """From each rank to every rank, once."""
+    """The site's number of training rows, and its batch size if it sets one."""
 
     rows: list[int]  # of each of its sites
     batch_sizes: list[int]  # of those that have a DataLoader

@@ -27,7 +27,7 @@ COMPARED_ROWS = 64  # of two passes over a stream
 
 @message
 class HeldoutShapes:
-    """From each rank to every rank, once, with a source of the user's own."""
+    """The shape of the site's longest held-out row, with a source of the user's own."""
 
     shapes: list[tuple[int, ...]]  # that hold its longest split-off row; none without such rows
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 @message
 class FileListing:
-    """What a rank finds at `data.path`, before it opens anything."""
+    """The names and sizes of the site's data files."""
 
     is_file: bool  # the path is one table
     sizes: dict[str, int]  # otherwise, the bytes in each site file, by its relative path
@@ -74,14 +74,14 @@ class TargetSummary:
 
 @message
 class CategoryHashes:
-    """By which rank 0 finds the categories that several sites have, before any is named."""
+    """Hashes of categories, by which rank 0 finds those that several sites have."""
 
     hashes: dict[str, list[str]]  # by column, of each value that repeats
 
 
 @message
 class FeatureSummary:
-    """What the encoding is fitted to, from a site's training rows."""
+    """Each column's mean and variance, or its categories with their counts."""
 
     moments: dict[str, list[float]]  # by column of numbers or dates: count, mean and variance
     categories: dict[str, dict[str, int]]  # by column, the rows of each repeated value, or hash
@@ -127,7 +127,7 @@ class RowShape:
 
 @message
 class RowCounts:
-    """How many rows a site has in each part."""
+    """How many training, test and held-out rows the site has."""
 
     train: int  # none at a site that is left out
     test: int  # split off, or given

@@ -35,6 +35,12 @@ _SUMS = {
     "sites with an input": "For each column, whether any row differs from its usual value.",
     "class counts": "The number of rows of each class.",
     "confusion matrix": "Numbers of test rows, by their true class and the predicted one.",
+    "tested sites": "The number of test rows.",
+    "test moments": "Sums over the test rows of the value to predict and of the model's errors.",
+    "test scores": "How many test rows the model has right, and how well it ranks them.",
+    "prediction moments": "The sum and spread of the predictions for the test rows.",
+    "prediction histogram": "The number of test rows in each range of predictions.",
+    "binned predictions": "Sums of predictions and true values, for each range of predictions.",
     "shuffled losses": "How much worse the model does when each column is shuffled.",
 }
 _SIGNAL = "An empty message, which only says that this process has reached a step of the run."

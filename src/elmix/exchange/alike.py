@@ -13,7 +13,7 @@ from elmix.exchange.flat import FlatModels
 
 @message
 class ModelOutline:
-    """From each rank to every rank, once."""
+    """The names and shapes of the model's parts, and a hash of each that is not trained."""
 
     shapes: dict[str, str]  # of the model's tensors, by name
     mixed: list[str]  # the names of those that are mixed

@@ -13,7 +13,7 @@ from elmix.core.messages import message
 
 @message
 class HeldoutOutline:
-    """From each rank to every rank, once."""
+    """The number of rows that the site holds out to check the model, and the kind of task."""
 
     rows: list[int]  # held-out rows that stay at each site
     kind: str
@@ -23,7 +23,7 @@ class HeldoutOutline:
 
 @message
 class EarlierModels:
-    """From each rank to every rank, once: what it found under `init_from`."""
+    """The settings and the columns' encoding of the earlier run that this one starts from."""
 
     model: dict[str, Any] | None  # the settings that built them
     encoding: dict[str, Any] | None  # of a table; every site of that run has the same
@@ -33,7 +33,7 @@ class EarlierModels:
 
 @message
 class AgentStart:
-    """From each rank to rank 0, once."""
+    """The site's number of training rows, and the size and mean error of its starting model."""
 
     sizes: list[int]  # training rows
     norms: Tensor  # of θ0
@@ -59,7 +59,11 @@ class DataChanges:
 
 @message
 class AgentReport:
-    """From each rank to rank 0, in every round."""
+    """The site's mean training error, the size of its model, and a few scores of how well it fits.
+
+    It goes to rank 0 in every round. If that may see models, it holds a sample of the parameters
+    and what they predict too.
+    """
 
     norms: Tensor  # (agents, 2): of the parameters, and of the mixed buffers
     sample: Tensor | None  # about a thousand of the parameters, unless only totals may leave
@@ -71,7 +75,7 @@ class AgentReport:
 
 @message
 class MixPlan:
-    """From rank 0 to each rank, in every round."""
+    """The weights that the coordinator gives the sites in a round, and whether to stop."""
 
     p: Tensor | None = None  # the rows of P that the rank needs
     left_out: Sequence[int] = ()  # agents whose models are unusable, or absent
@@ -84,7 +88,10 @@ class MixPlan:
 
 @message
 class SiteScores:
-    """From each site to rank 0, at each evaluation. NaN where it has no such rows."""
+    """The model's mean errors over the site's test rows and over its held-out rows.
+
+    They go to rank 0 at each evaluation, and are NaN where it has no such rows.
+    """
 
     test_loss: float  # means over its rows
     test_error: float
@@ -93,7 +100,7 @@ class SiteScores:
 
 @message
 class ClosingCheck:
-    """From each site to rank 0, after its closing steps."""
+    """The size of the site's finished model, and its mean error on a few training rows."""
 
     norms: list[float]  # of the parameters, and of the mixed buffers
     loss: float  # on a few training rows
@@ -101,7 +108,7 @@ class ClosingCheck:
 
 @message
 class Predictions:
-    """From each rank to rank 0, on held-out inputs that rank 0 has sent it."""
+    """The site's predictions for rows that the coordinator has sent it."""
 
     outputs: list[Tensor]
 

@@ -18,6 +18,8 @@ _LARGEST_TARGET = 1e12  # standardised; its square fits in float32
 
 @message
 class Feature:
+    """A column's encoding: its mean and spread over all sites, or its categories."""
+
     name: str
     kind: ColumnKind
     centre: float = 0.0
@@ -68,6 +70,8 @@ class Feature:
 
 @message
 class Target:
+    """The target's encoding: its mean and spread over all sites, or its classes."""
+
     names: list[str]
     centres: list[float] = field(default_factory=list)
     scales: list[float] = field(default_factory=list)

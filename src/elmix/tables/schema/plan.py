@@ -40,6 +40,8 @@ class PlannedSplit:
 
 @message
 class ColumnPlan:
+    """From the coordinator: which columns are used, their types, and how the rows are split."""
+
     features: list[PlannedFeature]  # none if an earlier run's encoding is kept
     target: PlannedTarget
     split: PlannedSplit

@@ -38,7 +38,7 @@ _HIDDEN_LAYERS = ("Relu", "Gelu", "Silu", "Tanh", "Elu", "LeakyRelu", "NativeLay
 
 @message
 class OutputsRead:
-    """From each rank that has rows to every rank, once, for a model, data or loss of the user's."""
+    """How the outputs of a model of the user's own are read, with their shape."""
 
     kind: Kind = "regression"
     reading: dict[str, Any] | None = None
