@@ -11,6 +11,7 @@ from support.tables import features, load, made_up_rows, warned, write, write_fo
 import elmix
 from elmix.tables.encoding import RowEncoder
 from elmix.tables.notes import kept_notes
+from elmix.tables.schema.hashing import hashed
 
 SITES = ["a", "b", "c"]
 # No rule could know "seen_by" for names. Each site has two of its own, and all have "locum".
@@ -61,6 +62,27 @@ def test_no_message_log_or_file_of_a_run_holds_a_sites_own_value(tmp_path):
     rows = [ROWS[2] | {"seen_by": name} for name in ("SecretcOne", "SECRETCONE", "new", None)]
     own, in_capitals, new, missing = elmix.load(tmp_path / "run").predict(rows).prediction
     assert own == in_capitals != new == missing
+
+
+def test_under_fit_only_a_sites_own_model_file_holds_its_value(tmp_path):
+    write_folder(tmp_path / "sites", ROWS)
+    settings = "experiment=auto data=table data.path=sites data.target=price rounds=1 run_dir=run"
+    ranks = ["--nproc-per-node=3", f"--master-port={free_port()}", __file__]
+    outcome = run([*TORCHRUN, *ranks, *settings.split(), "model.width=4", "device=cpu"], tmp_path)
+    assert outcome.code == 0, (tmp_path / "0.log").read_text()
+    written = (path for path in tmp_path.rglob("*") if path.is_file() and path.suffix != ".csv")
+    files = {path: path.read_bytes().lower() for path in written}
+    for site in SITES:
+        label = f"secret{site}one"
+        holders = [path.name for path, content in files.items() if label.encode() in content]
+        assert holders == [f"{site}.safetensors"]
+        assert not any(hashed("seen_by", label, False)[1:].encode() in c for c in files.values())
+
+    rows = [ROWS[2] | {"seen_by": name} for name in ("SecretcOne", "SecretaOne", None)]
+    own, others, missing = (
+        elmix.load(tmp_path / "run/models/c.safetensors").predict(rows).prediction
+    )
+    assert own != others == missing
 
 
 @pytest.mark.parametrize("version", [1, 2])

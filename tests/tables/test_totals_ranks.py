@@ -17,6 +17,7 @@ from elmix.data.federation import DataContext
 from elmix.data.tables.source import table
 from elmix.distributed.group import Group
 from elmix.errors import InputError
+from elmix.federation import union
 from elmix.federation.masked import MaskedSums
 from elmix.federation.sums import Sums
 from elmix.federation.union import Union
@@ -88,6 +89,8 @@ def be_a_rank(root):
         read(TOO_FEW, masked(group), dedicated)
     results["too few"] = str(error.value), [name for name, *_ in received]
     results["secret"] = masked(group).secret() is not None
+    table = union._Table
+    union._Table = lambda part, width: table(part // 8, width)  # too small, until it has grown
     counts = {("x" * (index % 70), index): group.rank + 1 for index in range(100 * group.rank)}
     results["unions"] = [
         list(Union(masked(group), hidden).total("test", dict(list(counts.items())[:size])).items())
