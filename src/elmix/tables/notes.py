@@ -44,11 +44,11 @@ def gather_remarks(sites: Sites, setup: Setup) -> list[str]:
         for topic, remark in table.remarks.items()
     ]
     group = setup.context.group
-    keeps_counts = setup.rules.totals_only and group.size > 1 and not sites.one_table
+    hides_counts = setup.rules.totals_only and group.size > 1 and not sites.one_table
 
     def sent(text: str) -> str:
         return (
-            _COUNT.sub(lambda m: f"some {m[1]}s" if m[1] else m[0], text) if keeps_counts else text
+            _COUNT.sub(lambda m: f"some {m[1]}s" if m[1] else m[0], text) if hides_counts else text
         )
 
     shown = {sent(remark.text): remark.with_cell for _, remark in own + of_extra}
