@@ -22,6 +22,8 @@ def test_a_site_lost_in_a_sum_returns_under_new_keys(tmp_path):
         for home in (tmp_path / "2", tmp_path / "1")
     )
     assert not list(tmp_path.glob("*/run/sent-start-*"))
+    shares = map(json.loads, (tmp_path / "2" / "sums.jsonl").read_text().splitlines())
+    assert all(share["digest"] for share in shares if share.get("what") == "gradient")  # not zeros
     kinds = [line.get("what") for line in lost]
     assert kinds.count("greeting") == 2 and kinds.count("ColumnSurvey") == 1
     ours, theirs = (

@@ -27,6 +27,9 @@ class SharedSteps(Algorithm[CommonSteps]):
 
     def start(self) -> None:
         self._scorer = SiteScorer(self.agents) if self.mixing.principal.needs_scores else None
+        if coordinator := self.mixing.coordinator:
+            # A site that returns is judged at the common model, and may be needed as cover at once.
+            coordinator.models_go_stale = self.mixing.shows_models
         self.steps.start(self.sums, len(self.federation.names))
 
     def round(self, round: Round, pause: Callable[[], bool]) -> RoundResult:

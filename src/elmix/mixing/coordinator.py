@@ -50,6 +50,7 @@ class Coordinator:
         self._sample_weights, self._stop = sample_weights, stop
         self._layout, self._convergence = layout, Convergence()
         self._has_rows, self._absent = has_rows, list[int]()
+        self.models_go_stale = True  # while their ranks are away
 
     @property
     def settled(self) -> bool:
@@ -83,7 +84,7 @@ class Coordinator:
             if unusable and values is not None:
                 values[unusable] = 0
         absent = [a for rank, r in enumerate(reports) if r is None for a in layout.hosted(rank)]
-        if returned := sorted(set(self._absent) - set(absent)):  # with models that are out of date
+        if self.models_go_stale and (returned := sorted(set(self._absent) - set(absent))):
             trained = torch.ones_like(healthy) if trained is None else trained.clone()
             trained[returned] = False
         self._absent = absent
