@@ -75,12 +75,18 @@ class Relay(Transport):
 
     def add_up(self, values: Tensor) -> None:
         """Rank 0 adds, so a site receives no more than it sends, however many there are."""
-        parts = self.gather(_bytes(values))
-        other = torch.empty_like(values)
-        for part in parts[1:]:
-            _fill(other, [part])
-            values += other
-        _fill(values, [self.scatter([_bytes(values)] * len(parts) or None)])
+        # All know the size, so the values travel as they are, with no length and no copy.
+        if not values.numel():
+            return
+        if self.rank > 0:
+            self._wait(self.handle.send([values], 0, 0))
+            self._receive_into({0: values})
+            return
+        shares = {member: torch.empty_like(values) for member in range(1, self.size)}
+        self._receive_into(shares)
+        for share in shares.values():
+            values += share
+        self._wait(*(self.handle.send([values], member, 0) for member in shares))
 
     def broadcast_into(self, values: Tensor, sender: int) -> None:
         _fill(values, self.all_gather(_bytes(values) if self.rank == sender else b""))
