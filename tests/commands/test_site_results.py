@@ -8,7 +8,8 @@ import signal
 import numpy as np
 import pandas as pd
 import pytest
-from support.commands import ELMIX, elmix, run
+from support.commands import ELMIX, SMALL, elmix, run
+from support.faults import LOSS
 from support.sites import Sites
 
 from elmix import load
@@ -177,6 +178,16 @@ def test_a_sites_checkpoint_is_not_sent_to_another_folder(finished, tmp_path):
             path.rename(tmp_path / "1" / path.relative_to(tmp_path / "2"))
         outcomes = [site.finish() for site in sites.start_all()]
     assert "no site's model may travel" in outcomes[0].errors[0]
+
+
+def test_the_text_of_an_unforeseen_error_stays_at_its_site(tmp_path, faults):
+    faults.add("raise", rank=1, round=1)
+    settings = [*SMALL, "agents=3", "principal=fedavg", "privacy.sums=masked", LOSS]
+    with Sites(tmp_path, 3, lambda rank: settings) as sites:
+        sites.allow(1)
+        outcomes = [site.finish() for site in sites.start_all()]
+    assert ["a bug in the user's loss" in each.err for each in outcomes] == [False, True, False]
+    assert 'ZeroDivisionError on rank 1 (site "1")' in outcomes[0].errors[0]
 
 
 def test_ranks_that_share_a_folder_speak_once_and_each_keep_a_result(tmp_path):

@@ -101,7 +101,7 @@ def rank_session(placement: Placement, config: Config) -> Iterator[Session]:
         if not members.is_open:
             group.all_gather(None)
     except Exception as error:
-        _end_all_ranks(error, placement, watchdog)
+        _end_all_ranks(error, placement, watchdog, config.privacy.totals_only)
     watchdog.close()
     if members.is_open:
         members.close()
@@ -139,7 +139,9 @@ def _greeting(store: dist.Store, placement: Placement, config: Config) -> dict[s
     }
 
 
-def _end_all_ranks(error: Exception, placement: Placement, watchdog: Watchdog) -> NoReturn:
+def _end_all_ranks(
+    error: Exception, placement: Placement, watchdog: Watchdog, is_private: bool
+) -> NoReturn:
     # torchrun ends the survivors as soon as one rank is gone, which is before we can say why.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     if isinstance(error, Stopped):
@@ -151,7 +153,11 @@ def _end_all_ranks(error: Exception, placement: Placement, watchdog: Watchdog) -
     place = "" if is_ours and placement.rank == 0 else f"on {watchdog.describe(placement.rank)}"
     if isinstance(error, Disconnected | dist.DistError):
         watchdog.explain_broken_collective(Failure.of(error, place))
-    watchdog.fail(Failure.of(error, place))
+    failure = Failure.of(error, place)
+    if is_private and failure.trace and not placement.one_machine:
+        failure.show()  # another library's message may quote the rows or the parameters
+        failure = Failure(f"{type(error).__name__} {place}, whose own terminal has the details")
+    watchdog.fail(failure)
 
 
 def _make_group(store: dist.Store, placement: Placement, devices: Devices) -> Group:
