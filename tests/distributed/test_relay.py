@@ -57,6 +57,9 @@ def collectives(line):
 def on_each_rank():
     handle, cpu = join().handle, torch.device("cpu")
     expected = list(collectives(Transport(handle, cpu)))
+    assert list(collectives(Transport(handle, cpu, one_machine=True))) == expected
+    direct = Noted(handle)  # it has no allreduce
+    Transport(direct, cpu, one_machine=True).add_up(torch.arange(3))
     os.environ["ELMIX_RELAY"] = "1"
     noted = Noted(handle)
     assert list(collectives(relay.choose_transport(noted, cpu))) == expected

@@ -34,11 +34,14 @@ class Group:
         handle: dist.ProcessGroup | None = None,
         device: torch.device | str = "cpu",
         compute_device: torch.device | None = None,
+        one_machine: bool = False,
     ) -> None:
         """Tensors travel on `device`. Models are on `compute_device`, by default the same."""
         self.device = torch.device(device)
         self.compute_device = compute_device or self.device
-        self._transport = None if handle is None else choose_transport(handle, self.device)
+        self._transport = (
+            None if handle is None else choose_transport(handle, self.device, None, one_machine)
+        )
         self.rank = 0 if handle is None else handle.rank()
         self.size = 1 if handle is None else handle.size()
         self.present = list(range(self.size))

@@ -113,6 +113,8 @@ class Membership(ABC):
         except RuntimeError as error:
             raise Disconnected(str(error)) from error
         handle._set_default_timeout(NEVER)
-        transport = choose_transport(handle, self._group.device, NEVER)
+        transport = choose_transport(
+            handle, self._group.device, NEVER, not self._group.spans_machines
+        )
         self._group.connect(transport, present)
         self._line = _Line(roster.epoch, transport, handle)

@@ -29,10 +29,10 @@ def wants_relay() -> bool:
 
 
 def choose_transport(
-    handle: Any, device: torch.device, timeout: timedelta | None = None
+    handle: Any, device: torch.device, timeout: timedelta | None = None, one_machine: bool = False
 ) -> Transport:
     relayed = wants_relay() and device.type == "cpu"
-    return (Relay if relayed else Transport)(handle, device, timeout)
+    return (Relay if relayed else Transport)(handle, device, timeout, one_machine)
 
 
 class Relay(Transport):
@@ -75,18 +75,7 @@ class Relay(Transport):
 
     def add_up(self, values: Tensor) -> None:
         """Rank 0 adds, so a site receives no more than it sends, however many there are."""
-        # All know the size, so the values travel as they are, with no length and no copy.
-        if not values.numel():
-            return
-        if self.rank > 0:
-            self._wait(self.handle.send([values], 0, 0))
-            self._receive_into({0: values})
-            return
-        shares = {member: torch.empty_like(values) for member in range(1, self.size)}
-        self._receive_into(shares)
-        for share in shares.values():
-            values += share
-        self._wait(*(self.handle.send([values], member, 0) for member in shares))
+        self._add_up_at_member_0(values)
 
     def broadcast_into(self, values: Tensor, sender: int) -> None:
         _fill(values, self.all_gather(_bytes(values) if self.rank == sender else b""))

@@ -175,4 +175,4 @@ def _make_group(store: dist.Store, placement: Placement, devices: Devices) -> Gr
             )
     except RuntimeError as error:
         raise Disconnected(str(error)) from error
-    return Group(dist.group.WORLD, devices.exchange, devices.compute)
+    return Group(dist.group.WORLD, devices.exchange, devices.compute, placement.one_machine)

@@ -38,12 +38,18 @@ _KEPT = 0 if torch.__version__ >= "2.13" else 4
 class Transport:
     """Every method but `abort` is collective. What a member addresses to itself is not sent."""
 
-    def __init__(self, handle: Any, device: torch.device, timeout: timedelta | None = None) -> None:
+    def __init__(
+        self,
+        handle: Any,
+        device: torch.device,
+        timeout: timedelta | None = None,
+        one_machine: bool = False,
+    ) -> None:
         """`timeout` replaces the one that gloo's `send` and `recv` keep from making the group."""
         # Weak, so that `destroy_process_group` really stops its threads. Ones that outlive it can
         # abort the process as it exits.
         self._handle = weakref.ref(handle)
-        self._timeout = timeout
+        self._timeout, self._one_machine = timeout, one_machine
         self._kept: deque[object] = deque(maxlen=_KEPT)
         self.device = device
         self.rank: int = handle.rank()
@@ -109,7 +115,12 @@ class Transport:
         self._wait(*(self._start("broadcast", part, member) for member, part in enumerate(parts)))
 
     def add_up(self, values: Tensor) -> None:
-        self._wait(self._start("allreduce", [values]))
+        # gloo's ring spares each link, but its many small messages cost more where there are no
+        # links to spare. Only integers have the same sum in any order.
+        if self._one_machine and values.dtype == torch.int64 and self.device.type == "cpu":
+            self._add_up_at_member_0(values)
+        else:
+            self._wait(self._start("allreduce", [values]))
 
     def broadcast_into(self, values: Tensor, sender: int) -> None:
         self._wait(self._start("broadcast", values, sender))
@@ -121,6 +132,19 @@ class Transport:
             with suppress(RuntimeError, ElmixError):
                 never = self.handle.recv([self._blank(1)], member, _UNUSED_TAG)
                 never.wait(timedelta(milliseconds=1))
+
+    def _add_up_at_member_0(self, values: Tensor) -> None:
+        if not values.numel():
+            return
+        if self.rank > 0:
+            self._wait(self.handle.send([values], 0, 0))
+            self._wait(self.handle.recv([values], 0, 0))
+            return
+        shares = {member: torch.empty_like(values) for member in range(1, self.size)}
+        self._wait(*(self.handle.recv([share], member, 0) for member, share in shares.items()))
+        for share in shares.values():
+            values += share
+        self._wait(*(self.handle.send([values], member, 0) for member in shares))
 
     def _start(self, collective: str, *arguments: object) -> dist.Work:
         self._kept.append(arguments)
