@@ -4,8 +4,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean, median
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
-
 from elmix.core.text import labels, listing, printable
 from elmix.report.curves import learning_curves, legend, trust_curves
 from elmix.report.drawing import style, svg
@@ -24,6 +22,7 @@ from elmix.report.tables import (
     scores_note,
     site_table,
 )
+from elmix.report.templates import template
 from elmix.runs.folder import RANKS, SENT, write_atomically
 from elmix.runs.records import Summary
 
@@ -59,7 +58,7 @@ def write_report(run_dir: Path) -> Path:
     summary = outcome.summary
     warnings, body = (summary.warnings, summary.body_mixing) if summary else ([], None)
     mixing, body = (None, None) if outcome.has_common_model else (outcome.mixing, body)
-    page = _environment().get_template("page.html.jinja")
+    page = template("page.html.jinja", rest=lambda items: items[1:], svg=svg)
     text = page.render(
         run=listing(outcome.names) if outcome.is_own else run_dir.resolve().name,
         outcome=outcome,
@@ -166,17 +165,3 @@ def _all_sites(summary: Summary) -> Table:
 def _side(values: list[float | None]) -> list[str]:
     is_whole = all(value is not None and value % 1 == 0 and abs(value) < 1e6 for value in values)
     return [f"{value:.0f}" for value in values] if is_whole else column(values)
-
-
-def _environment() -> Environment:
-    environment = Environment(
-        loader=PackageLoader("elmix.report", "."),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters.update(
-        rest=lambda items: items[1:], listing=listing, printable=printable, svg=svg
-    )
-    return environment

@@ -6,11 +6,11 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from elmix.core.text import counted, listing, printable
+from elmix.core.text import counted, listing
 from elmix.distributed.contents import LEFT_OUT
+from elmix.report.templates import template
 from elmix.runs.folder import SENT_AT_START
 
 
@@ -79,15 +79,7 @@ def sent_section(path: Path, run_dir: Path) -> Markup:
         return Markup()
     kinds = list(sent.kinds.values())
     sites = dict(enumerate(sent.latest("sites", [])))
-    environment = Environment(
-        loader=PackageLoader("elmix.report", "."),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters.update(counted=counted, listing=listing, printable=printable, size=_size)
-    text = environment.get_template("sent.html.jinja").render(
+    text = template("sent.html.jinja", counted=counted, size=_size).render(
         sent=sent,
         file=path.name,
         own=sites.get(sent.rank, []),
