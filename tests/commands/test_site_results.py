@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from support.commands import ELMIX, SMALL, elmix, run
 from support.faults import LOSS
-from support.sites import Sites
+from support.sites import Sites, wait_for
 
 from elmix import load
 from elmix.errors import InputError
@@ -178,6 +178,28 @@ def test_a_sites_checkpoint_is_not_sent_to_another_folder(finished, tmp_path):
             path.rename(tmp_path / "1" / path.relative_to(tmp_path / "2"))
         outcomes = [site.finish() for site in sites.start_all()]
     assert "no site's model may travel" in outcomes[0].errors[0]
+
+
+def test_a_site_that_missed_the_best_round_returns_and_has_the_common_model(tmp_path):
+    for rank in range(1, 5):
+        write_rows(tmp_path / str(rank), rank)
+    settings = [*APART, "rounds=30", "agent.shared_steps=2", "principal=fedavg"]
+    settings += ["corrupt.sites=[east,north,south,west]", "corrupt.from_round=3"]  # all get worse
+    with Sites(tmp_path, 5, lambda rank: settings) as sites:
+        *ranks, west = sites.start_all()
+        sites.run_to(1)
+        west.send(signal.SIGKILL)
+        sites.run_to(12)
+        west = sites.start(4)
+        wait_for(lambda: "asks to rejoin" in west.said())
+        sites.run_until(lambda: '"west") rejoins' in ranks[0].said())
+        sites.allow(30)
+        assert [site.finish().code for site in (*ranks, west)] == [0] * 5
+    principal, returned = (load(tmp_path / rank / "run") for rank in "04")
+    assert 1 < principal.summary.best_round <= 12
+    assert returned.summary.sites["west"] == principal.summary.sites["west"]
+    assert returned.predict(rows := rows_of(9, 20), side={}).equals(principal.predict(rows))
+    assert "round 30/30" in west.said()
 
 
 def test_the_text_of_an_unforeseen_error_stays_at_its_site(tmp_path, faults):
