@@ -14,24 +14,28 @@ from support.ranks import join, run_ranks
 from support.training import make, own, run, thetas
 
 import elmix
+from elmix.commands.compose import compose_config
 from elmix.config.components import choose
 from elmix.core.messages import MESSAGES
 from elmix.core.serialization import pack, unpack
 from elmix.distributed import group as wire
+from elmix.mixing.participant import Participant
 
 SMALL, LARGE = 2_000, 40_000
 AT_SITES = {"heldout_at": "sites", "dedicated_principal": True}
+AUTO = "experiment=auto rounds=3 agent.shared_steps=4"
 CASES = {
     "heldout": {"principal": "heldout", **AT_SITES},
     "sharded": {"principal": "heldout", "exchange": "sharded", **AT_SITES},
     "moments": {"principal": "moments", **AT_SITES},
     "krum": {"principal": "krum", "exchange": "sharded", "participation": 0.7, **AT_SITES},
     "buffers": {"model": own("Awkward"), "agent": {"buffers": "local"}, **AT_SITES},
+    "auto": compose_config(AUTO.split()).model_dump(exclude={"data"}) | AT_SITES,
     # These two do send rows, which shows that the search below would find them.
     "at the principal": {"principal": "heldout", "dedicated_principal": True},
     "on every rank": {"principal": "heldout", "exchange": "sharded", "dedicated_principal": True},
 }
-PRIVATE = list(CASES)[:5]
+PRIVATE = list(CASES)[:6]
 MEASURED = PRIVATE[:3]
 
 
@@ -54,23 +58,28 @@ def on_each_rank(folder):
     def spy(name, place):
         method = getattr(wire.Group, name)
 
-        def sending(self, *args):
+        def sending(self, *args, **named):
             if name != "broadcast_into" or args[1] == self.rank:
                 sent.append(args[place].numpy().tobytes())
-            return method(self, *args)
+            return method(self, *args, **named)
 
         setattr(wire.Group, name, sending)
 
-    # Whatever leaves a rank is a packed message, or a tensor in one of three collectives.
-    trees = []
+    # Whatever leaves a rank is a packed message, or a tensor in one of four collectives.
+    trees, reported, report = [], [], Participant.report
+    Participant.report = lambda self, *args: (
+        reported.append(torch.cat([b.values.flatten() for b in self.flat.all_blocks]))
+        or report(self, *args)
+    )
     wire.pack = lambda tree: trees.append(tree) or sent.append(pack(tree)) or sent[-1]
-    spy("all_gather_into", 1), spy("all_to_all", 1), spy("broadcast_into", 0)
+    spy("all_gather_into", 1), spy("all_to_all", 1), spy("broadcast_into", 0), spy("add_up", 0)
     for case, rows in [(c, SMALL) for c in CASES] + [(c, LARGE) for c in MEASURED]:
         sent.clear(), trees.clear()
         training, summary = trained(folder, case, rows, group)
         sites = training.federation.sites
         found[case, rows] = {
             "bytes": b"".join(sent),
+            "reported": reported[-1],  # the parameters as the last round's report was made
             "loose": sorted({kind for tree in trees for kind in loose_values(tree)}),
             "theta": thetas(training) if sites else None,
             "scores": summary and torch.tensor(figures(summary)),
@@ -145,6 +154,13 @@ def test_a_dedicated_principal_gives_the_result_of_one_process(folder, ranks, ca
 def test_a_site_sends_no_number_or_text_outside_a_typed_record(ranks, case):
     for rank in ranks[1:]:
         assert set(rank[case, SMALL]["loose"]) <= {"NoneType", "bool"}
+
+
+def test_under_auto_no_parameter_of_a_site_is_among_the_bytes_that_it_sends(ranks):
+    for rank in ranks[1:]:
+        for case, is_sent in [("auto", False), ("heldout", True)]:
+            data, theta = (rank[case, SMALL][key] for key in ("bytes", "reported"))
+            assert (found_in(data, theta[theta != 0]) > 0) == is_sent
 
 
 def test_the_privacy_page_lists_every_record_and_no_other():

@@ -53,6 +53,11 @@ def test_broken_updates_get_no_weight_from_their_first_round():
     assert decided({2: {"descent": -5.0}}, rounds=1).p[0, 2] == 0
 
 
+def test_no_targets_are_judged_by_a_model_that_has_not_trained():
+    noise = {"common_correlation": 0.0, "own_correlation": 0.0}
+    assert decided({2: noise}, rounds=1).trust[2] == 1
+
+
 @pytest.mark.parametrize("common", [0.0, -0.7])
 def test_a_site_that_its_own_model_predicts_keeps_its_trust(common):
     decision = decided({2: {"common_correlation": common}})

@@ -66,7 +66,8 @@ class ByScores(Principal):
             uphill = descent < -UPHILL * np.nanmedian(np.abs(descent))
             reasons |= {int(site): REVERSED for site in np.flatnonzero(uphill)}
         sound = evidence.healthy.numpy() & ~np.isin(np.arange(k), list(reasons))
-        reasons |= self._judge_targets(common, own, sound)
+        if evidence.round > 1:  # before that, the common model has learnt nothing
+            reasons |= self._judge_targets(common, own, sound)
 
         trust, sizes = self._credible * sound, self.setting.sizes.numpy()
         w = sizes * trust**2 * active
