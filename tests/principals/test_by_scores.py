@@ -53,6 +53,12 @@ def test_broken_updates_get_no_weight_from_their_first_round():
     assert decided({2: {"descent": -5.0}}, rounds=1).p[0, 2] == 0
 
 
+def test_noise_is_found_where_sites_have_nothing_in_common():
+    scores = {site: {"common_correlation": 0.0} for site in range(K)}
+    scores[2]["own_correlation"] = 0.0
+    assert decided(scores).reasons == {2: by_scores.NOISE}
+
+
 def test_no_targets_are_judged_by_a_model_that_has_not_trained():
     noise = {"common_correlation": 0.0, "own_correlation": 0.0}
     assert decided({2: noise}, rounds=1).trust[2] == 1

@@ -92,9 +92,8 @@ class ByScores(Principal):
         known = np.isfinite(common + own)
         if (known & sound).sum() < 3:  # of two that disagree, neither is the odd one
             return {}
-        usual = self._usual(common, sound & known)
-        best = np.fmax(common, own)
-        noise = ramp((usual / 2 - best) * self._root_rows, *NOTABLE)
+        best, usual = np.fmax(common, own), self._usual(common, sound & known)
+        noise = ramp((self._usual(best, sound & known) / 2 - best) * self._root_rows, *NOTABLE)
         noise *= 1 - ramp(best * self._root_rows / 2, *NOTABLE)  # weak is not senseless
         change = np.where(known, 1 - noise - self._credible, 0)
         self._credible += change * np.where(change < 0, FALL, RISE)
