@@ -10,10 +10,10 @@ import json
 import os
 from collections import Counter
 from collections.abc import Iterable
-from hashlib import sha256
 from typing import TYPE_CHECKING
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+from cryptography.hazmat.primitives.hashes import SHA256, Hash
 
 from elmix.core.heartbeat import heartbeat
 from elmix.core.messages import message
@@ -51,8 +51,7 @@ def at_several_sites(sums: "Sums", by_site: Iterable[set[Key]]) -> set[Key]:
         return here
     secret = sums.secret()
     key = new_key() if secret is None else X25519PrivateKey.from_private_bytes(secret)
-    plain = (sha256(json.dumps(value).encode()).digest() for value in sites)
-    own = dict(zip(_keyed(key, plain), sites, strict=True))
+    own = dict(zip(_keyed(key, map(_unkeyed, sites)), sites, strict=True))
     shares = {} if group.is_principal else {(h.hex(),): sites[value] for h, value in own.items()}
     total = Union(sums, to_principal=True).total("category hashes", shares)
     others = {bytes.fromhex(text): number for (text,), number in total.items()}
@@ -72,6 +71,12 @@ def at_several_sites(sums: "Sums", by_site: Iterable[set[Key]]) -> set[Key]:
     repeated = sorted({*matched.values(), *(h for h, number in others.items() if number > 1)})
     told = hand_out(group, lambda: [KeyedHashes(b"".join(repeated))] * group.size)
     return here | {own[h] for h in (matched if group.is_principal else told.each) if h in own}
+
+
+def _unkeyed(value: Key) -> bytes:
+    hashed = Hash(SHA256())
+    hashed.update(json.dumps(value).encode())
+    return hashed.finalize()
 
 
 def _keyed(key: X25519PrivateKey, hashes: Iterable[bytes]) -> Iterable[bytes]:

@@ -2,15 +2,15 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from hashlib import blake2b
 from typing import TYPE_CHECKING
 
 import numpy as np
+from cryptography.hazmat.primitives.hashes import SHA256, Hash
 
 from elmix.federation.overlap import at_several_sites
 from elmix.federation.union import Key, Union
 from elmix.tables.features import Feature
-from elmix.tables.schema.hashing import hashed
+from elmix.tables.schema.hashing import keyed_hash
 from elmix.tables.schema.plan import ColumnPlan
 from elmix.tables.sites import Sites
 from elmix.tables.splits import Split
@@ -73,7 +73,7 @@ def total_categories(
                 share[name, label, False] += number
                 continue
             key = key or _own_key(split, plan)
-            token = hashed(name, label, match_case[name], key)
+            token = keyed_hash(name, label, match_case[name], key)
             lone.setdefault(split.name, {}).setdefault((name, token), label)
             share[name, token, True] += number
     total = Union(sums).total("categories", share)
@@ -85,7 +85,8 @@ def total_categories(
 
 def _own_key(split: Split, plan: ColumnPlan) -> bytes:
     """Only whoever has the site's rows can make it, and the site makes the same again later."""
-    key, rows = blake2b(ascii(split.name).encode()), split.train[:_KEY_ROWS]
+    key, rows = Hash(SHA256()), split.train[:_KEY_ROWS]
+    key.update(ascii(split.name).encode())
     kinds = dict.fromkeys(plan.target.names, "category") | {c.name: c.kind for c in plan.columns}
     for name, kind in kinds.items():
         column = split.table.require(name, "data.path")
@@ -97,4 +98,4 @@ def _own_key(split: Split, plan: ColumnPlan) -> bytes:
         else:
             values = (column.dates if kind == "date" else column.numbers)[rows]
             key.update((np.nan_to_num(values) + 0.0).astype("<f8").tobytes())
-    return key.digest()
+    return key.finalize()
