@@ -91,3 +91,9 @@ def test_the_likelihood_moves_weight_from_a_site_whose_moments_stray(moment):
     size = moment.get("residual_mean", 1.0)
     slopes = 16 / K / p - K * size**2 * p[2] * strays
     assert slopes == pytest.approx(slopes[0], rel=1e-4)
+
+
+def test_no_site_is_doubted_for_bad_luck_where_nothing_can_be_predicted():
+    scores = {site: {"common_correlation": 0.01, "own_correlation": 0.01} for site in range(K)}
+    decision = decided(scores | {2: dict.fromkeys(scores[2], -0.2)})
+    assert decision.trust[2] == 1 and not decision.reasons

@@ -95,6 +95,8 @@ class ByScores(Principal):
         best, usual = np.fmax(common, own), self._usual(common, sound & known)
         noise = ramp((self._usual(best, sound & known) / 2 - best) * self._root_rows, *NOTABLE)
         noise *= 1 - ramp(best * self._root_rows / 2, *NOTABLE)  # weak is not senseless
+        # Nor is bad luck, where the others' targets cannot be predicted either.
+        noise *= ramp(usual * np.linalg.norm(self._root_rows[sound & known]), *NOTABLE)
         change = np.where(known, 1 - noise - self._credible, 0)
         self._credible += change * np.where(change < 0, FALL, RISE)
         self._credible = self._credible.clip(LEAST_TRUST)
