@@ -77,8 +77,8 @@ class StepBatches:
         if rows < LEAST_MARGIN * plan.rank:
             self._sums.cannot_hide(
                 f"there are too few rows for the model's width: once a rank has subtracted its own"
-                f" share of a gradient, {rows:.0f} rows remain, and fewer than"
-                f" {LEAST_MARGIN * plan.rank:.0f} could be read back",
+                f" share of a gradient, {rows:.0f} rows remain, and it takes"
+                f" {LEAST_MARGIN * plan.rank:.0f} to keep them from being read back",
                 "Bring more rows or sites, narrow the model (model.width), drop columns"
                 " (data.drop), leave agent.batch_size at auto",
             )
