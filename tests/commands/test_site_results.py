@@ -28,6 +28,8 @@ def rows_of(rank, count=300):
     random = np.random.default_rng(rank)
     frame = pd.DataFrame(random.normal(size=(count, 2)).round(4), columns=["a", "b"])
     is_case = 2 * frame.a - frame.b + random.normal(size=count) > 0
+    frame["patient_id"] = [f"P{rank}-{number}" for number in range(count)]
+    frame["c"] = np.where(frame.index % 30 == 0, -999, 60 + frame.index % 23)
     frame["y"] = np.where(frame.index % 40 == 0 if rank == 2 else is_case, "ill", "well")
     return frame.astype({"b": object}).assign(
         b=lambda f: f.b.mask((f.index == 7) & (rank == 3), "smudge")
@@ -94,6 +96,13 @@ def test_each_site_sees_progress_and_its_own_result(finished):
         assert [json.loads(line)["round"] for line in lines][-2:] == [3, 4]
     weights = [site.gradient_weight for site in whole.sites.values()]
     assert (sum(weights), weights[3]) == (pytest.approx(1), 0)
+
+
+def test_each_site_is_warned_of_what_became_of_its_columns(finished):
+    for folder in finished[0][1:]:
+        *_, codes, left_out = load(folder).summary.warnings
+        assert codes.startswith('-999 repeats far from the other values of "c"')
+        assert left_out.startswith("left out") and left_out.endswith(': "patient_id"')
 
 
 def test_a_site_makes_its_report_from_its_own_folder(finished):

@@ -95,6 +95,6 @@ class Federation:
     # By hosted site, the part of the encoding that only that site's model file may hold.
     own_categories: dict[str, OwnCategories] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # what was understood; rank 0's are logged
-    own_notes: list[str] = field(default_factory=list)  # the remarks on this rank's files
+    own_notes: list[str] = field(default_factory=list)  # what bears on this rank's files
     skipped: list[str] = field(default_factory=list)  # sites with no usable rows; not in `names`
     one_table: bool = False  # which every rank with a site has read

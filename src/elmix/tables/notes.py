@@ -10,6 +10,8 @@ from elmix.config.tables import TableOptions
 from elmix.core.text import WARNING, counted, listing, quoted
 from elmix.data.messages import Remarks, RowCounts
 from elmix.federation.agree import collect
+from elmix.tables.features import Feature
+from elmix.tables.schema.plan import ColumnPlan
 from elmix.tables.setup import Setup
 from elmix.tables.sites import Sites
 
@@ -71,10 +73,25 @@ def gather_remarks(sites: Sites, setup: Setup) -> list[str]:
     return [*lines[:_MOST_REMARKS], Note(closing, *rest)]
 
 
-def own_remarks(sites: Sites) -> list[str]:
-    """On the files that this rank has read."""
+def own_notes(sites: Sites, plan: ColumnPlan, features: list[Feature], setup: Setup) -> list[str]:
+    """What bears on the files that this rank has read, from what it knows without asking."""
     remarks = [remark for table in sites.tables for remark in table.remarks.values()]
-    return [Note(remark.with_cell, remark.text) for remark in remarks]
+    lines: list[str] = [Note(remark.with_cell, remark.text) for remark in remarks]
+    lines += [note for note in setup.notes if note.startswith(WARNING)]
+    if setup.context.group.is_principal:  # whose notes say which columns were left out, and why
+        return lines
+    options = setup.options
+    named = [sites.column, options.split_by, *options.drop, *plan.side, *plan.target.names]
+    named += [feature.name for feature in features]
+    unused: dict[str, None] = {}
+    for table in sites.tables:
+        keys = {table.key(name) for name in named if name is not None}
+        unused |= {column.name: None for key, column in table.columns.items() if key not in keys}
+    if unused:
+        lines.append(
+            f"{WARNING}left out, for reasons that rank 0's summary gives: {listing(unused)}"
+        )
+    return lines
 
 
 def describe_sites(options: TableOptions, sites: Sites) -> list[str]:

@@ -15,7 +15,7 @@ from elmix.federation.agree import collect, hand_out
 from elmix.federation.cover import require_other_sites
 from elmix.tables.encoding import RowEncoder
 from elmix.tables.extra_tables import Pair, given_tests, read_labelled
-from elmix.tables.notes import describe_rows, describe_sites, gather_remarks
+from elmix.tables.notes import describe_rows, describe_sites, gather_remarks, own_notes
 from elmix.tables.schema.codes import settle_codes
 from elmix.tables.schema.encoders import fit_encoding
 from elmix.tables.schema.plan import ColumnPlan
@@ -48,6 +48,7 @@ class Prepared:
     side: np.ndarray | None  # on rank 0
     side_columns: list[str]  # on rank 0: the names of the columns of `side`
     notes: list[str]
+    own_notes: list[str]
 
 
 def prepare(options: TableOptions, context: "DataContext") -> Prepared:
@@ -93,8 +94,9 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
     if group.is_principal:
         closing = describe_rows(options, sites, counts, heldout, side_columns)
         notes = [*describe_sites(options, sites), *remarks, *notes, *closing]
+    mine = own_notes(sites, plan, features, setup)
     return Prepared(
-        sites, encoder, train, test, held, folds, counts, heldout, side, side_columns, notes
+        sites, encoder, train, test, held, folds, counts, heldout, side, side_columns, notes, mine
     )
 
 

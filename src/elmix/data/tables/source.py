@@ -7,7 +7,6 @@ from elmix.core.cell_errors import cells_stay_here
 from elmix.data.federation import DataContext, Federation, HeldoutRows, Side, Site
 from elmix.data.heldout import describe_heldout, send_heldout
 from elmix.tables.extra_tables import Pair
-from elmix.tables.notes import own_remarks
 from elmix.tables.prepare import prepare
 from elmix.tasks.rows import TensorRows
 from elmix.tasks.task import Task
@@ -48,7 +47,7 @@ def table(options: TableOptions, context: DataContext) -> Federation:
         encoding=encoder.to_json(),
         own_categories=dict(encoder.own),
         notes=prepared.notes + describe_heldout(total, context, "data.heldout"),
-        own_notes=own_remarks(prepared.sites),
+        own_notes=prepared.own_notes,
         skipped=prepared.sites.skipped,
         one_table=prepared.sites.one_table,
     )
