@@ -28,9 +28,11 @@ AVERAGING = {
     | {"stop": {"tolerance": 0.01, "patience": 2}},
 }
 TABLES = {"enough": [400] * 3, "few rows": [20] * 3, "small": [70] * 3, "lopsided": [3000, 60, 60]}
+TABLES["four"] = [20] * 4
 REFUSED = {
     "few rows": ("few rows", [], "too few rows for the model's width"),
     "lopsided": ("lopsided", [], "too few rows for the model's width"),
+    "two on a rank": ("four", [], "give each site a rank of its own"),
     "small batches": ("enough", ["agent.batch_size=8"], "agent.batch_size at auto"),
     "one breaks": ("enough", ["corrupt.sites=[s0]", "corrupt.updates=nan"], "only two sites"),
     "two take part": ("enough", ["participation=0.6"], "only two sites"),

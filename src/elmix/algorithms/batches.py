@@ -80,7 +80,9 @@ class StepBatches:
                 f" share of a gradient, {rows:.0f} rows remain, and it takes"
                 f" {LEAST_MARGIN * plan.rank:.0f} to keep them from being read back",
                 "Bring more rows or sites, narrow the model (model.width), drop columns"
-                " (data.drop), leave agent.batch_size at auto",
+                " (data.drop), leave agent.batch_size at auto"
+                + ", give each site a rank of its own"
+                * (max(layout.counts) > 1),
             )
 
 
