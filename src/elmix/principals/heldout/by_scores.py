@@ -93,10 +93,11 @@ class ByScores(Principal):
         if (known & sound).sum() < 3:  # of two that disagree, neither is the odd one
             return {}
         best, usual = np.fmax(common, own), self._usual(common, sound & known)
-        noise = ramp((self._usual(best, sound & known) / 2 - best) * self._root_rows, *NOTABLE)
+        usual_best = self._usual(best, sound & known)
+        noise = ramp((usual_best / 2 - best) * self._root_rows, *NOTABLE)
         noise *= 1 - ramp(best * self._root_rows / 2, *NOTABLE)  # weak is not senseless
         # Nor is bad luck, where the others' targets cannot be predicted either.
-        noise *= ramp(usual * np.linalg.norm(self._root_rows[sound & known]), *NOTABLE)
+        noise *= ramp(usual_best * np.linalg.norm(self._root_rows[sound & known]), *NOTABLE)
         change = np.where(known, 1 - noise - self._credible, 0)
         self._credible += change * np.where(change < 0, FALL, RISE)
         self._credible = self._credible.clip(LEAST_TRUST)
