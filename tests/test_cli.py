@@ -5,6 +5,7 @@ import pytest
 import yaml
 from support.commands import ELMIX, SMALL, elmix, refusal, run
 
+from elmix.cli import COMMANDS
 from elmix.core.failures import Failure
 from elmix.errors import Diverged, InputError, at_site
 
@@ -21,7 +22,7 @@ for line in sys.argv[1:]:
 def test_help_and_mistakes_import_no_torch_and_leave_no_files(tmp_path):
     helps = [
         "--help",
-        *(f"{name} --help" for name in ("fit", "train", "compare", "predict", "report", "check")),
+        *(f"{name} --help" for name in COMMANDS),
     ]
     mistakes = ["train rouds=1", "train launch.nproc=2 agent.lr=0", "train -m agent.lr=0.1,-1"]
     outcome = run([sys.executable, "-c", WITHOUT_TORCH, *helps, *mistakes], tmp_path)

@@ -16,6 +16,7 @@ COMMANDS = {
     "train": "train one model for each site, or sweep over settings",
     "compare": "run the principals side by side on the same data",
     "predict": "predict rows with the models of a finished run",
+    "evaluate": "score the models of a finished run on fresh rows",
     "report": "write a run's report as one HTML page",
     "check": "check this machine's GPUs, and print a report",
 }

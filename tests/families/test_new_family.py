@@ -12,6 +12,7 @@ from support.training import make, run
 import elmix
 from elmix.distributed.group import Group
 from elmix.families.base import Family, Wording
+from elmix.families.estimates import Score, mean_loss
 from elmix.families.registry import FAMILIES
 from elmix.families.tally import Scorer, Tally
 from elmix.predict.array_rows import decode_arrays
@@ -54,6 +55,10 @@ class Counts(Family):
 
     def scorer(self, setup):
         return CountScorer(setup)
+
+    def scores(self, predictions, targets, sites):
+        errors = self.errors(predictions, targets).numpy()
+        return [Score("MAE", None, mean_loss(errors, errors.max()))]
 
     def mislabelled(self, y, outputs):
         return y.flip(0)

@@ -2,10 +2,15 @@
 
 import io
 import sys
-from argparse import ArgumentParser, RawDescriptionHelpFormatter
+from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from itertools import chain
+from typing import TYPE_CHECKING, Literal
 
+from elmix.core.text import write_csv
 from elmix.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 DESCRIPTION = """\
 Predict with a run's models. Writes CSV to standard output: one line for each
@@ -27,10 +32,28 @@ def main(argv: list[str]) -> None:
         epilog=EXAMPLES,
         formatter_class=RawDescriptionHelpFormatter,
     )
-    parser.add_argument("run_dir", metavar="RUN_DIR", help="a run's folder, or one model file")
+    add_model_arguments(parser, rows="a table; for a run that was not on tables, a .npy array")
     parser.add_argument(
-        "rows", metavar="ROWS", help="a table; for a run that was not on tables, a .npy array"
+        "--keep",
+        metavar="COLUMN",
+        action="extend",
+        nargs="+",
+        default=[],
+        help="copy these columns of the rows to the output",
     )
+    arguments = parser.parse_args(argv)
+    side = side_of(arguments)
+
+    from elmix.predict.trained import load
+
+    run = load(arguments.run_dir, trust=arguments.trust)
+    print_csv(run.predict(arguments.rows, arguments.site, side, arguments.keep))
+
+
+def add_model_arguments(parser: ArgumentParser, rows: str) -> None:
+    """The run, the rows with their help, and which model predicts them."""
+    parser.add_argument("run_dir", metavar="RUN_DIR", help="a run's folder, or one model file")
+    parser.add_argument("rows", metavar="ROWS", help=rows)
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--site", metavar="NAME", help="use this site's model for every row")
     where.add_argument(
@@ -46,28 +69,11 @@ def main(argv: list[str]) -> None:
         help="rows of sites that never trained have their side information in its columns",
     )
     parser.add_argument(
-        "--keep",
-        metavar="COLUMN",
-        action="extend",
-        nargs="+",
-        default=[],
-        help="copy these columns of the rows to the output",
-    )
-    parser.add_argument(
         "--trust", action="store_true", help="build the run's model whatever code that calls"
     )
-    arguments = parser.parse_args(argv)
-    side = _side_values(arguments.side) if arguments.side else None
 
-    from elmix.core.text import write_csv
-    from elmix.predict.trained import load
 
-    table = load(arguments.run_dir, trust=arguments.trust).predict(
-        arguments.rows,
-        arguments.site,
-        "rows" if arguments.side_from_rows else side,
-        arguments.keep,
-    )
+def print_csv(table: "pd.DataFrame") -> None:
     for name, column in table.items():
         if column.dtype != "float64":  # so that a day gains no time, and a float32 no digits
             table[name] = column.astype(str).where(column.notna(), "")
@@ -76,9 +82,11 @@ def main(argv: list[str]) -> None:
     write_csv(sys.stdout, chain([table.columns], table.itertuples(index=False, name=None)))
 
 
-def _side_values(pairs: list[str]) -> dict[str, str]:
+def side_of(arguments: Namespace) -> dict[str, str] | Literal["rows"] | None:
+    if not arguments.side:
+        return "rows" if arguments.side_from_rows else None
     values = {}
-    for pair in pairs:
+    for pair in arguments.side:
         column, equals, value = pair.partition("=")
         if not equals or column in values:
             raise InputError(f'--side: give each column once, as COLUMN=VALUE, not "{pair}"')

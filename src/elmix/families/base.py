@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from elmix.families.estimates import Score
 from elmix.families.likelihood import Likelihood
 from elmix.families.tally import Scorer, Setup
 
@@ -98,6 +99,10 @@ class Family(ABC):
     @abstractmethod
     def scorer(self, setup: Setup) -> Scorer[Any]:
         """Collective: for the test sums, the naive guess and the scores of the final models."""
+
+    @abstractmethod
+    def scores(self, predictions: Tensor, targets: Tensor, sites: np.ndarray) -> list[Score]:
+        """With intervals, on rows of a table that are all at hand. `sites` has each row's index."""
 
     @abstractmethod
     def mislabelled(self, y: Tensor, outputs: int) -> Tensor:

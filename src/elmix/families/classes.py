@@ -14,7 +14,9 @@ from torch import Tensor
 from elmix.config.tuning import Tuning
 from elmix.core.messages import message
 from elmix.core.text import counted, listing, quoted
+from elmix.families import estimates
 from elmix.families.base import IGNORED, Columns, Family, Wording, prediction_columns
+from elmix.families.estimates import Score
 from elmix.families.likelihood import Fit
 from elmix.families.tally import ScoredSite, Scorer, Setup, Tally, binned, common_groups, grouped
 from elmix.federation.sums import Sums
@@ -170,6 +172,26 @@ class Classes(Family):
 
     def scorer(self, setup: Setup) -> "ClassScorer":
         return ClassScorer(self, setup)
+
+    def scores(self, predictions: Tensor, targets: Tensor, sites: np.ndarray) -> list[Score]:
+        logits, actual = predictions.double().log_softmax(1).numpy(), targets.numpy()
+        chances, guess, classes = np.exp(logits), logits.argmax(1), logits.shape[1]
+        is_class, is_right = actual[:, None] == np.arange(classes), guess == actual
+        ranked = (np.diff(logits), is_class[:, 1:]) if classes == 2 else (logits, is_class)
+        scores = [
+            Score("accuracy", None, estimates.share(is_right)),
+            Score("AUC", None, estimates.auc(*ranked, sites)),
+            Score("Brier score", None, estimates.brier(chances, is_class)),
+            Score("calibration slope", None, estimates.calibration_slope(logits, is_class)),
+        ]
+        for n in range(classes):
+            ratio = estimates.observed_over_expected(chances[:, n], is_class[:, n])
+            scores += [
+                Score("recall", n, estimates.share(is_right[actual == n])),
+                Score("precision", n, estimates.share(is_right[guess == n])),
+                Score("observed/expected", n, ratio),
+            ]
+        return scores
 
     def mislabelled(self, y: Tensor, outputs: int) -> Tensor:
         classes = y.long()

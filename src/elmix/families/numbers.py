@@ -12,7 +12,9 @@ from torch import Tensor
 
 from elmix.config.tuning import Tuning
 from elmix.core.messages import message
+from elmix.families import estimates
 from elmix.families.base import Columns, Family, Wording, prediction_columns
+from elmix.families.estimates import Score
 from elmix.families.likelihood import Fit
 from elmix.families.tally import ScoredSite, Scorer, Setup, Tally, binned, common_groups, grouped
 from elmix.federation.sums import Sums
@@ -113,6 +115,15 @@ class Numbers(Family):
 
     def scorer(self, setup: Setup) -> "NumberScorer":
         return NumberScorer(self, setup)
+
+    def scores(self, predictions: Tensor, targets: Tensor, sites: np.ndarray) -> list[Score]:
+        actual = targets.double().numpy() * (self.scale or 1)
+        errors = actual - predictions.double().numpy() * (self.scale or 1)
+        scores = []
+        for n, (error, target) in enumerate(zip(errors.T, actual.T, strict=True)):
+            scores.append(Score("RMSE", n, estimates.rmse(error)))
+            scores.append(Score("R²", n, estimates.r2(error, target)))
+        return scores
 
     def mislabelled(self, y: Tensor, outputs: int) -> Tensor:
         return 1 - y if self.coding.form == "binary" and ((y == 0) | (y == 1)).all() else -y

@@ -20,8 +20,11 @@ from elmix.core.default_device import cpu_by_default
 from elmix.core.text import counted, listing, quoted
 from elmix.core.threads import threads_for
 from elmix.errors import InputError, did_you_mean
+from elmix.evaluation.fresh_rows import score_by_site
 from elmix.models.building import build_model
 from elmix.predict.array_rows import decode_arrays, read_arrays
+from elmix.predict.far_values import warn_of_far_values
+from elmix.predict.labelled import rows_to_score
 from elmix.predict.new_site import NewSites
 from elmix.predict.safe_load import require_safe
 from elmix.predict.stored import ModelFile, StoredModel, whole_state
@@ -102,6 +105,11 @@ class TrainedRun:
     def __repr__(self) -> str:
         return f"<TrainedRun of {listing(self.sites, 6) or 'the common model'}>"
 
+    def _repr_html_(self) -> str | None:
+        from elmix.report.notebook import results_html  # predicting has no need of the report
+
+        return results_html(summary) if (summary := self.summary) else None
+
     @cpu_by_default()
     def model(self, site: str | None = None, side: Mapping[str, Any] | None = None) -> nn.Module:
         """A site's model, or with `side` a new site's: a fresh module on the CPU, in eval mode."""
@@ -142,10 +150,8 @@ class TrainedRun:
         kept = _kept_columns(source, keep)
         frame = self._encoder.read(source)
         places = self._places_of_rows(self._encoder, frame, site, side)
-        placed = [row for row, place in enumerate(places) if place is not None]
-        inputs = self._encoder.encode(frame, places)[placed]
-        table = self._encoder.decode(self._outputs(inputs, [p for p in places if p is not None]))
-        _warn_of_gaps(frame[[feature.name for feature in self._encoder.features]].iloc[placed])
+        placed, outputs = self._predict_placed(self._encoder, frame, places)
+        table = self._encoder.decode(outputs)
         if len(placed) < len(frame):
             table = _with_empty_rows(table, placed, len(frame))
         for position, (name, cells) in enumerate(kept.items()):
@@ -155,6 +161,53 @@ class TrainedRun:
         if isinstance(rows, pd.DataFrame) and len(rows) == len(table):
             table.index = rows.index
         return table
+
+    @cpu_by_default()
+    @threads_for()
+    def evaluate(
+        self,
+        rows: Any,
+        site: str | None = None,
+        side: Mapping[str, Any] | Literal["rows"] | None = None,
+    ) -> pd.DataFrame:
+        """The scores on rows that have the target, which are predicted as by `predict`.
+
+        Each line has a "site" ("" for all rows), its number of "rows", the "score", the target or
+        class that it is "of", its "value", and the "low" and "high" ends of a 95% interval. Those
+        three are NaN where there are too few rows.
+        """
+        if (encoder := self._encoder) is None:
+            raise InputError(
+                "this run was not trained on tables, so it cannot read targets from rows: score"
+                " what `predict` gives instead"
+            )
+        source, target = encoder.open(rows), encoder.target
+        usable = rows_to_score(source, target)
+        frame = encoder.read(source).iloc[usable]
+        places = self._places_of_rows(encoder, frame, site, side)
+        placed, outputs = self._predict_placed(encoder, frame, places)
+        if unplaced := len(frame) - len(placed):
+            log.warning("the scores leave out %s with no site", counted(unplaced, "row"))
+        if broken := int((~outputs.isfinite()).any(1).sum()):
+            log.warning("%s not finite", counted(broken, "prediction is", "predictions are"))
+        named = encoder.sites(frame) or [""] * len(frame)
+        of_model = [place if isinstance(place, str) else site or "new site" for place in places]
+        sites = [named[row] or of_model[row] for row in placed]
+        targets = self._task.targets(torch.from_numpy(target.encode(source, usable[placed])))
+        names = target.classes or target.names
+        return score_by_site(self._task.family, outputs, targets, sites, names)
+
+    def _predict_placed(
+        self, encoder: RowEncoder, frame: pd.DataFrame, places: Sequence[Place | None]
+    ) -> tuple[list[int], Tensor]:
+        """The rows that have a place, and their outputs."""
+        placed = [row for row, place in enumerate(places) if place is not None]
+        inputs = encoder.encode(frame, places)[placed]
+        outputs = self._outputs(inputs, [place for place in places if place is not None])
+        features = frame[[feature.name for feature in encoder.features]].iloc[placed]
+        _warn_of_gaps(features)
+        warn_of_far_values(features, encoder.features, self._task.blueprint)
+        return placed, outputs
 
     def _places_of_rows(
         self, encoder: RowEncoder, frame: pd.DataFrame, site: str | None, side: Any

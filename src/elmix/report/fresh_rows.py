@@ -1,0 +1,57 @@
+"""What `elmix evaluate` prints."""
+
+import pandas as pd
+
+from elmix.core.text import labels
+from elmix.evaluation.fresh_rows import ALL_ROWS
+from elmix.families.registry import FAMILIES
+from elmix.report.console import print_line, print_table
+from elmix.report.numbers import MISSING, column, counts, unit_scores
+from elmix.report.tables import Table
+
+_NAME_WIDTH = 32
+_MOST_LINES = 100  # of the table by site and class, beyond which it shows only all rows
+
+
+def print_fresh_scores(scores: pd.DataFrame) -> None:
+    """From what `score_by_site` gives."""
+    if scores.site.nunique() == 2:  # one site has all the rows
+        scores = scores[scores.site != ALL_ROWS]
+    whole, by_class = scores[scores.of == ""], scores[scores.of != ""]
+    if not whole.empty:
+        _print(whole)
+        sites = scores.site.nunique()
+        if sites > 1 and sites * by_class.of.nunique() > _MOST_LINES:
+            print_line("With --csv, each site has the following scores too.")
+            by_class = by_class[by_class.site == ALL_ROWS]
+    _print(by_class, "target" if whole.empty else "class")
+    print_line("The brackets hold 95% intervals, which take the rows to be independent.")
+    if scores.value.isna().any():
+        print_line(f'"{MISSING}" stands where the rows or cases are too few to give a figure.')
+
+
+def _print(scores: pd.DataFrame, of: str = "") -> None:
+    lines = scores.drop_duplicates(["site", "of"])
+    columns = [("site", [label or "all rows" for label in _labels(lines.site)])]
+    columns += [(of, _labels(lines.of))] if of else []
+    words = range(len(columns))
+    columns += [("rows", counts(lines.rows))] if of != "class" else []
+    columns += [(name, _cells(name, own)) for name, own in scores.groupby("score", sort=False)]
+    table = Table.of(columns)
+    print_table([table.header, *table.rows], words=words, above=False)
+
+
+def _labels(names: pd.Series) -> list[str]:
+    distinct = [name for name in names.unique() if name]
+    short = dict(zip(distinct, labels(distinct, _NAME_WIDTH), strict=True))
+    return [short.get(name, "") for name in names]
+
+
+def _cells(name: str, scores: pd.DataFrame) -> list[str]:
+    has_units = any(f.wording.measure == name and not f.wording.is_share for f in FAMILIES.values())
+    ends = scores[["value", "low", "high"]].dropna().to_numpy().ravel().tolist()
+    texts = iter((column if has_units else unit_scores)(ends))
+    return [
+        MISSING if is_missing else f"{next(texts)} ({next(texts)} to {next(texts)})"
+        for is_missing in scores.value.isna()
+    ]
