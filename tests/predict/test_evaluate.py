@@ -106,6 +106,15 @@ def test_the_scores_on_a_runs_own_test_rows_are_its_reports():
     assert values(scores, "accuracy")[""] == pytest.approx(reported.accuracy)
 
 
+def test_several_targets_are_scored_on_the_rows_that_have_them_all():
+    run = elmix.fit(table(150, 0), ["y", "kg"], "site", out=False, **QUICK)
+    rows = table(60, 1).assign(kg=lambda rows: rows.kg.mask(rows.index < 5))
+    scores, rows = run.evaluate(rows), rows.join(run.predict(rows))[5:]
+    for name in ("y", "kg"):
+        own = rows.assign(y=rows[name], prediction=rows[f"prediction_{name}"])
+        assert values(scores, "RMSE", name) == by_site(own, rmse)
+
+
 def test_a_site_with_few_rows_has_no_figures_but_counts_among_all_rows(classes):
     scores = classes.evaluate(with_classes(table(28, 1)))
     accuracy = scores[scores.score == "accuracy"]

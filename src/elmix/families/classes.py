@@ -177,10 +177,10 @@ class Classes(Family):
         logits, actual = predictions.double().log_softmax(1).numpy(), targets.numpy()
         chances, guess, classes = np.exp(logits), logits.argmax(1), logits.shape[1]
         is_class, is_right = actual[:, None] == np.arange(classes), guess == actual
-        ranked = (np.diff(logits), is_class[:, 1:]) if classes == 2 else (logits, is_class)
+        order, cases = (np.diff(logits), is_class[:, 1:]) if classes == 2 else (logits, is_class)
         scores = [
             Score("accuracy", None, estimates.share(is_right)),
-            Score("AUC", None, estimates.auc(*ranked, sites)),
+            Score("AUC", None, estimates.auc(order, cases, sites)),
             Score("Brier score", None, estimates.brier(chances, is_class)),
             Score("calibration slope", None, estimates.calibration_slope(logits, is_class)),
         ]

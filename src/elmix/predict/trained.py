@@ -191,7 +191,8 @@ class TrainedRun:
         if broken := int((~outputs.isfinite()).any(1).sum()):
             log.warning("%s not finite", counted(broken, "prediction is", "predictions are"))
         named = encoder.sites(frame) or [""] * len(frame)
-        of_model = [place if isinstance(place, str) else site or "new site" for place in places]
+        new = str(site or "new site")
+        of_model = [place if isinstance(place, str) else new for place in places]
         sites = [named[row] or of_model[row] for row in placed]
         targets = self._task.targets(torch.from_numpy(target.encode(source, usable[placed])))
         names = target.classes or target.names
