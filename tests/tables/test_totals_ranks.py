@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sys
 from hashlib import sha256
 from pathlib import Path
@@ -40,6 +41,16 @@ def row_of(index, row):
     }
 
 
+def odd_row_of(index, row):
+    site, turn = row["site"], index // 4
+    return row | {
+        "weight": (70 + turn % 17) * (2.2 if site == "b" else 1),
+        "smokes": turn % 2 == 1 if site == "c" else turn % 2,
+        "insured": turn % 3 // 2 + (site == "d"),
+        "bill": row["price"] if site == "a" else 1000 + 17 * turn,
+    }
+
+
 ROWS = [row_of(index, row) for index, row in enumerate(made_up_rows(240, SITES))]
 CASES = {
     "numbers": {"path": "sites", "test": "test.csv"},
@@ -47,6 +58,8 @@ CASES = {
     "one table": {"path": "all.csv", "site": "site", "target": "drink"},
     "dealt": {"path": "all.csv", "drop": "site"},
     "a blank site": {"path": "blank"},
+    "odd sites": {"path": "odd"},
+    "odd sites in one table": {"path": "odd.csv", "site": "site"},
 }
 TOO_FEW = {"path": "few"}
 
@@ -106,6 +119,9 @@ def root(tmp_path_factory):
     write(root / "all.csv", ROWS)
     write(root / "test.csv", [row | {"site": ""} for row in ROWS[:16]])
     write_folder(root / "sites", ROWS)
+    odd = [odd_row_of(*each) for each in enumerate(made_up_rows(240, SITES))]
+    write_folder(root / "odd", odd)
+    write(root / "odd.csv", odd)
     blank = [row | {"price": None} if row["site"] == "b" else row for row in ROWS]
     write_folder(root / "blank", blank)
     write_folder(root / "few", [row for row in blank if row["site"] != "a"])
@@ -174,6 +190,12 @@ def test_rank_0_still_has_the_warnings_but_no_small_count(ranks):
     assert '-999 repeats far from the other values of "income"' in notes
     assert 'only one site has: "mead"' in notes
     assert 'd.csv, line 5: column "income" holds numbers, so some other values counted' in notes
+
+
+@pytest.mark.parametrize("case", ["odd sites", "odd sites in one table"])
+def test_rank_0_names_each_odd_site(ranks, case):
+    named = re.findall(r'column "(\w+)" [\w ]+ at "(\w)"', "\n".join(ranks[0][case]["notes"]))
+    assert dict(named) == {"bill": "a", "weight": "b", "smokes": "c", "insured": "d"}
 
 
 def test_two_sites_are_refused_before_any_total(ranks):

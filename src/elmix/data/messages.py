@@ -95,6 +95,13 @@ class AbsurdColumns:
 
 
 @message
+class Oddities:
+    """The columns in which a site seems to have another unit or coding, or a copy of the target."""
+
+    found: list[tuple[str, str]]  # the kind of oddity and the column's name, with no figure
+
+
+@message
 class SideValues:
     """A site's side information, from its own rows."""
 

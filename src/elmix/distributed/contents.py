@@ -30,6 +30,9 @@ _SUMS = {
     "category hashes": "A hash of each category, under a key that the coordinator lacks.",
     "categories": "The rows of each category. Only those that another site has too are named.",
     "code counts": "Numbers of rows with a value, such as 999, that may stand for a missing one.",
+    "words for yes and no": "Which usual words, such as True and False, a yes/no column has.",
+    "votes on columns": "Each column's codes, the rough size of its values, and whether it rises"
+    " with, falls with or copies the value to predict.",
     "input sums": "The sum of each column.",
     "input histograms": "The number of rows in each range of each column's values.",
     "sites with an input": "For each column, whether any row differs from its usual value.",

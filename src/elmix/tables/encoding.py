@@ -18,13 +18,15 @@ from elmix.tables.read.locale import Locale
 from elmix.tables.read.names import SiteFinder, fold
 from elmix.tables.read.reader import read_table, table_from_frame
 from elmix.tables.read.table import Column, Table, no_such_column
+from elmix.tables.yes_no import respell
 
 if TYPE_CHECKING:
     from torch import Tensor
 
     from elmix.data.federation import OwnCategories
 
-FORMAT = 3  # which added categories with no label
+FORMAT = 4  # which added the words for yes and no
+_FORMAT_AS_WRITTEN = 3  # which added categories with no label
 _FORMAT_WITH_LABELS = 2  # which added hashes among the categories, and codes for missing values
 _BAND, _BLOCK = 16, 4096  # the inputs and the rows that are transposed at once
 
@@ -41,6 +43,7 @@ class RowEncoder:
     read_options: ReadOptions
     locale: Locale
     own: Mapping[str, "OwnCategories"] = field(default_factory=dict)  # by site; not in the JSON
+    yes_no: Mapping[str, list[str]] = field(default_factory=dict)  # by column, the words to read as
 
     @classmethod
     def from_json(
@@ -56,12 +59,13 @@ class RowEncoder:
             ReadOptions.parse(saved["reading"], "data"),
             Locale(**saved["habits"]),
             own or {},
+            saved.get("yes_no", {}),
         )
 
     def to_json(self) -> dict[str, Any]:
         lacks_labels = any(None in each.categories for each in self.features + self.side_features)
-        return {
-            "format": FORMAT if lacks_labels else _FORMAT_WITH_LABELS,
+        saved = {
+            "format": _FORMAT_AS_WRITTEN if lacks_labels else _FORMAT_WITH_LABELS,
             "features": [asdict(feature) for feature in self.features],
             "target": asdict(self.target),
             "site_column": self.site_column,
@@ -70,6 +74,7 @@ class RowEncoder:
             "reading": self.read_options.model_dump(include=set(ReadOptions.model_fields)),
             "habits": asdict(self.locale),
         }
+        return saved | {"format": FORMAT, "yes_no": dict(self.yes_no)} if self.yes_no else saved
 
     @property
     def width(self) -> int:
@@ -89,6 +94,7 @@ class RowEncoder:
         names += [self.site_column] if self.site_column else []
         table = read_table(os.fspath(rows), self.read_options, names, "rows", self.target.names)
         table.locale = self.locale
+        respell(table, self.yes_no)
         return table
 
     def read(self, rows: Any) -> pd.DataFrame:
@@ -236,6 +242,7 @@ class RowEncoder:
             ) from None
         table = table_from_frame(frame, self.read_options)
         table.locale = self.locale
+        respell(table, self.yes_no)
         return table
 
 

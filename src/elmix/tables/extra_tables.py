@@ -17,6 +17,7 @@ from elmix.tables.schema.plan import ColumnPlan
 from elmix.tables.schema.targets import rows_with_target
 from elmix.tables.setup import Setup
 from elmix.tables.sites import Sites, site_indices
+from elmix.tables.yes_no import respell
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +46,7 @@ def _open_labelled(
     expected = [*plan.target.names, *(feature.name for feature in encoder.features)]
     expected += [encoder.site_column] if encoder.site_column else []
     table = setup.read_extra(key, expected, encoder.locale)
+    respell(table, encoder.yes_no)
 
     def drop(
         rows: np.ndarray, keep: np.ndarray, reason: str, warn: bool = True, cell: str = ""

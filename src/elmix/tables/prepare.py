@@ -13,6 +13,7 @@ from elmix.data.shares import deal_folds
 from elmix.errors import InputError
 from elmix.federation.agree import collect, hand_out
 from elmix.federation.cover import require_other_sites
+from elmix.tables.comparison import compare_sites, warn_of_worded_targets
 from elmix.tables.encoding import RowEncoder
 from elmix.tables.extra_tables import Pair, given_tests, read_labelled
 from elmix.tables.notes import describe_rows, describe_sites, gather_remarks, own_notes
@@ -21,6 +22,7 @@ from elmix.tables.schema.encoders import fit_encoding
 from elmix.tables.schema.plan import ColumnPlan
 from elmix.tables.schema.planning import plan_columns
 from elmix.tables.schema.rules import Rules
+from elmix.tables.schema.spellings import settle_yes_no
 from elmix.tables.schema.survey import take_survey
 from elmix.tables.schema.targets import settle_target, without_blank_targets
 from elmix.tables.schema.warm_start import with_read_options
@@ -28,6 +30,7 @@ from elmix.tables.setup import Setup
 from elmix.tables.side import settle_side
 from elmix.tables.sites import Sites, open_sites
 from elmix.tables.splits import Split, deal, deal_heldout, fold_groups, split_sites
+from elmix.tables.yes_no import respell
 
 if TYPE_CHECKING:
     from elmix.data.federation import DataContext
@@ -60,19 +63,22 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
     if opened.is_dealt and (options.side or options.side_columns):
         raise InputError("side information describes sites: name their column with data.site")
     surveyed = without_blank_targets(opened, setup) if rules.totals_only else opened
-    sites, plan = _settle_plan(surveyed, setup)
+    sites, plan = _settle_plan(surveyed, setup, dict(earlier.yes_no) if earlier else {})
     splits = split_sites(sites, plan.split, setup)
     folds = fold_groups(sites, splits, plan.split, setup)
     if earlier is None:
-        features, target, lone = fit_encoding(sites, splits, plan, setup)
+        features, target, lone, absurd = fit_encoding(sites, splits, plan, setup)
     else:
-        features, target = earlier.features, earlier.target
+        features, target, absurd = earlier.features, earlier.target, {}
         lone = {s.name: its for s in sites.here if (its := context.own_categories.get(s.name))}
     # A row without a target may hold side information.
     side_features, side_columns, side = settle_side(opened.without(sites.skipped), plan, setup)
     encoder = RowEncoder(
         features, target, sites.column, sites.names, side_features, options, plan.locale, lone
     )
+    encoder = replace(encoder, yes_no=plan.yes_no)
+    if rules.compares_sites:
+        compare_sites(sites, splits, encoder, absurd, setup)
 
     train, test, held = _encode_splits(splits, encoder)
     if earlier is not None:
@@ -100,20 +106,30 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
     )
 
 
-def _settle_plan(sites: Sites, setup: Setup) -> tuple[Sites, ColumnPlan]:
+def _settle_plan(
+    sites: Sites, setup: Setup, yes_no: dict[str, list[str]]
+) -> tuple[Sites, ColumnPlan]:
     """The sites and rows that have a target, and the part that each column plays."""
     attempt, group = replace(setup, notes=[]), setup.context.group
     if not sites.one_table:
         require_other_sites(setup.context.sums, sites.layout)
+    for table in sites.tables:
+        respell(table, yes_no)
     survey = take_survey(sites, setup)
     plan = hand_out(group, lambda: [plan_columns(survey, sites.column, attempt)] * group.size)
     for table in sites.tables:
         table.locale = plan.locale
-    plan = replace(plan, missing_codes=settle_codes(sites, plan, attempt))
+    may_respell = setup.rules.compares_sites and setup.earlier is None and not yes_no
+    if may_respell and (found := settle_yes_no(sites, plan, setup)):
+        return _settle_plan(sites, setup, found)  # the columns' types may change
+    plan = replace(plan, missing_codes=settle_codes(sites, plan, attempt), yes_no=yes_no)
     labelled, target = settle_target(sites, plan, attempt)
     if labelled.skipped != sites.skipped:
+        if setup.rules.compares_sites:
+            left_out = [site for site in sites.here if site.name in labelled.skipped]
+            warn_of_worded_targets(left_out, plan.target.names, setup)
         # Once more, so that the sites which are left out have no say in the plan.
-        return _settle_plan(sites.without(labelled.skipped), setup)
+        return _settle_plan(sites.without(labelled.skipped), setup, yes_no)
     setup.notes.extend(attempt.notes)
     return labelled, replace(plan, target=target)
 

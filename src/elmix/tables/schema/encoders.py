@@ -39,8 +39,8 @@ _FLAGGED_SHARE = 0.05  # of missing values, from which the model is told where t
 
 def fit_encoding(
     sites: Sites, splits: list[Split], plan: ColumnPlan, setup: Setup
-) -> tuple[list[Feature], Target, dict[str, "OwnCategories"]]:
-    """Collective. Also, by hosted site, the categories whose labels the features lack."""
+) -> tuple[list[Feature], Target, dict[str, "OwnCategories"], dict[str, AbsurdColumns]]:
+    """Collective. Also what only a hosted site knows: its own categories and absurd columns."""
     sums, private = setup.context.sums, not sites.one_table
     summaries, tallies = _summarise_sites(splits, plan, setup.rules, private)
     total = sites.total(sums, "column counts", tallies)
@@ -51,7 +51,7 @@ def fit_encoding(
     if not setup.rules.totals_only:
         if private and setup.rules.hashes_first:
             summaries = _hash_own_categories(summaries, plan, setup)
-        return *agree(sums.group, summaries, lambda sent: fit(_pool(sent, plan))), {}
+        return *agree(sums.group, summaries, lambda sent: fit(_pool(sent, plan))), {}, {}
     measured = [column.name for column in plan.columns if column.kind != "category"]
     moments = np.array([[s.moments[name] for name in measured] for s in summaries.values()], float)
     found, is_absurd = pool_totals(moments.reshape(len(splits), len(measured), 3), sites, sums)
@@ -68,7 +68,7 @@ def fit_encoding(
     own = categories.own(features)
     features = list(map(categories.without_tokens, features))
     _warn_of_own_spellings(features, own, by_site, splits)
-    return features, target, own
+    return features, target, own, absurd
 
 
 class _Pooled(NamedTuple):

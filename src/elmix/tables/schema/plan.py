@@ -49,6 +49,7 @@ class ColumnPlan:
     decimal: str | None
     date_order: str | None
     missing_codes: dict[str, list[float]] = field(default_factory=dict)  # by column
+    yes_no: dict[str, list[str]] = field(default_factory=dict)  # by column, where sites differ
 
     @property
     def locale(self) -> Locale:
