@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support.ranks import join, run_ranks
-from support.tables import contents, made_up_rows, write, write_folder
+from support.tables import contents, made_up_rows, without, write, write_folder
 
 from elmix.config.tables import TableOptions
 from elmix.core.serialization import pack
@@ -58,6 +58,7 @@ CASES = {
     "one table": {"path": "all.csv", "site": "site", "target": "drink"},
     "dealt": {"path": "all.csv", "drop": "site"},
     "a blank site": {"path": "blank"},
+    "a site lacks columns": {"path": "narrow"},
     "odd sites": {"path": "odd"},
     "odd sites in one table": {"path": "odd.csv", "site": "site"},
 }
@@ -101,6 +102,10 @@ def be_a_rank(root):
     with group.recording() as received, pytest.raises(InputError) as error:
         read(TOO_FEW, masked(group), dedicated)
     results["too few"] = str(error.value), [name for name, *_ in received]
+    with group.recording() as received, pytest.raises(InputError) as error:
+        read({"path": "rare"}, masked(group), dedicated)
+    results["rare"] = str(error.value), [name for name, *_ in received]
+    read({"path": "rare", "drop": ["income", "doctor"]}, masked(group), dedicated)
     results["secret"] = masked(group).secret() is not None
     table = union._Table
     union._Table = lambda part, width: table(part // 8, width)  # too small, until it has grown
@@ -122,6 +127,10 @@ def root(tmp_path_factory):
     odd = [odd_row_of(*each) for each in enumerate(made_up_rows(240, SITES))]
     write_folder(root / "odd", odd)
     write(root / "odd.csv", odd)
+    for folder, lacking in {"narrow": "b", "rare": "bc"}.items():
+        write_folder(root / folder, ROWS)
+        narrow = without([row for row in ROWS if row["site"] in lacking], "income", "doctor")
+        write_folder(root / folder, narrow)
     blank = [row | {"price": None} if row["site"] == "b" else row for row in ROWS]
     write_folder(root / "blank", blank)
     write_folder(root / "few", [row for row in blank if row["site"] != "a"])
@@ -198,10 +207,14 @@ def test_rank_0_names_each_odd_site(ranks, case):
     assert dict(named) == {"bill": "a", "weight": "b", "smokes": "c", "insured": "d"}
 
 
-def test_two_sites_are_refused_before_any_total(ranks):
+@pytest.mark.parametrize(
+    ("case", "reason"),
+    [("too few", "only two sites"), ("rare", 'too few sites have "doctor", "income"')],
+)
+def test_two_sites_are_refused_before_any_total(ranks, case, reason):
     for rank in ranks:
-        error, collectives = rank["too few"]
-        assert "only two sites" in error
+        error, collectives = rank[case]
+        assert reason in error
         assert collectives and "add_up" not in collectives
 
 

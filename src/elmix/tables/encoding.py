@@ -13,6 +13,7 @@ from elmix.config.tables import ReadOptions
 from elmix.core.heartbeat import heartbeat
 from elmix.core.text import WARNING, listing, quoted
 from elmix.errors import InputError, require_format
+from elmix.tables.absent import empty_column
 from elmix.tables.features import Feature, Target, without_codes
 from elmix.tables.read.locale import Locale
 from elmix.tables.read.names import SiteFinder, fold
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
     from elmix.data.federation import OwnCategories
 
-FORMAT = 4  # which added the words for yes and no
+FORMAT = 4  # which added the words for yes and no, and optional features
 _FORMAT_AS_WRITTEN = 3  # which added categories with no label
 _FORMAT_WITH_LABELS = 2  # which added hashes among the categories, and codes for missing values
 _BAND, _BLOCK = 16, 4096  # the inputs and the rows that are transposed at once
@@ -44,6 +45,7 @@ class RowEncoder:
     locale: Locale
     own: Mapping[str, "OwnCategories"] = field(default_factory=dict)  # by site; not in the JSON
     yes_no: Mapping[str, list[str]] = field(default_factory=dict)  # by column, the words to read as
+    optional: list[str] = field(default_factory=list)  # the features that some site lacked
 
     @classmethod
     def from_json(
@@ -60,6 +62,7 @@ class RowEncoder:
             Locale(**saved["habits"]),
             own or {},
             saved.get("yes_no", {}),
+            saved.get("optional", []),
         )
 
     def to_json(self) -> dict[str, Any]:
@@ -74,7 +77,9 @@ class RowEncoder:
             "reading": self.read_options.model_dump(include=set(ReadOptions.model_fields)),
             "habits": asdict(self.locale),
         }
-        return saved | {"format": FORMAT, "yes_no": dict(self.yes_no)} if self.yes_no else saved
+        if self.yes_no or self.optional:
+            saved |= {"format": FORMAT, "yes_no": dict(self.yes_no), "optional": self.optional}
+        return saved
 
     @property
     def width(self) -> int:
@@ -190,7 +195,7 @@ class RowEncoder:
         start, own = 0, self.own.get(site, {})
         for feature in self.features if own else ():
             if feature.name in own:
-                column = table.require(feature.name, "rows")
+                column = self._column(table, feature, "rows")
                 indices = self._labelled(feature, [site]).indices(column)[rows]
                 known = np.flatnonzero(indices >= 0)
                 inputs[known, start + indices[known]] = 1
@@ -208,7 +213,7 @@ class RowEncoder:
         """A remark that `is_sent` to rank 0 keeps the values out of its text."""
         for feature in self.features:
             if feature.kind == "category":
-                column = table.require(feature.name, "rows")
+                column = self._column(table, feature, "rows")
                 codes, labels = column.labels
                 unknown = self._labelled(feature, self.own).indices(column) < 0
                 if new := [labels[code] for code in np.unique(codes[unknown & (codes >= 0)])]:
@@ -220,14 +225,22 @@ class RowEncoder:
                     table.remark(f"new {feature.name}", *remark)
 
     def _columns(self, table: Table, setting: str) -> list[Column]:
-        absent = [feature.name for feature in self.features if table.find(feature.name) is None]
+        required = [feature.name for feature in self.features if feature.name not in self.optional]
+        absent = [name for name in required if table.find(name) is None]
         if absent:
             names = [column.name for column in table.columns.values()]
             error = no_such_column(setting, absent[0], table.label, names)
-            needed = listing((feature.name for feature in self.features), 40)
+            needed = listing(required, 40)
             also = f"; {listing(absent[1:])} are missing too" if len(absent) > 2 else ""
             raise InputError(f"{error}{also}. The model needs {needed}")
-        return [table.require(feature.name, setting) for feature in self.features]
+        return [self._column(table, feature, setting) for feature in self.features]
+
+    def _column(self, table: Table, feature: Feature, setting: str) -> Column:
+        if feature.name in self.optional and table.find(feature.name) is None:
+            text = f"{table.label} lacks column {quoted(feature.name)}, which counts as missing"
+            table.remark(f"absent {feature.name}", WARNING + text)
+            return empty_column(table, feature.name)
+        return table.require(feature.name, setting)
 
     def _as_table(self, rows: Any) -> Table:
         if isinstance(rows, pd.Series):

@@ -13,6 +13,7 @@ from elmix.data.shares import deal_folds
 from elmix.errors import InputError
 from elmix.federation.agree import collect, hand_out
 from elmix.federation.cover import require_other_sites
+from elmix.tables.absent import add_absent
 from elmix.tables.comparison import compare_sites, warn_of_worded_targets
 from elmix.tables.encoding import RowEncoder
 from elmix.tables.extra_tables import Pair, given_tests, read_labelled
@@ -76,7 +77,7 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
     encoder = RowEncoder(
         features, target, sites.column, sites.names, side_features, options, plan.locale, lone
     )
-    encoder = replace(encoder, yes_no=plan.yes_no)
+    encoder = replace(encoder, yes_no=plan.yes_no, optional=plan.optional)
     if rules.compares_sites:
         compare_sites(sites, splits, encoder, absurd, setup)
 
@@ -119,6 +120,7 @@ def _settle_plan(
     plan = hand_out(group, lambda: [plan_columns(survey, sites.column, attempt)] * group.size)
     for table in sites.tables:
         table.locale = plan.locale
+        add_absent(table, plan.optional)
     may_respell = setup.rules.compares_sites and setup.earlier is None and not yes_no
     if may_respell and (found := settle_yes_no(sites, plan, setup)):
         return _settle_plan(sites, setup, found)  # the columns' types may change

@@ -50,6 +50,7 @@ class ColumnPlan:
     date_order: str | None
     missing_codes: dict[str, list[float]] = field(default_factory=dict)  # by column
     yes_no: dict[str, list[str]] = field(default_factory=dict)  # by column, where sites differ
+    optional: list[str] = field(default_factory=list)  # the features that some site lacks
 
     @property
     def locale(self) -> Locale:

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from elmix.core.text import WARNING, counted, listing, quoted
+from elmix.core.text import WARNING, counted, joined, listing, quoted
 from elmix.errors import InputError
 from elmix.tables.read.limits import MAX_CATEGORIES
 from elmix.tables.read.names import words_of
@@ -73,7 +73,23 @@ def plan_columns(survey: Survey, site_column: str | None, setup: Setup) -> Colum
         notes.append(f"left out by data.drop: {listing(survey.names[k] for k in sorted(dropped))}")
     target = PlannedTarget([survey.names[key] for key in targets], cells)
     side = [survey.counts(key, "data.side_columns").name for key in side]
-    return ColumnPlan(features, target, split, side, decimal, date_order)
+    optional = _optional(survey, features, notes) if earlier is None else earlier.optional
+    return ColumnPlan(features, target, split, side, decimal, date_order, optional=optional)
+
+
+def _optional(survey: Survey, features: list[PlannedFeature], notes: list[str]) -> list[str]:
+    """The features that some site lacks."""
+    by_files: dict[tuple[str, ...], list[str]] = {}
+    for feature in features:
+        if lacking := survey.files_without(survey.key(feature.name)):
+            by_files.setdefault(tuple(site.file for site in lacking), []).append(feature.name)
+    if by_files:
+        cases = [f"{listing(names)} in {joined([*files], 3)}" for files, names in by_files.items()]
+        notes.append(
+            f"{WARNING}columns that a site lacks count as missing there; if it has them under"
+            f" another name, rename them. Not found: {joined(cases, 8)}"
+        )
+    return sorted(name for names in by_files.values() for name in names)
 
 
 def _plan_features(

@@ -10,6 +10,7 @@ class Rules:
         revised = version > 1
         self.totals_only = totals_only  # no rank gets a site's own counts, moments or values
         self.compares_sites = totals_only and revised  # for other units and codings
+        self.allows_absent = totals_only and revised  # a site may lack some features
         self.knows_names = revised  # of people, contacts, orders and years, to tell identifiers by
         self.knows_odd_dates = revised  # 1.2.10 may be a version, and 202401311200 a moment
         self.knows_calendar = auto or revised  # 20240131 is a date; years are no serial numbers

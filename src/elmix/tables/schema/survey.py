@@ -11,6 +11,8 @@ from elmix.core.text import listing, quoted
 from elmix.data.messages import ColumnSurvey
 from elmix.errors import InputError
 from elmix.federation.agree import collect, hand_out
+from elmix.federation.cover import hides_sites
+from elmix.tables.absent import written_columns
 from elmix.tables.read.dates import dates_from_numbers, moments_from_numbers, names_dates
 from elmix.tables.read.limits import MAX_CATEGORIES
 from elmix.tables.read.names import fold, tidy, words_of
@@ -66,19 +68,38 @@ def take_survey(sites: Sites, setup: Setup) -> "Survey":
     if not setup.rules.totals_only:
         return Survey(collect(group, own), setup)
     sent = collect(group, {n: replace(s, counts=s.counts[:0]) for n, s in own.items()})
-    # The total of a column that few sites have would be their own counts, and no rule needs it.
-    keys = hand_out(
-        group,
-        lambda: [sorted(set.intersection(*(set(s.names) for s in sent.values())))] * group.size,
-    )
+    keys, exposed = hand_out(group, lambda: [_keys_to_add(sent, sites, setup)] * group.size)
+    if exposed:
+        setup.context.sums.cannot_hide(
+            f"too few sites have {listing(exposed)}, so a total gives away one site's share",
+            "Leave such columns out with data.drop",
+        )
     shares = np.zeros((len(own), len(keys), _SUMS + sum(map(len, _LEVELS))), np.int64)
     for share, site in zip(shares, own.values(), strict=True):
         at = {key: index for index, key in enumerate(site.names)}
-        sums, each = _split(site.counts[[at[key] for key in keys]])
+        counts = np.vstack([site.counts, np.zeros_like(site.counts[0])])  # for what it lacks
+        sums, each = _split(counts[[at.get(key, -1) for key in keys]])
         votes = (values[:, None] >= levels for values, levels in zip(each, _LEVELS, strict=True))
         share[:] = np.hstack([sums, *votes])
     total = sites.total(setup.context.sums, "kinds of cell", shares)
     return Survey(sent, setup, dict(zip(keys, total, strict=True)))
+
+
+def _keys_to_add(
+    sent: dict[str, ColumnSurvey], sites: Sites, setup: Setup
+) -> tuple[list[str], list[str]]:
+    """The columns of all sites and the features of some, and the names of those that few have."""
+    survey, options = Survey(sent, setup), setup.options
+    having = {key: len(sent) - len(survey.files_without(key)) for key in survey.names}
+    aside = [*options.target, *options.drop, *options.side_columns, options.split_by, sites.column]
+    wanted = set(having) - {survey.key(name) for name in aside if name}
+    if setup.earlier is not None:
+        wanted &= set(map(survey.key, setup.earlier.optional))
+    some = sorted(key for key in wanted if having[key] < len(sent) and setup.rules.allows_absent)
+    keys = sorted([*some, *(key for key in having if having[key] == len(sent))])
+    present = (np.array([key in sent[name].names for name in sites.names], float) for key in some)
+    hidden = (hides_sites(sites.layout, at) for at in present)
+    return keys, [survey.names[k] for k, hides in zip(some, hidden, strict=True) if not hides]
 
 
 def _split(counts: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -96,14 +117,14 @@ def _survey_sites(sites: Sites, setup: Setup) -> dict[str, ColumnSurvey]:
         owners = np.full(len(table), len(its_sites))  # for the rows of no site here
         for index, site in enumerate(its_sites):
             owners[site.rows] = index
-        for column in table.columns.values():
+        for column in written_columns(table).values():
             heartbeat.beat()
             counter = _Counter(column, setup, sites.one_table)
             counts_words = setup.rules.counts_table_words and sites.one_table
             table_words = column.distinct_words if counts_words else 0
             counts.append([[*own, table_words] for own in counter.count(its_sites, owners)])
             orders |= set() if counter.has_versions else column.date_orders
-        names = {key: column.name for key, column in table.columns.items()}
+        names = {key: column.name for key, column in written_columns(table).items()}
         shown = sorted(orders), sorted(table.decimal_marks)
         for site, own in zip(its_sites, np.array(counts, np.int64).swapaxes(0, 1), strict=True):
             surveys[site.name] = ColumnSurvey(table.label, names, own.copy(), *shown)
@@ -255,7 +276,8 @@ class Survey:
 
     def counts(self, key: str, setting: str | None = None) -> ColumnCounts:
         name = self.names[key]
-        if lacking := self.files_without(key):
+        lacking = self.files_without(key)
+        if lacking and (setting or not self.rules.allows_absent):
             file, names = lacking[0].file, lacking[0].names.values()
             if setting:
                 raise no_such_column(setting, name, file, names)
@@ -264,7 +286,7 @@ class Survey:
                 f"column {quoted(name)} is in {has} but not in {file}, which has"
                 f" {listing(names, 20)}; rename it, or leave it out with data.drop"
             )
-        sites = len(self.sites)
+        sites = len(self.sites) - len(lacking)
         if self._totals is None:
             rows = [s.counts[at[key]] for s, at in zip(self.sites, self._positions, strict=True)]
             shares, each = _split(np.array(rows))

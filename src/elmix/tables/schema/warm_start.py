@@ -37,7 +37,7 @@ def refuse_other_columns(survey: Survey, earlier: RowEncoder) -> None:
         need = f"the models of init_from need column {quoted(feature.name)}"
         if key in dropped:
             raise InputError(f"data.drop: {need}; keep it, {_OR_AFRESH}")
-        if lacking := survey.files_without(key):
+        if feature.name not in earlier.optional and (lacking := survey.files_without(key)):
             raise InputError(
                 f"data.path: {need}, but {lacking[0].file} has only"
                 f" {listing(lacking[0].names.values(), 40)}; add it (empty cells count as"
