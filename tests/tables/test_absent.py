@@ -27,7 +27,7 @@ def test_a_column_that_a_site_lacks_is_as_if_empty(tmp_path, name):
     expected = read(tmp_path / "t", blank, split="rows", test=write(tmp_path / "test.csv", blank))
     found = read(tmp_path / "t", narrow, split="rows", test=write(tmp_path / "test.csv", narrow))
     assert contents(found) == contents(expected)
-    assert f'Not found: "{name}" in {tmp_path}/t/b.csv' in warned(found)
+    assert f'Not found: "{name}" (in {tmp_path}/t/b.csv' in warned(found)
 
     encoder = RowEncoder.from_json(found.encoding)
     assert torch.equal(encoder.encode(encoder.read(narrow)), found.sites[1].test.x)

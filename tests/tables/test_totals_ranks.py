@@ -202,9 +202,11 @@ def test_rank_0_still_has_the_warnings_but_no_small_count(ranks):
 
 
 @pytest.mark.parametrize("case", ["odd sites", "odd sites in one table"])
-def test_rank_0_names_each_odd_site(ranks, case):
+def test_rank_0_names_each_odd_site_and_another_rank_its_own(ranks, case):
     named = re.findall(r'column "(\w+)" [\w ]+ at "(\w)"', "\n".join(ranks[0][case]["notes"]))
     assert dict(named) == {"bill": "a", "weight": "b", "smokes": "c", "insured": "d"}
+    assert 'column "insured" may be coded differently at "d"' in str(ranks[-1][case]["notes"])
+    assert "weight" not in str(ranks[-1][case]["notes"])
 
 
 @pytest.mark.parametrize(

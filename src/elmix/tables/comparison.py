@@ -100,7 +100,7 @@ def compare_sites(
         known = {("unit", name) for name in absurd.get(split.name, AbsurdColumns([])).names}
         found = ((kind, columns[i].name) for kind, i in _judge(its, share, total - share))
         own[split.name] = Oddities([each for each in found if each not in known])
-    setup.notes.extend(_describe(collect(setup.context.group, own)))
+    setup.notes.extend(_describe(collect(setup.context.group, own) or own))
 
 
 def warn_of_worded_targets(left_out: list[SiteRows], names: list[str], setup: Setup) -> None:
@@ -109,7 +109,7 @@ def warn_of_worded_targets(left_out: list[SiteRows], names: list[str], setup: Se
         site.name: Oddities([("coding", n) for n in names if _is_words(site.table, n, site.rows)])
         for site in left_out
     }
-    setup.notes.extend(_describe(collect(setup.context.group, own)))
+    setup.notes.extend(_describe(collect(setup.context.group, own) or own))
 
 
 def _is_words(table: Table, name: str, rows: np.ndarray) -> bool:
@@ -118,6 +118,7 @@ def _is_words(table: Table, name: str, rows: np.ndarray) -> bool:
 
 
 def _describe(sent: dict[str, Oddities]) -> Iterator[str]:
+    """Rank 0 has all sites' oddities, and any other rank its own sites'."""
     for kind, text in _WARNINGS.items():
         by_column: dict[str, list[str]] = {}
         for site, own in sent.items():

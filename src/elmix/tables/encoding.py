@@ -237,7 +237,7 @@ class RowEncoder:
 
     def _column(self, table: Table, feature: Feature, setting: str) -> Column:
         if feature.name in self.optional and table.find(feature.name) is None:
-            text = f"{table.label} lacks column {quoted(feature.name)}, which counts as missing"
+            text = f"no column {quoted(feature.name)} in {table.label}, so it counts as missing"
             table.remark(f"absent {feature.name}", WARNING + text)
             return empty_column(table, feature.name)
         return table.require(feature.name, setting)

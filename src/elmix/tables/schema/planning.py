@@ -84,7 +84,7 @@ def _optional(survey: Survey, features: list[PlannedFeature], notes: list[str]) 
         if lacking := survey.files_without(survey.key(feature.name)):
             by_files.setdefault(tuple(site.file for site in lacking), []).append(feature.name)
     if by_files:
-        cases = [f"{listing(names)} in {joined([*files], 3)}" for files, names in by_files.items()]
+        cases = [f"{listing(names)} (in {joined([*at], 3)})" for at, names in by_files.items()]
         notes.append(
             f"{WARNING}columns that a site lacks count as missing there; if it has them under"
             f" another name, rename them. Not found: {joined(cases, 8)}"

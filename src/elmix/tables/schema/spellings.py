@@ -31,7 +31,7 @@ def settle_yes_no(sites: Sites, plan: ColumnPlan, setup: Setup) -> dict[str, lis
         for site, its in zip(sites.here, shares[:, index], strict=True):
             if np.delete(its, votes.argmax()).any():
                 own[site.name].found.append(("spelling", name))
-    sent = collect(setup.context.group, own) if settled else {}
+    sent = (collect(setup.context.group, own) or own) if settled else {}
     for name, (no, yes) in settled.items():
         odd = [site for site, its in sent.items() if site and ("spelling", name) in its.found]
         setup.notes.append(
