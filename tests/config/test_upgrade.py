@@ -32,6 +32,7 @@ def test_an_upgraded_part_takes_no_option_from_todays_defaults(target):
 
 
 def test_added_keys_reach_only_older_formats_and_replace_nothing(monkeypatch):
+    monkeypatch.setattr(upgrade, "FORMAT", 2)  # leaves out what the real later formats add
     monkeypatch.setitem(upgrade.ADDED, 2, {"agent": {"new": 1, "lr": 9}, "section": {"new": 2}})
     monkeypatch.setitem(upgrade.ADDED_TO_PARTS, 2, {"a.b": {"depth": 3}})
     saved = {"agent": {"lr": 5}, "model": {"_target_": "a.b"}}

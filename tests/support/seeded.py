@@ -12,7 +12,7 @@ from elmix.training.loop import Training
 
 PINNED = Path(__file__).parents[1] / "saved" / "seeded_losses.json"
 ROWS = PINNED.parent / "tabular_1" / "rows.csv"
-# The algorithm that `elmix fit` first had. When the preset moves on, this line names the old one.
+# The algorithm that `elmix fit` first had. The cases named "scores" pin the present one.
 AUTO = "experiment=auto agent.shared_steps=8 privacy.sums=plain privacy.principal_sees=models"
 TABULAR = f"{AUTO} model.version=1"
 TABLE = "data=table data.site=site data.path=ROWS"
@@ -29,6 +29,9 @@ CASES = {
     "auto with a faulty site": f"{TABULAR} {NUMBERS} corrupt.sites=[north]"
     " corrupt.updates=reversed",
     "auto with an mlp": f"{AUTO} {NUMBERS} model=mlp",
+    "scores on numbers": f"{NUMBERS} privacy.principal_sees=scores",
+    "scores with a faulty site": f"{NUMBERS} privacy.principal_sees=scores corrupt.sites=[north]"
+    " corrupt.updates=reversed",
     "auto without folds": f"{TABULAR} data=synthetic data.rows=60 agents=3 heldout_at=principal",
 }
 

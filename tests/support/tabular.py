@@ -26,7 +26,7 @@ def rows_of(curve, count=200, inputs=2, noise=0.0, seed=0):
 def model_for(rows, alone=False, **options):
     kind, outputs = ("regression", 1) if rows.y.is_floating_point() else ("classification", 2)
     spec, task = choose("model", "tabular", **options), Task(kind, rows.x.shape[1:], outputs)
-    task = with_blueprint(spec, task, [Site("a", rows, rows)], Sums(Group()), alone)
+    task = with_blueprint(spec, task, [Site("a", rows, rows)], Sums(Group()), [len(rows)], alone)
     torch.manual_seed(0)
     model = build_model(spec, task)
     adapt_to_site(model, rows)
