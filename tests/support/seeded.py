@@ -15,6 +15,7 @@ ROWS = PINNED.parent / "tabular_1" / "rows.csv"
 # The algorithm that `elmix fit` first had. The cases named "scores" pin the present one.
 AUTO = "experiment=auto agent.shared_steps=8 privacy.sums=plain privacy.principal_sees=models"
 TABULAR = f"{AUTO} model.version=1"
+SCORES = "experiment=auto agent.shared_steps=8 model.version=1"
 TABLE = "data=table data.site=site data.path=ROWS"
 NUMBERS = f"{TABLE} data.target=price data.drop=[grade]"
 CASES = {
@@ -29,8 +30,8 @@ CASES = {
     "auto with a faulty site": f"{TABULAR} {NUMBERS} corrupt.sites=[north]"
     " corrupt.updates=reversed",
     "auto with an mlp": f"{AUTO} {NUMBERS} model=mlp",
-    "scores on numbers": f"{NUMBERS} privacy.principal_sees=scores",
-    "scores with a faulty site": f"{NUMBERS} privacy.principal_sees=scores corrupt.sites=[north]"
+    "scores on numbers": f"{SCORES} {NUMBERS}",
+    "scores with a faulty site": f"{SCORES} {NUMBERS} corrupt.sites=[north]"
     " corrupt.updates=reversed",
     "auto without folds": f"{TABULAR} data=synthetic data.rows=60 agents=3 heldout_at=principal",
 }
