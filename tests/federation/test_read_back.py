@@ -22,7 +22,7 @@ from elmix.distributed.relay import Relay
 from elmix.federation import fixed_point
 from elmix.federation.sums import Sums
 from elmix.models.tabular.experts import by_member
-from elmix.models.tabular.features import RAMP
+from elmix.models.tabular.features import INPUT, RAMP
 from elmix.training.loop import Training
 
 COLUMNS = {"narrow": 3, "wide": 60}
@@ -87,7 +87,8 @@ class Reader:
         self.model, (block,) = training.agents.flat.template, training.agents.flat.trained
         self.slots, self.size = {slot.name: slot for slot in block.slots}, block.values.shape[1]
         self.all_rows = sum(training.agents.sizes)
-        self.read = self.model.features.deep > 0
+        # The hidden layers read each number as a sum of its ramps, which adds nothing to them.
+        self.read = (self.model.features.deep > 0) & (self.model.features.kind != INPUT)
         others = [site.train.x for n, site in enumerate(training.federation.sites) if n != rank]
         self.rows = self.model.features(torch.cat(others))[:, self.read].double().numpy()
 

@@ -47,8 +47,18 @@ def responds(agent, name):
 def test_the_hidden_layers_read_only_what_many_rows_have(training):
     agent = training.agents.members[0]
     first = responds(agent, "first")
-    assert [n for n in INPUTS if first[n]] == [USUAL]
+    assert [n for n in INPUTS if first[n]] == [NUMBER, USUAL]
     assert first[agent.model.features.source == NUMBER].sum() > 20, "the number's ramps"
+
+
+def test_a_number_tells_the_hidden_layers_nothing_beyond_its_ramps(training):
+    """Otherwise its row of the gradient, less theirs, would be that of its most extreme rows."""
+    features = training.agents.flat.template.features
+    x = torch.cat([agent.rows.x for agent in training.agents.members])
+    read = (features(x).clamp(*features.limits) * features.deep).double()
+    ramps = read[:, len(INPUTS) :]
+    rest = read[:, NUMBER] - ramps @ (ramps.pinverse() @ read[:, NUMBER])
+    assert read[:, NUMBER].std() > 0.9 and rest.abs().max() < 1e-4
 
 
 @pytest.mark.parametrize("name", ["slopes", "skip"])

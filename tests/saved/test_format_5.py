@@ -23,7 +23,7 @@ ROWS = {
 
 def test_it_predicts_what_it_did():
     predicted = elmix.load(SAVED / "run").predict(ROWS).prediction.tolist()
-    assert predicted == pytest.approx([7.068436, 1.939919, 4.105039, 4.195637], 1e-5)
+    assert predicted == pytest.approx([7.047626, 1.942759, 4.097816, 4.204977], 1e-5)
 
 
 def test_it_resumes_to_what_it_did(tmp_path, no_report):
@@ -31,5 +31,5 @@ def test_it_resumes_to_what_it_did(tmp_path, no_report):
     outcome = train(f"run_dir={run_dir}", "resume=true", "rounds=3", f"data.path={SAVED}/rows.csv")
     assert "resuming after round 2" in outcome.err
     assert json.loads((run_dir / "summary.json").read_text())["test"] == pytest.approx(
-        0.08878, 1e-3
+        0.08902, 1e-3
     )

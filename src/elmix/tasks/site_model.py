@@ -25,6 +25,7 @@ class Blueprint:
     # Where only totals may leave a site. Features are numbered inputs first, and then ramps.
     unshared: list[int] = field(default_factory=list)  # of one site, so only own slopes read them
     linear: list[int] = field(default_factory=list)  # of few rows, so no hidden layer reads them
+    spans: list[tuple[int, float, float]] = field(default_factory=list)  # that they clamp inputs to
     cover: int | None = None  # the rows of all sites but the largest
 
 

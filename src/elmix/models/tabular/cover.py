@@ -36,21 +36,25 @@ def covered(
 ) -> Blueprint:
     """From the inputs' histograms, and the totals of `count_unusual_sites`."""
     shares, middles = counts.double() / blueprint.rows, bin_middles(tuning)
-    bent = {source for source, *_ in blueprint.pieces}
-    # A number less its ramps is zero for all but its most extreme rows.
-    rare = [n in bent or 1 - own.max() < RARE for n, own in enumerate(shares)]
+    rare, spans = (1 - shares.amax(1) < RARE).tolist(), {}
     for source, start, end, _ in blueprint.pieces:
-        above, below = (
-            shares[source] @ (middles > start).double(),
-            shares[source] @ (middles < end).double(),
-        )
-        rare.append(min(above, below) < RARE)
+        sides = torch.stack([middles > start, middles < end]).double()
+        rare[source] = True
+        rare.append(bool((sides @ shares[source]).min() < RARE))
+        mean = blueprint.means[source]
+        if not rare[-1] and mean - tuning.clip <= start and end <= mean + tuning.clip:
+            spans[source] = spans.get(source, (start, end))[0], end
+    # A number less its ramps would be zero for all but its most extreme rows. Between the knots of
+    # common ramps it is their sum, which tells nothing more and is quicker to learn from.
+    for source in spans:
+        rare[source] = False
     sources = [*range(len(shares)), *(source for source, *_ in blueprint.pieces)]
     lone = [len(sizes) > 1 and sites[source] < 2 for source in sources]
     return replace(
         blueprint,
         unshared=[n for n, is_lone in enumerate(lone) if is_lone],
         linear=[n for n in range(len(sources)) if rare[n] or lone[n]],
+        spans=[(source, *span) for source, span in spans.items()],
         cover=sum(sizes) - max(sizes) if len(sizes) > 2 else None,
     )
 

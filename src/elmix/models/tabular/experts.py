@@ -146,7 +146,7 @@ class Experts:
         scale = (tuning.input_pace * network.input_scale).exp()
         scale = scale.index_select(-1, self.features.column) * self.features.deep
         first = network.first * scale.unsqueeze(-1)
-        hidden = z.clamp(-tuning.clip, tuning.clip) @ first
+        hidden = z.clamp(*self.features.limits) @ first
         hidden = hidden.add(self.local.offsets, alpha=tuning.pace * tuning.offset)
         hidden = by_member(self._activate(hidden))
         if keep is not None:

@@ -77,6 +77,7 @@ class Features(nn.Module):
     deviation: Tensor  # (2, D): of the priors of shared and of own slopes, before any is learnt
     shared: Tensor  # (D,): 1 where shared parameters read the feature, and 0 elsewhere
     deep: Tensor  # the same for the hidden layers
+    limits: Tensor  # (2, D): to which the hidden layers clamp each feature
 
     def __init__(self, blueprint: Blueprint, tuning: Tuning) -> None:
         super().__init__()
@@ -97,11 +98,14 @@ class Features(nn.Module):
         buffers |= {"slope": slope, "shift": shift, "low": low, "high": high}
         buffers["column"] = source.where(kind != CONSTANT, inputs)
         deviation, shared, deep = torch.tensor(by_kind)[:, kind], *torch.ones(2, len(kind))
+        limits = torch.tensor([[-tuning.clip], [tuning.clip]]).repeat(1, len(kind))
         if not blueprint.alone:  # then nothing is summed
             shared[blueprint.unshared], deep[blueprint.linear] = 0, 0
+            for i, start, end in blueprint.spans:
+                limits[:, i] = torch.tensor([start, end]) - blueprint.means[i]
         # Own slopes take the place of the shared ones that a feature lacks.
         own = deviation[1].where(shared > 0, deviation[0])
-        buffers |= {"shared": shared, "deep": deep}
+        buffers |= {"shared": shared, "deep": deep, "limits": limits}
         buffers["deviation"] = torch.stack([shared * deviation[0], own])
         for name, value in buffers.items():
             self.register_buffer(name, value, persistent=False)
