@@ -36,7 +36,8 @@ def covered(
 ) -> Blueprint:
     """From the inputs' histograms, and the totals of `count_unusual_sites`."""
     shares, middles = counts.double() / blueprint.rows, bin_middles(tuning)
-    rare, spans = (1 - shares.amax(1) < RARE).tolist(), {}
+    rare = (1 - shares.amax(1) < RARE).tolist()
+    spans: dict[int, tuple[float, float]] = {}
     for source, start, end, _ in blueprint.pieces:
         sides = torch.stack([middles > start, middles < end]).double()
         rare[source] = True
