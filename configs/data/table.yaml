@@ -13,6 +13,7 @@ heldout: null           # a table of held-out rows; null splits heldout_share of
 test: null              # a table of test rows; null splits test_share off the sites
 test_share: 0.2
 heldout_share: 0.1
+refit: true             # under experiment=auto, the test rows train too, once they have been scored
 split: auto             # rows, groups (whole groups at random) or time (the latest rows test)
 split_by: null          # the date or group column that the split follows
 
@@ -22,7 +23,7 @@ rows_per_agent: null    # and how many; null shares the training rows out
 numbers: []             # columns to read as numbers, categories or dates, whatever they look like
 categories: []
 dates: []
-rules_version: 2        # of the guesses at what a column holds; older runs resume with 1
+rules_version: 3        # of the guesses at what a column holds; an older run keeps its own
 
 columns: []             # names for files with no header
 encoding: null          # of files that are not Unicode, such as cp1250

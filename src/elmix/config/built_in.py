@@ -60,7 +60,7 @@ class CnnOptions(ModelOptions):
 class TabularOptions(ModelOptions):
     folds: ClassVar[int] = FOLDS
     width: Count | Literal["auto"] = "auto"
-    version: Count = 1
+    version: Count = 2
 
 
 DATA: dict[str, tuple[str, type[Section]]] = {

@@ -65,6 +65,7 @@ class TableOptions(ReadOptions, Shares):
     side_columns: Names = Field(default_factory=list)
     heldout: str | None = None
     test: str | None = None
+    refit: bool = True
     split: Literal["auto", "rows", "groups", "time"] = "auto"
     split_by: str | None = None
     replacement: bool = False
@@ -72,7 +73,7 @@ class TableOptions(ReadOptions, Shares):
     numbers: Names = Field(default_factory=list)
     categories: Names = Field(default_factory=list)
     dates: Names = Field(default_factory=list)
-    rules_version: Literal[1, 2] = 2
+    rules_version: Literal[1, 2, 3] = 3
 
     @model_validator(mode="after")
     def _agree_with_each_other(self) -> Self:

@@ -59,7 +59,7 @@ class Tuning:
     class_weight: float = 4.0  # gives cross-entropy gradients the size of the others, beside ε
 
 
-VERSIONS = {1: Tuning()}
+VERSIONS = {1: Tuning(), 2: Tuning()}
 
 
 def tuning_of(version: int) -> Tuning:

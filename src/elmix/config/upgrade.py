@@ -4,7 +4,7 @@ from typing import Any
 
 from elmix.errors import require_format
 
-FORMAT = 5  # a file that states none is format 1
+FORMAT = 6  # a file that states none is format 1
 
 # For each format, the keys that it added, with the values under which older runs behave as they
 # did. Today's defaults must never stand in for these. A built-in part's keys go by its `_target_`.
@@ -32,12 +32,14 @@ ADDED: dict[int, dict[str, Any]] = {
     3: {},
     4: {},
     5: {"privacy": {"sums": "plain", "principal_sees": "models", "strict": True}},
+    6: {},
 }
 ADDED_TO_PARTS: dict[int, dict[str, dict[str, Any]]] = {
     2: {},
     3: {"elmix.data.tables.source.table": {"rules_version": 1}},
     4: {"elmix.models.tabular.Tabular": {"version": 1}},
     5: {},
+    6: {"elmix.data.tables.source.table": {"refit": False}},
 }
 
 

@@ -56,8 +56,11 @@ class Site:
     train: Rows
     test: Rows  # may be empty
     heldout: TensorRows | None = None  # held-out rows that stay at the site; never empty
-    folds: Tensor | None = None  # (training rows,) int64, when the context asks for folds
+    folds: Tensor | None = None  # int64, of the training rows and then the spare ones
     sizes: tuple[tuple[int, ...], int] | None = None  # its own input shape and number of outputs
+    spare: TensorRows | None = None  # test rows that it trains on, once they have been scored
+    # (test rows,) int64, not negative: equal for rows that share a group or a date, at any site.
+    test_groups: Tensor | None = None
 
     def sized(self, task: Task) -> Task:
         """The run's task, for a model that is built for this site alone."""
@@ -98,3 +101,4 @@ class Federation:
     own_notes: list[str] = field(default_factory=list)  # what bears on this rank's files
     skipped: list[str] = field(default_factory=list)  # sites with no usable rows; not in `names`
     one_table: bool = False  # which every rank with a site has read
+    refits: bool = False  # the sites have `spare` rows

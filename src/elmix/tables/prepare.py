@@ -46,7 +46,8 @@ class Prepared:
     train: dict[str, Pair]  # of the sites hosted here
     test: dict[str, Pair]
     held: dict[str, Pair]  # "" has those of a table with no sites, if they go to the principal
-    folds: dict[str, np.ndarray]  # of the training rows, unless they can be dealt one by one
+    spare: dict[str, Pair] | None  # the test rows that each site trains on in the end
+    folds: dict[str, np.ndarray]  # of the training and spare rows, unless dealt one by one
     counts: dict[str, RowCounts]  # on rank 0: of all sites
     heldout: tuple[np.ndarray, np.ndarray, np.ndarray] | None  # on rank 0: data.heldout, and sites
     side: np.ndarray | None  # on rank 0
@@ -68,7 +69,10 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
     splits = split_sites(sites, plan.split, setup)
     folds = fold_groups(sites, splits, plan.split, setup)
     if earlier is None:
-        features, target, lone, absurd = fit_encoding(sites, splits, plan, setup)
+        # A category or a date that only test rows have must get its inputs for the refit.
+        whole = [replace(split, train=np.union1d(split.train, split.test)) for split in splits]
+        learnt = whole if setup.refits else splits
+        features, target, lone, absurd = fit_encoding(sites, learnt, plan, setup)
     else:
         features, target, absurd = earlier.features, earlier.target, {}
         lone = {s.name: its for s in sites.here if (its := context.own_categories.get(s.name))}
@@ -85,8 +89,10 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
     if earlier is not None:
         for table in sites.tables:
             encoder.remark_on_new_categories(table, is_sent=True)
+    spare = test
     if sites.is_dealt and sites.here:
-        (train, test, held), folds = _deal_out([train, test, held], folds.get(""), sites, setup)
+        parts, folds = _deal_out([train, test, held], folds.get(""), sites, setup)
+        train, test, held, spare = parts
     heldout = None
     if options.heldout is not None and group.is_principal:
         heldout = read_labelled("heldout", encoder, plan, setup)
@@ -103,7 +109,8 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
         notes = [*describe_sites(options, sites), *remarks, *notes, *closing]
     mine = own_notes(sites, plan, features, setup)
     return Prepared(
-        sites, encoder, train, test, held, folds, counts, heldout, side, side_columns, notes, mine
+        *(sites, encoder, train, test, held, spare if setup.refits else None, folds, counts),
+        *(heldout, side, side_columns, notes, mine),
     )
 
 
@@ -147,15 +154,18 @@ def _deal_out(
         return {name: (pair[0][rows[name]], pair[1][rows[name]]) for name in mine}
 
     samples = deal(len(train[1]), sites.names, setup.options, context.seed)
+    spare = deal_heldout(len(test[1]) if setup.refits else 0, sites.names, context.seed)
     drawn = np.bincount(np.concatenate([*samples.values()]))
     if folds is None and context.folds and drawn.max() > 1:  # copies of a row share its fold
-        folds = deal_folds(len(drawn), context.folds, derive_seed(context.seed, "folds"))
+        first = deal_folds(len(drawn), context.folds, derive_seed(context.seed, "folds"))
+        folds = np.resize(first, len(train[1]) + len(test[1]))
     if context.heldout_at_sites:
         held_by = hands(held, deal_heldout(len(held[1]), sites.names, context.seed))
     else:
         held_by = {"": held} if context.group.rank == context.hosts.start else {}
-    folds_by = {} if folds is None else {name: folds[rows] for name, rows in samples.items()}
-    return [hands(train, samples), dict.fromkeys(mine, test), held_by], folds_by
+    both = {name: np.r_[rows, len(train[1]) + spare[name]] for name, rows in samples.items()}
+    folds_by = {} if folds is None else {name: folds[rows] for name, rows in both.items()}
+    return [hands(train, samples), dict.fromkeys(mine, test), held_by, hands(test, spare)], folds_by
 
 
 def _encode_splits(splits: list[Split], encoder: RowEncoder) -> list[dict[str, Pair]]:

@@ -23,6 +23,13 @@ class Setup:
     notes: list[str] = field(default_factory=list)  # what was understood; rank 0 has them all
     extra_tables: list[Table] = field(default_factory=list)  # those read here, for their remarks
 
+    @property
+    def refits(self) -> bool:
+        """Whether test rows are split off, and train once they have been scored."""
+        options, context = self.options, self.context
+        is_split_off = options.test is None and options.test_share > 0
+        return options.refit and is_split_off and context.auto_rules and context.folds > 0
+
     def read_extra(self, key: str, expected: list[str], locale: Locale) -> Table:
         """The table of `data.side`, `data.heldout` or `data.test`."""
         # data.columns names the columns of the sites' rows, which the side table does not hold.

@@ -68,7 +68,7 @@ def split_sites(sites: Sites, plan: PlannedSplit, setup: Setup) -> list[Split]:
 def fold_groups(
     sites: Sites, splits: list[Split], plan: PlannedSplit, setup: Setup
 ) -> dict[str, np.ndarray]:
-    """Collective: the fold of each training row by site, if folds follow dates or groups.
+    """Collective: by site, the folds of its training and spare rows, if they follow a column.
 
     Even after a split by time, dates are dealt at random: in blocks of time, a site that was open
     for a short while would lie in one fold.
@@ -77,7 +77,8 @@ def fold_groups(
     if not folds or plan.how == "rows":
         return {}
     training = [SiteRows(split.name, split.table, split.train) for split in splits]
-    keys = _keys_of_sites(training, replace(plan, how="groups"), setup.context.seed, "folds")
+    plan, seed = replace(plan, how="groups"), setup.context.seed
+    keys = _keys_of_sites(training, plan, seed, "folds")
     rows_below = _rows_below(sites, keys, setup)
     cuts = find_cuts(
         rows_below,
@@ -92,9 +93,12 @@ def fold_groups(
         )
         return {}
     notes.append(f"rows with one value of {column} share a fold, at all sites")
+    # Test rows were chosen for their high keys, so the cuts would put them all in one fold.
+    spare = [SiteRows(s.name, s.table, s.test if setup.refits else s.test[:0]) for s in splits]
+    late = _keys_of_sites(spare, plan, seed, "spare")
     return {
-        site.name: np.searchsorted(cuts[::-1], key, side="right")
-        for site, key in zip(training, keys, strict=True)
+        site.name: np.concatenate([np.searchsorted(cuts[::-1], key, side="right"), more % folds])
+        for site, key, more in zip(training, keys, late, strict=True)
     }
 
 

@@ -33,8 +33,12 @@ def table(options: TableOptions, context: DataContext) -> Federation:
         side = Side(prepared.side_columns, torch.from_numpy(prepared.side))
     train, test = prepared.train, prepared.test
     folds = {name: torch.from_numpy(dealt) for name, dealt in prepared.folds.items()}
+    spare = {name: _rows(pair) for name, pair in (prepared.spare or {}).items()}
     sites = [
-        Site(name, _rows(train[name]), _rows(test[name]), held.get(name), folds.get(name))
+        Site(
+            *(name, _rows(train[name]), _rows(test[name]), held.get(name), folds.get(name)),
+            spare=spare.get(name),
+        )
         for name in prepared.sites.by_rank[context.group.rank]
     ]
     return Federation(
@@ -50,6 +54,7 @@ def table(options: TableOptions, context: DataContext) -> Federation:
         own_notes=prepared.own_notes,
         skipped=prepared.sites.skipped,
         one_table=prepared.sites.one_table,
+        refits=prepared.spare is not None,
     )
 
 
