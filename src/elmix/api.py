@@ -50,6 +50,9 @@ def fit(
     site: str | None = None,
     side: Table | None = None,
     out: str | os.PathLike[str] | Literal[False] | None = None,
+    *,
+    group: str | None = None,
+    time: str | None = None,
     **settings: Any,
 ) -> TrainedRun:
     """Train one model for each site, print the results, and return them as `elmix.load` does.
@@ -61,6 +64,8 @@ def fit(
         side: A table of side information, with one row for each site.
         out: The run folder. By default it is a new one in `outputs/`. With False, no file is
             written and no results are printed: they are in the `summary` of what is returned.
+        group: The column whose rows stay on one side of every split, such as a patient's id.
+        time: The column of dates or numbers whose latest rows are the test rows.
         settings: Those of `elmix train`, such as `seed=1` or `data={"drop": ["notes"]}`.
     """
     by_site = _by_site(table) if isinstance(table, Mapping) else {}
@@ -71,6 +76,8 @@ def fit(
         "data.target": list(map(str, targets)),
         "data.path": "<table>" if by_site else _source(table, "table"),
         "data.site": None if site is None else str(site),
+        "data.group": None if group is None else str(group),
+        "data.time": None if time is None else str(time),
         "data.side": None if side is None else _source(side, "side"),
         "run_dir": None if out is None or out is False else os.fsdecode(out),
     }

@@ -7,6 +7,10 @@ from pathlib import Path
 from elmix.commands import train
 from elmix.errors import InputError
 
+_USAGE = """\
+elmix fit PATH --target Y [--site COLUMN] [--group COLUMN] [--time COLUMN]
+                 [--side FILE] [--out DIR] [KEY=VALUE ...]"""
+
 _DESCRIPTION = """\
 Train one model for each site of a table, with no settings to choose, and say
 whether the sites did better together than each would have alone."""
@@ -23,7 +27,7 @@ examples:
 def main(argv: list[str]) -> None:
     parser = ArgumentParser(
         prog="elmix fit",
-        usage="elmix fit PATH --target Y [--site COLUMN] [--side FILE] [--out DIR] [KEY=VALUE ...]",
+        usage=_USAGE,
         description=_DESCRIPTION,
         epilog=_EPILOG,
         formatter_class=RawDescriptionHelpFormatter,
@@ -39,6 +43,12 @@ def main(argv: list[str]) -> None:
         help="the column to predict; repeat it for several columns of numbers",
     )
     add("--site", metavar="COLUMN", help="the column that names each row's site")
+    add(
+        "--group",
+        metavar="COLUMN",
+        help="keep each patient, or other group, on one side",
+    )
+    add("--time", metavar="COLUMN", help="test on the latest rows by this date or number")
     add("--side", metavar="FILE", help="a table of side information, one row per site")
     add("--out", metavar="DIR", help="the run folder (default: a new one in outputs/)")
     given, rest = parser.parse_known_args(argv)
@@ -47,16 +57,24 @@ def main(argv: list[str]) -> None:
             f"PATH: {given.path} and {rest[0]} are several; give their folder, or a glob in quotes"
             " such as 'sites/*.csv'"
         )
-    train.main([*overrides(given.path, given.target, given.site, given.side, given.out), *rest])
+    named = given.path, given.target, given.site, given.side, given.out
+    train.main([*overrides(*named, group=given.group, time=given.time), *rest])
 
 
 def overrides(
-    path: str, targets: Sequence[str], site: str | None, side: str | None, out: str | None
+    path: str,
+    targets: Sequence[str],
+    site: str | None,
+    side: str | None,
+    out: str | None,
+    group: str | None = None,
+    time: str | None = None,
 ) -> list[str]:
     """The settings of `elmix train` that these stand for. Each is taken as text, to the letter."""
     from elmix.commands.overrides import literal  # Hydra is slow to import, for --help
 
     texts = {"data.path": path, "data.site": site, "data.side": side, "run_dir": out}
+    texts |= {"data.group": group, "data.time": time}
     return [
         "data=table",
         "experiment=auto",

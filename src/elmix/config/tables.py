@@ -59,6 +59,8 @@ class TableOptions(ReadOptions, Shares):
     path: str = Field(min_length=1)
     target: Names = Field(min_length=1)
     site: str | None = None
+    group: str | None = None
+    time: str | None = None
     task: Literal["auto", "regression", "classification"] | None = "auto"
     drop: Names = Field(default_factory=list)
     side: str | None = None

@@ -30,7 +30,7 @@ from elmix.tables.schema.warm_start import with_read_options
 from elmix.tables.setup import Setup
 from elmix.tables.side import settle_side
 from elmix.tables.sites import Sites, open_sites
-from elmix.tables.splits import Split, deal, deal_heldout, fold_groups, split_sites
+from elmix.tables.splits import Split, deal, deal_heldout, fold_groups, groups_of_tests, split_sites
 from elmix.tables.yes_no import respell
 
 if TYPE_CHECKING:
@@ -48,6 +48,7 @@ class Prepared:
     held: dict[str, Pair]  # "" has those of a table with no sites, if they go to the principal
     spare: dict[str, Pair] | None  # the test rows that each site trains on in the end
     folds: dict[str, np.ndarray]  # of the training and spare rows, unless dealt one by one
+    test_groups: dict[str, np.ndarray]  # of the sites whose test rows are not independent
     counts: dict[str, RowCounts]  # on rank 0: of all sites
     heldout: tuple[np.ndarray, np.ndarray, np.ndarray] | None  # on rank 0: data.heldout, and sites
     side: np.ndarray | None  # on rank 0
@@ -89,15 +90,16 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
     if earlier is not None:
         for table in sites.tables:
             encoder.remark_on_new_categories(table, is_sent=True)
-    spare = test
+    spare, test_groups = test, groups_of_tests(splits, plan.split, context.seed)
     if sites.is_dealt and sites.here:
         parts, folds = _deal_out([train, test, held], folds.get(""), sites, setup)
         train, test, held, spare = parts
+        test_groups = dict.fromkeys(test, test_groups[""]) if test_groups else {}
     heldout = None
     if options.heldout is not None and group.is_principal:
         heldout = read_labelled("heldout", encoder, plan, setup)
     if options.test is not None:
-        test = given_tests(sites, encoder, plan, setup)
+        test, test_groups = given_tests(sites, encoder, plan, setup), {}
 
     own = {
         name: RowCounts(*(len(by[name][1]) if name in by else 0 for by in (train, test, held)))
@@ -109,8 +111,8 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
         notes = [*describe_sites(options, sites), *remarks, *notes, *closing]
     mine = own_notes(sites, plan, features, setup)
     return Prepared(
-        *(sites, encoder, train, test, held, spare if setup.refits else None, folds, counts),
-        *(heldout, side, side_columns, notes, mine),
+        *(sites, encoder, train, test, held, spare if setup.refits else None, folds),
+        *(test_groups, counts, heldout, side, side_columns, notes, mine),
     )
 
 

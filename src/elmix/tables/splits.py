@@ -102,6 +102,15 @@ def fold_groups(
     }
 
 
+def groups_of_tests(splits: list[Split], plan: PlannedSplit, seed: int) -> dict[str, np.ndarray]:
+    """By site, a key that is equal for test rows with one group or date, at any site."""
+    if plan.how == "rows":
+        return {}
+    tested = [SiteRows(split.name, split.table, split.test) for split in splits]
+    keys = _keys_of_sites(tested, replace(plan, how="groups"), seed, "tests")
+    return {site.name: key for site, key in zip(tested, keys, strict=True)}
+
+
 def deal(rows: int, names: list[str], options: TableOptions, seed: int) -> dict[str, np.ndarray]:
     """Each agent's bootstrap sample of a table with no sites."""
     if options.rows_per_agent is None and rows < len(names):

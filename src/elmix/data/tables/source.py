@@ -34,10 +34,12 @@ def table(options: TableOptions, context: DataContext) -> Federation:
     train, test = prepared.train, prepared.test
     folds = {name: torch.from_numpy(dealt) for name, dealt in prepared.folds.items()}
     spare = {name: _rows(pair) for name, pair in (prepared.spare or {}).items()}
+    groups = {name: torch.from_numpy(keys) for name, keys in prepared.test_groups.items()}
     sites = [
         Site(
             *(name, _rows(train[name]), _rows(test[name]), held.get(name), folds.get(name)),
             spare=spare.get(name),
+            test_groups=groups.get(name),
         )
         for name in prepared.sites.by_rank[context.group.rank]
     ]

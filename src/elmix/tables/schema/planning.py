@@ -212,6 +212,8 @@ def _plan_split(
     notes: list[str],
 ) -> PlannedSplit:
     options, rules, how = survey.options, survey.rules, survey.options.split
+    if options.time is not None:
+        options, how = options.model_copy(update={"split_by": options.time}), "time"
     if options.split_by is not None:
         key = survey.require(options.split_by, "data.split_by")
         counts = survey.counts(key, "data.split_by")
