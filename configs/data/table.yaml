@@ -3,7 +3,7 @@ _target_: elmix.data.tables.source.table
 path: ???               # one table, or a folder or glob with one file per site
 target: ???             # the column to predict, or a list of number columns
 site: null              # the column that names each row's site; sheet makes each sheet a site
-group: null             # the column whose rows stay on one side of every split, such as patients
+group: null             # rows with one value of it stay on one side of every split; false guesses none
 time: null              # the column of dates or numbers whose latest rows are the test rows
 task: auto              # auto, regression or classification
 drop: []                # columns to leave out

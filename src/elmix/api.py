@@ -34,6 +34,8 @@ from elmix.runs.folder import read_settings
 from elmix.tables.read.in_memory import Frame, GivenTables
 from elmix.tables.read.limits import MAX_CATEGORIES
 from elmix.tables.read.names import fold, tidy
+from elmix.tables.schema.identifiers import MANY, is_named_like_identifier
+from elmix.tables.schema.subjects import names_subjects
 from elmix.training.job import Job, nothing_to_resume
 from elmix.training.loop import Training
 from elmix.training.rounds import Fitted, run_rounds
@@ -51,7 +53,7 @@ def fit(
     side: Table | None = None,
     out: str | os.PathLike[str] | Literal[False] | None = None,
     *,
-    group: str | None = None,
+    group: str | Literal[False] | None = None,
     time: str | None = None,
     **settings: Any,
 ) -> TrainedRun:
@@ -65,6 +67,7 @@ def fit(
         out: The run folder. By default it is a new one in `outputs/`. With False, no file is
             written and no results are printed: they are in the `summary` of what is returned.
         group: The column whose rows stay on one side of every split, such as a patient's id.
+            By default an identifier that repeats is used, and with False none is.
         time: The column of dates or numbers whose latest rows are the test rows.
         settings: Those of `elmix train`, such as `seed=1` or `data={"drop": ["notes"]}`.
     """
@@ -76,7 +79,7 @@ def fit(
         "data.target": list(map(str, targets)),
         "data.path": "<table>" if by_site else _source(table, "table"),
         "data.site": None if site is None else str(site),
-        "data.group": None if group is None else str(group),
+        "data.group": group if group is None or group is False else str(group),
         "data.time": None if time is None else str(time),
         "data.side": None if side is None else _source(side, "side"),
         "run_dir": None if out is None or out is False else os.fsdecode(out),
@@ -218,7 +221,9 @@ def _holds_codes(column: pd.Series) -> bool:
     if column.dtype.kind != "O":  # the kind of both text and categories
         return False
     values = pd.Series(column.dropna().astype(str).unique(), dtype=str)
-    if len(values) > min(MAX_CATEGORIES, len(column) / 2):
+    name = str(column.name)
+    is_key = names_subjects(name) or (is_named_like_identifier(name) and len(values) > MANY)
+    if is_key or len(values) > min(MAX_CATEGORIES, len(column) / 2):
         return False  # probably an identifier, which the reader should be free to leave out
     if isinstance(column.dtype, pd.CategoricalDtype):
         return bool(pd.to_numeric(values, errors="coerce").notna().any())

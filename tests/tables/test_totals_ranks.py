@@ -61,6 +61,10 @@ CASES = {
     "a site lacks columns": {"path": "narrow"},
     "odd sites": {"path": "odd"},
     "odd sites in one table": {"path": "odd.csv", "site": "site"},
+    "patients": {"path": "visits"},
+    "patients by time": {"path": "visits", "time": "day", "group": "patient"},
+    "patients in one table": {"path": "visits.csv", "site": "site", "time": "day"},
+    "copies at one site": {"path": "copies", "drop": "day"},
 }
 TOO_FEW = {"path": "few"}
 
@@ -73,6 +77,12 @@ def read(options, sums, dedicated=False):
         "encoding": federation.encoding,
         "own": federation.own_categories,
         "rows": contents(federation),
+        "groups": {
+            site.name: [
+                None if of is None else of.tolist() for of in (site.folds, site.test_groups)
+            ]
+            for site in federation.sites
+        },
         "notes": [note for note in federation.notes if " (likewise" not in note],
     }
 
@@ -127,6 +137,10 @@ def root(tmp_path_factory):
     odd = [odd_row_of(*each) for each in enumerate(made_up_rows(240, SITES))]
     write_folder(root / "odd", odd)
     write(root / "odd.csv", odd)
+    visits = [row | {"patient": f"P{index // 7}"} for index, row in enumerate(ROWS)]
+    write_folder(root / "visits", visits)
+    write(root / "visits.csv", visits)
+    write_folder(root / "copies", ROWS + [row for row in ROWS if row["site"] == "c"])
     for folder, lacking in {"narrow": "b", "rare": "bc"}.items():
         write_folder(root / folder, ROWS)
         narrow = without([row for row in ROWS if row["site"] in lacking], "income", "doctor")
@@ -149,7 +163,7 @@ def test_ranks_hold_exactly_what_one_process_does(root, ranks, case, monkeypatch
     monkeypatch.chdir(root)
     expected = json.loads(json.dumps(read(CASES[case], Sums(Group(), totals_only=True))))
     assert all(rank[case]["encoding"] == expected["encoding"] for rank in ranks)
-    for key in ("rows", "own"):
+    for key in ("rows", "own", "groups"):
         assert {k: v for rank in ranks for k, v in rank[case][key].items()} == expected[key]
     # Remarks on a file depend on who read it.
     notes = ([n for n in r["notes"] if ".csv" not in n] for r in (ranks[0][case], expected))

@@ -9,6 +9,7 @@ from elmix.config.built_in import Shares
 from elmix.config.section import Count, Section
 from elmix.errors import InputError
 
+_UNTIMED = ("rows", "groups")
 _MARKS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "point": "."}
 
 
@@ -59,7 +60,7 @@ class TableOptions(ReadOptions, Shares):
     path: str = Field(min_length=1)
     target: Names = Field(min_length=1)
     site: str | None = None
-    group: str | None = None
+    group: str | Literal[False] | None = None
     time: str | None = None
     task: Literal["auto", "regression", "classification"] | None = "auto"
     drop: Names = Field(default_factory=list)
@@ -77,8 +78,19 @@ class TableOptions(ReadOptions, Shares):
     dates: Names = Field(default_factory=list)
     rules_version: Literal[1, 2, 3] = 3
 
+    @property
+    def may_guess_groups(self) -> bool:
+        """Whether copies, and rows of one identifier, may stay together without being named."""
+        return self.group is not False and self.split != "rows"
+
     @model_validator(mode="after")
     def _agree_with_each_other(self) -> Self:
+        if "" in (self.group, self.time):
+            raise InputError(f"data.{'time' if self.time == '' else 'group'}: name a column")
+        if self.time and (self.split_by not in (None, self.time) or self.split in _UNTIMED):
+            raise InputError("data.time sets the split, so unset data.split and data.split_by")
+        if self.group and self.split in _UNTIMED:
+            raise InputError("data.group sets the split, so unset data.split and data.split_by")
         if self.task == "classification" and len(self.target) > 1:
             raise InputError("data.target: classification takes one column, not several")
         if self.split == "groups" and self.split_by is None:

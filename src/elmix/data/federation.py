@@ -58,7 +58,7 @@ class Site:
     heldout: TensorRows | None = None  # held-out rows that stay at the site; never empty
     folds: Tensor | None = None  # int64, of the training rows and then the spare ones
     sizes: tuple[tuple[int, ...], int] | None = None  # its own input shape and number of outputs
-    spare: TensorRows | None = None  # test rows that it trains on, once they have been scored
+    spare: TensorRows | None = None  # rows that it trains on once its test rows have been scored
     # (test rows,) int64, not negative: equal for rows that share a group or a date, at any site.
     test_groups: Tensor | None = None
 

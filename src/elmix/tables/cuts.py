@@ -7,6 +7,7 @@ import numpy as np
 
 NO_KEY = np.iinfo(np.int64).min  # sorts first, so such rows train
 END = 2**63 - 1  # above every key
+KEYS = 2**62  # random keys lie below this, and are not negative
 _PIECES = 256  # that a step divides a cut's range into, so 8 steps find a key of 64 bits
 
 RowsBelow = Callable[[list[int]], list[int]]  # counts the rows below trial keys, in a round trip

@@ -17,6 +17,7 @@ from elmix.tables.absent import add_absent
 from elmix.tables.comparison import compare_sites, warn_of_worded_targets
 from elmix.tables.encoding import RowEncoder
 from elmix.tables.extra_tables import Pair, given_tests, read_labelled
+from elmix.tables.groups import find_groups
 from elmix.tables.notes import describe_rows, describe_sites, gather_remarks, own_notes
 from elmix.tables.schema.codes import settle_codes
 from elmix.tables.schema.encoders import fit_encoding
@@ -67,11 +68,12 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
         raise InputError("side information describes sites: name their column with data.site")
     surveyed = without_blank_targets(opened, setup) if rules.totals_only else opened
     sites, plan = _settle_plan(surveyed, setup, dict(earlier.yes_no) if earlier else {})
-    splits = split_sites(sites, plan.split, setup)
-    folds = fold_groups(sites, splits, plan.split, setup)
+    groups = find_groups(sites, plan, setup)
+    splits = split_sites(sites, plan.split, groups, setup)
+    folds = fold_groups(sites, splits, plan.split, groups, setup)
     if earlier is None:
         # A category or a date that only test rows have must get its inputs for the refit.
-        whole = [replace(split, train=np.union1d(split.train, split.test)) for split in splits]
+        whole = [replace(split, train=np.union1d(split.train, split.spare)) for split in splits]
         learnt = whole if setup.refits else splits
         features, target, lone, absurd = fit_encoding(sites, learnt, plan, setup)
     else:
@@ -86,13 +88,13 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
     if rules.compares_sites:
         compare_sites(sites, splits, encoder, absurd, setup)
 
-    train, test, held = _encode_splits(splits, encoder)
+    train, test, held, spare = _encode_splits(splits, encoder)
     if earlier is not None:
         for table in sites.tables:
             encoder.remark_on_new_categories(table, is_sent=True)
-    spare, test_groups = test, groups_of_tests(splits, plan.split, context.seed)
+    test_groups = groups_of_tests(splits, plan.split, groups, context.seed)
     if sites.is_dealt and sites.here:
-        parts, folds = _deal_out([train, test, held], folds.get(""), sites, setup)
+        parts, folds = _deal_out([train, test, held, spare], folds.get(""), sites, setup)
         train, test, held, spare = parts
         test_groups = dict.fromkeys(test, test_groups[""]) if test_groups else {}
     heldout = None
@@ -149,35 +151,35 @@ def _deal_out(
     parts: list[dict[str, Pair]], folds: np.ndarray | None, sites: Sites, setup: Setup
 ) -> tuple[list[dict[str, Pair]], dict[str, np.ndarray]]:
     """The pairs and the folds of this rank's agents, from those of a table with no sites."""
-    (train, test, held), context = (part[""] for part in parts), setup.context
+    (train, test, held, late), context = (part[""] for part in parts), setup.context
     mine = sites.by_rank[context.group.rank]
 
     def hands(pair: Pair, rows: dict[str, np.ndarray]) -> dict[str, Pair]:
         return {name: (pair[0][rows[name]], pair[1][rows[name]]) for name in mine}
 
     samples = deal(len(train[1]), sites.names, setup.options, context.seed)
-    spare = deal_heldout(len(test[1]) if setup.refits else 0, sites.names, context.seed)
+    spare = deal_heldout(len(late[1]) if setup.refits else 0, sites.names, context.seed)
     drawn = np.bincount(np.concatenate([*samples.values()]))
     if folds is None and context.folds and drawn.max() > 1:  # copies of a row share its fold
         first = deal_folds(len(drawn), context.folds, derive_seed(context.seed, "folds"))
-        folds = np.resize(first, len(train[1]) + len(test[1]))
+        folds = np.resize(first, len(train[1]) + len(late[1]))
     if context.heldout_at_sites:
         held_by = hands(held, deal_heldout(len(held[1]), sites.names, context.seed))
     else:
         held_by = {"": held} if context.group.rank == context.hosts.start else {}
     both = {name: np.r_[rows, len(train[1]) + spare[name]] for name, rows in samples.items()}
     folds_by = {} if folds is None else {name: folds[rows] for name, rows in both.items()}
-    return [hands(train, samples), dict.fromkeys(mine, test), held_by, hands(test, spare)], folds_by
+    return [hands(train, samples), dict.fromkeys(mine, test), held_by, hands(late, spare)], folds_by
 
 
 def _encode_splits(splits: list[Split], encoder: RowEncoder) -> list[dict[str, Pair]]:
-    """Training, test and held-out pairs by site. Each table is encoded once, and then cut up."""
-    encoded: list[dict[str, Pair]] = [{}, {}, {}]
+    """Training, test, held-out and spare pairs by site. Each table is encoded once, and cut up."""
+    train, held, spare = encoded = [dict[str, Pair]() for _ in range(3)]
     for table, its_splits in groupby(splits, lambda split: split.table):
         pieces = [
             (pairs, split.name, rows)
             for split in its_splits
-            for pairs, rows in zip(encoded, (split.train, split.test, split.heldout), strict=True)
+            for pairs, rows in zip(encoded, (split.train, split.heldout, split.spare), strict=True)
         ]
         order = np.concatenate([rows for _, _, rows in pieces])
         x, y = encoder.inputs(table, order, "data.path"), encoder.target.encode(table, order)
@@ -186,4 +188,6 @@ def _encode_splits(splits: list[Split], encoder: RowEncoder) -> list[dict[str, P
             part = slice(start, start + len(rows))
             pairs[name] = encoder.with_own(name, table, rows, x[part]), y[part]
             start += len(rows)
-    return encoded
+    tested = {split.name: len(split.test) for split in splits}  # they begin the spare rows
+    test = {name: (x[: tested[name]], y[: tested[name]]) for name, (x, y) in spare.items()}
+    return [train, test, held, spare]

@@ -138,6 +138,7 @@ def site_indices(column: Column, names: list[str]) -> tuple[np.ndarray, list[str
 
 def _read(source: Source, options: TableOptions) -> Table:
     expected = [*options.target, *options.side_columns, *options.drop, options.site]
+    expected += [options.group or None, options.time]
     table = read_table(source, options, [name for name in expected if name], "data.path")
     if not len(table):
         raise NoRows(f"{table.label} has a header and no rows")

@@ -6,10 +6,13 @@ import unicodedata
 from elmix.tables.read.names import words_of
 from elmix.tables.schema.plan import ColumnKind
 from elmix.tables.schema.rules import Rules
+from elmix.tables.schema.subjects import names_subjects
 from elmix.tables.schema.survey import ColumnCounts
 
 MANY = 20  # distinct values
 _MOST_YEARS = 400
+_FEWEST_GROUPS = 10  # to split by an identifier unasked
+_REPEATS = 0.02  # the least share of its rows that repeat a value, for the same
 
 _ID = frozenset({"id", "identifier"})
 _ALWAYS_ID = frozenset({"uid", "uuid", "guid", "mrn", "ssn"})
@@ -91,6 +94,8 @@ def is_identifier(counts: ColumnCounts, kind: ColumnKind, rules: Rules) -> bool:
     most_differ = 2 * distinct > filled
     all_differ = distinct >= 0.95 * filled and filled > 2 * counts.sites
     is_yes_or_no = counts.values_at.max() <= 2 and not most_differ
+    if rules.keeps_groups and _is_key(counts):
+        return True
     if rules.knows_names:
         plain = _plain_words(counts.name)
         is_contact = _CONTACT.search(plain) and not is_yes_or_no
@@ -113,3 +118,34 @@ def is_identifier(counts: ColumnCounts, kind: ColumnKind, rules: Rules) -> bool:
     if not all_differ or filled < MANY or words & _TIMES or re.fullmatch(r"\w\d*", counts.name):
         return False
     return bool(counts.serial == counts.sites or (words and words <= _SERIAL | _PERSONAL))
+
+
+def _is_key(counts: ColumnCounts) -> bool:
+    """Whether it names subjects, and has too many values to mean something else."""
+    most = counts.values_at.max()
+    is_varied = most >= _FEWEST_GROUPS or (most > 2 and counts.distinct > MANY)
+    return bool(is_varied and names_subjects(counts.name))
+
+
+def repeats(counts: ColumnCounts, is_dated: bool) -> bool:
+    """Whether an identifier has several rows for a value, and several values at a site."""
+    distinct = counts.distinct
+    # Rows that each site numbers from 1 look like subjects who attend all sites.
+    may_restart = words_of(counts.name) == ["id"] or (is_dated and counts.serial == counts.sites)
+    if names_subjects(counts.name) and not may_restart:
+        distinct = _in_all(counts)
+    return counts.distinct > counts.sites and distinct <= (1 - _REPEATS) * counts.filled
+
+
+def has_enough_groups(counts: ColumnCounts) -> bool:
+    """Whether whole values can be tested on. A few doctors are no sample of all doctors."""
+    most = counts.values_at.max()
+    if names_subjects(counts.name):
+        return bool(most > 2 and _in_all(counts) >= _FEWEST_GROUPS)
+    is_small = counts.filled <= _FEWEST_GROUPS * counts.distinct
+    return bool(most > MANY or (most >= _FEWEST_GROUPS and is_small))
+
+
+def _in_all(counts: ColumnCounts) -> int:
+    """The most different subjects that all sites can have together."""
+    return min(counts.distinct, counts.table_words or counts.distinct)

@@ -36,6 +36,7 @@ class PlannedSplit:
     column: str = ""
     is_date: bool = False
     by_day: bool = False  # whole days stay together, and not only equal moments
+    group: str = ""  # a column of identifiers, whose rows stay together whatever `column` says
 
 
 @message

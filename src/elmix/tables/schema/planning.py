@@ -1,6 +1,7 @@
 """The part that each column plays, decided on rank 0 from counts alone."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from elmix.core.text import WARNING, counted, joined, listing, quoted
 from elmix.errors import InputError
 from elmix.tables.read.limits import MAX_CATEGORIES
 from elmix.tables.read.names import words_of
-from elmix.tables.schema.identifiers import MANY, is_identifier
+from elmix.tables.schema.identifiers import MANY, has_enough_groups, is_identifier, repeats
 from elmix.tables.schema.plan import (
     ColumnKind,
     ColumnPlan,
@@ -18,6 +19,7 @@ from elmix.tables.schema.plan import (
     TargetCells,
 )
 from elmix.tables.schema.rules import Rules
+from elmix.tables.schema.subjects import names_subjects
 from elmix.tables.schema.survey import ColumnCounts, Survey
 from elmix.tables.schema.warm_start import describe_kept, refuse_other_columns
 from elmix.tables.setup import Setup
@@ -55,7 +57,13 @@ def plan_columns(survey: Survey, site_column: str | None, setup: Setup) -> Colum
     aside = taken | dropped
     if options.split_by and not split.is_date and split.how == "groups":
         aside.add(survey.key(options.split_by))
+    if options.group:
+        aside.add(survey.require(options.group, "data.group"))
     free = sorted(set(survey.names) - aside)
+    # Of a column that some site lacks, there are counts only if it may become a feature.
+    whole = {key for key in survey.names if not survey.files_without(key)}
+    unused = (whole | set(free if earlier is None else ())) - taken - set(forced)
+    split = _with_group(split, survey, taken, sorted(unused), notes)
     target_counts = [survey.counts(key, "data.target") for key in targets]
     decimal, date_order = survey.only("marks"), survey.only("orders")
     if earlier is None:
@@ -212,18 +220,24 @@ def _plan_split(
     notes: list[str],
 ) -> PlannedSplit:
     options, rules, how = survey.options, survey.rules, survey.options.split
+    name, setting = options.split_by, "data.split_by"
     if options.time is not None:
-        options, how = options.model_copy(update={"split_by": options.time}), "time"
-    if options.split_by is not None:
-        key = survey.require(options.split_by, "data.split_by")
-        counts = survey.counts(key, "data.split_by")
+        name, setting, how = options.time, "data.time", "time"
+    if name is not None:
+        key = survey.require(name, setting)
+        counts = survey.counts(key, setting)
         kind = forced.get(key) or _kind(counts)
         if not counts.filled:
-            raise InputError(f"data.split_by: column {quoted(counts.name)} is empty")
+            raise InputError(f"{setting}: column {quoted(counts.name)} is empty")
+        if options.time is not None:
+            _refuse_second_role(key, taken, setting, survey)
         if how == "auto":
             how = "time" if kind == "date" else "groups"
         if how == "time" and kind == "category":
-            raise InputError(f"data.split=time: {quoted(counts.name)} holds no dates or numbers")
+            raise InputError(
+                f"{'data.time' if options.time else 'data.split=time'}: {quoted(counts.name)} holds"
+                " no dates or numbers; write them as 2024-01-31, or as numbers such as years"
+            )
         return PlannedSplit(how, counts.name, kind == "date", _by_day(counts, rules))
     everywhere = [key for key in sorted(set(survey.names) - taken) if not survey.files_without(key)]
     dated = [
@@ -246,3 +260,61 @@ def _plan_split(
         return PlannedSplit()
     how = "time" if how == "time" else "groups"
     return PlannedSplit(how, fullest.name, True, _by_day(fullest, rules))
+
+
+def _with_group(
+    split: PlannedSplit, survey: Survey, taken: set[str], unused: list[str], notes: list[str]
+) -> PlannedSplit:
+    """The split, with the column whose rows stay together. It may be guessed among `unused`."""
+    options, rules = survey.options, survey.rules
+    has_named_groups = split.how == "groups" and options.split_by is not None
+    if options.group:
+        if has_named_groups:
+            raise InputError("data.group: data.split_by names other groups; unset one of them")
+        key = survey.key(options.group)
+        _refuse_second_role(key, taken, "data.group", survey)
+        counts = survey.counts(key, "data.group")
+        if counts.name == split.column and split.how == "time":
+            raise InputError(f"data.group: {quoted(counts.name)} is the time; unset data.group")
+        if not counts.filled:
+            raise InputError(f"data.group: column {quoted(counts.name)} is empty")
+        if counts.values_at.max() < 3 and counts.distinct <= counts.sites:
+            raise InputError(
+                f"data.group: {quoted(counts.name)} has only one value at each site, so no site"
+                " could be tested; unset it, or name a column that varies within the sites"
+            )
+        return replace(split, group=counts.name)
+    if not rules.keeps_groups:
+        return split
+    if has_named_groups:
+        return split if split.is_date else PlannedSplit(group=split.column)
+    if not options.may_guess_groups:
+        return split
+    found = [
+        counts
+        for counts in map(survey.counts, unused)
+        if counts.filled
+        and counts.name != split.column
+        and is_identifier(counts, _kind(counts), rules)
+        and repeats(counts, bool(split.column))
+        # A forecast is for the same shops or products, so they belong on both sides.
+        and (split.how != "time" or names_subjects(counts.name))
+    ]
+    if usable := [counts for counts in found if has_enough_groups(counts)]:
+        # A patient's visits lie within the patient, who may have several doctors.
+        best = max(usable, key=lambda c: (names_subjects(c.name), c.filled - c.distinct))
+        return replace(split, group=best.name)
+    if few := [counts.name for counts in found if names_subjects(counts.name)]:
+        notes.append(
+            f"{WARNING}{quoted(few[0])} has too few values to split by, so one value's rows may"
+            " both train and test, which flatters the errors; data.group splits by it anyway"
+        )
+    return split
+
+
+def _refuse_second_role(key: str, taken: set[str], setting: str, survey: Survey) -> None:
+    if key in taken:
+        raise InputError(
+            f"{setting}: {quoted(survey.names[key])} is already the target, the site or side"
+            " information; name another column"
+        )

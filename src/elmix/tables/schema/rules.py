@@ -21,5 +21,6 @@ class Rules:
         self.finds_quantities = auto  # a few whole numbers that look like one are no classes
         self.finds_counts = auto and revised  # nor are those that are named like a count
         self.takes_codes = auto and revised  # plain codes count as missing, not only warned of
+        self.keeps_groups = auto and version > 2  # copies, and rows of one identifier, unasked
         # A long tail, such as that of delays, often acts on the target in full.
         self.linear_up_to = 30.0 if auto else LINEAR_UP_TO

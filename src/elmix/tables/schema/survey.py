@@ -5,6 +5,7 @@ from itertools import groupby
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from elmix.core.heartbeat import heartbeat
 from elmix.core.text import listing, quoted
@@ -17,6 +18,7 @@ from elmix.tables.read.dates import dates_from_numbers, moments_from_numbers, na
 from elmix.tables.read.limits import MAX_CATEGORIES
 from elmix.tables.read.names import fold, tidy, words_of
 from elmix.tables.read.table import Cell, Column, no_such_column
+from elmix.tables.schema.subjects import names_subjects
 from elmix.tables.setup import Setup
 from elmix.tables.sites import SiteRows, Sites
 
@@ -47,6 +49,7 @@ class ColumnCounts:
     distinct_words: int
     serial: int  # the sites whose cells count up by one, or are long codes
     table_words: int  # distinct at all sites of one table together, or 0 if unknown
+    # In a column that names subjects, that count includes numbers.
     # Each site's different values, in no order. From totals, they are rounded down to `_LEVELS`.
     values_at: np.ndarray
     numbers_at: np.ndarray
@@ -91,7 +94,8 @@ def _keys_to_add(
     """The columns of all sites and the features of some, and the names of those that few have."""
     survey, options = Survey(sent, setup), setup.options
     having = {key: len(sent) - len(survey.files_without(key)) for key in survey.names}
-    aside = [*options.target, *options.drop, *options.side_columns, options.split_by, sites.column]
+    aside = [*options.target, *options.drop, *options.side_columns, sites.column]
+    aside += [options.split_by, options.group or None]
     wanted = set(having) - {survey.key(name) for name in aside if name}
     if setup.earlier is not None:
         wanted &= set(map(survey.key, setup.earlier.optional))
@@ -122,6 +126,8 @@ def _survey_sites(sites: Sites, setup: Setup) -> dict[str, ColumnSurvey]:
             counter = _Counter(column, setup, sites.one_table)
             counts_words = setup.rules.counts_table_words and sites.one_table
             table_words = column.distinct_words if counts_words else 0
+            if counts_words and setup.rules.keeps_groups and names_subjects(column.name):
+                table_words += pd.Series(column.parsed.values).nunique()
             counts.append([[*own, table_words] for own in counter.count(its_sites, owners)])
             orders |= set() if counter.has_versions else column.date_orders
         names = {key: column.name for key, column in written_columns(table).items()}

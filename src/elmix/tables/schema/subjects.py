@@ -1,0 +1,27 @@
+"""Whether a column's name says that it identifies those whom the rows are about."""
+
+import re
+
+from elmix.tables.read.names import words_of
+
+_SUBJECTS = (
+    "patient|subject|subj|participant|person|individual|respondent|customer|client|user|student"
+    "|pupil|employee|donor|proband|patienten|paciente|kunden?|cliente"
+)
+# Alone these may mean something else, as "PT" does in a laboratory.
+_WITH_A_KEY = (
+    "pat|pt|pts|sub|ppt|indiv|resp|cust|emp|member|child|infant|mother|case|study|household|hh"
+    "|family|animal|mouse|rat|nhs|medical ?record"
+)
+_KEYS = "id|identifier|u?uid|key|code|no|nr|num|number|nummer|nbr|ref|#|idx|index|hash|name"
+_SUBJECT = re.compile(
+    r"((u|unique|anon|anonymous|hashed|masked|pseudo|study|src|source) ?)?"
+    rf"(({_SUBJECTS})( s)?( ?({_KEYS}))*|({_WITH_A_KEY})( ?({_KEYS}))+"
+    rf"|(id|no|num|nr) ?(of )?({_SUBJECTS})|(({_SUBJECTS}) )?(mrn|ssn)( ?({_KEYS}))?"
+    r"|id|pid|(full ?)?name|e ?mail)"
+)
+
+
+def names_subjects(name: str) -> bool:
+    """As "patient", "pat_key", "USUBJID" and "MRN" do, and "doctor_id" and "patients" do not."""
+    return bool(_SUBJECT.fullmatch(" ".join(words_of(name))))
