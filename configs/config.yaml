@@ -18,6 +18,7 @@ participation: 1.0      # the share of sites that train in a round
 min_sites: null         # go on without lost sites while this many remain; null needs them all
 init_from: null         # an earlier run's folder: each site starts from its model there
 measure_alone: false    # also train each site by itself, to say whether joining paid
+leave_site_out: false   # then train the common model without each site, and score it there
 data_rules: basic       # auto: dropped dates steer a table's split, and counts are not classes
 
 kernel:

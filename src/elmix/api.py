@@ -55,6 +55,7 @@ def fit(
     *,
     group: str | Literal[False] | None = None,
     time: str | None = None,
+    leave_site_out: bool | None = None,
     **settings: Any,
 ) -> TrainedRun:
     """Train one model for each site, print the results, and return them as `elmix.load` does.
@@ -69,6 +70,7 @@ def fit(
         group: The column whose rows stay on one side of every split, such as a patient's id.
             By default an identifier that repeats is used, and with False none is.
         time: The column of dates or numbers whose latest rows are the test rows.
+        leave_site_out: Also train the common model without each site, and score it there.
         settings: Those of `elmix train`, such as `seed=1` or `data={"drop": ["notes"]}`.
     """
     by_site = _by_site(table) if isinstance(table, Mapping) else {}
@@ -82,6 +84,7 @@ def fit(
         "data.group": group if group is None or group is False else str(group),
         "data.time": None if time is None else str(time),
         "data.side": None if side is None else _source(side, "side"),
+        "leave_site_out": leave_site_out,
         "run_dir": None if out is None or out is False else os.fsdecode(out),
     }
     values = {key: value for key, value in arguments.items() if value is not None}

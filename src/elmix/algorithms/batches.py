@@ -47,6 +47,13 @@ class StepBatches:
         self._layout = federation.layout if sums.group.spans_machines else Layout((1,) * k)
         self._require_cover(sizes / sizes.sum())
 
+    @property
+    def take_all_rows(self) -> bool:
+        """Whether every step has all rows of all sites, so that no seed gives other batches."""
+        plan = self._plan
+        counts = plan.counts(self._layout, plan.sizes / plan.sizes.sum())
+        return bool((counts * plan.batch >= plan.sizes).all())
+
     def counts(self, weights: np.ndarray) -> list[int]:
         """Each site's batches in a step under these weights, if they protect every site."""
         self._require_cover(weights)

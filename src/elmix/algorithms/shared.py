@@ -25,6 +25,10 @@ class SharedSteps(Algorithm[CommonSteps]):
         self._batches = StepBatches(self.config, agents, self.federation, self.sums)
         return CommonSteps(agents.members, agents.flat, agents.config, self._batches.epoch)
 
+    @property
+    def takes_all_rows(self) -> bool:
+        return self._batches.take_all_rows
+
     def start(self) -> None:
         self._scorer = SiteScorer(self.agents) if self.mixing.principal.needs_scores else None
         if coordinator := self.mixing.coordinator:

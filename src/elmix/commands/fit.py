@@ -9,7 +9,7 @@ from elmix.errors import InputError
 
 _USAGE = """\
 elmix fit PATH --target Y [--site COLUMN] [--group COLUMN] [--time COLUMN]
-                 [--side FILE] [--out DIR] [KEY=VALUE ...]"""
+                 [--side FILE] [--leave-site-out] [--out DIR] [KEY=VALUE ...]"""
 
 _DESCRIPTION = """\
 Train one model for each site of a table, with no settings to choose, and say
@@ -50,6 +50,11 @@ def main(argv: list[str]) -> None:
     )
     add("--time", metavar="COLUMN", help="test on the latest rows by this date or number")
     add("--side", metavar="FILE", help="a table of side information, one row per site")
+    add(
+        "--leave-site-out",
+        action="store_true",
+        help="also train the common model without each site, and score it there",
+    )
     add("--out", metavar="DIR", help="the run folder (default: a new one in outputs/)")
     given, rest = parser.parse_known_args(argv)
     if rest and "=" not in rest[0] and Path(rest[0]).is_file():
@@ -57,6 +62,7 @@ def main(argv: list[str]) -> None:
             f"PATH: {given.path} and {rest[0]} are several; give their folder, or a glob in quotes"
             " such as 'sites/*.csv'"
         )
+    rest = ["leave_site_out=true"] * given.leave_site_out + rest
     named = given.path, given.target, given.site, given.side, given.out
     train.main([*overrides(*named, group=given.group, time=given.time), *rest])
 

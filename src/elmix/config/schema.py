@@ -129,6 +129,7 @@ class Config(Section):
     min_sites: Count | None = None
     init_from: str | None = None
     measure_alone: bool = False
+    leave_site_out: bool = False
     data_rules: Literal["basic", "auto"] = "basic"
     data: dict[str, Any] = Field(default_factory=lambda: choose("data", "digits"))
     model: dict[str, Any] = Field(default_factory=lambda: choose("model", "mlp"))

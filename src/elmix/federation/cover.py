@@ -20,8 +20,10 @@ MOST_SHARE = 0.99
 AIMED_MARGIN, LEAST_MARGIN = 1.5, 1.25
 
 
-def require_other_sites(sums: "Sums", layout: Layout, weights: np.ndarray | None = None) -> None:
-    """With no `weights`, all sites that are present count alike."""
+def require_other_sites(
+    sums: "Sums", layout: Layout, weights: np.ndarray | None = None, when: str = ""
+) -> None:
+    """With no `weights`, all sites that are present count alike. `when` opens the reason."""
     if not sums.masked:
         return
     if weights is None:
@@ -33,7 +35,7 @@ def require_other_sites(sums: "Sums", layout: Layout, weights: np.ndarray | None
             left, "one rank hosts all sites in a sum but one"
         )
         sums.cannot_hide(
-            f"{cause}, so whoever subtracts their own share from the total has the other's",
+            f"{when}{cause}, so whoever subtracts their own share from the total has the other's",
             "Have at least three sound sites take part, on ranks of their own",
         )
 

@@ -12,6 +12,7 @@ from rich.table import Table
 
 from elmix.core.text import counted, figure, printable
 from elmix.report.findings import masking, remarks, verdict_note, whose
+from elmix.report.left_out import left_out_view
 from elmix.report.tables import importance_line, score_tables, scores_note, site_table
 from elmix.runs.folder import RANKS
 from elmix.runs.records import RoundRecord, Summary
@@ -147,6 +148,12 @@ def print_results(summary: Summary, run_dir: Path, advice: str | None = None) ->
             print_line(table.note)
     if line := importance_line(summary):
         print_line(line)
+    if left_out := left_out_view(summary, _MOST_ROWS):
+        print_line(f"\n{left_out.lead}")
+        for table in left_out.tables:
+            print_table([table.header, *table.rows], table.footer)
+            print_line(table.note)
+        print_line("")
     reason = STOP_REASONS.get(summary.stop_reason, summary.stop_reason)
     print_line(f"principal={summary.principal} stopped after round {summary.rounds}: {reason}.")
     is_masked = summary.privacy and summary.privacy.masked

@@ -2,6 +2,7 @@
 
 from elmix.core.text import counted
 from elmix.report.findings import remarks, whose
+from elmix.report.left_out import left_out_view
 from elmix.report.tables import importance_line, score_tables, scores_note, site_table
 from elmix.report.templates import template
 from elmix.runs.records import Summary
@@ -25,5 +26,6 @@ def results_html(summary: Summary) -> str:
         scores_note=scores_note(summary.scores, bool(summary.all_sites)) if summary.scores else "",
         scores=score_tables(summary, _MOST_CLASSES),
         remarks=filter(None, [importance_line(summary), *remarks(summary)]),
+        left_out=left_out_view(summary, _MOST_SITES),
         warnings=summary.warnings,
     )

@@ -9,6 +9,7 @@ from elmix.report.curves import learning_curves, legend, trust_curves
 from elmix.report.drawing import style, svg
 from elmix.report.findings import findings, verdict_note
 from elmix.report.heatmap import heat_map
+from elmix.report.left_out import left_out_view
 from elmix.report.numbers import column, percentages
 from elmix.report.outcome import Outcome, read_outcome
 from elmix.report.places import ERROR_COLOURS, places
@@ -72,6 +73,7 @@ def write_report(run_dir: Path) -> Path:
         confusion=confusion(summary),
         importance=summary and _importance(summary),
         sites=summary and _all_sites(summary),
+        left_out=summary and left_out_view(summary),
         findings=findings(outcome),
         warnings=warnings[:_MOST_WARNINGS],
         more_warnings=warnings[_MOST_WARNINGS:],

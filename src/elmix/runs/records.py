@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from elmix.core.messages import message
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -131,6 +133,36 @@ class Importance:
     other_columns: int  # how many are not listed
 
 
+@message
+class LeftOutScore:
+    """One such score, such as the AUC, with its 95% interval."""
+
+    score: str
+    of: str  # a target or class, or "" if it covers them all
+    value: float | None
+    low: float | None
+    high: float | None
+
+
+@message
+class LeftOutSite:
+    """The scores, on all the site's rows, of a common model that was trained without them."""
+
+    rows: int
+    error: float | None = None
+    naive: float | None = None  # as `error`, for the mean or commonest class of those rows
+    scores: list[LeftOutScore] = field(default_factory=list)  # those that the rows can support
+    withholds: bool = False  # scores that would count its cases of a rare class
+
+
+@dataclass(frozen=True)
+class LeaveSiteOut:
+    metric: str  # of the errors: "mse" or "error_rate"
+    sites: dict[str, LeftOutSite]
+    folds: list[list[str]]  # the sites that were left out together
+    faulty: list[str]  # those that no fold trained on
+
+
 @dataclass(frozen=True)
 class Privacy:
     """How the sums between several ranks travelled."""
@@ -166,3 +198,4 @@ class Summary:
     body_mixing: list[list[float]] | None = None  # if given, `mixing` is that of the head alone
     privacy: Privacy | None = None  # None in one process
     all_sites: int | None = None  # their number, if this is the result of one rank's sites alone
+    leave_site_out: LeaveSiteOut | None = None

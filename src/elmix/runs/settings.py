@@ -8,7 +8,10 @@ from elmix.config.section import flatten
 
 _OF_ONE_MACHINE = ("run_dir", "resume", "device", "timeout", "launch")
 # `exchange` and `agent.vectorize` move the result by rounding only, as the number of ranks does.
-_FREE_ON_RESUME = ("rounds", "log", "checkpoint", "exchange", "agent.vectorize", "min_sites")
+_FREE_ON_RESUME = (
+    *("rounds", "log", "checkpoint", "exchange", "agent.vectorize", "min_sites"),
+    "leave_site_out",
+)
 _LOCATIONS = ("data.path", "data.side", "data.heldout", "data.test", "init_from")
 
 

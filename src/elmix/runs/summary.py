@@ -28,7 +28,7 @@ def write_summary(run_dir: Path, summary: Summary) -> None:
     write_atomically(run_dir / SUMMARY, f"{{\n{body}\n}}\n".encode())
 
 
-_RECORDS = ("verdict", "scores", "importance", "privacy")
+_RECORDS = ("verdict", "scores", "importance", "privacy", "leave_site_out")
 _MATRICES = ("mixing", "body_mixing")
 _BLOCKS = ("sites", *_MATRICES)
 

@@ -45,7 +45,8 @@ def compare(config: Config, methods: Mapping[str, Config], seeds: range, folder:
     with progress("run", 0, len(runs)) as advance, _errors_only():
         for done, (seed, name) in enumerate(runs):
             describe = partial("{}, seed {}".format, name, seed)
-            settings = methods[name].model_copy(update={"seed": seed, "measure_alone": False})
+            unchecked = {"measure_alone": False, "leave_site_out": False}
+            settings = methods[name].model_copy(update={"seed": seed, **unchecked})
             try:
                 summary = _train(settings, group, partial(advance, done, describe))
             except Diverged:

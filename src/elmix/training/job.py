@@ -60,7 +60,8 @@ class Job(Section):
         if status is None or saved is None or not status.finished:
             return False
         is_repeat = self.in_sweep or status.launch == launch
-        return is_repeat and saved.rounds == self.config.rounds
+        is_checked = saved.leave_site_out or not self.config.leave_site_out
+        return is_repeat and saved.rounds == self.config.rounds and is_checked
 
     def heldout_loss(self) -> float | None:
         """Of the finished job, in rank 0's folder. A sweeper compares jobs by it."""

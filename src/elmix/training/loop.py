@@ -28,6 +28,7 @@ from elmix.tables.read.in_memory import GivenTables
 from elmix.training.common_model import CommonModel
 from elmix.training.history import History, own_record
 from elmix.training.identity import Identity, identify
+from elmix.training.leave_site_out import require_sites_to_leave_out
 from elmix.training.warm_start import EarlierRun
 
 
@@ -52,6 +53,8 @@ class Training:
         self.algorithm = algorithm = kind(config, federation, self.sums, principal)
         self.federation, self._hosted = algorithm.federation, algorithm.hosted
         self.agents, self.mixing, self.evaluator = algorithm.parts
+        if config.leave_site_out:
+            require_sites_to_leave_out(algorithm)
         if earlier:
             earlier.load_into(self.agents, self.mixing, federation.names)
         algorithm.start()

@@ -10,6 +10,7 @@ from elmix.core.threads import threads_for
 from elmix.report.conclusion import with_verdict
 from elmix.runs.model_files import Header, site_headers
 from elmix.runs.records import RoundRecord, Summary
+from elmix.training.leave_site_out import leave_sites_out
 from elmix.training.loop import Training
 
 
@@ -39,6 +40,9 @@ def run_rounds(
         while not training.done:
             after_round(training.step(pause=pause))
         summary = training.finish()
+        if training.config.leave_site_out:
+            both = leave_sites_out(training.algorithm, summary, training.own_summary, pause)
+            summary, training.own_summary = both
     headers = site_headers(training.config, training.federation)
     summary = summary and with_verdict(summary, training.config)
     return Fitted(training.models(), headers, summary, training.common.state())
