@@ -20,6 +20,7 @@ from elmix.tasks.rows import TensorRows
 from elmix.tasks.task import Task
 from elmix.training import leave_site_out
 from elmix.training.leave_site_out import MOST_FOLDS, deal_sites
+from elmix.training.recorded import RecordedRounds
 
 QUICK = {"rounds": 2, "agent": {"shared_steps": 20}, "measure_alone": False, "device": "cpu"}
 SITES = ["p", "q", "r", "<s>"]
@@ -122,6 +123,21 @@ def test_many_sites_are_left_out_in_folds_of_like_size():
     run = fit(table([f"s{n}" for n in range(12)], 20), rounds=1, agent={"shared_steps": 1})
     assert len(run.summary.leave_site_out.sites) == 12
     assert "each of 10 folds of sites" in left_out_view(run.summary).lead
+
+
+def test_rows_that_all_sites_are_tested_on_are_no_sites_own():
+    run = fit(table(), rounds=1, data={"test": table().drop(columns="site")})
+    assert [site.rows for site in run.summary.leave_site_out.sites.values()] == [100] * 4
+
+
+def test_a_stop_among_the_folds_keeps_the_models_and_the_scores_so_far(
+    tmp_path, monkeypatch, models
+):
+    monkeypatch.setattr(RecordedRounds, "_wants_pause", lambda self: bool(models))
+    fit(table(), out=tmp_path, rounds=1)
+    run = elmix.load(tmp_path)
+    assert len(run.sites) == 4 and len(run.summary.leave_site_out.sites) == 1
+    assert "A stop was asked for" in run.summary.warnings[0]
 
 
 def test_no_sums_are_made_that_every_seed_would_repeat(monkeypatch):

@@ -98,10 +98,13 @@ def leave_sites_out(
         return _with(summary, None, warnings), _with(own, None, warnings)
     plan = run.group.broadcast(summary and _plan(summary))
     exposed = len(run.sums.exposed)
-    results, warnings = _score_folds(run, plan, pause)
+    federation, sent = run.federation, []
+    if run.config.data.get("test"):  # which may be the same rows for all sites
+        sites = [replace(site, test=NO_ROWS) for site in federation.sites]
+        federation = replace(federation, sites=sites)
+    results, warnings = _score_folds(run, federation, plan, pause)
     warnings = [*list(run.sums.exposed.values())[exposed:], *warnings]
 
-    federation, sent = run.federation, []
     has_secrets = not (run.group.is_principal or is_known(federation))
     for site, rarity in zip(federation.sites, run.evaluator.rarities, strict=True):
         result = results.get(site.name)
@@ -136,13 +139,13 @@ def _with(
 
 
 def _score_folds(
-    run: Algorithm, plan: SiteFolds, pause: Callable[[], bool]
+    run: Algorithm, federation: Federation, plan: SiteFolds, pause: Callable[[], bool]
 ) -> tuple[dict[str, LeftOutSite], list[str]]:
     """Collective: the hosted sites' results, and why any sites have none."""
-    names, results = run.federation.names, dict[str, LeftOutSite]()
+    names, results = federation.names, dict[str, LeftOutSite]()
     if len(plan.folds) < 2:
         return {}, ["No site was left out in turn, because fewer than two are sound."]
-    whole = replace(run.federation, sites=[_training_on_all(s) for s in run.federation.sites])
+    whole = replace(federation, sites=[_training_on_all(s) for s in federation.sites])
     parts = announce(run.group, TrainingRows([len(site.train) for site in whole.sites], []))
     sizes = [size for part in parts for size in part.rows]
     failed: dict[str, list[str]] = {}
@@ -161,8 +164,8 @@ def _score_folds(
         except _Paused:
             return results, [f"A stop was asked for before each site had been left out. {_AGAIN}"]
         else:
-            hosted = (site for site in run.federation.sites if site.name in left)
-            results |= {site.name: score_left_out(model, site, run.federation) for site in hosted}
+            hosted = (site for site in federation.sites if site.name in left)
+            results |= {site.name: score_left_out(model, site, federation) for site in hosted}
     faulty = listing(names[site] for site in plan.faulty)
     also = f" The principal distrusted {faulty}, which no fold trains on." if faulty else ""
     return results, [
