@@ -17,6 +17,7 @@ dedicated_principal: false  # true: rank 0 hosts no site, and needs no data
 participation: 1.0      # the share of sites that train in a round
 min_sites: null         # go on without lost sites while this many remain; null needs them all
 init_from: null         # an earlier run's folder: each site starts from its model there
+init_weight: 0.0        # with model=tabular, what each row of that run counts beside a new one
 measure_alone: false    # also train each site by itself, to say whether joining paid
 leave_site_out: false   # then train the common model without each site, and score it there
 data_rules: basic       # auto: dropped dates steer a table's split, and counts are not classes
@@ -29,6 +30,7 @@ agent:
   lr: 0.05              # the step size
   local_steps: 10       # gradient steps between two mixes
   shared_steps: 0       # steps after each mix on the gradient averaged over all sites, or auto
+  catch_up: false       # with those, a site that rests or was away trains agent.local at home
   batch_size: 32        # null is the full batch; auto follows the numbers of rows and sites
   accumulate: 1         # batches whose gradients make one step
   precision: float32    # bf16 or fp16 trains under autocast

@@ -8,11 +8,13 @@ rounds: 8
 heldout_at: sites
 measure_alone: true
 data_rules: auto
+init_weight: 1.0
 
 agent:
   lr: 0.04
   local_steps: 3
   shared_steps: auto
+  catch_up: true
   batch_size: auto
   clip_norm: null
   optimizer:

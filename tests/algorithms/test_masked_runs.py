@@ -35,7 +35,7 @@ REFUSED = {
     "two on a rank": ("four", [], "give each site a rank of its own"),
     "small batches": ("enough", ["agent.batch_size=8"], "agent.batch_size at auto"),
     "one breaks": ("enough", ["corrupt.sites=[s0]", "corrupt.updates=nan"], "only two sites"),
-    "two take part": ("enough", ["participation=0.6"], "only two sites"),
+    "two take part": ("enough", ["participation=0.6", "agent.catch_up=false"], "only two sites"),
     "sees models": ("enough", ["principal=moments"], "must see each site's model"),
 }
 
@@ -85,6 +85,9 @@ def on_each_rank(folder):
         found[case] = str(caught.value), "gradient" in sent
     run(small := fitting(folder, "small", group=group))
     found["width"] = small.agents.flat.template.second.shape[-1]
+    sampled = fitting(folder, "enough", "participation=0.3", group=group)
+    run(sampled)
+    found["sampled"] = sampled.round
     group.spans_machines = False
     run(lenient := fitting(folder, "few rows", group=group))
     found["warned"] = list(lenient.sums.exposed.values())
@@ -115,6 +118,10 @@ def test_masked_averaging_gives_what_plain_averaging_gives(ranks, case):
     found = torch.cat([rank["averaged"][case][0] for rank in ranks])
     torch.testing.assert_close(found, expected, atol=2e-4, rtol=0)
     assert [rank["averaged"][case][1] for rank in ranks] == [rounds] * 3 and rounds < 40
+
+
+def test_a_sample_too_small_for_the_masks_does_not_stop_the_run(ranks):
+    assert [rank["sampled"] for rank in ranks] == [2] * 3
 
 
 def test_a_mixer_averages_under_masks(ranks):

@@ -41,6 +41,7 @@ class Agent:
         self.order = BatchOrder(len(site.train), size, self.seed, self.uses_own_loss)
         self._reader = DatasetBatches(dataset, self.order, self.seed) if dataset else None
         self.steps_taken = 0
+        self.round = 0  # the last in whose shared steps its local parameters trained
         self.parameters = [p for p in model.parameters() if p.requires_grad]
         self._like = first_parameter(model)
         self.rows: Rows = site.train

@@ -27,6 +27,8 @@ class FlatOptimizer:
         self.gradients = [torch.zeros_like(each) for each in self.values]
         self.by_agent = bool(values) and values[0].ndim == 2
         self._clip_norm = config.clip_norm
+        # Values θ₀ and a strength c, which add c ‖θ − θ₀‖² / 2 to the loss.
+        self.anchor: tuple[Sequence[Tensor], Tensor | float] | None = None
         self.leaves: dict[str, Tensor] = {}  # by name, sharing the memory of `values`
         self.gradient_of: dict[str, Tensor] = {}
         for block, each, gradient in zip(blocks, self.values, self.gradients, strict=True):
@@ -45,6 +47,10 @@ class FlatOptimizer:
         """Momentum would move the `resting` agents too, so they are put back."""
         if not self.values:
             return
+        if self.anchor:
+            centres, strength = self.anchor
+            for gradient, now, centre in zip(self.gradients, self.values, centres, strict=True):
+                gradient.add_((now - centre) * strength)
         if self._clip_norm is not None:
             clip(self.gradients, len(self.values[0]) if self.by_agent else 1, self._clip_norm)
         kept = [(each, each[list(resting)]) for each in self._rows()] if resting else []

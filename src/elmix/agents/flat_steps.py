@@ -19,6 +19,7 @@ from elmix.federation.sums import Sums
 LOCAL_RATE = 0.25
 PROBE_STEP = 0.01  # in the norm of the parameters
 PROBED_SHARE = 0.01  # of the parameters, from which a tensor is probed
+CATCH_UP_STEPS = 100
 
 
 class FlatSteps:
@@ -171,6 +172,29 @@ class CommonSteps(FlatSteps):
             if self._agents:  # even if all rest, so that every rank counts the same steps
                 self._local.step(resting)
         self._hand_out()
+
+    def catch_up(self, numbers: list[int], common: Sequence[Tensor], seed: int) -> None:
+        """These agents take the `common` values, and fit their local parameters to them at home."""
+        if not numbers:
+            return
+        for block, values in zip(self._flat.trained, common, strict=True):
+            block.values[numbers] = values.to(block.values)
+        self._flat.bind()
+        local = self._by_agent([block for block in self._flat.local_blocks if block.trained])
+        if not local.values:
+            return
+        local.anchor, resting = self._local.anchor, self._others(numbers)
+        work = Pass(numbers, self._by_agent(self._flat.trained), local)
+        rates = [1 - step / CATCH_UP_STEPS for step in range(CATCH_UP_STEPS)]
+        for step, _ in enumerate(self._gradients.steps(work, CATCH_UP_STEPS, seed)):
+            set_rate(local.optimizer, rates, step)
+            local.step(resting)
+
+    def anchor(self, shared: float, local: Tensor) -> None:
+        """From now on, draw the parameters to their present values. `local` has each agent's."""
+        own = local.to(self._flat.device)[:, None]
+        for part, strength in ((self._shared, shared), (self._local, own)):
+            part.anchor = [each.clone() for each in part.values], strength
 
     def _hand_out(self) -> None:
         for block, values in zip(self._flat.trained, self.common, strict=True):

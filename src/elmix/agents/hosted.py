@@ -180,7 +180,7 @@ class Agents:
         """A copy of each agent's whole state, from which training continues bit for bit."""
         return [
             {"model": self.model_state(number), "steps_taken": agent.steps_taken}
-            | {"lr": agent.config.lr, **self.steps.state(number)}
+            | {"lr": agent.config.lr, "round": agent.round, **self.steps.state(number)}
             for number, agent in enumerate(self.members)
         ]
 
@@ -189,5 +189,5 @@ class Agents:
         for number, (agent, state) in enumerate(zip(self.members, states, strict=True)):
             if state is not None:
                 agent.model.load_state_dict(state["model"], strict=False)
-                agent.steps_taken = state["steps_taken"]
+                agent.steps_taken, agent.round = state["steps_taken"], state.get("round", 0)
                 self.steps.restore(number, state)

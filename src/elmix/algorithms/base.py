@@ -2,7 +2,7 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Generic, TypeVar
@@ -75,6 +75,9 @@ class Algorithm(ABC, Generic[S]):
     @abstractmethod
     def round(self, round: Round, pause: Callable[[], bool]) -> RoundResult:
         """Train for one round. `pause` says whether this rank has been asked to stop."""
+
+    def catch_up(self, rounds: int, common: Sequence[Tensor] | None) -> None:
+        """Sites that missed the last of `rounds` adapt to this `common_model`. Not collective."""
 
     def close(
         self, rounds: int, trust: Tensor | None, p: Tensor | None

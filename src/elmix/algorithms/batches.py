@@ -64,9 +64,21 @@ class StepBatches:
         by_size = self._plan.sizes * (weights > 0)
         for part in (0, 0.25, 0.5, 1):
             tried = (1 - part) * weights + part * by_size / by_size.sum()
-            if hides_sites(self._layout, tried) and self._plan.hides_rows(self._layout, tried):
+            if self._hides(tried):
                 return tried
         return weights
+
+    def sampled(self, weights: np.ndarray, places: np.ndarray, size: int) -> np.ndarray:
+        """The weights of the first `size` sites that have any, or of as many as hide each other."""
+        queue = [site for site in np.argsort(places) if weights[site] > 0]
+        for count in range(size, len(queue)):
+            tried = weights * np.isin(np.arange(len(weights)), queue[:count])
+            if self._hides(tried := tried / tried.sum()):
+                return tried
+        return weights
+
+    def _hides(self, weights: np.ndarray) -> bool:
+        return hides_sites(self._layout, weights) and self._plan.hides_rows(self._layout, weights)
 
     def follow_members(self) -> None:
         """Two sums of the same batches, with and without one site, would give that site's share."""

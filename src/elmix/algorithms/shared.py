@@ -4,7 +4,7 @@ Each site also trains parameters of its own. In each round the principal sets on
 site, either from a few scores or, if it may see them, from the sites' models.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +17,7 @@ from elmix.algorithms.batches import StepBatches
 from elmix.algorithms.site_scores import SiteScorer
 from elmix.core.serialization import Tree
 from elmix.mixing.coordinator import RoundResult
+from elmix.mixing.participation import places, sample_size
 
 
 class SharedSteps(Algorithm[CommonSteps]):
@@ -37,9 +38,17 @@ class SharedSteps(Algorithm[CommonSteps]):
         self.steps.start(self.sums, len(self.federation.names))
 
     def round(self, round: Round, pause: Callable[[], bool]) -> RoundResult:
+        # A site outside the sample then trains its own parameters, with no weight. All sites are
+        # judged first, so that the sample can be drawn from those that are sound and present.
+        samples_weights = self.config.agent.catch_up and not self.mixing.shows_models
+        if samples_weights := samples_weights and round.sample is not None:
+            round = replace(round, sample=None)
         agents, number, numbers = self.agents, round.number, self._taking_part(round)
         self._batches.follow_members()
-        result, weights = self._weigh(self._ask_principal(round, pause))
+        if number <= self.config.rounds:
+            self.catch_up(number - 1, self.steps.common)
+        result = self._ask_principal(round, pause)
+        result, weights = self._weigh(result, number if samples_weights else None)
         # The common model replaces the parameters. Aggregates serve only buffers and reviews.
         if len(agents.flat.blocks) > len(agents.flat.trained) or result.plan.review:
             self.mixing.form_aggregates(number, result, round.watch)
@@ -51,7 +60,15 @@ class SharedSteps(Algorithm[CommonSteps]):
             work = self.steps.shared_pass(numbers, torch.tensor(weights[own]), counts, round.faults)
             rates, seed = agents.rates(number, agents.round_steps), agents.seed_of(number)
             self.steps.shared_steps(self.sums, work, agents.round_steps, rates, seed)
+        for each in numbers:
+            agents.members[each].round = number
         return self.mixing.settle(result, self.steps.common)
+
+    def catch_up(self, rounds: int, common: Sequence[Tensor] | None) -> None:
+        if self.config.agent.catch_up and common is not None:
+            behind = [n for n, agent in enumerate(self.agents.members) if agent.round < rounds]
+            trained = common[: len(self.steps.common)]
+            self.steps.catch_up(behind, trained, self.agents.seed_of("catch up", rounds))
 
     def common_model(self) -> list[Tensor] | None:
         blocks, trained = self.agents.flat.blocks, iter(self.steps.common)
@@ -78,7 +95,9 @@ class SharedSteps(Algorithm[CommonSteps]):
                 scores = self._scorer.scores(descents) if self._scorer else []
         return self.mixing.decide(round.number, losses, round.sample, pause(), round.watch, scores)
 
-    def _weigh(self, result: RoundResult) -> tuple[RoundResult, np.ndarray]:
+    def _weigh(
+        self, result: RoundResult, sampled_round: int | None
+    ) -> tuple[RoundResult, np.ndarray]:
         """All sites' weights, on every rank: the mean of the rows of P, by size and trust."""
         weights = None
         if (decision := result.decision) is not None:
@@ -89,6 +108,10 @@ class SharedSteps(Algorithm[CommonSteps]):
                 weights = (say @ decision.p / say.sum()).numpy()
             else:
                 weights = self._batches.with_cover(decision.p[0].numpy())
+                if sampled_round is not None:
+                    queue = places(len(weights), self.config.seed, sampled_round)
+                    size = sample_size(len(weights), self.config.participation)
+                    weights = self._batches.sampled(weights, queue, size)
                 p = torch.from_numpy(weights).expand_as(decision.p)
                 result = replace(result, decision=replace(decision, p=p))
         return replace(result, weights=weights), self.group.broadcast(weights)

@@ -22,6 +22,7 @@ class AgentConfig(Section):
     lr: Positive = 0.05
     local_steps: Count = 10
     shared_steps: Whole | Literal["auto"] = 0
+    catch_up: bool = False
     batch_size: Count | Literal["auto"] | None = 32
     accumulate: Count = 1
     precision: Literal["float32", "bf16", "fp16"] = "float32"
@@ -128,6 +129,7 @@ class Config(Section):
     participation: Annotated[Positive, Field(le=1)] = 1.0
     min_sites: Count | None = None
     init_from: str | None = None
+    init_weight: NonNegative = 0.0
     measure_alone: bool = False
     leave_site_out: bool = False
     data_rules: Literal["basic", "auto"] = "basic"

@@ -32,7 +32,7 @@ ADDED: dict[int, dict[str, Any]] = {
     3: {},
     4: {},
     5: {"privacy": {"sums": "plain", "principal_sees": "models", "strict": True}},
-    6: {"leave_site_out": False},
+    6: {"leave_site_out": False, "init_weight": 0.0, "agent": {"catch_up": False}},
 }
 ADDED_TO_PARTS: dict[int, dict[str, dict[str, Any]]] = {
     2: {},

@@ -15,8 +15,16 @@ def sample_agents(agents: int, share: float, seed: int, round: int) -> Tensor | 
     """(k,) bool: who trains in this round, the same on every rank. None stands for everyone."""
     if share == 1:
         return None
-    order = np.random.default_rng(derive_seed(seed, "participation", round)).permutation(agents)
-    return torch.from_numpy(order < max(int(share * agents + 0.5), 1))
+    return torch.from_numpy(places(agents, seed, round) < sample_size(agents, share))
+
+
+def places(agents: int, seed: int, round: int) -> np.ndarray:
+    """(k,): each agent's place in the queue from which this round's sample is taken."""
+    return np.random.default_rng(derive_seed(seed, "participation", round)).permutation(agents)
+
+
+def sample_size(agents: int, share: float) -> int:
+    return max(int(share * agents + 0.5), 1)
 
 
 def favour_trained(p: Tensor, trained: Tensor) -> Tensor:

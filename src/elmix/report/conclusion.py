@@ -8,6 +8,10 @@ from elmix.runs.records import Summary
 from elmix.runs.verdict import judge
 
 _POOR = 0.8  # of the naive guess's error
+_WARM = (
+    "With init_from, the sites alone had only this run's rows, and any test row that the earlier"
+    " run trained on is not fresh. Both flatter the models."
+)
 
 
 def with_verdict(summary: Summary, config: Config) -> Summary:
@@ -16,7 +20,10 @@ def with_verdict(summary: Summary, config: Config) -> Summary:
         summary.scores, shared_rows=shared and _is_dealt(summary, config)
     )
     counts = not summary.all_sites or len(summary.sites) > 1
-    return replace(summary, verdict=judge(summary.sites.values(), shared, counts), scores=scores)
+    verdict = judge(summary.sites.values(), shared, counts)
+    if verdict and config.init_from and config.data_rules == "auto" and summary.test is not None:
+        verdict = replace(verdict, sentence=f"{verdict.sentence} {_WARM}")
+    return replace(summary, verdict=verdict, scores=scores)
 
 
 def _share_rows(summary: Summary, config: Config) -> bool:

@@ -158,7 +158,8 @@ class RoundsWithAbsences(RecordedRounds):
                     f"has no model here; any that it saved is in its own {CHECKPOINTS}/{MODELS}"
                 )
             warnings.append(
-                f'Site "{name}" was absent at the end, and {outcome}. To complete it, start all'
-                " sites again with resume=true."
+                f'Site "{name}" was absent at the end, and {outcome}. Such a model is unfinished'
+                " and untested, and the errors and the verdict leave the site out. To complete it,"
+                " start all sites again with resume=true."
             )
         return replace(summary, warnings=warnings + summary.warnings)

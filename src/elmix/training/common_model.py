@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from elmix.agents.hosted import Agents
+from elmix.training.earlier_rows import EarlierRows
 
 
 class CommonModel:
@@ -15,8 +16,8 @@ class CommonModel:
     sends nothing but totals have one. Others make a new site's model from the sites' own.
     """
 
-    def __init__(self, agents: Agents) -> None:
-        self._agents = agents
+    def __init__(self, agents: Agents, earlier: EarlierRows | None) -> None:
+        self._agents, self._earlier = agents, earlier
         self.values: list[Tensor] | None = None  # of each mixed block; None if the sites differ
 
     def keep(self, values: Sequence[Tensor] | None) -> None:
@@ -28,9 +29,11 @@ class CommonModel:
         flat, built = self._agents.flat, self._agents.as_built
         if self.values is None or built is None:
             return None
+        values = flat.views(self.values)
+        values = self._earlier.common_drawn_back(values) if self._earlier else values
         own = flat.template.state_dict(keep_vars=True)
         # By identity, because a tied tensor has several keys.
-        shared = {id(own[name]): value for name, value in flat.views(self.values).items()}
+        shared = {id(own[name]): value for name, value in values.items()}
         return {
             key: built[key] if key in built else shared.get(id(value), value).detach()
             for key, value in own.items()

@@ -26,6 +26,7 @@ from elmix.mixing.participation import sample_agents
 from elmix.runs.records import Privacy, RoundRecord, Summary
 from elmix.tables.read.in_memory import GivenTables
 from elmix.training.common_model import CommonModel
+from elmix.training.earlier_rows import earlier_rows
 from elmix.training.history import History, own_record
 from elmix.training.identity import Identity, identify
 from elmix.training.leave_site_out import require_sites_to_leave_out
@@ -48,7 +49,8 @@ class Training:
         has_sites = not (config.dedicated_principal and group.is_principal)
         self.sums = make_sums(config.privacy, group, has_sites)
         kind, principal = choose_algorithm(config, self.sums)
-        earlier = None if config.init_from is None else EarlierRun(config.init_from, group)
+        folder = config.init_from
+        earlier = None if folder is None else EarlierRun(folder, config.init_weight, group)
         federation = federation or _load(config, self.sums, earlier, tables)
         self.algorithm = algorithm = kind(config, federation, self.sums, principal)
         self.federation, self._hosted = algorithm.federation, algorithm.hosted
@@ -58,9 +60,13 @@ class Training:
         if earlier:
             earlier.load_into(self.agents, self.mixing, federation.names)
         algorithm.start()
+        self._earlier = earlier_rows(algorithm)
+        self._warnings = (
+            earlier.warnings(federation, self.sums) if earlier and self._earlier else []
+        )
         self.history = History(self.federation, self.agents.scoring.metric)
         self.selection = Selection(config, *algorithm.parts)
-        self.common = CommonModel(self.agents)
+        self.common = CommonModel(self.agents, self._earlier)
         # What the hosted sites know of the latest round, and at the end of several ranks' run.
         self.own_record: RoundRecord | None = None
         self.own_summary: Summary | None = None
@@ -96,6 +102,10 @@ class Training:
         elif self.config.min_sites:
             self._aggregates = self.agents.snapshot()
         self.selection.restore_best()
+        self.algorithm.catch_up(self.round, self.common.values)
+        if self._earlier:
+            self._earlier.choose()
+            self._earlier.draw_back()
         history = self.history
         steps, warnings = self.algorithm.close(self.round, history.trust, history.p)
         assessment = Assessment(self.federation, self.agents, self.sums)
@@ -180,9 +190,9 @@ class Training:
     def _with_privacy(self, summary: Summary) -> Summary:
         sums = self.sums
         privacy = Privacy(sums.masked, list(sums.fingerprints)) if self.group.size > 1 else None
-        return replace(
-            summary, privacy=privacy, warnings=[*sums.exposed.values(), *summary.warnings]
-        )
+        warnings = [*sums.exposed.values(), *self._warnings]
+        warnings += self._earlier.warnings() if self._earlier else []
+        return replace(summary, privacy=privacy, warnings=warnings + summary.warnings)
 
     def _alone(self) -> list[nn.Module | None]:
         measured = self.config.measure_alone and not self.config.agent.metric

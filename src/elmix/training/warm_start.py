@@ -9,12 +9,17 @@ import torch
 
 from elmix.agents.hosted import Agents
 from elmix.config.components import name_of
+from elmix.config.tuning import tuning_of
 from elmix.core.fingerprint import fingerprint
 from elmix.core.text import listing
+from elmix.data.federation import Federation
 from elmix.distributed.group import Group
 from elmix.errors import InputError
+from elmix.federation.sums import Sums
 from elmix.mixing.messages import EarlierModels, Fingerprints
 from elmix.mixing.round import Mixing
+from elmix.models.tabular import Tabular
+from elmix.models.tabular.features import count_inputs
 from elmix.runs.model_files import find_models, frozen_parameters, read_header, read_state
 from elmix.tasks.loss import adapt_to_site
 from elmix.tasks.site_model import Blueprint
@@ -25,9 +30,9 @@ log = logging.getLogger(__name__)
 class EarlierRun:
     """Each rank looks in its own folder, which need hold only its own sites' models."""
 
-    def __init__(self, folder: str, group: Group) -> None:
+    def __init__(self, folder: str, weight: float, group: Group) -> None:
         """Collective."""
-        self._folder, self._group = folder, group
+        self._folder, self._weight, self._group = folder, weight, group
         self._files: dict[str, Path] = {}
         try:
             _, self._files, header = find_models(Path(folder).expanduser())
@@ -57,6 +62,8 @@ class EarlierRun:
         for agent in agents.members:
             if path := self._files.get(agent.site.name):
                 self._load(agent.model, read_state(path), path)
+                if self._weight and isinstance(agent.model, Tabular):
+                    agent.model.remember(self._weight)
                 adapt_to_site(agent.model, agent.site.train)
                 found.add(fingerprint(*frozen.values()))
         if frozen and not found and (path := next(iter(self._files.values()), None)):
@@ -75,6 +82,33 @@ class EarlierRun:
         if new := [name for name, flag in zip(names, old, strict=True) if not flag]:
             log.info("These have none there, and start from the others' mean: %s.", listing(new))
             mixing.mix_with(torch.eye(len(old)).where(old[:, None], old / old.sum()).double())
+
+    def warnings(self, federation: Federation, sums: Sums) -> list[str]:
+        """Collective."""
+        found = []
+        if self._has_same_rows(federation, sums):
+            found.append(
+                "These are the very rows that the models of init_from trained on. So no test row is"
+                " fresh, and the errors and the gain flatter the models: leave out init_from."
+            )
+        if gone := [name for name in self._files if name and name not in federation.names]:
+            found.append(
+                f"These sites of init_from have no rows here, and so get no new model:"
+                f" {listing(gone)}. Keep using their files in {self._folder}."
+            )
+        return found
+
+    def _has_same_rows(self, federation: Federation, sums: Sums) -> bool:
+        """No model file has a trace of any one row, so only the totals can be compared."""
+        if (blueprint := self.blueprint) is None:
+            return False
+        parts = [rows for site in federation.sites for rows in (site.train, site.spare) if rows]
+        own, _ = count_inputs(parts, len(blueprint.means), tuning_of(blueprint.version))
+        count = own.new_tensor([sum(map(len, parts))])
+        total = sums.total("input sums", torch.cat([own, count])[None])
+        means = total.new_tensor(blueprint.means)
+        is_alike = torch.allclose(total[:-1] / total[-1], means, rtol=0, atol=1e-5)
+        return is_alike and round(total[-1].item()) == blueprint.rows
 
     def _load(self, model: torch.nn.Module, state: dict[str, Any], path: Path) -> None:
         try:

@@ -62,6 +62,7 @@ class Tabular(nn.Module):
             by_rows = narrowed(by_rows, blueprint, size, outputs)
             width = tuning.width_alone if blueprint.alone else by_rows
         self.local = Local(size, width, outputs)
+        self._earlier: tuple[float, Tensor, Tensor] | None = None
         # Saved files hold these with no prefix and in this order, so they are not submodules.
         for part in (
             Additive.initial(inputs, size, outputs),
@@ -78,6 +79,17 @@ class Tabular(nn.Module):
         local = self.local
         local.rows.fill_(rows)
         local.centre[:], local.deviation[:] = self.likelihood.usual(y.to(local.centre))
+        if self._earlier is not None:
+            local.pool(*self._earlier)
+
+    def remember(self, weight: float) -> None:
+        """From now on, `adapt` adds to the rows so far, each of which counts as `weight` rows."""
+        local = self.local
+        self._earlier = weight * local.rows.item(), local.centre.clone(), local.deviation.clone()
+
+    @property
+    def earlier_rows(self) -> float:
+        return self._earlier[0] if self._earlier else 0.0
 
     def experts(self) -> Experts:
         def gathered(names: Sequence[str]) -> list[Tensor]:

@@ -86,6 +86,16 @@ class Local(nn.Module):
         self.register_buffer("centre", zeros(1, outputs))
         self.register_buffer("deviation", torch.ones(1, outputs))
 
+    def pool(self, rows: float, centre: Tensor, deviation: Tensor) -> None:
+        """Count in further rows, whose targets have this centre and deviation."""
+        share = rows / (rows + self.rows.item())
+        between = share * (1 - share) * (centre - self.centre).square()
+        self.deviation[:] = (
+            self.deviation.square().lerp(deviation.square(), share) + between
+        ).sqrt()
+        self.centre.lerp_(centre, share)
+        self.rows.add_(rows)
+
 
 @dataclass(frozen=True)
 class Experts:
