@@ -84,10 +84,11 @@ def test_the_command_answers_whether_joining_paid_alike_under_torchrun(tmp_path)
     assert here.code == 0, here.err
     summary = summary_of(tmp_path / "2024")
     sentence = summary["verdict"]["sentence"]
-    assert "of 3 sites gained" in sentence
+    assert sentence.startswith(("Joining", "The models are no better than guessing"))
     assert sentence in here.out
     assert sentence in (tmp_path / "2024" / "report.html").read_text("utf-8").partition("<h2>")[0]
-    assert summary["verdict"]["gain"] == pytest.approx(1 - summary["test"] / summary["alone"])
+    better = min(summary["alone"], summary["naive"])
+    assert summary["verdict"]["gain"] == pytest.approx(1 - summary["test"] / better)
     assert "elmix fit" not in here.out
 
     ranks = run(

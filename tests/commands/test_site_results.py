@@ -143,6 +143,10 @@ def test_the_count_of_a_rare_class_stays_in_the_sites_own_report(finished):
     # The total over the others, less their open scores, must not give it away either.
     assert (whole.scores.rows, whole.scores.sites_left_out) == (180, 1)
     assert np.sum(whole.scores.classification.confusion) == 180
+    # The verdict comes from totals, so it has all four sites.
+    verdicts = [load(folder).summary.verdict for folder in folders[1:]]
+    assert whole.verdict.score == "Brier score"
+    assert whole.verdict.test == pytest.approx(np.mean([each.test for each in verdicts]))
     lines = (folders[0] / "metrics.jsonl").read_text().splitlines()
     assert {json.loads(line)["test"]["north"] for line in lines} == {None}
 
@@ -173,6 +177,7 @@ def test_nothing_is_added_up_if_a_site_is_absent_at_the_end(finished, tmp_path):
     whole, own = load(folders[0]).summary, load(folders[1]).summary
     assert (whole.scores, whole.importance, own.scores.rows) == (None, None, 60)
     assert any("because one was absent at the end" in text for text in whole.warnings)
+    assert "no verdict" in whole.verdict.sentence and own.verdict.finding
     kinds = [line.get("what") for line in sent_by(folders[1])[before:]]
     at_the_end = sent_by(folders[1])[before + kinds.index("ModelOutputs") :]
     assert "SiteOutcome" in kinds and not any(line.get("masked") for line in at_the_end)

@@ -61,7 +61,8 @@ def scored(trained, change):
         model.load_state_dict(trained.models()[name].state_dict())
     evaluation, summary = training.evaluator.evaluate(sys.maxsize), training.finish()
     found = [*evaluation.test_loss, *evaluation.test, *evaluation.heldout]
-    found += [against_alone(agent, alone)[0], Measure.of(summary).overall(summary)]
+    found += [against_alone(agent, alone).alone, Measure.of(summary).overall(summary)]
+    found += against_alone(agent, alone).comparison.means.tolist()
     found += [site.naive for site in summary.sites.values()]
     for target in summary.scores.targets:
         found += [target.rmse, target.naive_rmse, target.r2]

@@ -14,6 +14,7 @@ from elmix.distributed.group import Group
 from elmix.families.base import Family, Wording
 from elmix.families.estimates import Score, mean_loss
 from elmix.families.registry import FAMILIES
+from elmix.families.scoring_rule import ScoringRule
 from elmix.families.tally import Scorer, Tally
 from elmix.predict.array_rows import decode_arrays
 from elmix.report.page import write_report
@@ -56,6 +57,9 @@ class Counts(Family):
     def scorer(self, setup):
         return CountScorer(setup)
 
+    def scoring_rule(self, known):
+        return CountRule(torch.cat([y for y, _ in known]).mean())
+
     def scores(self, predictions, targets, sites):
         errors = self.errors(predictions, targets).numpy()
         return [Score("MAE", None, mean_loss(errors, errors.max()))]
@@ -65,6 +69,16 @@ class Counts(Family):
 
     def examples(self, targets, outputs):
         return targets, (targets + 0.5).log(), (targets + 10).log()
+
+
+class CountRule(ScoringRule):
+    def __init__(self, mean):
+        self.mean = mean
+
+    def compare(self, joined, alone, targets):
+        rates = torch.cat([joined.exp(), alone.exp(), self.mean.expand_as(joined)], 1)
+        own, others = rates[:, :1], rates[:, 1:]
+        return torch.cat([(rates - targets) ** 2, 4 * own * (own - others) ** 2], 1)
 
 
 class CountTally(Tally):
@@ -107,7 +121,8 @@ def test_a_third_family_trains_scores_decodes_and_is_reported(tmp_path, monkeypa
         sites=[replace(s, train=as_counts(s.train), test=as_counts(s.test)) for s in numbers.sites],
         heldout=replace(numbers.heldout, rows=as_counts(numbers.heldout.rows)),
     )
-    training = Training(plain.config, Group(), federation)
+    config = plain.config.model_copy(update={"measure_alone": True})
+    training = Training(config, Group(), federation)
     run(training)
     summary, site = training.finish(), federation.sites[0]
     with torch.no_grad():
@@ -117,7 +132,7 @@ def test_a_third_family_trains_scores_decodes_and_is_reported(tmp_path, monkeypa
     assert found.test == pytest.approx(np.abs(y - rates).mean(), rel=1e-5)
     assert found.naive == pytest.approx(np.abs(y - site.train.y.median().item()).mean())
     assert summary.metric == "mae"
-    assert summary.test < summary.naive
+    assert summary.test < summary.naive and summary.verdict.test < summary.verdict.naive
     write_summary(tmp_path, summary)
     page = write_report(tmp_path).read_text("utf-8")
     rows = sum(len(site.test) for site in federation.sites)

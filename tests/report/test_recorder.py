@@ -18,10 +18,13 @@ from elmix.commands.compose import compose_config
 from elmix.config.schema import Config
 from elmix.errors import ElmixError, InputError
 from elmix.report.conclusion import pointer_to_fit, with_verdict
+from elmix.report.notebook import results_html
 from elmix.report.page import write_report
 from elmix.report.recorder import Recorder
 from elmix.runs.metrics import sample_metrics
+from elmix.runs.records import Verdict
 from elmix.runs.summary import read_summary
+from elmix.runs.verdict import Evidence, judge
 
 NAMES = ["north", "007", "south"]
 
@@ -140,7 +143,8 @@ def with_baselines(names):
         name: replace(site, alone=2 * site.test, naive=9.0, gain_error=0.1)
         for name, site in plain.sites.items()
     }
-    return replace(plain, sites=sites, alone=4.0, naive=9.0)
+    verdict = judge(Evidence("mean squared error", 2, 4, 9, 0.06, 0.1, sites=3, gained=3))
+    return replace(plain, sites=sites, alone=4.0, naive=9.0, verdict=verdict)
 
 
 def test_errors_stand_beside_their_baselines_under_one_sentence(tmp_path, capsys):
@@ -158,11 +162,27 @@ def test_errors_stand_beside_their_baselines_under_one_sentence(tmp_path, capsys
     assert "<bdi>007</bdi><b>1.414</b><b>2.000</b><b>3.000</b>" in top
 
 
-def test_sites_that_share_their_test_rows_get_a_wider_interval():
-    dealt = with_baselines(["0", "1", "2"])
-    shared = with_verdict(dealt, table_config()).verdict
-    own = with_verdict(dealt, table_config("data.site=s")).verdict
-    assert shared.high - shared.low > 3**0.5 * (own.high - own.low)
+def test_every_view_says_which_error_the_verdict_is_about(tmp_path, capsys):
+    verdict = judge(Evidence("Brier score", 0.26, 0.3, 0.25, 0.1, 0.1))
+    found = replace(with_baselines(NAMES), verdict=verdict)
+    with Recorder(tmp_path, Config(), NAMES, 0) as recorder:
+        recorder.finish(found)
+    note = "Brier score, which is 0.2600 on average over the sites, against 0.3000 alone and 0.2500"
+    page = write_report(tmp_path).read_text("utf-8")
+    for text in (capsys.readouterr().out, page, results_html(read_summary(tmp_path))):
+        assert "no better than guessing" in text and note in text
+
+
+def test_the_verdict_of_an_earlier_release_keeps_its_note():
+    old = replace(with_baselines(NAMES), verdict=Verdict("Joining cut the error.", 0.5, 0.4, 0.6))
+    assert "2.000 on average over the sites, against 4.000 alone." in results_html(old)
+
+
+def test_a_run_with_no_test_rows_says_so():
+    plain = summary(NAMES, 1)
+    sites = {name: replace(site, test_rows=0) for name, site in plain.sites.items()}
+    assert with_verdict(plain, Config()).verdict is None
+    assert "no test rows" in with_verdict(replace(plain, sites=sites), Config()).verdict.sentence
 
 
 def test_a_poor_result_on_a_table_points_to_fit():

@@ -39,6 +39,11 @@ _SUMS = {
     "class counts": "The number of rows of each class.",
     "confusion matrix": "Numbers of test rows, by their true class and the predicted one.",
     "tested sites": "The number of test rows.",
+    "compared sites": "Whether the site has test rows, and how many groups or dates they have.",
+    "compared errors": "The site's test error joined, alone and by guessing.",
+    "sites in buckets": "Which of some buckets of groups or dates the site has test rows in.",
+    "gain variances": "How much the gain of joining varies over the test rows, and its sum in each"
+    " bucket that several sites have.",
     "test moments": "Sums over the test rows of the value to predict and of the model's errors.",
     "test scores": "How many test rows the model has right, and how well it ranks them.",
     "prediction moments": "The sum and spread of the predictions for the test rows.",

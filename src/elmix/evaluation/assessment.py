@@ -14,9 +14,10 @@ from elmix.core.messages import message
 from elmix.core.text import WARNING
 from elmix.data.federation import Federation
 from elmix.distributed.group import Group
-from elmix.evaluation.gain import has_error, row_weights
+from elmix.evaluation.gain import has_error, known_targets
 from elmix.evaluation.importance import Shuffling
-from elmix.evaluation.site_result import Rarity, SiteResult, is_known, sampled
+from elmix.evaluation.judging import FEWEST_SITES
+from elmix.evaluation.site_result import Rarity, SiteResult, is_known
 from elmix.families.tally import FEWEST_ROWS, ScoredSite, Setup
 from elmix.federation.agree import announce
 from elmix.federation.per_site import PerSite
@@ -25,7 +26,6 @@ from elmix.mixing.messages import SiteOutcome
 from elmix.runs.records import Importance, Scores, Summary
 
 GROUP_ROWS = 5  # the fewest behind a point that a site sends, if it has as many
-FEWEST_SITES = 3  # in a total, so that a member who subtracts its share is left with several
 
 _ABSENT = (
     "No scores or charts were added up over the sites, because one was absent at the end: the same"
@@ -181,11 +181,8 @@ class Assessment:
 
 
 def _scored(agent: Agent) -> ScoredSite:
-    adapter = agent.objective.adapter
-    known = [
-        (adapter.targets(rows.y), row_weights(rows)) for rows in sampled(agent, agent.site.train)
-    ]
-    return ScoredSite(len(agent.site.test), adapter.target_shape, known)
+    shape = agent.objective.adapter.target_shape
+    return ScoredSite(len(agent.site.test), shape, known_targets(agent))
 
 
 def _kept_notes(federation: Federation, notes: list[str]) -> list[str]:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from elmix.families.estimates import Score
 from elmix.families.likelihood import Likelihood
+from elmix.families.scoring_rule import ScoringRule
 from elmix.families.tally import Scorer, Setup
 
 Kind: TypeAlias = str  # a key of `FAMILIES`
@@ -42,6 +43,7 @@ class Wording:
     naive_guess: str
     higher_is_better: bool = False  # of the measure
     is_share: bool = False  # the measure is written as a percentage
+    score: str | None = None  # the name of its `ScoringRule`, unless that is the error
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,10 @@ class Family(ABC):
     @abstractmethod
     def scorer(self, setup: Setup) -> Scorer[Any]:
         """Collective: for the test sums, the naive guess and the scores of the final models."""
+
+    @abstractmethod
+    def scoring_rule(self, known: list[tuple[Tensor, Tensor]]) -> ScoringRule:
+        """For the verdict, from batches of a site's training targets and their rows' weights."""
 
     @abstractmethod
     def scores(self, predictions: Tensor, targets: Tensor, sites: np.ndarray) -> list[Score]:

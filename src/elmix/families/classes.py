@@ -18,6 +18,7 @@ from elmix.families import estimates
 from elmix.families.base import IGNORED, Columns, Family, Wording, prediction_columns
 from elmix.families.estimates import Score
 from elmix.families.likelihood import Fit
+from elmix.families.scoring_rule import ScoringRule
 from elmix.families.tally import ScoredSite, Scorer, Setup, Tally, binned, common_groups, grouped
 from elmix.federation.sums import Sums
 from elmix.runs.records import Classification, ClassScores, Summary
@@ -86,6 +87,7 @@ class Classes(Family):
         naive_guess="commonest class",
         higher_is_better=True,
         is_share=True,
+        score="Brier score",
     )
     categorical = loss_in_nats = True
     likelihood = SoftmaxLikelihood
@@ -143,17 +145,17 @@ class Classes(Family):
         return (targets >= 0).reshape(len(targets), prod(targets.shape[1:])).sum(1)
 
     def losses(self, predictions: Tensor, targets: Tensor) -> Tensor:
-        return self._by_label(F.cross_entropy(predictions, targets, reduction="none"), targets)
+        return self.by_label(F.cross_entropy(predictions, targets, reduction="none"), targets)
 
     def errors(self, predictions: Tensor, targets: Tensor) -> Tensor:
         best, guesses = predictions.max(1)
         wrong = (guesses != targets).double().where(~best.isnan(), torch.nan)
-        return self._by_label(wrong.where(targets >= 0, 0), targets)
+        return self.by_label(wrong.where(targets >= 0, 0), targets)
 
     def residuals(self, predictions: Tensor, targets: Tensor) -> Tensor:
         """1 − P(true class)."""
         surprise = F.cross_entropy(predictions.double(), targets, reduction="none")
-        return self._by_label(-torch.expm1(-surprise), targets)
+        return self.by_label(-torch.expm1(-surprise), targets)
 
     def decode(
         self, predictions: Tensor, names: Sequence[object] = (), centres: Sequence[float] = ()
@@ -172,6 +174,9 @@ class Classes(Family):
 
     def scorer(self, setup: Setup) -> "ClassScorer":
         return ClassScorer(self, setup)
+
+    def scoring_rule(self, known: list[tuple[Tensor, Tensor]]) -> "Brier":
+        return Brier(self, known)
 
     def scores(self, predictions: Tensor, targets: Tensor, sites: np.ndarray) -> list[Score]:
         logits, actual = predictions.double().log_softmax(1).numpy(), targets.numpy()
@@ -207,7 +212,7 @@ class Classes(Family):
         )
         return targets, right - right[:, :1], wrong - wrong[:, :1]
 
-    def _by_label(self, values: Tensor, targets: Tensor) -> Tensor:
+    def by_label(self, values: Tensor, targets: Tensor) -> Tensor:
         """Each row's mean over its labels, of values that are zero where it has none."""
         if values.ndim == 1:
             return values
@@ -219,6 +224,42 @@ def _squeezed(values: Tensor, start: int) -> Tensor:
     if 1 not in values.shape[start:]:
         return values
     return values.reshape(*values.shape[:start], *(n for n in values.shape[start:] if n != 1))
+
+
+class Brier(ScoringRule):
+    """|p − y|², halved for two classes. The naive guess is the site's class frequencies."""
+
+    def __init__(self, family: Classes, known: list[tuple[Tensor, Tensor]]) -> None:
+        self._family = family
+        labels, weight = _known_labels(known)
+        self._naive = torch.from_numpy(np.bincount(labels, weight, 1) / (weight.sum() or 1))
+        shapes = {y.shape[1:] for y, _ in known}
+        if family.coding.form == "binary" and len(shapes) == 1 and known[0][0].ndim == 2:
+            y, rows = (torch.cat(parts).cpu() for parts in zip(*known, strict=True))
+            counts = torch.stack([rows @ (y == n).double() for n in range(2)])  # of each label
+            self._naive = counts / counts.sum(0).clamp(min=1e-300)
+
+    def compare(self, joined: Tensor, alone: Tensor, targets: Tensor) -> Tensor:
+        classes, naive = joined.shape[1], self._naive
+        wide = torch.float64 if joined.numel() < 2**22 else torch.float32
+        if naive.shape[1:] != joined.shape[2:]:  # one guess for all positions
+            naive = naive.reshape(len(naive), -1).mean(1).view(-1, *[1] * (joined.ndim - 2))
+        naive = F.pad(naive.movedim(0, -1), (0, classes - len(naive))).movedim(-1, 0)
+        chances = [each.softmax(1, dtype=wide) for each in (joined, alone)]
+        chances.append(naive.to(wide).expand_as(joined))
+        truth, part = targets.clamp(min=0).unsqueeze(1), 0.5 if classes == 2 else 1.0
+        columns = []
+        for p in chances:
+            misses = p.scatter(1, truth, p.gather(1, truth) - 1)
+            columns.append(part * misses.square().sum(1))
+        for p in chances[1:]:
+            # If the class is drawn from midway between two forecasts, neither is the better.
+            gains, midway = 2 * part * (chances[0] - p), (chances[0] + p) / 2
+            columns.append((midway * (gains - (midway * gains).sum(1, True)).square()).sum(1))
+        by_row = (
+            self._family.by_label(c.double().where(targets >= 0, 0), targets) for c in columns
+        )
+        return torch.stack(list(by_row), 1)
 
 
 @message
@@ -441,14 +482,14 @@ def _naive_guess(site: ScoredSite, binary: bool) -> np.ndarray:
     if binary and len({y.shape[1:] for y, _ in site.known}) == 1:
         y, weight = (torch.cat(parts).cpu().numpy() for parts in zip(*site.known, strict=True))
         return np.asarray((y == 1).T @ weight > (y == 0).T @ weight, np.int64)
-    labels, weight = _known_labels(site)
+    labels, weight = _known_labels(site.known)
     return np.array(np.bincount(labels, weight, 1).argmax())
 
 
-def _known_labels(site: ScoredSite) -> tuple[np.ndarray, np.ndarray]:
-    """All its training labels in a line, and their weights."""
-    labels = torch.cat([y.flatten() for y, _ in site.known]).cpu().numpy()
-    weight = torch.cat([w.repeat_interleave(prod(y.shape[1:])) for y, w in site.known])
+def _known_labels(known: list[tuple[Tensor, Tensor]]) -> tuple[np.ndarray, np.ndarray]:
+    """All the training labels in a line, and their weights."""
+    labels = torch.cat([y.flatten() for y, _ in known]).cpu().numpy()
+    weight = torch.cat([w.repeat_interleave(prod(y.shape[1:])) for y, w in known])
     return labels[labels >= 0], weight.cpu().numpy()[labels >= 0]
 
 
@@ -458,7 +499,7 @@ def _commonest(classes: int, setup: Setup) -> np.ndarray:
         return np.arange(classes)
     counts = np.zeros(classes, np.int64)
     for site in setup.sites.values():
-        own = np.bincount(_known_labels(site)[0], minlength=classes)[:classes]
+        own = np.bincount(_known_labels(site.known)[0], minlength=classes)[:classes]
         top = np.argsort(-own, kind="stable")[:MOST_CLASSES]
         counts[top] += own[top] * (own[top] >= setup.fewest)
     counts = setup.sums.total("class counts", counts[None])

@@ -16,12 +16,14 @@ from elmix.families import estimates
 from elmix.families.base import Columns, Family, Wording, prediction_columns
 from elmix.families.estimates import Score
 from elmix.families.likelihood import Fit
+from elmix.families.scoring_rule import ScoringRule
 from elmix.families.tally import ScoredSite, Scorer, Setup, Tally, binned, common_groups, grouped
 from elmix.federation.sums import Sums
 from elmix.runs.records import Summary, TargetScores
 
 MOST_TARGETS = 32  # more outputs than this are scored as one
 BIN_ROWS = 5
+CALMEST = 4  # times the test rows' noise is the most that is inferred from the training rows
 
 
 class HuberLikelihood:
@@ -116,6 +118,9 @@ class Numbers(Family):
     def scorer(self, setup: Setup) -> "NumberScorer":
         return NumberScorer(self, setup)
 
+    def scoring_rule(self, known: list[tuple[Tensor, Tensor]]) -> "SquaredError":
+        return SquaredError(self, known)
+
     def scores(self, predictions: Tensor, targets: Tensor, sites: np.ndarray) -> list[Score]:
         actual = targets.double().numpy() * (self.scale or 1)
         errors = actual - predictions.double().numpy() * (self.scale or 1)
@@ -136,6 +141,38 @@ def _by_row(values: Tensor) -> Tensor:
     return values if values.ndim == 1 else values.flatten(1).mean(1)
 
 
+def _stacked(known: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    """Targets (rows, outputs) and weights (rows, 1). Rows of different lengths have one output."""
+    if len({y.shape[1] for y, _ in known}) > 1:
+        known = [(y.reshape(-1, 1), w.repeat_interleave(y.shape[1])) for y, w in known]
+    y, weight = (torch.cat(parts) for parts in zip(*known, strict=True))
+    return y, weight.to(y)[:, None]
+
+
+class SquaredError(ScoringRule):
+    def __init__(self, family: Numbers, known: list[tuple[Tensor, Tensor]]) -> None:
+        y, weight = (part.cpu().double() for part in _stacked(known))
+        self._errors, self._naive = family.errors, (weight * y).sum(0) / weight.sum()
+        self._spread = float(self._errors(self._guess(y), y) @ weight / weight.sum())
+
+    def _guess(self, targets: Tensor) -> Tensor:
+        fits = len(self._naive) == targets.shape[1]
+        return (self._naive if fits else self._naive.mean()).expand_as(targets)
+
+    def compare(self, joined: Tensor, alone: Tensor, targets: Tensor) -> Tensor:
+        others = alone, self._guess(targets)
+        errors = [self._errors(predictions, targets) for predictions in (joined, *others)]
+        # The gain is 2 (joined − other) y, and a constant. Several outputs may share their noise.
+        return torch.stack(errors + [4 * self._errors(joined, other) for other in others], 1)
+
+    def noise(self, errors: np.ndarray) -> float:
+        """The least error, and more if the test rows lack the extremes of the training rows."""
+        return errors.min() * (np.clip(self._spread / errors[2], 1, CALMEST) if errors[2] else 1)
+
+    def spread(self, errors: np.ndarray) -> float:
+        return self._spread
+
+
 @message
 class NumberSums:
     """Sums of the site's test targets and errors, over all its test rows and over small groups.
@@ -153,11 +190,7 @@ class NumberTally(Tally):
 
     def __init__(self, site: ScoredSite, scale: Sequence[float] | None) -> None:
         super().__init__(site)
-        known = site.known
-        if len({y.shape[1] for y, _ in known}) > 1:
-            known = [(y.reshape(-1, 1), w.repeat_interleave(y.shape[1])) for y, w in known]
-        y, weight = (torch.cat(parts) for parts in zip(*known, strict=True))
-        weight = weight.to(y)[:, None]
+        y, weight = _stacked(site.known)
         self._guess = ((weight * y).sum(0) / weight.sum()).cpu().double().numpy()
         self._scale, self._weight = scale or 1, 0.0
         self._moments: list[np.ndarray] = []

@@ -5,7 +5,7 @@ from dataclasses import replace
 from elmix.config.components import folds_of, name_of
 from elmix.config.schema import Config
 from elmix.runs.records import Summary
-from elmix.runs.verdict import judge
+from elmix.runs.verdict import NO_TEST_ROWS
 
 _POOR = 0.8  # of the naive guess's error
 _WARM = (
@@ -15,22 +15,14 @@ _WARM = (
 
 
 def with_verdict(summary: Summary, config: Config) -> Summary:
-    shared = _share_rows(summary, config)
-    scores = summary.scores and replace(
-        summary.scores, shared_rows=shared and _is_dealt(summary, config)
-    )
-    counts = not summary.all_sites or len(summary.sites) > 1
-    verdict = judge(summary.sites.values(), shared, counts)
+    """With what only the whole summary and the settings show."""
+    counts = {site.test_rows for site in summary.sites.values()}
+    shared = name_of(config.data) == "table" and len(counts) == 1 and _is_dealt(summary, config)
+    scores = summary.scores and replace(summary.scores, shared_rows=shared)
+    verdict = summary.verdict if any(counts) else NO_TEST_ROWS
     if verdict and config.init_from and config.data_rules == "auto" and summary.test is not None:
         verdict = replace(verdict, sentence=f"{verdict.sentence} {_WARM}")
     return replace(summary, verdict=verdict, scores=scores)
-
-
-def _share_rows(summary: Summary, config: Config) -> bool:
-    """Whether one set of test rows may have served every site, as when a table names no sites."""
-    if name_of(config.data) != "table" or len({s.test_rows for s in summary.sites.values()}) > 1:
-        return False
-    return config.data.get("test") is not None or _is_dealt(summary, config)
 
 
 def _is_dealt(summary: Summary, config: Config) -> bool:

@@ -165,8 +165,8 @@ def print_results(summary: Summary, run_dir: Path, advice: str | None = None) ->
         print_line(f"The report has {counted(len(rest), 'more warning')}.")
     if summary.verdict:
         print_line(summary.verdict.sentence)
-        if summary.alone is not None:
-            print_line(verdict_note(summary))
+        if note := verdict_note(summary):
+            print_line(note)
     if advice:
         print_line(advice)
     if (run_dir / RANKS).is_dir():

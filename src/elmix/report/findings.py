@@ -28,15 +28,31 @@ def findings(outcome: Outcome) -> list[str]:
 
 
 def verdict_note(summary: Summary) -> str:
-    """The verdict and `summary.json` use the metric itself, where the tables show its measure."""
-    if summary.test is None or not wording(summary):
+    """Which error the verdict speaks of, since the tables show another measure."""
+    verdict = summary.verdict
+    if verdict and verdict.score:
+        test, alone, naive = column([verdict.test, verdict.alone, verdict.naive])
+        return (
+            f"That is the {verdict.score}, which is {test} {_where(summary)}, against {alone} alone"
+            f" and {naive} for the naive guess."
+        )
+    if verdict and verdict.gain is not None:  # as earlier releases judged
+        test, alone = column([summary.test, summary.alone])
+        name = metric_name(summary.metric)
+        return f"That is the {name}, which is {test} {_where(summary)}, against {alone} alone."
+    return ""
+
+
+def metric_note(summary: Summary) -> str:
+    """`summary.json` has the metric itself, where the tables show its measure."""
+    if summary.test is None or summary.alone is not None or not wording(summary):
         return ""
-    test, alone = column([summary.test, summary.alone])
-    where = "here" if summary.all_sites and len(summary.sites) == 1 else "on average over the sites"
-    mean = f"{metric_name(summary.metric)}, which is {test} {where}"
-    if summary.verdict and summary.alone is not None:
-        return f"That is the {mean}, against {alone} alone."
-    return f"summary.json has the {mean}."
+    name, (test,) = metric_name(summary.metric), column([summary.test])
+    return f"summary.json has the {name}, which is {test} {_where(summary)}."
+
+
+def _where(summary: Summary) -> str:
+    return "here" if summary.all_sites and len(summary.sites) == 1 else "on average over the sites"
 
 
 def remarks(summary: Summary) -> list[str]:
@@ -129,7 +145,9 @@ def _naive(outcome: Outcome) -> str:
     if not worse:
         return ""
     count = counted(len(worse), "site")
-    return f"The naive guess beats the model at {count}: {listing(worse, _MOST_NAMED)}."
+    verdict = outcome.summary and outcome.summary.verdict
+    how = f" in {outcome.metric}" if verdict and outcome.higher_is_better else ""  # not its score
+    return f"The naive guess beats the model{how} at {count}: {listing(worse, _MOST_NAMED)}."
 
 
 def _standing(outcome: Outcome) -> str:

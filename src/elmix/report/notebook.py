@@ -1,7 +1,7 @@
 """A run's results as a piece of HTML, which a notebook shows."""
 
 from elmix.core.text import counted
-from elmix.report.findings import remarks, whose
+from elmix.report.findings import remarks, verdict_note, whose
 from elmix.report.left_out import left_out_view
 from elmix.report.tables import importance_line, score_tables, scores_note, site_table
 from elmix.report.templates import template
@@ -22,6 +22,7 @@ def results_html(summary: Summary) -> str:
         lead.append(f"These are the {len(names)} worst of {counted(len(errors), 'site')}.")
     return template("notebook.html.jinja").render(
         lead=lead,
+        verdict_note=verdict_note(summary),
         sites=site_table(summary, names),
         scores_note=scores_note(summary.scores, bool(summary.all_sites)) if summary.scores else "",
         scores=score_tables(summary, _MOST_CLASSES),

@@ -7,7 +7,7 @@ from statistics import fmean, median
 from elmix.core.text import labels, listing, printable
 from elmix.report.curves import learning_curves, legend, trust_curves
 from elmix.report.drawing import style, svg
-from elmix.report.findings import findings, verdict_note
+from elmix.report.findings import findings, metric_note, verdict_note
 from elmix.report.heatmap import heat_map
 from elmix.report.left_out import left_out_view
 from elmix.report.numbers import column, percentages
@@ -67,6 +67,7 @@ def write_report(run_dir: Path) -> Path:
         distrusted=distrusted,
         has_closing_steps=summary and any(s.finetune_steps for s in summary.sites.values()),
         verdict_note=summary and verdict_note(summary),
+        metric_note=summary and metric_note(summary),
         scores=summary and score_tables(summary, _MOST_CLASSES),
         scores_note=summary and summary.scores and scores_note(summary.scores, outcome.is_own),
         fit=fit_charts(summary),

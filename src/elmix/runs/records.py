@@ -1,8 +1,11 @@
 """What training hands to the run folder. Lists follow the order of the sites."""
 
 from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
 
 from elmix.core.messages import message
+
+Finding: TypeAlias = Literal["gain", "no_difference", "loss", "guessing"]
 
 
 @dataclass(frozen=True)
@@ -62,9 +65,14 @@ class Verdict:
     """Whether joining paid."""
 
     sentence: str
-    gain: float | None = None  # the share of the error alone that joining cut; a loss is negative
+    gain: float | None = None  # the share that joining cut of the lesser of `alone` and `naive`
     low: float | None = None  # the ends of its 95% interval
     high: float | None = None
+    finding: Finding | None = None
+    score: str | None = None  # the name of the next three, which are means over the sites
+    test: float | None = None
+    alone: float | None = None
+    naive: float | None = None
 
 
 @dataclass(frozen=True)

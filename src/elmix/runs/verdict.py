@@ -1,85 +1,99 @@
-"""Whether joining paid: the sites' test errors against those they would have had alone."""
+"""Whether joining paid: the sites' test errors against the better of alone and the naive guess."""
 
-from collections.abc import Iterable, Sequence
-from math import hypot, inf
+from dataclasses import dataclass
+from math import exp, inf
+from typing import NamedTuple
 
 from elmix.core.text import counted
-from elmix.runs.records import SiteSummary, Verdict
+from elmix.runs.records import Finding, Verdict
 
-# Student's 97.5% point as a series in 1 / (degrees of freedom): within 1% from 3 degrees on.
-_STUDENT = (1.96, 2.372, 2.823, 2.556, 1.590)
+NO_TEST_ROWS = Verdict("There are no test rows, so there is nothing to judge the models by.")
+_WIDEST = 50.0  # a reach beyond this says no more
 
 
-def judge(
-    sites: Iterable[SiteSummary], shared_rows: bool = False, counts: bool = True
-) -> Verdict | None:
-    """None if there are test rows but no site trained alone.
+@dataclass(frozen=True)
+class Evidence:
+    score: str  # the name of the three errors, which are means over the sites
+    joined: float
+    alone: float
+    naive: float
+    alone_reach: float  # half the width of the 95% interval of log(joined / alone)
+    naive_reach: float
+    luck: float = 0.0  # the share of the naive error that is due to chance in the training rows
+    sites: int = 1
+    gained: int | None = None  # of those, if the sentence is to say so
+    left_out: int = 0  # further sites, which have test rows but no finite error
 
-    `shared_rows` says that all sites were tested on the same rows, so their luck is the same.
-    With `counts`, the sentence says how many of them gained.
-    """
-    tested = [site for site in sites if site.test_rows]
-    if not tested:
-        return Verdict("There are no test rows, so there is nothing to judge the models by.")
-    pairs = [(s, s.test, s.alone) for s in tested if s.test is not None and s.alone is not None]
-    if not pairs:
-        return None
-    joined, alone = sum(test for _, test, _ in pairs), sum(alone for *_, alone in pairs)
-    gained = sum(test < alone for _, test, alone in pairs)
-    count = f"; {gained:,} of {counted(len(pairs), 'site')} gained" if counts else ""
-    if unscored := len(tested) - len(pairs):
-        why = (
-            "whose errors are not known here"
-            if any(s.withholds for s in tested)
-            else "with no finite error"
-        )
-        count += f". That leaves out {counted(unscored, 'site')} {why}"
-    # A site with a single test row has no standard error: all of its difference may be chance.
-    errors = [abs(a - b) if site.gain_error is None else site.gain_error for site, a, b in pairs]
-    margin = _margin(errors, [site.test_rows for site, *_ in pairs], shared_rows)
-    if joined == alone and margin == 0:
-        return Verdict(f"Joining made no difference{count}.", 0.0, 0.0, 0.0)
-    if alone == 0:
-        beyond = "raised it" if joined > margin else "raised it, but within the noise"
-        return Verdict(f"Alone the error was zero, and joining {beyond}{count}.")
-    gain = 1 - joined / alone
-    low, high = (1 - ratio for ratio in _ratios(joined, alone, margin))
-    if low > 0:
-        words = f"Joining cut the error by {_percent(gain)} ({_span(low, high)})"
-    elif high < 0:
-        words = f"Joining raised the error by {_percent(gain)} ({_span(-high, -low)})"
+
+class _Gain(NamedTuple):
+    """As a share of the baseline's error."""
+
+    value: float
+    low: float
+    high: float
+
+
+def judge(found: Evidence) -> Verdict:
+    """A gain is claimed only if it is beyond the noise against both baselines."""
+    on_alone = _gain(found.joined, found.alone, found.alone_reach)
+    on_naive = _gain(found.joined, found.naive, found.naive_reach, found.luck)
+    gain = _Gain(*map(min, on_alone, on_naive))
+    finding: Finding
+    if on_naive.low <= 0:
+        finding, words = "guessing", _guessing(found, gain)
+    elif gain.low > 0:
+        span = f"{_percent(gain.low)} to {_percent(gain.high)}"
+        finding, words = "gain", f"Joining cut the error by {_percent(gain.value)} ({span})"
     else:
-        worst = f"{_percent(low)} higher" if low > -inf else "far higher"
-        words = (
-            f"Joining made no difference beyond the noise: the error is {_percent(gain)}"
-            f" {'lower' if gain >= 0 else 'higher'} ({worst} to {_percent(high)} lower)"
-        )
-    return Verdict(f"{words}{count}.", gain, low if low > -inf else None, high)
+        finding, words = "loss" if gain.high < 0 else "no_difference", _no_gain(found, gain)
+    if found.gained is not None and finding != "guessing":
+        words += f"; {found.gained:,} of {counted(found.sites, 'site')} gained"
+    if found.left_out:
+        words += f". That leaves out {counted(found.left_out, 'site')} with no finite error"
+    value, low, high = (end if end > -inf else None for end in gain)
+    errors = found.joined, found.alone, found.naive
+    return Verdict(f"{words}.", value, low, high, finding, found.score, *errors)
 
 
-def _margin(errors: Sequence[float], rows: Sequence[int], shared_rows: bool) -> float:
-    """Half the width of the 95% interval for the sum of the sites' differences."""
-    if not (total := hypot(*errors)):
-        return 0.0
-    # Welch and Satterthwaite: a few small sites that hold most of the noise widen the interval.
-    inverse = sum((e / total) ** 4 / max(n - 1, 1) for e, n in zip(errors, rows, strict=True))
-    if shared_rows:
-        total, inverse = sum(errors), 1 / max(min(rows) - 1, 1)
-    return total * sum(term * inverse**power for power, term in enumerate(_STUDENT))
+def _gain(joined: float, baseline: float, reach: float, luck: float = 0.0) -> _Gain:
+    if not baseline:
+        return _Gain(-inf, -inf, -inf) if joined else _Gain(0.0, 0.0, 0.0)
+    ratio, factor = joined / baseline, exp(reach) if reach < _WIDEST else inf
+    highest = ratio * factor / (1 - luck) if ratio else 0.0
+    return _Gain(1 - ratio, 1 - highest, 1 - ratio / factor)
 
 
-def _ratios(joined: float, alone: float, margin: float) -> tuple[float, float]:
-    """The highest and lowest joined / alone. The margin goes on the smaller of the two errors.
+def _guessing(found: Evidence, gain: _Gain) -> str:
+    words = "The models are no better than guessing"
+    if not found.naive:
+        return f"{words}: the naive guess has no error"
+    if found.alone >= found.naive:
+        beyond = ", beyond the noise" * (gain.value > 0)
+        return f"{words}{beyond}: against the naive guess, the error is {_change(gain)}"
+    beyond = ", beyond the noise" * (found.joined < found.naive)
+    if not found.alone:
+        return f"{words}{beyond}, though alone the error was zero"
+    return f"{words}{beyond}: against training alone, the error is {_change(gain)}"
 
-    That errs on the wide side: a set of hard test rows raises both, and leaves their ratio alone.
-    """
-    if joined <= alone:
-        return (joined + margin) / alone, max(joined - margin, 0) / alone
-    return joined / (alone - margin) if alone > margin else inf, joined / (alone + margin)
+
+def _no_gain(found: Evidence, gain: _Gain) -> str:
+    if gain.low == gain.high == 0:
+        return "Joining made no difference"
+    if not found.alone:
+        return "Alone the error was zero, and joining raised it"
+    if gain.high >= 0:
+        return f"Joining made no difference beyond the noise: the error is {_change(gain)}"
+    least = _percent(gain.high)
+    span = f"{least} to {_percent(gain.low)}" if gain.low > -inf else f"at least {least}"
+    return f"Joining raised the error by {_percent(gain.value)} ({span})"
 
 
-def _span(least: float, most: float) -> str:
-    return f"{_percent(least)} to {_percent(most)}" if most < inf else f"at least {_percent(least)}"
+def _change(gain: _Gain) -> str:
+    value, low, high = (
+        f"{_percent(end) if end > -100 else 'far'} {'lower' if end >= 0 else 'higher'}"
+        for end in gain
+    )
+    return f"{value} ({low} to {high})"
 
 
 def _percent(share: float) -> str:

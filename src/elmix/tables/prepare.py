@@ -102,6 +102,8 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
         heldout = read_labelled("heldout", encoder, plan, setup)
     if options.test is not None:
         test, test_groups = given_tests(sites, encoder, plan, setup), {}
+    if not test_groups and (sites.is_dealt or options.test is not None):  # sites may share rows
+        test_groups = {name: np.arange(len(y)) for name, (_, y) in test.items()}
 
     own = {
         name: RowCounts(*(len(by[name][1]) if name in by else 0 for by in (train, test, held)))

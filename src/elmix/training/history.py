@@ -152,7 +152,7 @@ class History:
             warnings.append(
                 f"At {counted(len(rare), 'site')}, nearly all test rows have one class:"
                 f" {listing(rare)}. The scores that would count the others are only in such a"
-                " site's own report, and the means and the verdict here are without them."
+                " site's own report, and the means here are without them."
             )
         return replace(
             summary,

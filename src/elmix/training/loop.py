@@ -17,13 +17,14 @@ from elmix.data.federation import Federation
 from elmix.data.sources import load_federation
 from elmix.distributed.group import Group
 from elmix.evaluation.assessment import Assessment
-from elmix.evaluation.gain import against_alone
+from elmix.evaluation.gain import Baseline, against_alone
+from elmix.evaluation.judging import judge_all, judge_own
 from elmix.evaluation.selection import Selection
 from elmix.federation.masked import make_sums
 from elmix.federation.sums import Sums
 from elmix.mixing.messages import SiteOutcome
 from elmix.mixing.participation import sample_agents
-from elmix.runs.records import Privacy, RoundRecord, Summary
+from elmix.runs.records import Privacy, RoundRecord, Summary, Verdict
 from elmix.tables.read.in_memory import GivenTables
 from elmix.training.common_model import CommonModel
 from elmix.training.earlier_rows import earlier_rows
@@ -110,7 +111,9 @@ class Training:
         steps, warnings = self.algorithm.close(self.round, history.trust, history.p)
         assessment = Assessment(self.federation, self.agents, self.sums)
         evaluation = self.evaluator.evaluate(sys.maxsize, assessment.watch)
-        results = assessment.results(self._outcomes(steps), self.evaluator.rarities)
+        baselines = list(map(against_alone, self.agents.members, self._alone()))
+        results = assessment.results(self._outcomes(steps, baselines), self.evaluator.rarities)
+        own_verdict, verdict = self._verdicts(baselines)
 
         sites, sizes = self.mixing.sites, self.agents.sizes
         standings = sites.scatter(history.standings() if self.group.is_principal else [])
@@ -120,14 +123,15 @@ class Training:
         if results and self.group.size > 1:
             outcomes, scores = [result.outcome for result in results], self.evaluator.own
             own = history.of_own_sites(blank, scores, self._hosted, sizes, outcomes, standings)
-            self.own_summary = self._with_privacy(assessment.of_own_sites(own, results))
+            own = replace(assessment.of_own_sites(own, results), verdict=own_verdict)
+            self.own_summary = self._with_privacy(own)
 
         told = sites.gather([result.told() for result in results], SiteOutcome(0, 0))
         summary = None
         if evaluation:
             summary = history.of_all_sites(blank, evaluation, sizes, told, warnings)
         summary = assessment.of_all_sites(summary, results, sites)
-        return summary and self._with_privacy(summary)
+        return summary and self._with_privacy(replace(summary, verdict=verdict))
 
     def models(self) -> dict[str, nn.Module]:
         return {agent.site.name: agent.model for agent in self.agents.members}
@@ -179,13 +183,24 @@ class Training:
         self.round, self.stop_reason, common, self.common.values = self.group.broadcast(now)
         self.algorithm.restore(common)
 
-    def _outcomes(self, steps: list[int]) -> list[SiteOutcome]:
+    def _outcomes(self, steps: list[int], baselines: list[Baseline]) -> list[SiteOutcome]:
         """Of the hosted sites, after the last evaluation."""
-        outcomes, own = [], (self.agents.members, steps, self.evaluator.own.test, self._alone())
-        for agent, count, test, model in zip(*own, strict=True):
-            alone, error = against_alone(agent, model)
-            outcomes.append(SiteOutcome(len(agent.site.test), count, test, None, alone, error))
-        return outcomes
+        own = self.federation.sites, steps, self.evaluator.own.test, baselines
+        return [
+            SiteOutcome(len(site.test), count, test, None, found.alone, found.gain_error)
+            for site, count, test, found in zip(*own, strict=True)
+        ]
+
+    def _verdicts(self, baselines: list[Baseline]) -> tuple[Verdict | None, Verdict | None]:
+        """On the hosted sites, and on all."""
+        if not self._measures_alone:
+            return None, None
+        pairs = zip(self.federation.sites, baselines, strict=True)
+        tested = [found.comparison for site, found in pairs if len(site.test)]
+        words = self.federation.task.family.wording
+        withholds = any(rarity.errors or rarity.auc for rarity in self.evaluator.rarities)
+        own = judge_own(tested, words) if self.group.size > 1 else None
+        return own, judge_all(tested, words, self.sums, withholds)
 
     def _with_privacy(self, summary: Summary) -> Summary:
         sums = self.sums
@@ -194,9 +209,12 @@ class Training:
         warnings += self._earlier.warnings() if self._earlier else []
         return replace(summary, privacy=privacy, warnings=warnings + summary.warnings)
 
+    @property
+    def _measures_alone(self) -> bool:
+        return self.config.measure_alone and not self.config.agent.metric
+
     def _alone(self) -> list[nn.Module | None]:
-        measured = self.config.measure_alone and not self.config.agent.metric
-        if measured and any(len(site.test) for site in self.federation.sites):
+        if self._measures_alone and any(len(site.test) for site in self.federation.sites):
             return trained_alone(self.algorithm)
         return [None] * len(self.agents)
 
