@@ -11,12 +11,15 @@ from sklearn.linear_model import LogisticRegression
 
 from elmix.families import estimates
 from elmix.families.classes import Classes
+from elmix.families.clusters import Clusters
 from elmix.families.numbers import Numbers
 
 
-def scores_of(family, predictions, targets, sites=None):
+def scores_of(family, predictions, targets, sites=None, keys=()):
     sites = np.zeros(len(targets), int) if sites is None else sites
-    found = family.scores(torch.as_tensor(predictions), torch.as_tensor(targets), sites)
+    found = family.scores(
+        torch.as_tensor(predictions), torch.as_tensor(targets), sites, Clusters(keys)
+    )
     return {(score.name, score.of): score.estimate for score in found}
 
 
@@ -111,6 +114,28 @@ def test_the_intervals_cover_the_truth_and_are_not_much_wider_than_that_takes(fa
             assert len(value) > 200, key
             assert np.mean((low <= truth[key].value) & (truth[key].value <= high)) > 0.91, key
             assert np.median(high - low) < 1.6 * 2 * 1.96 * value.std(), key
+
+
+@pytest.mark.parametrize(("family", "draw"), [(Numbers(), numbers), (Classes(), classes)])
+def test_the_intervals_allow_for_groups_of_any_size(family, draw):
+    random, found = np.random.default_rng(0), defaultdict(list)
+    truth = scores_of(family, *draw(random, 50_000))
+    patients = np.arange(50).repeat(1 + np.arange(50) % 9)  # each one's rows are all alike
+    dates = np.arange(len(patients)) % 60
+    for _ in range(150):
+        rows = [part[patients] for part in draw(random, 50)]
+        for keys in ([dates, patients], []):
+            for key, each in scores_of(family, *rows, keys=keys).items():
+                found[len(keys), key] += [each.low <= truth[key].value <= each.high] if each else []
+    for key in truth:
+        assert np.mean(found[2, key]) > 0.9 and np.mean(found[0, key]) < 0.75, key
+
+
+def test_groups_that_mean_nothing_leave_the_intervals_much_as_they_were():
+    rows = classes(np.random.default_rng(0), 2000)
+    plain, grouped = (scores_of(Classes(), *rows, keys=k) for k in ([], [np.arange(2000) // 5]))
+    for key, each in plain.items():
+        assert 1 <= (grouped[key].high - grouped[key].low) / (each.high - each.low) < 1.15
 
 
 def test_no_figure_is_given_where_the_rows_support_none():

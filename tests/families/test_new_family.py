@@ -60,9 +60,9 @@ class Counts(Family):
     def scoring_rule(self, known):
         return CountRule(torch.cat([y for y, _ in known]).mean())
 
-    def scores(self, predictions, targets, sites):
+    def scores(self, predictions, targets, sites, clusters):
         errors = self.errors(predictions, targets).numpy()
-        return [Score("MAE", None, mean_loss(errors, errors.max()))]
+        return [Score("MAE", None, mean_loss(errors, errors.max(), clusters))]
 
     def mislabelled(self, y, outputs):
         return y.flip(0)

@@ -16,6 +16,7 @@ import elmix
 from elmix.errors import InputError
 from elmix.evaluation.fresh_rows import score_by_site
 from elmix.families.numbers import Numbers
+from elmix.report.fresh_rows import print_fresh_scores
 
 SAVED = Path(__file__).parents[1] / "saved"
 ODD = "<script>$x$[red]"
@@ -124,6 +125,32 @@ def test_a_site_with_few_rows_has_no_figures_but_counts_among_all_rows(classes):
         28: True,
     }
     assert classes.evaluate(with_classes(table(1, 1))).value.isna().all()
+
+
+def widths(scores):
+    return (scores.high - scores.low)[scores.site == ""].to_numpy()
+
+
+def test_the_intervals_allow_for_the_runs_groups_and_say_so(capsys):
+    def visits(seed):
+        people = table(90, seed).drop(columns="day").assign(who=[f"P{n}" for n in range(90)])
+        return pd.concat([people] * 9, ignore_index=True)
+
+    run, rows = elmix.fit(visits(0), "y", "site", group="who", out=False, **QUICK), visits(1)
+    grouped, blind = run.evaluate(rows), run.evaluate(rows.drop(columns="who"))
+    assert grouped.value.equals(blind.value) and (widths(grouped) > 2.5 * widths(blind)).all()
+    assert run.evaluate(rows.assign(who=None)).equals(blind)
+    for scores, words in ((grouped, 'allow for rows with one "who"'), (blind, "be independent")):
+        print_fresh_scores(scores)
+        assert words in capsys.readouterr().out
+
+
+def test_rows_of_a_single_date_have_scores_but_no_interval(tmp_path, capsys, no_report):
+    elmix.fit(table(150, 0), "y", "site", time="day", out=tmp_path / "run", **QUICK)
+    scores = elmix.load(tmp_path / "run").evaluate(table(60, 1).assign(day="2021-03-04"))
+    assert scores.value.notna().all() and scores.low.isna().all()
+    print_fresh_scores(scores)
+    assert 'no interval where all the rows have one "day"' in capsys.readouterr().out
 
 
 def test_a_prediction_that_is_not_finite_leaves_its_site_and_the_total_without_figures():

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from elmix.families.clusters import INDEPENDENT, Clusters
 from elmix.families.estimates import Score
 from elmix.families.likelihood import Likelihood
 from elmix.families.scoring_rule import ScoringRule
@@ -107,7 +108,13 @@ class Family(ABC):
         """For the verdict, from batches of a site's training targets and their rows' weights."""
 
     @abstractmethod
-    def scores(self, predictions: Tensor, targets: Tensor, sites: np.ndarray) -> list[Score]:
+    def scores(
+        self,
+        predictions: Tensor,
+        targets: Tensor,
+        sites: np.ndarray,
+        clusters: Clusters = INDEPENDENT,
+    ) -> list[Score]:
         """With intervals, on rows of a table that are all at hand. `sites` has each row's index."""
 
     @abstractmethod

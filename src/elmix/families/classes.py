@@ -16,6 +16,7 @@ from elmix.core.messages import message
 from elmix.core.text import counted, listing, quoted
 from elmix.families import estimates
 from elmix.families.base import IGNORED, Columns, Family, Wording, prediction_columns
+from elmix.families.clusters import INDEPENDENT, Clusters
 from elmix.families.estimates import Score
 from elmix.families.likelihood import Fit
 from elmix.families.scoring_rule import ScoringRule
@@ -178,22 +179,30 @@ class Classes(Family):
     def scoring_rule(self, known: list[tuple[Tensor, Tensor]]) -> "Brier":
         return Brier(self, known)
 
-    def scores(self, predictions: Tensor, targets: Tensor, sites: np.ndarray) -> list[Score]:
+    def scores(
+        self,
+        predictions: Tensor,
+        targets: Tensor,
+        sites: np.ndarray,
+        clusters: Clusters = INDEPENDENT,
+    ) -> list[Score]:
         logits, actual = predictions.double().log_softmax(1).numpy(), targets.numpy()
         chances, guess, classes = np.exp(logits), logits.argmax(1), logits.shape[1]
         is_class, is_right = actual[:, None] == np.arange(classes), guess == actual
         order, cases = (np.diff(logits), is_class[:, 1:]) if classes == 2 else (logits, is_class)
         scores = [
-            Score("accuracy", None, estimates.share(is_right)),
-            Score("AUC", None, estimates.auc(order, cases, sites)),
-            Score("Brier score", None, estimates.brier(chances, is_class)),
-            Score("calibration slope", None, estimates.calibration_slope(logits, is_class)),
+            Score("accuracy", None, estimates.share(is_right, clusters)),
+            Score("AUC", None, estimates.auc(order, cases, sites, clusters)),
+            Score("Brier score", None, estimates.brier(chances, is_class, clusters)),
+            Score(
+                "calibration slope", None, estimates.calibration_slope(logits, is_class, clusters)
+            ),
         ]
         for n in range(classes):
-            ratio = estimates.observed_over_expected(chances[:, n], is_class[:, n])
+            ratio = estimates.observed_over_expected(chances[:, n], is_class[:, n], clusters)
             scores += [
-                Score("recall", n, estimates.share(is_right[actual == n])),
-                Score("precision", n, estimates.share(is_right[guess == n])),
+                Score("recall", n, estimates.share(is_right[actual == n], clusters[actual == n])),
+                Score("precision", n, estimates.share(is_right[guess == n], clusters[guess == n])),
                 Score("observed/expected", n, ratio),
             ]
         return scores

@@ -1,4 +1,4 @@
-"""Scores of predictions, each with a 95% interval that takes the rows to be independent.
+"""Scores of predictions, each with a 95% interval that allows for the rows' `clusters`.
 
 Each function gives None where the rows cannot support a figure.
 """
@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy  # its parts are imported when they are first used
+
+from elmix.families.clusters import INDEPENDENT, Clusters
 
 FEWEST_ROWS = 10  # for any score
 FEWEST_CASES = 5  # of a class, for its recall or AUC
@@ -29,18 +31,21 @@ class Score:
     estimate: Estimate | None
 
 
-def share(hits: np.ndarray) -> Estimate | None:
-    return _wilson(hits.mean(), len(hits)) if len(hits) >= FEWEST_CASES else None
+def share(hits: np.ndarray, clusters: Clusters = INDEPENDENT) -> Estimate | None:
+    if len(hits) < FEWEST_CASES:
+        return None
+    return _wilson(hits.mean(), len(hits) / clusters.inflation(hits))
 
 
-def mean_loss(losses: np.ndarray, worst: float) -> Estimate:
+def mean_loss(losses: np.ndarray, worst: float, clusters: Clusters = INDEPENDENT) -> Estimate:
     """A gamma interval, as in Fay and Feuer (1997): its top allows for one more `worst` loss.
 
     A few large losses make up much of the mean, and a sample that lacks them looks steady too.
     """
+    inflation = clusters.inflation(losses)
 
     def end(values: np.ndarray, level: float) -> float:
-        mean, variance = values.mean(), values.var() / max(len(values) - 1, 1)
+        mean, variance = values.mean(), inflation * values.var() / max(len(values) - 1, 1)
         if variance <= 1e-24 * mean**2:
             return mean
         return scipy.special.gammaincinv(mean**2 / variance, level) * variance / mean
@@ -48,50 +53,59 @@ def mean_loss(losses: np.ndarray, worst: float) -> Estimate:
     return Estimate(losses.mean(), end(losses, _TAIL), end(np.append(losses, worst), 1 - _TAIL))
 
 
-def rmse(errors: np.ndarray) -> Estimate:
+def rmse(errors: np.ndarray, clusters: Clusters = INDEPENDENT) -> Estimate:
     squares = errors**2
-    return Estimate(*np.sqrt(mean_loss(squares, 2 * squares.max())))  # errors have no bound
+    return Estimate(
+        *np.sqrt(mean_loss(squares, 2 * squares.max(), clusters))
+    )  # errors have no bound
 
 
-def r2(errors: np.ndarray, actual: np.ndarray) -> Estimate | None:
+def r2(errors: np.ndarray, actual: np.ndarray, clusters: Clusters = INDEPENDENT) -> Estimate | None:
     """A jackknife of log(1 − R²), with fewer degrees of freedom where a few rows decide it."""
     rows, squares, spread = len(actual), errors**2, (actual - actual.mean()) ** 2
     if np.count_nonzero(actual != np.median(actual)) < FEWEST_CASES:
         return None
     ratio = squares.sum() / spread.sum()
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         without = np.log((squares.sum() - squares) / (spread.sum() - spread * rows / (rows - 1)))
         moves = (without - without.mean()) ** 2
         freedom = min(rows - 1, 2 * moves.sum() ** 2 / (moves**2).sum())
-        reach = np.exp(scipy.special.stdtrit(freedom, 1 - _TAIL) * sqrt(moves.sum()))
+        variance = moves.sum() * clusters.inflation(without)
+        reach = np.exp(scipy.special.stdtrit(freedom, 1 - _TAIL) * sqrt(variance))
     if not isfinite(reach):  # all the error is in one row, or there is none
         return Estimate(1 - ratio, -np.inf if ratio else 1.0, 1.0)
     return Estimate(1 - ratio, 1 - ratio * reach, 1 - ratio / reach)
 
 
-def brier(chances: np.ndarray, is_class: np.ndarray) -> Estimate:
+def brier(chances: np.ndarray, is_class: np.ndarray, clusters: Clusters = INDEPENDENT) -> Estimate:
     """Both are (rows, classes). With two classes it counts only one, as is usual."""
     part = 0.5 if chances.shape[1] == 2 else 1.0
     worst = ((chances**2).sum(1) + 1 - 2 * chances.min(1)).max()
-    return mean_loss(part * ((chances - is_class) ** 2).sum(1), part * worst)
+    return mean_loss(part * ((chances - is_class) ** 2).sum(1), part * worst, clusters)
 
 
-def observed_over_expected(chances: np.ndarray, is_class: np.ndarray) -> Estimate | None:
+def observed_over_expected(
+    chances: np.ndarray, is_class: np.ndarray, clusters: Clusters = INDEPENDENT
+) -> Estimate | None:
     """Of one class. Its share has the variance that the chances imply, or the one seen if more."""
     rows, observed, expected = len(chances), is_class.mean(), chances.mean()
     # A few observed cases alone would show just those sites that had too many by chance.
     if not 0 < expected < 1 or rows * max(observed / 2, expected) < FEWEST_CASES:
         return None
     left = (chances * (1 - chances)).mean() / (expected * (1 - expected))
+    pulls = is_class - chances * observed / expected
     if 0 < observed < 1:
-        seen = ((is_class - chances * observed / expected) ** 2).mean()
+        seen = (pulls**2).mean()
         left = max(left, seen / (observed * (1 - observed)))
     else:
         left = 1
-    return Estimate(*(end / expected for end in _wilson(observed, rows / max(left, 1 / rows))))
+    left = max(left, 1 / rows) * clusters.inflation(pulls)
+    return Estimate(*(end / expected for end in _wilson(observed, rows / left)))
 
 
-def auc(scores: np.ndarray, is_class: np.ndarray, sites: np.ndarray) -> Estimate | None:
+def auc(
+    scores: np.ndarray, is_class: np.ndarray, sites: np.ndarray, clusters: Clusters = INDEPENDENT
+) -> Estimate | None:
     """From (rows, classes), within each site and weighted as in a run's report.
 
     The variance is DeLong's, or Newcombe's (2006) if that is more, as it is near an area of 1.
@@ -123,7 +137,7 @@ def auc(scores: np.ndarray, is_class: np.ndarray, sites: np.ndarray) -> Estimate
     variance = np.square(weights) @ variances  # over area (1 − area)
     if 0 < area < 1:
         variance = max(variance, pulls @ pulls / (area * (1 - area)))
-    return _wilson(area, total**2 / variance)
+    return _wilson(area, total**2 / (variance * clusters.inflation(pulls)))
 
 
 def _placements(scores: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -132,7 +146,9 @@ def _placements(scores: np.ndarray, others: np.ndarray) -> np.ndarray:
     return (others.searchsorted(scores) + others.searchsorted(scores, "right")) / (2 * len(others))
 
 
-def calibration_slope(logits: np.ndarray, is_class: np.ndarray) -> Estimate | None:
+def calibration_slope(
+    logits: np.ndarray, is_class: np.ndarray, clusters: Clusters = INDEPENDENT
+) -> Estimate | None:
     """The likeliest b in P(class k) = softmax(a + b · logits)[k], by Newton's method.
 
     With two classes that is a logistic regression on the log-odds. The variance is the
@@ -164,7 +180,8 @@ def calibration_slope(logits: np.ndarray, is_class: np.ndarray) -> Estimate | No
         inverse = np.linalg.inv(information)
         step = inverse @ gradients.sum(0)
         if np.abs(step).max() < 1e-6:
-            reach = _Z * sqrt(max(inverse[0, 0], ((gradients @ inverse[0]) ** 2).sum()))
+            pulls = gradients @ inverse[0]
+            reach = _Z * sqrt(max(inverse[0, 0], pulls @ pulls) * clusters.inflation(pulls))
             return Estimate(*((theta[0] + end) / spread for end in (0, -reach, reach)))
         while log_chances(theta + step)[y].mean() < now[y].mean() - 1e-12:
             step /= 2

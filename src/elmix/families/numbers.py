@@ -14,6 +14,7 @@ from elmix.config.tuning import Tuning
 from elmix.core.messages import message
 from elmix.families import estimates
 from elmix.families.base import Columns, Family, Wording, prediction_columns
+from elmix.families.clusters import INDEPENDENT, Clusters
 from elmix.families.estimates import Score
 from elmix.families.likelihood import Fit
 from elmix.families.scoring_rule import ScoringRule
@@ -121,13 +122,19 @@ class Numbers(Family):
     def scoring_rule(self, known: list[tuple[Tensor, Tensor]]) -> "SquaredError":
         return SquaredError(self, known)
 
-    def scores(self, predictions: Tensor, targets: Tensor, sites: np.ndarray) -> list[Score]:
+    def scores(
+        self,
+        predictions: Tensor,
+        targets: Tensor,
+        sites: np.ndarray,
+        clusters: Clusters = INDEPENDENT,
+    ) -> list[Score]:
         actual = targets.double().numpy() * (self.scale or 1)
         errors = actual - predictions.double().numpy() * (self.scale or 1)
         scores = []
         for n, (error, target) in enumerate(zip(errors.T, actual.T, strict=True)):
-            scores.append(Score("RMSE", n, estimates.rmse(error)))
-            scores.append(Score("R²", n, estimates.r2(error, target)))
+            scores.append(Score("RMSE", n, estimates.rmse(error, clusters)))
+            scores.append(Score("R²", n, estimates.r2(error, target, clusters)))
         return scores
 
     def mislabelled(self, y: Tensor, outputs: int) -> Tensor:

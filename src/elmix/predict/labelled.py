@@ -1,13 +1,16 @@
-"""The targets of rows that a finished run is scored on."""
+"""The targets and groups of rows that a finished run is scored on."""
 
 import logging
 
 import numpy as np
+import pandas as pd
 
 from elmix.core.text import counted, listing
 from elmix.errors import InputError
 from elmix.tables.features import Target, without_codes
+from elmix.tables.groups import identifier_codes
 from elmix.tables.read.table import Table
+from elmix.tables.schema.plan import PlannedSplit
 
 log = logging.getLogger(__name__)
 
@@ -38,3 +41,19 @@ def rows_to_score(table: Table, target: Target) -> np.ndarray:
         log.warning("the scores leave out %s with %s", counted(int(is_new.sum()), "row"), what)
         return rows[~is_new]
     return rows
+
+
+def shared_keys(table: Table, split: PlannedSplit) -> dict[str, np.ndarray]:
+    """By the run's group or date column, if these rows have it: a key for each row."""
+    found = {}
+    for name in dict.fromkeys([split.group, split.column]):
+        if not name or (column := table.find(name)) is None:
+            continue
+        if name == split.column and split.is_date:
+            dates = column.likely_dates
+            keys = pd.factorize(np.floor(dates) if split.by_day else dates)[0]
+        else:
+            keys = identifier_codes(column, len(table))[0]
+        if (keys >= 0).any():  # a row with no value is a group of its own
+            found[name] = np.where(keys >= 0, keys, -1 - np.arange(len(keys)))
+    return found

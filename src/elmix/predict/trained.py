@@ -24,7 +24,7 @@ from elmix.evaluation.fresh_rows import score_by_site
 from elmix.models.building import build_model
 from elmix.predict.array_rows import decode_arrays, read_arrays
 from elmix.predict.far_values import warn_of_far_values
-from elmix.predict.labelled import rows_to_score
+from elmix.predict.labelled import rows_to_score, shared_keys
 from elmix.predict.new_site import NewSites
 from elmix.predict.safe_load import require_safe
 from elmix.predict.stored import ModelFile, StoredModel, whole_state
@@ -174,7 +174,8 @@ class TrainedRun:
 
         Each line has a "site" ("" for all rows), its number of "rows", the "score", the target or
         class that it is "of", its "value", and the "low" and "high" ends of a 95% interval. Those
-        three are NaN where there are too few rows.
+        three are NaN where there are too few rows. The intervals allow for rows that share the
+        run's group or date, and `attrs["grouped_by"]` names the columns that they used.
         """
         if (encoder := self._encoder) is None:
             raise InputError(
@@ -196,7 +197,8 @@ class TrainedRun:
         sites = [named[row] or of_model[row] for row in placed]
         targets = self._task.targets(torch.from_numpy(target.encode(source, usable[placed])))
         names = target.classes or target.names
-        return score_by_site(self._task.family, outputs, targets, sites, names)
+        keys = {n: key[usable[placed]] for n, key in shared_keys(source, encoder.split).items()}
+        return score_by_site(self._task.family, outputs, targets, sites, names, keys)
 
     def _predict_placed(
         self, encoder: RowEncoder, frame: pd.DataFrame, places: Sequence[Place | None]

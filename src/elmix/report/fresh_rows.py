@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from elmix.core.text import labels
+from elmix.core.text import labels, quoted
 from elmix.evaluation.fresh_rows import ALL_ROWS
 from elmix.families.registry import FAMILIES
 from elmix.report.console import print_line, print_table
@@ -15,6 +15,7 @@ _MOST_LINES = 100  # of the table by site and class, beyond which it shows only 
 
 def print_fresh_scores(scores: pd.DataFrame) -> None:
     """From what `score_by_site` gives."""
+    grouped_by = " or ".join(map(quoted, scores.attrs["grouped_by"]))
     if scores.site.nunique() == 2:  # one site has all the rows
         scores = scores[scores.site != ALL_ROWS]
     whole, by_class = scores[scores.of == ""], scores[scores.of != ""]
@@ -25,7 +26,12 @@ def print_fresh_scores(scores: pd.DataFrame) -> None:
             print_line("With --csv, each site has the following scores too.")
             by_class = by_class[by_class.site == ALL_ROWS]
     _print(by_class, "target" if whole.empty else "class")
-    print_line("The brackets hold 95% intervals, which take the rows to be independent.")
+    how = (
+        f"allow for rows with one {grouped_by}" if grouped_by else "take the rows to be independent"
+    )
+    print_line(f"The brackets hold 95% intervals, which {how}.")
+    if (scores.value.notna() & scores.low.isna()).any():
+        print_line(f"There is no interval where all the rows have one {grouped_by}.")
     if scores.value.isna().any():
         print_line(f'"{MISSING}" stands where the rows or cases are too few to give a figure.')
 
@@ -49,9 +55,12 @@ def _labels(names: pd.Series) -> list[str]:
 
 def _cells(name: str, scores: pd.DataFrame) -> list[str]:
     has_units = any(f.wording.measure == name and not f.wording.is_share for f in FAMILIES.values())
-    ends = scores[["value", "low", "high"]].dropna().to_numpy().ravel().tolist()
-    texts = iter((column if has_units else unit_scores)(ends))
-    return [
-        MISSING if is_missing else f"{next(texts)} ({next(texts)} to {next(texts)})"
-        for is_missing in scores.value.isna()
-    ]
+    ends = scores[["value", "low", "high"]].to_numpy().ravel()
+    texts = iter((column if has_units else unit_scores)(ends[~pd.isna(ends)].tolist()))
+
+    def cell(value: float, low: float) -> str:
+        if pd.isna(value):
+            return MISSING
+        return next(texts) if pd.isna(low) else f"{next(texts)} ({next(texts)} to {next(texts)})"
+
+    return list(map(cell, scores.value, scores.low))

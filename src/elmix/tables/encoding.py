@@ -19,6 +19,7 @@ from elmix.tables.read.locale import Locale
 from elmix.tables.read.names import SiteFinder, fold
 from elmix.tables.read.reader import read_table, table_from_frame
 from elmix.tables.read.table import Column, Table, no_such_column
+from elmix.tables.schema.plan import PlannedSplit
 from elmix.tables.yes_no import respell
 
 if TYPE_CHECKING:
@@ -46,6 +47,7 @@ class RowEncoder:
     own: Mapping[str, "OwnCategories"] = field(default_factory=dict)  # by site; not in the JSON
     yes_no: Mapping[str, list[str]] = field(default_factory=dict)  # by column, the words to read as
     optional: list[str] = field(default_factory=list)  # the features that some site lacked
+    split: PlannedSplit = field(default_factory=PlannedSplit)  # for the intervals of `evaluate`
 
     @classmethod
     def from_json(
@@ -63,6 +65,7 @@ class RowEncoder:
             own or {},
             saved.get("yes_no", {}),
             saved.get("optional", []),
+            PlannedSplit(**saved.get("split", {})),
         )
 
     def to_json(self) -> dict[str, Any]:
@@ -79,6 +82,8 @@ class RowEncoder:
         }
         if self.yes_no or self.optional:
             saved |= {"format": FORMAT, "yes_no": dict(self.yes_no), "optional": self.optional}
+        if self.split.column or self.split.group:  # older readers can do without it
+            saved["split"] = asdict(self.split)
         return saved
 
     @property

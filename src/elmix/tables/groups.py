@@ -64,7 +64,7 @@ def find_groups(sites: Sites, plan: ColumnPlan, setup: Setup) -> Groups | None:
         return None
     groups, seed = Groups({}, {}, bool(name) and not sites.one_table), setup.context.seed
     for table in tables:
-        codes, labels = _identifiers(table.find(name) if name else None, len(table))
+        codes, labels = identifier_codes(table.find(name) if name else None, len(table))
         numbers = groups.numbers[table] = _join(codes, originals[table])
         owner = "" if sites.one_table else next(s.name for s in sites.here if s.table is table)
         draw = np.random.default_rng(derive_seed(seed, "groups", owner))
@@ -114,7 +114,7 @@ def _originals(table: Table, places: np.ndarray, plan: ColumnPlan, setup: Setup)
     return originals
 
 
-def _identifiers(column: Column | None, rows: int) -> tuple[np.ndarray, list[str]]:
+def identifier_codes(column: Column | None, rows: int) -> tuple[np.ndarray, list[str]]:
     """Each row's index into the labels, or −1 if it has none. "007" is "7", and "p1" is "P1"."""
     if column is None:
         return np.full(rows, -1), []

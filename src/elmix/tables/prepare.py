@@ -84,7 +84,7 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
     encoder = RowEncoder(
         features, target, sites.column, sites.names, side_features, options, plan.locale, lone
     )
-    encoder = replace(encoder, yes_no=plan.yes_no, optional=plan.optional)
+    encoder = replace(encoder, yes_no=plan.yes_no, optional=plan.optional, split=plan.split)
     if rules.compares_sites:
         compare_sites(sites, splits, encoder, absurd, setup)
 
