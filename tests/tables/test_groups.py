@@ -53,7 +53,7 @@ def placed(frame, federation):
         where.loc[train, "side"], where.loc[test, "side"] = "train", "test"
         if site.heldout:
             where.loc[targets(federation, site.heldout), "side"] = "heldout"
-        if site.folds is not None:
+        if site.folds is not None and site.spare is not None:
             where.loc[train + targets(federation, site.spare), "fold"] = site.folds.tolist()
         if site.test_groups is not None:
             where.loc[test, "key"] = site.test_groups.tolist()
@@ -125,6 +125,8 @@ def test_the_patient_is_chosen_among_several_identifiers(read):
 def test_a_few_values_are_only_warned_of(read):
     federation = read(VISITS.assign(patient_id=np.arange(480) // 80))
     assert "too few values to split by" in warned(federation)
+    restarting = VISITS.assign(patient_id=np.arange(480) % 8)
+    assert_whole(placed(restarting, read(restarting)))
     assert all(len(site.test) == 32 for site in federation.sites)
 
 
@@ -168,6 +170,15 @@ def test_too_few_groups_for_folds_are_warned_of(read):
 def test_a_table_with_no_sites_keeps_its_patients_whole(read):
     frame = VISITS.drop(columns="site")
     assert_whole(placed(frame, read(frame, site=None)))
+
+
+@pytest.mark.parametrize("column", ["patient_id", "day"])
+def test_given_test_rows_know_their_group_or_else_their_date(read, tmp_path, column):
+    given = DATED[["site", "age", "y", *{"day", column}]]
+    given.to_csv(tmp_path / "test.csv", index=False)
+    rows = placed(given, read(DATED, test=str(tmp_path / "test.csv")))
+    assert rows.groupby(column).key.nunique().max() == 1
+    assert rows.key.nunique() == given[column].nunique()
 
 
 def test_dates_stay_whole_where_patients_allow(read):

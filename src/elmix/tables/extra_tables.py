@@ -17,6 +17,7 @@ from elmix.tables.schema.plan import ColumnPlan
 from elmix.tables.schema.targets import rows_with_target
 from elmix.tables.setup import Setup
 from elmix.tables.sites import Sites, site_indices
+from elmix.tables.splits import groups_of_given_tests
 from elmix.tables.yes_no import respell
 
 log = logging.getLogger(__name__)
@@ -83,14 +84,20 @@ def _open_labelled(
 
 def given_tests(
     sites: Sites, encoder: RowEncoder, plan: ColumnPlan, setup: Setup
-) -> dict[str, Pair]:
-    """Collective: the rows of `data.test` for each site of this rank."""
+) -> tuple[dict[str, Pair], dict[str, np.ndarray]]:
+    """Collective: the rows of `data.test` for each site of this rank, and any groups of them."""
     path, context, opened = setup.options.test or "", setup.context, setup.extra_tables
     group, mine = context.group, sites.by_rank[context.group.rank]
+    groups: dict[str, np.ndarray] = {}
 
     def read(by_rank: list[list[str]]) -> list[dict[str, RowsToTest]]:
         table, usable, owners = _open_labelled("test", encoder, plan, setup)
         x, y = _encode(table, usable, "test", encoder)
+        keys = groups_of_given_tests(table, plan.split, context.seed)
+        if keys is not None and context.heldout_at_sites:  # for they are never sent
+            for name in mine:
+                is_own = (owners == sites.names.index(name)) | (owners < 0).all()
+                groups[name] = keys[usable[is_own]]
         # Rank 0 lacks the other ranks' own categories, so what it reads for all has nobody's.
         has_own = context.heldout_at_sites and bool(encoder.own)
 
@@ -119,7 +126,7 @@ def given_tests(
     if not context.heldout_at_sites:  # the table may exist only on rank 0's machine
         own = hand_out(group, read_for_all)
     elif not mine:
-        return {}
+        return {}, {}
     elif not ("data.test" in context.tables.frames or Path(path).expanduser().exists()):
         raise InputError(
             f"data.test: rank {group.rank} cannot see {path}; with heldout_at=sites no rows"
@@ -130,4 +137,4 @@ def given_tests(
         if not group.is_principal:
             log_remarks(opened.pop())  # here, because they quote cells
     pairs = {name: (rows.x, rows.y) for name, rows in own.items()}
-    return dict.fromkeys(mine, pairs[""]) if "" in pairs else pairs
+    return dict.fromkeys(mine, pairs[""]) if "" in pairs else pairs, groups

@@ -70,16 +70,25 @@ def find_groups(sites: Sites, plan: ColumnPlan, setup: Setup) -> Groups | None:
         draw = np.random.default_rng(derive_seed(seed, "groups", owner))
         keys = _even_keys(numbers, places[table], _classes(table, plan), draw)
         if groups.are_hashes:
-            hashes = np.array([derive_seed(seed, "group", label) % KEYS for label in labels], int)
-            keys[numbers[codes >= 0]] = hashes[codes[codes >= 0]]
+            keys[numbers[codes >= 0]] = _hashes(labels, seed)[codes[codes >= 0]]
         groups.keys[table] = keys[numbers]
     return groups
+
+
+def identifier_keys(column: Column, seed: int) -> np.ndarray:
+    """For each row, a hash of its identifier, or `NO_KEY`."""
+    codes, labels = _identifiers(column, len(column.table))
+    return np.append(_hashes(labels, seed), NO_KEY)[codes]
 
 
 def extremes(values: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each row, the least and the greatest value in its group."""
     by_group = pd.Series(values).groupby(numbers)
     return by_group.transform("min").to_numpy(), by_group.transform("max").to_numpy()
+
+
+def _hashes(labels: list[str], seed: int) -> np.ndarray:
+    return np.array([derive_seed(seed, "group", label) % KEYS for label in labels], np.int64)
 
 
 def _site_numbers(table: Table, sites: Sites) -> np.ndarray:
@@ -120,7 +129,7 @@ def identifier_codes(column: Column | None, rows: int) -> tuple[np.ndarray, list
         return np.full(rows, -1), []
     codes, written = column.labels
     sizes = np.bincount(codes + 1, minlength=len(written) + 1)[1:]
-    is_large = sizes > 10 * np.median(sizes) if written else []
+    is_large = sizes > 10 * np.median(sizes if written else 0)
     blanks = column.table.blanks | _UNKNOWN
     labels = [
         None if text in blanks or (large and _PLACEHOLDER.fullmatch(text)) else text.lstrip("0")

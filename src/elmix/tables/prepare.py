@@ -101,7 +101,7 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
     if options.heldout is not None and group.is_principal:
         heldout = read_labelled("heldout", encoder, plan, setup)
     if options.test is not None:
-        test, test_groups = given_tests(sites, encoder, plan, setup), {}
+        test, test_groups = given_tests(sites, encoder, plan, setup)
     if not test_groups and (sites.is_dealt or options.test is not None):  # sites may share rows
         test_groups = {name: np.arange(len(y)) for name, (_, y) in test.items()}
 

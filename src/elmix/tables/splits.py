@@ -12,7 +12,7 @@ from elmix.core.text import WARNING, quoted
 from elmix.data.shares import deal_folds, split_indices
 from elmix.errors import InputError
 from elmix.tables.cuts import END, KEYS, NO_KEY, RowsBelow, find_cuts, flip
-from elmix.tables.groups import Groups, extremes
+from elmix.tables.groups import Groups, extremes, identifier_keys
 from elmix.tables.read.dates import date_text
 from elmix.tables.read.table import Table
 from elmix.tables.schema.plan import PlannedSplit
@@ -172,6 +172,17 @@ def groups_of_tests(
     tested = [SiteRows(split.name, split.table, split.test) for split in splits]
     keys = _keys_of_sites(tested, _unordered(plan), groups, seed, "tests")
     return {site.name: key for site, key in zip(tested, keys, strict=True)}
+
+
+def groups_of_given_tests(table: Table, plan: PlannedSplit, seed: int) -> np.ndarray | None:
+    """The same for each row of `data.test`, if it has the column of groups or of dates."""
+    if plan.group and (column := table.find(plan.group)):
+        keys = identifier_keys(column, seed)
+    elif plan.column and table.find(plan.column):
+        keys = _sort_keys(table, _unordered(plan), seed)
+    else:
+        return None
+    return np.where(keys == NO_KEY, _random(seed, "tests").integers(KEYS, size=len(keys)), keys)
 
 
 def deal(rows: int, names: list[str], options: TableOptions, seed: int) -> dict[str, np.ndarray]:

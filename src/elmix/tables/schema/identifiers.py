@@ -3,6 +3,7 @@
 import re
 import unicodedata
 
+from elmix.config.tuning import FOLDS
 from elmix.tables.read.names import words_of
 from elmix.tables.schema.plan import ColumnKind
 from elmix.tables.schema.rules import Rules
@@ -141,7 +142,8 @@ def has_enough_groups(counts: ColumnCounts) -> bool:
     """Whether whole values can be tested on. A few doctors are no sample of all doctors."""
     most = counts.values_at.max()
     if names_subjects(counts.name):
-        return bool(most > 2 and _in_all(counts) >= _FEWEST_GROUPS)
+        # Numbers that restart at each site are fewer in all: at least one for each fold and a test.
+        return bool(most > 2 and counts.distinct >= _FEWEST_GROUPS and _in_all(counts) > FOLDS)
     is_small = counts.filled <= _FEWEST_GROUPS * counts.distinct
     return bool(most > MANY or (most >= _FEWEST_GROUPS and is_small))
 

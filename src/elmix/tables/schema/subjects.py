@@ -6,12 +6,12 @@ from elmix.tables.read.names import words_of
 
 _SUBJECTS = (
     "patient|subject|subj|participant|person|individual|respondent|customer|client|user|student"
-    "|pupil|employee|donor|proband|patienten|paciente|kunden?|cliente"
+    "|pupil|employee|donor|proband|patienten|paciente|kunden?|cliente|pat|case|mouse|rat"
 )
 # Alone these may mean something else, as "PT" does in a laboratory.
 _WITH_A_KEY = (
-    "pat|pt|pts|sub|ppt|indiv|resp|cust|emp|member|child|infant|mother|case|study|household|hh"
-    "|family|animal|mouse|rat|nhs|medical ?record"
+    "pt|pts|sub|ppt|indiv|resp|cust|emp|member|child|infant|mother|study|household|hh|family"
+    "|animal|nhs|(medical ?)?record"
 )
 _KEYS = "id|identifier|u?uid|key|code|no|nr|num|number|nummer|nbr|ref|#|idx|index|hash|name"
 _SUBJECT = re.compile(
