@@ -1,7 +1,7 @@
 """One agent: a model, its site's rows, and gradient steps on them."""
 
-from collections.abc import Callable, Iterable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from itertools import islice
 
@@ -20,7 +20,7 @@ from elmix.data.datasets import DatasetRows
 from elmix.data.federation import Site
 from elmix.errors import InputError
 from elmix.tasks.inference import first_parameter, placed
-from elmix.tasks.loss import Objective, has_own_loss, own_loss
+from elmix.tasks.loss import Objective, adapt_to_site, has_own_loss, own_loss
 from elmix.tasks.rows import Rows, TensorRows
 
 AUTOCAST = {"bf16": torch.bfloat16, "fp16": torch.float16}
@@ -47,6 +47,19 @@ class Agent:
         self.rows: Rows = site.train
         if isinstance(site.train, TensorRows):
             self.rows = self.placed(site.train)
+
+    @contextmanager
+    def on_all_rows(self, seed: int) -> Iterator[None]:
+        """In this block it trains on its spare rows too, in an order that `seed` changes."""
+        rows, before = self.site.all_rows, (self.rows, self.order)
+        assert isinstance(rows, TensorRows)
+        self.rows, seed = self.placed(rows), derive_seed(self.seed, seed)
+        self.order = BatchOrder(len(rows), self.order.size, seed, self.uses_own_loss)
+        adapt_to_site(self.model, rows)
+        try:
+            yield
+        finally:
+            self.rows, self.order = before
 
     def reset_optimizer(self) -> None:
         """Only an agent that is to `train` by itself needs one."""

@@ -25,6 +25,8 @@ CATCH_UP_STEPS = 100
 class FlatSteps:
     """Each agent trains all of its own parameters."""
 
+    batches: list[int] | None = None  # of each agent in a local step, if not one
+
     def __init__(
         self, agents: Sequence[Agent], flat: FlatModels, config: AgentConfig, epoch: float = 1.0
     ) -> None:
@@ -41,6 +43,9 @@ class FlatSteps:
         self._shared = self._shared_optimizer()
         self._own = [part for part in (self._local, self._shared) if part.by_agent]
 
+    def follow_rows(self) -> None:
+        self._gradients = Gradients(self._agents, self._flat)
+
     def _shared_optimizer(self) -> FlatOptimizer:
         return self._by_agent(self._flat.trained)
 
@@ -50,7 +55,8 @@ class FlatSteps:
     def local_steps(
         self, numbers: list[int], steps: int, proximal: float, rates: list[float] | None, seed: int
     ) -> Tensor:
-        return self._descend(Pass(numbers, self._shared, self._local), steps, proximal, rates, seed)
+        work = Pass(numbers, self._shared, self._local, batches=self.batches)
+        return self._descend(work, steps, proximal, rates, seed)
 
     def _descend(
         self, work: Pass, steps: int, proximal: float, rates: list[float] | None, seed: int

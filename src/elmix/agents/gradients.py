@@ -1,8 +1,8 @@
 """The hosted agents' gradients, in flat blocks: each agent's own, or their weighted sum."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import accumulate, islice
 from operator import itemgetter
 
 import numpy as np
@@ -69,9 +69,7 @@ class Gradients:
                 for agent, count, first in zip(self._agents, counts, self._offsets, strict=True)
             ]
             indices = torch.from_numpy(np.concatenate(orders, 1)).to(self._flat.device)
-            self._counts = torch.tensor(counts, device=self._flat.device)
-            owners = torch.arange(len(counts)).repeat_interleave(torch.tensor(counts))
-            self._owners = owners.to(self._flat.device) if len(owners) > len(counts) else None
+            self._counts = counts
             shares = torch.zeros(len(self._agents), device=self._flat.device)
             weights = shares + 1 if work.weights is None else work.weights.to(shares)
             shares[together] = weights[together].clamp(min=LEAST_WEIGHT)
@@ -108,16 +106,23 @@ class Gradients:
         batch = self._rows.map(lambda v: v.index_select(0, rows.flatten()).unflatten(0, rows.shape))
         wanted = {name: each for part in work.optimizers for name, each in part.gradient_of.items()}
         some = max(AT_ONCE // self._flat.size, 1) if work.shared.by_agent else len(rows)
+        common = set() if work.shared.by_agent else work.shared.leaves.keys()
         if some >= len(rows):
-            losses = self._differentiate(batch, state, shares, wanted)
+            losses = self._differentiate(batch, state, common, shares, self._counts, wanted)
         else:
-            losses = torch.zeros_like(shares)
-            for start in range(0, len(rows), some):
+            losses, ends = torch.zeros_like(shares), [0, *accumulate(self._counts)]
+            some = max(some * len(shares) // len(rows), 1)
+            for start in range(0, len(shares), some):
                 cut = itemgetter(slice(start, start + some))
+                part = batch.map(
+                    itemgetter(slice(ends[start], ends[min(start + some, len(shares))]))
+                )
                 own, into = ({name: cut(t) for name, t in d.items()} for d in (state, wanted))
                 own |= {name: own[name].detach().requires_grad_() for name in wanted}
                 seed_torch(seed, self._flat.device)
-                cut(losses).copy_(self._differentiate(batch.map(cut), own, cut(shares), into))
+                cut(losses).copy_(
+                    self._differentiate(part, own, common, cut(shares), cut(self._counts), into)
+                )
                 heartbeat.beat()
         if work.local and not work.shared.by_agent:
             torch._foreach_div_(
@@ -127,16 +132,23 @@ class Gradients:
         return losses
 
     def _differentiate(
-        self, batch: TensorRows, state: dict[str, Tensor], shares: Tensor, into: dict[str, Tensor]
+        self,
+        batch: TensorRows,
+        state: dict[str, Tensor],
+        common: Set[str],
+        shares: Tensor,
+        counts: Sequence[int],
+        into: dict[str, Tensor],
     ) -> Tensor:
-        common = {slot.name for block in self._flat.trained for slot in block.slots}
         with torch.enable_grad():
-            if (owners := self._owners) is None:
+            if len(batch) == len(counts):
                 losses = own_loss(self._flat.template, batch, state)
             else:  # each batch takes its owner's tensors, and an agent's loss is their mean
+                repeats = torch.tensor(counts)
+                owners = torch.repeat_interleave(repeats).to(shares.device)
                 own = {name: state[name].index_select(0, owners) for name in state.keys() - common}
                 each = own_loss(self._flat.template, batch, state | own)
-                losses = torch.zeros_like(shares).index_add(0, owners, each) / self._counts
+                losses = torch.zeros_like(shares).index_add(0, owners, each) / repeats.to(shares)
             leaves = [state[name] for name in into]
             found = torch.autograd.grad(losses, leaves, shares, materialize_grads=True)
         torch._foreach_copy_(list(into.values()), found)

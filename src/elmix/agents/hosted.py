@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable, Sequence
 from copy import deepcopy
+from math import ceil
 
 import torch
 from torch import Tensor
 
+from elmix.agents import recipe
 from elmix.agents.agent import Agent
 from elmix.agents.loaders import batch_size_of
 from elmix.agents.recipe import sized
@@ -53,7 +55,7 @@ class Agents:
         loaders = [size for site in sites if (size := batch_size_of(site.train, None))]
         parts = announce(group, TrainingRows([len(site.train) for site in sites], loaders))
         self.sizes = [size for part in parts for size in part.rows]  # of all sites
-        self.task = with_blueprint(config.model, federation.task, sites, sums, self.sizes, alone)
+        self.task = with_blueprint(config.model, federation, sums, self.sizes, alone)
         self.config = agent = sized(config.agent, self.sizes, config.rounds, alone)
         assert agent.shared_steps != "auto" and agent.batch_size != "auto"
         self._seed, self._rounds = derive_seed(config.seed, "shared"), config.rounds
@@ -61,6 +63,7 @@ class Agents:
         self._closing_steps = 0
         total = self.round_steps * config.rounds
         self._schedule = Schedule(agent.scheduler, agent.lr, total) if agent.scheduler else None
+        self.refit_rounds = ceil(recipe.REFIT_SHARE * config.rounds)
 
         seed_everything(derive_seed(config.seed, "model"), device)
         by_site = takes_site(config.model)
@@ -148,6 +151,10 @@ class Agents:
     def rates(self, round: int | None, steps: int) -> list[float] | None:
         """The schedule's factors for the first steps of a round."""
         done = self._rounds if round is None else round - 1
+        if round is not None and round > self._rounds and (spec := self.config.scheduler):
+            again = Schedule(spec, self.config.lr, self.round_steps * self.refit_rounds)
+            factors = again.factors((done - self._rounds) * self.round_steps, steps)
+            return [recipe.REFIT_RATE * factor for factor in factors]
         return self._schedule.factors(done * self.round_steps, steps) if self._schedule else None
 
     def seed_of(self, *occasion: str | int) -> int:

@@ -13,6 +13,10 @@ EPSILON = 2e-3
 WARM_UP = 20  # steps
 DECAY = 0.7  # the last share of the run, over which the rate falls to zero
 USUAL_ROWS = 5000
+ROWS = 256
+REFIT_SHARE = 0.375  # of the rounds again, once the test rows have been scored
+REFIT_RATE = 0.7  # of the first rounds' learning rate
+ALONE_ROUNDS, SELECT = 3, False
 STEPS, ALONE_STEPS = 500, 150  # at that many rows
 
 
@@ -33,7 +37,12 @@ def warmup_decay(
 
 def step_rows(sizes: Sequence[int]) -> float:
     """Of all sites together."""
-    return 256 * max(1, sum(sizes) / USUAL_ROWS) ** 0.4
+    return ROWS * max(1, sum(sizes) / USUAL_ROWS) ** 0.4
+
+
+def batches_alone(rows: int, sizes: Sequence[int]) -> int:
+    """In one step of a site with that many rows. A large site is not held to the usual batch."""
+    return max(1, round(min(rows * len(sizes) / sum(sizes), len(sizes) / 2)))
 
 
 def sized(config: AgentConfig, sizes: Sequence[int], rounds: int, alone: bool) -> AgentConfig:

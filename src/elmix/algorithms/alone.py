@@ -4,10 +4,9 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import torch
-from torch import nn
 
+from elmix.agents import recipe
 from elmix.agents.flat_steps import FlatSteps
-from elmix.agents.recipe import sized
 from elmix.agents.steps import OwnOptimizers, Steps
 from elmix.algorithms.base import Algorithm, Round
 from elmix.data.federation import Federation
@@ -37,25 +36,37 @@ class Alone(Algorithm[Steps]):
         return result
 
 
-def trained_alone(joint: Algorithm) -> list[nn.Module | None]:
-    """The model that each hosted site would have had without joining. Not collective."""
+def trained_alone(joint: Algorithm) -> Alone | None:
+    """What the hosted sites would have had without joining, unless that broke. Not collective."""
     config, agents = joint.config, joint.agents
     sites = [replace(site, test=NO_ROWS) for site in joint.federation.sites]
     own = Federation([site.name for site in sites], Layout((len(sites),)), sites, agents.task)
-    recipe = sized(config.agent, agents.sizes, config.rounds, alone=True)
-    config = config.model_copy(update={"agent": recipe, "exchange": "all_gather"})
-    alone = Alone(config, own, Sums(Group(None, joint.group.compute_device)), Local())
-    has_rows = any(site.heldout for site in sites)
-    selection = Selection(config, *alone.parts) if has_rows else None
+    rounds = (
+        min(config.rounds, recipe.ALONE_ROUNDS)
+        if config.agent.shared_steps == "auto"
+        else config.rounds
+    )
+    sized = recipe.sized(config.agent, agents.sizes, rounds, alone=True)
+    update = {"agent": sized, "exchange": "all_gather", "rounds": rounds}
+    alone = Alone(
+        config.model_copy(update=update),
+        own,
+        Sums(Group(None, joint.group.compute_device)),
+        Local(),
+    )
+    if isinstance(alone.steps, FlatSteps) and config.agent.batch_size == "auto":
+        alone.steps.batches = [recipe.batches_alone(len(s.train), agents.sizes) for s in sites]
+    has_rows = any(site.heldout for site in sites) and recipe.SELECT
+    selection = Selection(alone.config, *alone.parts) if has_rows else None
     try:
-        for number in range(1, config.rounds + 1):
+        for number in range(1, rounds + 1):
             result = alone.round(Round(number), pause=lambda: False)
             if selection and selection.chooses and selection.is_due(number):
                 _, exhausted = selection.evaluate(number, result.decision)
                 if exhausted:
                     break
     except Diverged:
-        return [None] * len(sites)
+        return None
     if selection:
         selection.restore_best()
-    return [agent.model for agent in alone.agents.members]
+    return alone

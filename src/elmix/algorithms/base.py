@@ -91,6 +91,9 @@ class Algorithm(ABC, Generic[S]):
         """The values of each mixed block, if all sites have the same ones. Not collective."""
         return self.mixing.participant.exchange.common if self.mixing.principal.mixes else None
 
+    def return_to(self, common: Sequence[Tensor]) -> None:
+        """Go on from an earlier `common_model`, which the agents have again. Not collective."""
+
     def state(self) -> Tree:
         """What carries over between rounds and is the same on every rank."""
         return None

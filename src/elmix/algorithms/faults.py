@@ -90,7 +90,8 @@ def _wrong(y: Tensor, task: Task) -> Tensor:
 
 def _mislabel_site(site: Site, task: Task) -> Site:
     heldout = site.heldout and replace(site.heldout, y=_wrong(site.heldout.y, task))
-    return replace(site, train=_mislabel(site.train, task), heldout=heldout)
+    spare = site.spare and replace(site.spare, y=_wrong(site.spare.y, task))
+    return replace(site, train=_mislabel(site.train, task), heldout=heldout, spare=spare)
 
 
 def _mislabel(rows: Rows, task: Task) -> Rows:

@@ -78,6 +78,12 @@ class SharedSteps(Algorithm[CommonSteps]):
             return None
         return [next(trained) if b.trained else mean for b, mean in zip(blocks, means, strict=True)]
 
+    def return_to(self, common: Sequence[Tensor]) -> None:
+        blocks = self.agents.flat.blocks
+        trained = [values for block, values in zip(blocks, common, strict=True) if block.trained]
+        for own, values in zip(self.steps.common, trained, strict=True):
+            own.copy_(values)
+
     def state(self) -> Tree:
         return self.steps.common_state()
 

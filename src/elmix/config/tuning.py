@@ -43,7 +43,11 @@ class Tuning:
     input_pace: float = 2.0
     gate_pace: float = 8.0
     gate_open: float = 3.0  # the logit at which a gate starts
+    gate_low: float = 0.0  # the least that it can be
 
+    crowding: float = 0.0  # of the lasso on the priors' widths, in nats
+
+    falls_back: bool = False  # on the model trained alone, where that is better
     own_blend: float = 0.25  # a site's own say in the blend
     network_bonus: float = 0.5  # logits; validation sees one member, and averaging helps it most
     sharpen: float = 1.3  # the prior and the weight decay hold the blend's logit too near zero
@@ -59,7 +63,7 @@ class Tuning:
     class_weight: float = 4.0  # gives cross-entropy gradients the size of the others, beside ε
 
 
-VERSIONS = {1: Tuning(), 2: Tuning()}
+VERSIONS = {1: Tuning(), 2: Tuning(falls_back=True, crowding=3.0, gate_open=3.7, gate_low=-1.0)}
 
 
 def tuning_of(version: int) -> Tuning:

@@ -9,7 +9,7 @@ from elmix.distributed.group import Group
 from elmix.distributed.layout import Layout
 from elmix.federation.sums import Sums
 from elmix.tables.read.in_memory import GivenTables
-from elmix.tasks.rows import Rows, TensorRows
+from elmix.tasks.rows import Rows, TensorRows, concatenate
 from elmix.tasks.task import Task
 
 # By column, the index among its categories of each label that no other site has.
@@ -61,6 +61,13 @@ class Site:
     spare: TensorRows | None = None  # rows that it trains on once its test rows have been scored
     # (test rows,) int64, not negative: equal for rows that share a group or a date, at any site.
     test_groups: Tensor | None = None
+
+    @property
+    def all_rows(self) -> Rows:
+        """That the final model learns from."""
+        if self.spare is None or not isinstance(self.train, TensorRows):
+            return self.train
+        return concatenate([self.train, self.spare])
 
     def sized(self, task: Task) -> Task:
         """The run's task, for a model that is built for this site alone."""

@@ -77,6 +77,7 @@ class FlatModels:
         self.models = list(models)
         self.template = models[0] if template is None else template
         self.local_names, self.by_site = matching(self.template, local), by_site
+        self.holds_all = True  # until a model gets a part that the others lack
         kinds: dict[tuple[bool, bool, torch.dtype], dict[str, Tensor]] = {}
         for name, tensor in _mixed_tensors(self.template, mix_buffers, also):
             trained = tensor.requires_grad or isinstance(tensor, nn.Parameter)

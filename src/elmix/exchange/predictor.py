@@ -104,7 +104,9 @@ class Predictor:
         by_itself = has_own_loss(model) and not (shared or states)  # it needs no vmap
         # Hosted models may each have buffers of their own, which the flat views leave out.
         with_vmap = self._stack and (states or not (self._has_buffers or self._flat.by_site))
-        if len(agents) < STACK_FROM_AGENTS or not (by_itself or with_vmap):
+        if len(agents) < STACK_FROM_AGENTS or not (
+            self._flat.holds_all and (by_itself or with_vmap)
+        ):
             return None
         chosen = {
             name: values if len(agents) == len(values) else values[list(agents)]

@@ -126,6 +126,7 @@ class SiteOutcome:
     naive: float | None = None  # the test error of its own mean or commonest class
     alone: float | None = None  # and of the model that it trained by itself
     gain_error: float | None = None  # the standard error of the difference from that
+    own_share: float = 0.0  # of its predictions, from that model
     r2: float | None = None
     auc: float | None = None
     test_labels: int | None = None

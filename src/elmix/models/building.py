@@ -1,13 +1,12 @@
 """A model from its settings, sized for its task."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from math import prod
 
 from torch import nn
 
 from elmix.config.components import Spec, build, is_built_in, locate, options_of, takes_site
-from elmix.data.federation import Site
+from elmix.data.federation import Federation
 from elmix.errors import InputError
 from elmix.federation.sums import Sums
 from elmix.tasks.site_model import SiteModel
@@ -27,14 +26,16 @@ def build_model(spec: Spec, task: Task, site: str | None = None) -> nn.Module:
 
 
 def with_blueprint(
-    spec: Spec, task: Task, sites: Sequence[Site], sums: Sums, sizes: list[int], alone: bool
+    spec: Spec, federation: Federation, sums: Sums, sizes: list[int], alone: bool
 ) -> Task:
     """Collective. A task that has a blueprint, as from an earlier run, keeps it."""
+    task, sites = federation.task, federation.sites
     kind = locate("model", spec) if is_built_in(spec) else None
     if not (isinstance(kind, type) and issubclass(kind, SiteModel)):
         return task
     rows, inputs = [site.train for site in sites], prod(task.input_shape)
+    spare = [site.spare for site in sites if site.spare] if federation.refits else None
     blueprint = task.blueprint or kind.blueprint(
-        options_of("model", spec), rows, inputs, sums, sizes
+        options_of("model", spec), rows, inputs, sums, sizes, spare
     )
     return replace(task, blueprint=replace(blueprint, alone=alone))

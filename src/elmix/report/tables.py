@@ -57,6 +57,12 @@ def site_table(summary: Summary, names: Sequence[str]) -> Table:
     columns.append(("test rows", counts(site.test_rows for site in sites)))
     if any(site.trust is not None for site in sites):
         columns.append(("trust", ["-" if s.trust is None else f"{s.trust:.2f}" for s in sites]))
+    notes = [baselines_note(summary)]
+    if any(site.own_share for site in sites):
+        columns.append(("own share", [f"{s.own_share:.0%}" if s.own_share else "-" for s in sites]))
+        notes.append('"own share" of its predictions comes from the model that it trained alone.')
+    if summary.refitted:
+        notes.append("The saved models went on to learn from the test rows too.")
     for heading, numbers in (
         ("closing steps", [site.finetune_steps for site in sites]),
         ("rounds left out", [site.rounds_left_out for site in sites]),
@@ -65,7 +71,7 @@ def site_table(summary: Summary, names: Sequence[str]) -> Table:
         if any(numbers):
             columns.append((heading, counts(numbers)))
     table, footer = Table.of(columns), ["all rows" if measure.convert else "mean"]
-    return Table(table.header, table.rows, footer + texts[len(scores) :], baselines_note(summary))
+    return Table(table.header, table.rows, footer + texts[len(scores) :], " ".join(notes).strip())
 
 
 def score_tables(summary: Summary, most_classes: int) -> list[Table]:

@@ -52,6 +52,7 @@ class SiteSummary:
     one_class: bool = False  # the model predicts one class for all test rows, and not rightly
     withholds: bool = False  # scores that would count its cases of a rare class
     gradient_weight: float | None = None  # in the last round's steps of a common model
+    own_share: float = 0.0  # of its predictions, from the model that it trained alone
     reason: str | None = None  # for which the principal doubted it in the last round
 
     @property
@@ -205,5 +206,6 @@ class Summary:
     notes: list[str] = field(default_factory=list)  # what was understood of the data
     body_mixing: list[list[float]] | None = None  # if given, `mixing` is that of the head alone
     privacy: Privacy | None = None  # None in one process
+    refitted: bool = False  # the models have learnt from the test rows since they were scored
     all_sites: int | None = None  # their number, if this is the result of one rank's sites alone
     leave_site_out: LeaveSiteOut | None = None

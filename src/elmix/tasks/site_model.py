@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from elmix.tasks.rows import Rows, TensorRows
 
@@ -43,14 +43,28 @@ class SiteModel(Protocol):
 
     @staticmethod
     def blueprint(
-        options: Any, sites: Sequence[Rows], inputs: int, sums: "Sums", sizes: Sequence[int]
+        options: Any,
+        sites: Sequence[Rows],
+        inputs: int,
+        sums: "Sums",
+        sizes: Sequence[int],
+        spare: Sequence[Rows] | None = None,
     ) -> Blueprint:
-        """Collective: from the training rows of the hosted `sites`, and all sites' `sizes`."""
+        """Collective: from the hosted sites' training and `spare` rows, and all sites' `sizes`."""
 
     def local_patterns(self) -> Sequence[str]:
         """What never leaves a site, as in `agent.local`."""
 
     def adapt(self, rows: int, y: Tensor) -> None:
         """Note the site's number of training rows, and a sample of their targets."""
+
+    def falls_back(self) -> bool:
+        """Whether the next two may be called."""
+
+    def share_for(self, own: nn.Module, rows: TensorRows) -> float:
+        """The best for `fall_back_on`, by held-out rows."""
+
+    def fall_back_on(self, own: nn.Module | None, share: float) -> None:
+        """Blend in that share of the predictions of a model which the site has trained alone."""
 
     def loss(self, batch: TensorRows) -> Loss: ...

@@ -3,10 +3,10 @@
 import sys
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from torch import nn
 
-from elmix.algorithms.alone import trained_alone
 from elmix.algorithms.base import Round
 from elmix.algorithms.choice import choose_algorithm
 from elmix.algorithms.faults import corrupt_labels, spoilers
@@ -28,6 +28,7 @@ from elmix.runs.records import Privacy, RoundRecord, Summary, Verdict
 from elmix.tables.read.in_memory import GivenTables
 from elmix.training.common_model import CommonModel
 from elmix.training.earlier_rows import earlier_rows
+from elmix.training.final_models import FinalModels
 from elmix.training.history import History, own_record
 from elmix.training.identity import Identity, identify
 from elmix.training.leave_site_out import require_sites_to_leave_out
@@ -97,22 +98,20 @@ class Training:
         return self.stop_reason is not None or self.round >= self.config.rounds
 
     def finish(self) -> Summary | None:
-        """Take the closing local steps, which change the models, and score the result."""
+        """Make the final models and score them. Afterwards they may learn from the test rows."""
         if self._aggregates is not None:  # a site was lost, and the survivors close again
             self.agents.restore(self._aggregates)
         elif self.config.min_sites:
             self._aggregates = self.agents.snapshot()
         self.selection.restore_best()
         self.algorithm.catch_up(self.round, self.common.values)
-        if self._earlier:
-            self._earlier.choose()
-            self._earlier.draw_back()
         history = self.history
-        steps, warnings = self.algorithm.close(self.round, history.trust, history.p)
+        close = partial(self.algorithm.close, self.round, history.trust, history.p)
+        final = FinalModels(self.algorithm, close, self.common, self._earlier)
         assessment = Assessment(self.federation, self.agents, self.sums)
         evaluation = self.evaluator.evaluate(sys.maxsize, assessment.watch)
-        baselines = list(map(against_alone, self.agents.members, self._alone()))
-        results = assessment.results(self._outcomes(steps, baselines), self.evaluator.rarities)
+        baselines = list(map(against_alone, self.agents.members, final.alone))
+        results = assessment.results(self._outcomes(final, baselines), self.evaluator.rarities)
         own_verdict, verdict = self._verdicts(baselines)
 
         sites, sizes = self.mixing.sites, self.agents.sizes
@@ -120,6 +119,7 @@ class Training:
         best_round = self.group.broadcast(self.selection.best_round)
         reason = self.stop_reason or "rounds"
         blank = history.blank(name_of(self.config.principal), self.round, reason, best_round)
+        blank = replace(blank, refitted=self.federation.refits)
         if results and self.group.size > 1:
             outcomes, scores = [result.outcome for result in results], self.evaluator.own
             own = history.of_own_sites(blank, scores, self._hosted, sizes, outcomes, standings)
@@ -129,8 +129,9 @@ class Training:
         told = sites.gather([result.told() for result in results], SiteOutcome(0, 0))
         summary = None
         if evaluation:
-            summary = history.of_all_sites(blank, evaluation, sizes, told, warnings)
+            summary = history.of_all_sites(blank, evaluation, sizes, told, final.warnings)
         summary = assessment.of_all_sites(summary, results, sites)
+        final.learn_from_test_rows()
         return summary and self._with_privacy(replace(summary, verdict=verdict))
 
     def models(self) -> dict[str, nn.Module]:
@@ -183,17 +184,17 @@ class Training:
         self.round, self.stop_reason, common, self.common.values = self.group.broadcast(now)
         self.algorithm.restore(common)
 
-    def _outcomes(self, steps: list[int], baselines: list[Baseline]) -> list[SiteOutcome]:
+    def _outcomes(self, final: FinalModels, baselines: list[Baseline]) -> list[SiteOutcome]:
         """Of the hosted sites, after the last evaluation."""
-        own = self.federation.sites, steps, self.evaluator.own.test, baselines
+        own = self.federation.sites, final.closing_steps, self.evaluator.own.test, baselines
         return [
-            SiteOutcome(len(site.test), count, test, None, found.alone, found.gain_error)
-            for site, count, test, found in zip(*own, strict=True)
+            SiteOutcome(len(site.test), count, test, None, found.alone, found.gain_error, share)
+            for site, count, test, found, share in zip(*own, final.own_shares, strict=True)
         ]
 
     def _verdicts(self, baselines: list[Baseline]) -> tuple[Verdict | None, Verdict | None]:
         """On the hosted sites, and on all."""
-        if not self._measures_alone:
+        if not self.config.measure_alone or self.config.agent.metric:
             return None, None
         pairs = zip(self.federation.sites, baselines, strict=True)
         tested = [found.comparison for site, found in pairs if len(site.test)]
@@ -208,15 +209,6 @@ class Training:
         warnings = [*sums.exposed.values(), *self._warnings]
         warnings += self._earlier.warnings() if self._earlier else []
         return replace(summary, privacy=privacy, warnings=warnings + summary.warnings)
-
-    @property
-    def _measures_alone(self) -> bool:
-        return self.config.measure_alone and not self.config.agent.metric
-
-    def _alone(self) -> list[nn.Module | None]:
-        if self._measures_alone and any(len(site.test) for site in self.federation.sites):
-            return trained_alone(self.algorithm)
-        return [None] * len(self.agents)
 
 
 def _load(

@@ -7,7 +7,10 @@ Read `features.py`, `experts.py` and `objective.py` in turn. `config/tuning.py` 
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from elmix.config.built_in import TabularOptions
@@ -18,6 +21,7 @@ from elmix.models.tabular import objective
 from elmix.models.tabular.cover import count_unusual_sites, covered, narrowed
 from elmix.models.tabular.experts import Additive, Experts, Local, Network, Output
 from elmix.models.tabular.features import Features, choose_knots, count_inputs
+from elmix.models.tabular.stacking import stacked_share
 from elmix.tasks.rows import Rows, TensorRows, input_tensors
 from elmix.tasks.site_model import Blueprint, Loss
 from elmix.tasks.task import Task
@@ -26,6 +30,9 @@ from elmix.tasks.task import Task
 class Tabular(nn.Module):
     """A `SiteModel`."""
 
+    own: "Tabular | None"  # trained by the site alone
+    own_share: Tensor | None
+
     @staticmethod
     def blueprint(
         options: TabularOptions,
@@ -33,19 +40,21 @@ class Tabular(nn.Module):
         inputs: int,
         sums: Sums,
         sizes: Sequence[int],
+        spare: Sequence[Rows] | None = None,
     ) -> Blueprint:
         tuning, group = tuning_of(options.version), sums.group
-        own, counts = count_inputs(sites, inputs, tuning)
+        own, counts = count_inputs([*sites, *(spare or ())], inputs, tuning)
         totals = sums.total("input sums", own[None]), sums.total("input histograms", counts[None])
         # Rank 0 chooses, because another machine might round the knots otherwise.
         knots = hand_out(group, lambda: [choose_knots(*totals, tuning)] * group.size)
         blueprint = Blueprint(**knots, version=options.version)
         if not sums.totals_only:
             return blueprint
-        unusual = sums.total(
-            "sites with an input", count_unusual_sites(sites, totals[1], tuning)[None]
-        )
-        return covered(blueprint, totals[1], unusual, sizes, tuning)
+        counts = totals[1]
+        if spare is not None:  # they hide no row until the refit
+            counts = sums.total("input histograms", count_inputs(sites, inputs, tuning)[1][None])
+        unusual = count_unusual_sites(sites, counts, tuning)[None]
+        return covered(blueprint, counts, sums.total("sites with an input", unusual), sizes, tuning)
 
     def __init__(self, options: TabularOptions, inputs: int, outputs: int, task: Task) -> None:
         super().__init__()
@@ -71,11 +80,20 @@ class Tabular(nn.Module):
         ):
             for name, value in part._asdict().items():
                 self.register_parameter(name, nn.Parameter(value))
+        self._alone = (
+            options,
+            inputs,
+            outputs,
+            replace(task, blueprint=replace(blueprint, alone=True)),
+        )
+        self.register_module("own", None)
+        self.register_buffer("own_share", None)
 
     def local_patterns(self) -> Sequence[str]:
         return ["local"]
 
     def adapt(self, rows: int, y: Tensor) -> None:
+        self.fall_back_on(None, 0)
         local = self.local
         local.rows.fill_(rows)
         local.centre[:], local.deviation[:] = self.likelihood.usual(y.to(local.centre))
@@ -90,6 +108,30 @@ class Tabular(nn.Module):
     @property
     def earlier_rows(self) -> float:
         return self._earlier[0] if self._earlier else 0.0
+
+    def falls_back(self) -> bool:
+        return self.tuning.falls_back
+
+    @torch.no_grad()
+    def share_for(self, own: nn.Module, rows: TensorRows) -> float:
+        assert isinstance(own, Tabular) and isinstance(rows.x, Tensor)
+        joined, alone = (model._mean(rows.x, rows.fold) for model in (self, own))
+        y = self.likelihood.encode(rows.y, joined.shape[:-1], joined)
+        return stacked_share(joined, alone, y, rows.weight)
+
+    def fall_back_on(self, own: nn.Module | None, share: float) -> None:
+        assert own is None or isinstance(own, Tabular)
+        self.own = own
+        self.own_share = None if own is None else self.local.rows.new_tensor(share)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Only the file of a site that falls back has the second model."""
+        own = None
+        if f"{prefix}own_share" in state:
+            with torch.random.fork_rng([]):
+                own = Tabular(*self._alone).to(self.local.rows)
+        self.fall_back_on(own, 0)
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def experts(self) -> Experts:
         def gathered(names: Sequence[str]) -> list[Tensor]:
@@ -107,6 +149,12 @@ class Tabular(nn.Module):
 
     def forward(self, x: Tensor, fold: Tensor | None = None) -> Tensor:
         """(..., B, inputs) to (..., B, O): from all members, or from that of each row's `fold`."""
+        mean = self._mean(x, fold)
+        if self.own is not None and self.own_share is not None:
+            mean = mean.lerp(self.own._mean(x, fold), self.own_share)
+        return self.likelihood.output(mean)
+
+    def _mean(self, x: Tensor, fold: Tensor | None) -> Tensor:
         experts, tuning, z = self.experts(), self.tuning, self._features(x)
         members = self.likelihood.mean(experts.scores(z, experts.slopes(), None), experts.bend())
         logit = experts.blend_logit()
@@ -115,7 +163,7 @@ class Tabular(nn.Module):
             logit = tuning.sharpen * logit + tuning.network_bonus * self.likelihood.unit
         else:
             means = (members * objective.held_out(fold, z)).sum(-2)
-        return self.likelihood.output(experts.blended(means, logit))
+        return experts.blended(means, logit)
 
     def loss(self, batch: TensorRows) -> Loss:
         rows = self._all_rows or self.local.rows

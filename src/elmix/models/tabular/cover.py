@@ -35,7 +35,7 @@ def covered(
     blueprint: Blueprint, counts: Tensor, sites: Tensor, sizes: Sequence[int], tuning: Tuning
 ) -> Blueprint:
     """From the inputs' histograms, and the totals of `count_unusual_sites`."""
-    shares, middles = counts.double() / blueprint.rows, bin_middles(tuning)
+    shares, middles = counts.double() / counts[0].sum(), bin_middles(tuning)
     rare = (1 - shares.amax(1) < RARE).tolist()
     spans: dict[int, tuple[float, float]] = {}
     for source, start, end, _ in blueprint.pieces:

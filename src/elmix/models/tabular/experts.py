@@ -129,6 +129,8 @@ class Experts:
         shared = torch.stack([shared, self._network(z, keep)], -3)
         own = torch.stack([own, (self._unit * tuning.level * local.level).expand_as(own)], -3)
         gate = (tuning.gate_open + tuning.gate_pace * local.gate).sigmoid()
+        if tuning.gate_low:
+            gate = tuning.gate_low + (1 - tuning.gate_low) * gate
         gain = gate.addcmul(gate, local.gain, value=tuning.pace * tuning.gain)
         return torch.addcmul(own, shared, gain)
 

@@ -98,6 +98,10 @@ def _penalty(experts: Experts, all_rows: Tensor | int) -> Tensor:
     slopes = _squares(lead, additive.slopes, network.skip, additive.kind_spread)
     logs = _squares(lead, additive.group_spread, output.bend, output.blend, output.reach)
     shared = slopes.add(logs, alpha=(tuning.log_pace / tuning.pace) ** 2)
+    if tuning.crowding:
+        widths = (additive.group_spread.square() + 1e-4).sqrt().sum((-1, -2))
+        crowd = (network.input_scale.shape[-1] / all_rows) ** 0.5
+        shared = shared + widths * crowd * (2 * tuning.crowding * tuning.log_pace / tuning.pace**2)
     lasso = by_member(network.first).norm(dim=-1).sum((-1, -2))
     lasso = lasso.add(network.input_scale.square().sum(-1), alpha=FOLDS * tuning.input_pace**2)
     return (

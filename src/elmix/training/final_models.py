@@ -1,0 +1,62 @@
+"""From the last round's models to those that are tested, and on to those that the user gets."""
+
+from collections.abc import Callable
+from functools import partial
+
+from torch import nn
+
+from elmix.algorithms.alone import Alone, trained_alone
+from elmix.algorithms.base import Algorithm
+from elmix.algorithms.fallback import fall_back, may_fall_back, own_shares
+from elmix.algorithms.faults import spoilers
+from elmix.algorithms.refit import refit
+from elmix.training.common_model import CommonModel
+from elmix.training.earlier_rows import EarlierRows
+
+# Takes the closing steps, and returns how many each hosted site kept, and any warnings.
+Close = Callable[[], tuple[list[int], list[str]]]
+
+
+class FinalModels:
+    def __init__(
+        self, algorithm: Algorithm, close: Close, common: CommonModel, earlier: EarlierRows | None
+    ) -> None:
+        """Collective. Afterwards the agents have the models to test."""
+        self._algorithm, self._close, self._common = algorithm, close, common
+        self._agents, self._earlier, config = algorithm.agents, earlier, algorithm.config
+        self._trained = self._agents.snapshot() if algorithm.federation.refits else []
+        if earlier:
+            earlier.choose()
+            earlier.draw_back()
+        self.closing_steps, self.warnings = close()
+        is_judged = not config.agent.metric and any(s.test for s in algorithm.federation.sites)
+        self._alone: Alone | None = None
+        if config.measure_alone and (is_judged or may_fall_back(self._agents)):
+            self._alone = trained_alone(algorithm)
+        self.own_shares = own_shares(self._agents, self.alone)
+        fall_back(self._agents, self.alone, self.own_shares)
+
+    @property
+    def alone(self) -> list[nn.Module | None]:
+        """What each hosted site has trained by itself."""
+        if self._alone is None:
+            return [None] * len(self._agents)
+        return [agent.model for agent in self._alone.agents.members]
+
+    def learn_from_test_rows(self) -> None:
+        """Collective, once they have been scored. Every choice made so far stands."""
+        algorithm, agents = self._algorithm, self._agents
+        if not algorithm.federation.refits:
+            return
+        fall_back(agents, self.alone, [0] * len(agents))
+        agents.restore(self._trained)
+        if self._common.values:
+            algorithm.return_to(self._common.values)
+        refit(algorithm, partial(spoilers, agents, algorithm.config))
+        self._common.keep(algorithm.common_model())
+        if self._earlier:
+            self._earlier.draw_back()
+        self._close()
+        if self._alone and any(self.own_shares):
+            refit(self._alone)
+        fall_back(agents, self.alone, self.own_shares)
