@@ -149,7 +149,9 @@ def _serialise(header: Header, state: Mapping[str, Any], common: Mapping[str, An
         content["format"] = FORMAT
     tensors = _tensors(state)
     if common is not None:
-        changes = {key: common[key] for key, own in state.items() if not _same(own, common[key])}
+        changes = {k: common[k] for k in state if k in common and not _same(state[k], common[k])}
+        if own := [key for key in state if key not in common]:
+            content["not_common"] = own
         data = zlib.compress(safetensors.torch.save(_tensors(changes)), 1)
         content["common"] = b64encode(data).decode() if len(data) <= _MOST_IN_HEADER else _COMMON
         if content["common"] == _COMMON:
@@ -268,7 +270,8 @@ def _header_fields(path: Path) -> dict[str, Any]:
 
 def read_common(path: Path) -> dict[str, Any] | None:
     """The common model's whole `state_dict`, from any file of a run that has one."""
-    if (text := _header_fields(path).get("common")) is None:
+    fields = _header_fields(path)
+    if (text := fields.get("common")) is None:
         return None
     try:
         with safe_open(path, "pt") as file:
@@ -276,7 +279,8 @@ def read_common(path: Path) -> dict[str, Any] | None:
         changes = _with_extra_state(safetensors.torch.load(zlib.decompress(data)))
     except (SafetensorError, zlib.error, ValueError, TypeError) as error:
         raise damaged(path, error) from None
-    return read_state(path) | changes
+    own = fields.get("not_common", ())
+    return {key: value for key, value in read_state(path).items() if key not in own} | changes
 
 
 def base_of(path: Path) -> Path | None:

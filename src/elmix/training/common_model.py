@@ -18,6 +18,7 @@ class CommonModel:
 
     def __init__(self, agents: Agents, earlier: EarlierRows | None) -> None:
         self._agents, self._earlier = agents, earlier
+        self._keys = list(agents.flat.template.state_dict())  # before a site adds its own model
         self.values: list[Tensor] | None = None  # of each mixed block; None if the sites differ
 
     def keep(self, values: Sequence[Tensor] | None) -> None:
@@ -35,6 +36,6 @@ class CommonModel:
         # By identity, because a tied tensor has several keys.
         shared = {id(own[name]): value for name, value in values.items()}
         return {
-            key: built[key] if key in built else shared.get(id(value), value).detach()
-            for key, value in own.items()
+            key: built[key] if key in built else shared.get(id(own[key]), own[key]).detach()
+            for key in self._keys
         }

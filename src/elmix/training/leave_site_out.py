@@ -32,7 +32,7 @@ from elmix.federation.masked import Unprotected
 from elmix.models.building import build_model
 from elmix.runs.records import LeaveSiteOut, LeftOutSite, Summary
 from elmix.runs.scores import DISTRUSTED_BELOW
-from elmix.tasks.rows import TensorRows, concatenate
+from elmix.tasks.rows import TensorRows
 from elmix.training.common_model import CommonModel
 
 log = logging.getLogger(__name__)
@@ -176,8 +176,7 @@ def _score_folds(
 
 def _training_on_all(site: Site) -> Site:
     """With the rows that its final model learns from, and none to test on."""
-    if site.spare is not None and isinstance(site.train, TensorRows):
-        rows = concatenate([site.train, site.spare])
+    if site.spare is not None and isinstance(rows := site.all_rows, TensorRows):
         return Site(site.name, rows, NO_ROWS, rows, rows.fold)
     return Site(site.name, site.train, NO_ROWS, site.heldout, site.folds)
 
