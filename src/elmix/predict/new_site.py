@@ -19,6 +19,7 @@ from elmix.errors import InputError
 from elmix.predict.stored import StoredModel, whole_state
 from elmix.runs.model_files import read_file
 from elmix.runs.records import Summary
+from elmix.tasks.site_model import SiteModel
 from elmix.runs.scores import DISTRUSTED_BELOW
 
 log = logging.getLogger(__name__)
@@ -59,9 +60,12 @@ class NewSites:
 
     def state(self, point: tuple[float, ...], model: nn.Module) -> dict[str, Any]:
         """The `state_dict` of a site at `point`, or anywhere if that is empty."""
+        if isinstance(model, SiteModel):
+            model.fall_back_on(None, 0)
         parameters = {name for name, _ in model.named_parameters(remove_duplicate=False)}
         blend = _blend(self._weights(point, parameters), map(self._read, self._models), parameters)
-        return (read_file(self._base) if self._base else {}) | blend
+        state = (read_file(self._base) if self._base else {}) | blend
+        return {key: state[key] for key in model.state_dict() if key in state}  # no site's fallback
 
     def _read(self, model: StoredModel) -> dict[str, Any]:
         return model.tensors if self._base else whole_state(model)

@@ -59,7 +59,7 @@ class SiteModel(Protocol):
         """Note the site's number of training rows, and a sample of their targets."""
 
     def falls_back(self) -> bool:
-        """Whether the next two may be called."""
+        """Whether it may lean on a model that the site has trained alone."""
 
     def share_for(self, own: nn.Module, rows: TensorRows) -> float:
         """The best for `fall_back_on`, by held-out rows."""

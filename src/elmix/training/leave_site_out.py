@@ -221,7 +221,7 @@ def _common_model(
             "Bring more rows or sites",
         )
     algorithm.start()
-    selection, common = Selection(config, *algorithm.parts), CommonModel(algorithm.agents)
+    selection, common = Selection(config, *algorithm.parts), CommonModel(algorithm.agents, None)
     for number in range(1, config.rounds + 1):
         round = Round(number, faults=spoilers(algorithm.agents, config, number))
         result = algorithm.round(round, pause)
