@@ -137,18 +137,6 @@ def growth() -> None:
     print(table.join(ratios).to_string(float_format="{:.2f}".format))
 
 
-def forecast(folder: Path) -> None:
-    """Seoul's summers of 2013 to 2016 train, and that of 2017 tests."""
-    frame = pd.read_csv(folder / TABLES["seoul"].source).dropna(subset=["station", "Next_Tmax"])
-    frame = frame.drop(columns="Next_Tmin").rename(columns={"station": "site", "Next_Tmax": "y"})
-    frame["site"], later = frame.site.astype(int).astype(str), frame.Date >= "2017"
-    train, test = frame[~later], frame[later].dropna(subset="LDAPS_Tmax_lapse")
-    given = peers.site_errors(test[["LDAPS_Tmax_lapse"]].to_numpy(), test, []).mean()
-    print(f"the forecast column: {given:.2f}")
-    for name, data in [("with the date as a feature", {}), ("without it", {"drop": ["Date"]})]:
-        print(f"elmix.fit, {name}: {fitted(train, test, data=data)[0]:.2f}")
-
-
 def prepare() -> None:
     """One thread, and torch's slow first imports out of the way."""
     torch.set_num_threads(1)
@@ -168,16 +156,13 @@ def main() -> None:
     add("--ways", nargs="+", choices=WAYS, help="default: the first two; for faults, all rows")
     add("--faults", nargs="+", choices=FAULTS, help="spoil a quarter of the sites instead")
     add("--growth", action="store_true", help="time and memory at ten times the rows or sites")
-    add("--forecast", action="store_true", help="predict Seoul's last summer from the others")
     args = parser.parse_args()
     needy = [name for name in args.only or [] if not TABLES[name].is_packaged]
-    if (needy or args.forecast) and not args.folder:
-        parser.error(f"{needy[0] if needy else 'seoul'} needs the folder of tables")
+    if needy and not args.folder:
+        parser.error(f"{needy[0]} needs the folder of tables")
     if args.growth:
         return growth()
     prepare()
-    if args.forecast:
-        return forecast(args.folder)
     rows = {}
     for name in args.only or [n for n, table in TABLES.items() if table.is_packaged or args.folder]:
         split = TABLES[name].split(args.folder, args.seed)

@@ -1,7 +1,7 @@
-"""The real multi-site tables of `bench_fit.py`. README.md, beside this file, credits each."""
+"""The real multi-site tables of the benchmarks. README.md, beside this file, credits each."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +21,7 @@ class Table:
     unused: Sequence[str] = ()
     together: str | None = None  # rows that share its value fall on one side of the split
     prepare: Callable[[pd.DataFrame], pd.DataFrame] = lambda frame: frame
+    later: bool = False  # `together` is the feature "date", and its latest values are tested
 
     @property
     def is_packaged(self) -> bool:
@@ -50,7 +51,10 @@ class Table:
         frame = frame[frame.site.isin(sizes.index[sizes >= FEWEST_ROWS_A_SITE][:MOST_SITES])]
         generator = np.random.default_rng(seed)
         frame = frame.iloc[generator.permutation(len(frame))[:MOST_ROWS]]
-        order = generator.permutation(np.sort(groups[frame.index].unique()))
+        values = np.sort(groups[frame.index].unique())
+        order = values[::-1] if self.later else generator.permutation(values)
+        if self.later:
+            frame = frame.assign(date=groups[frame.index].dt.strftime("%Y-%m-%d"))
         tested = groups[frame.index].isin(order[: int(TEST_SHARE * len(order))])
         return frame[~tested], frame[tested & frame.site.isin(frame.site[~tested])]
 
@@ -115,3 +119,29 @@ TABLES = {
 }
 # The recipe was chosen without these, so they say how it does on a table that is new to it.
 UNSEEN = ("hotel", "housing", "salaries", "stays")
+
+
+def _later(table: Table, date: Callable[[pd.DataFrame], object], **changes: object) -> Table:
+    def dated(frame: pd.DataFrame) -> pd.DataFrame:
+        return frame.assign(date=pd.to_datetime(date(frame))).dropna(subset="date")
+
+    unused = [*table.unused, table.together]
+    return replace(table, unused=unused, together="date", prepare=dated, later=True, **changes)
+
+
+LATER = {
+    "beijing": _later(TABLES["beijing"], lambda frame: frame.date),
+    "hotel": _later(TABLES["hotel"], lambda frame: frame.arrival_date),
+    "housing": _later(
+        TABLES["housing"],
+        lambda frame: frame[["year", "month"]].assign(day=1),
+        features=["sales", "listings", "inventory"],
+    ),
+    "seoul": _later(TABLES["seoul"], lambda frame: frame.Date),
+    "delays": _later(
+        TABLES["delays"],
+        lambda frame: frame[["year", "month", "day"]],
+        features=["dep_delay", "origin", "distance", "hour"],
+    ),
+    "flights": _later(TABLES["flights"], lambda frame: frame.date),
+}

@@ -62,8 +62,18 @@ class Tuning:
     logit_decay: float = 0.001  # keeps the network from growing certain of memorised rows
     class_weight: float = 4.0  # gives cross-entropy gradients the size of the others, beside ε
 
+    # Of forecasts, with times as shares of the training period. See `forecast.py`.
+    past_times: int = 0  # at which a later row is predicted; with none, it is taken as it is
+    last_wiggle: float = 0.05  # the time over which that fades
+    trend_reach: float = 0.5  # the time for which a trend goes on in all
+    slight_drift: float = 0.1  # the variance, over that of the noise, that is half trusted
+    seasonal_drift: float = 0.25  # the same, with under two years of rows
 
-VERSIONS = {1: Tuning(), 2: Tuning(falls_back=True, crowding=3.0, gate_open=3.7, gate_low=-1.0)}
+
+VERSIONS = {
+    1: Tuning(),
+    2: Tuning(falls_back=True, crowding=3.0, gate_open=3.7, gate_low=-1.0, past_times=8),
+}
 
 
 def tuning_of(version: int) -> Tuning:

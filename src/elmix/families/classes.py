@@ -59,6 +59,9 @@ class SoftmaxLikelihood:
     ) -> Tensor:
         return 2 * (blended - y).square().sum(-1)
 
+    def variance(self, mean: Tensor, log_noise: Tensor) -> Tensor:
+        return mean * (1 - mean)
+
     def usual(self, y: Tensor) -> tuple[float, float]:
         return 0.0, 1.0
 

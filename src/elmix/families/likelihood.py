@@ -38,6 +38,9 @@ class Likelihood(Protocol):
     ) -> Tensor:
         """(..., B), from the experts' out-of-fold means (..., B, 2, O) and their blend."""
 
+    def variance(self, mean: Tensor, log_noise: Tensor) -> Tensor:
+        """Of a target about its mean (..., B, O), given the learnt noise (..., 1, O)."""
+
     def usual(self, y: Tensor) -> tuple[Tensor | float, Tensor | float]:
         """The centre and the deviation of a site's targets, for `draw_in`."""
 

@@ -67,6 +67,9 @@ class HuberLikelihood:
         surprise = (experts - y.unsqueeze(-2)).square() * (-log_noise).exp() + log_noise
         return ((blended - y).square() * precision.amax(-2) + surprise.sum(-2)).sum(-1) / 2
 
+    def variance(self, mean: Tensor, log_noise: Tensor) -> Tensor:
+        return log_noise.exp()
+
     def usual(self, y: Tensor) -> tuple[Tensor, Tensor]:
         y = y.reshape(len(y), -1)
         # One made-up row, a unit away, keeps a small or constant site from a range of nothing.

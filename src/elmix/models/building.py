@@ -9,6 +9,7 @@ from elmix.config.components import Spec, build, is_built_in, locate, options_of
 from elmix.data.federation import Federation
 from elmix.errors import InputError
 from elmix.federation.sums import Sums
+from elmix.models.tabular.forecast import with_period
 from elmix.tasks.site_model import SiteModel
 from elmix.tasks.task import Task
 
@@ -38,4 +39,8 @@ def with_blueprint(
     blueprint = task.blueprint or kind.blueprint(
         options_of("model", spec), rows, inputs, sums, sizes, spare
     )
+    # An earlier run's period grows with the new rows. A site that trains alone notes its own.
+    if task.blueprint is None or (blueprint.period and federation.times and not alone):
+        times = blueprint.times or federation.times
+        blueprint = with_period(blueprint, times, (rows, spare or []), sums)
     return replace(task, blueprint=replace(blueprint, alone=alone))

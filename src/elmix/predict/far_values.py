@@ -20,6 +20,7 @@ from elmix.tasks.site_model import Blueprint
 log = logging.getLogger(__name__)
 
 _FAR_FROM_KNOTS = 1.5  # times half the distance between the outer two, from their middle
+_FAR_AHEAD = 0.5  # of the training period, beyond its end
 _FAR_FROM_MEAN = 5.0  # standard deviations
 _CHANCE = 0.01  # the most with which rows like the training rows give so many far values
 
@@ -32,6 +33,7 @@ def warn_of_far_values(
     for source, start, end, _ in blueprint.pieces if blueprint else ():
         knots.setdefault(source, []).extend((start, end))
     tail = tuning_of(blueprint.version).tail if blueprint else 1.0
+    foreseen = _foreseen(blueprint)
     sources = np.cumsum([0, *(feature.width for feature in features)]).tolist()
     for feature, source in zip(features, sources, strict=False):
         if feature.kind == "category":
@@ -48,18 +50,31 @@ def warn_of_far_values(
         else:  # a rare 1 among zeros is many standard deviations away
             is_flag = np.isin(values, (0, 1)) & (0 < feature.centre < 1)
             reach, far, share = abs(scores) * ~is_flag, _FAR_FROM_MEAN, 1.0
+        is_later = (scores > 0) & (source in foreseen)
+        reach[is_later & (scores <= foreseen.get(source, 0))] = 0
         furthest = np.sort(reach[reach > far])[::-1]
         if not len(furthest):
             continue
         # As in Chebyshev's inequality, the share beyond a reach falls at least as its square.
         expected = len(values) * share / furthest / furthest
         if scipy.special.gammainc(np.arange(len(furthest)) + 1, expected).min() < _CHANCE:
+            remedy = "them, or train on newer rows" if is_later[reach.argmax()] else "the units"
             log.warning(
                 "in %s, %s is far outside the values that the model trained on: it reaches %s,"
-                " and their mean was %s. Expect little of those predictions, and check the units",
+                " and their mean was %s. Expect little of those predictions, and check %s",
                 *(counted(len(furthest), "row"), quoted(feature.name)),
                 *(_written(value, feature) for value in (values[reach.argmax()], feature.centre)),
+                remedy,
             )
+
+
+def _foreseen(blueprint: Blueprint | None) -> dict[int, float]:
+    """By input that moves with time, the latest value that a forecast is expected to meet."""
+    if blueprint is None or blueprint.period is None:
+        return {}
+    first, _, last = blueprint.period
+    years = (last + _FAR_AHEAD * (last - first)) / blueprint.times[0][1]
+    return {source: pace * years for source, pace in blueprint.times}
 
 
 def _unbent(knot: float, feature: Feature) -> float:

@@ -32,6 +32,7 @@ from elmix.tables.setup import Setup
 from elmix.tables.side import settle_side
 from elmix.tables.sites import Sites, open_sites
 from elmix.tables.splits import Split, deal, deal_heldout, fold_groups, groups_of_tests, split_sites
+from elmix.tables.times import time_inputs
 from elmix.tables.yes_no import respell
 
 if TYPE_CHECKING:
@@ -56,6 +57,7 @@ class Prepared:
     side_columns: list[str]  # on rank 0: the names of the columns of `side`
     notes: list[str]
     own_notes: list[str]
+    times: list[tuple[int, float]]
 
 
 def prepare(options: TableOptions, context: "DataContext") -> Prepared:
@@ -117,6 +119,7 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
     return Prepared(
         *(sites, encoder, train, test, held, spare if setup.refits else None, folds),
         *(test_groups, counts, heldout, side, side_columns, notes, mine),
+        times=time_inputs(features, plan.split),
     )
 
 

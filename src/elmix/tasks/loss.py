@@ -160,7 +160,8 @@ def has_own_loss(model: nn.Module) -> bool:
 
 def adapt_to_site(model: nn.Module, rows: Rows) -> None:
     if isinstance(model, SiteModel):
-        model.adapt(len(rows), spread_sample(rows, ADAPTED_ROWS).y)
+        sample = spread_sample(rows, ADAPTED_ROWS)
+        model.adapt(len(rows), sample.y, sample.x)
 
 
 class _OwnLoss(nn.Module):

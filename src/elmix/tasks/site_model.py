@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
 
 from torch import Tensor, nn
 
-from elmix.tasks.rows import Rows, TensorRows
+from elmix.tasks.rows import Inputs, Rows, TensorRows
 
 if TYPE_CHECKING:
     from elmix.federation.sums import Sums
@@ -27,6 +27,10 @@ class Blueprint:
     linear: list[int] = field(default_factory=list)  # of few rows, so no hidden layer reads them
     spans: list[tuple[int, float, float]] = field(default_factory=list)  # that they clamp inputs to
     cover: int | None = None  # the rows of all sites but the largest
+    # The input that tells the time and those that move with it, each with its pace a year.
+    times: list[tuple[int, float]] = field(default_factory=list)
+    # Of the rows: the first time, the last before any refit, and the last. Later ones are forecast.
+    period: tuple[float, float, float] | None = None
 
 
 class Loss(NamedTuple):
@@ -55,8 +59,8 @@ class SiteModel(Protocol):
     def local_patterns(self) -> Sequence[str]:
         """What never leaves a site, as in `agent.local`."""
 
-    def adapt(self, rows: int, y: Tensor) -> None:
-        """Note the site's number of training rows, and a sample of their targets."""
+    def adapt(self, rows: int, y: Tensor, x: Inputs | None = None) -> None:
+        """Note the site's number of training rows, and a sample of their targets and inputs."""
 
     def falls_back(self) -> bool:
         """Whether it may lean on a model that the site has trained alone."""

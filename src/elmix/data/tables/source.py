@@ -57,6 +57,7 @@ def table(options: TableOptions, context: DataContext) -> Federation:
         skipped=prepared.sites.skipped,
         one_table=prepared.sites.one_table,
         refits=prepared.spare is not None,
+        times=prepared.times,
     )
 
 

@@ -3,7 +3,8 @@
 Each expert has one member for each fold, which never trains on that fold. So every row trains, and
 every row also has an out-of-fold prediction, from which the blend and the priors are learnt.
 
-Read `features.py`, `experts.py` and `objective.py` in turn. `config/tuning.py` has the constants.
+Read `features.py`, `experts.py` and `objective.py` in turn. `forecast.py` is for rows after the
+training period, and `config/tuning.py` has the constants.
 """
 
 from collections.abc import Sequence
@@ -21,8 +22,9 @@ from elmix.models.tabular import objective
 from elmix.models.tabular.cover import count_unusual_sites, covered, narrowed
 from elmix.models.tabular.experts import Additive, Experts, Local, Network, Output
 from elmix.models.tabular.features import Features, choose_knots, count_inputs
+from elmix.models.tabular.forecast import Forecast
 from elmix.models.tabular.stacking import stacked_share
-from elmix.tasks.rows import Rows, TensorRows, input_tensors
+from elmix.tasks.rows import Inputs, Rows, TensorRows, input_tensors
 from elmix.tasks.site_model import Blueprint, Loss
 from elmix.tasks.task import Task
 
@@ -71,6 +73,8 @@ class Tabular(nn.Module):
             by_rows = narrowed(by_rows, blueprint, size, outputs)
             width = tuning.width_alone if blueprint.alone else by_rows
         self.local = Local(size, width, outputs)
+        if blueprint.period:
+            self.local.forecast = Forecast(blueprint, tuning)
         self._earlier: tuple[float, Tensor, Tensor] | None = None
         # Saved files hold these with no prefix and in this order, so they are not submodules.
         for part in (
@@ -92,9 +96,11 @@ class Tabular(nn.Module):
     def local_patterns(self) -> Sequence[str]:
         return ["local"]
 
-    def adapt(self, rows: int, y: Tensor) -> None:
+    def adapt(self, rows: int, y: Tensor, x: Inputs | None = None) -> None:
         self.fall_back_on(None, 0)
         local = self.local
+        if x is not None and (forecast := self._forecast):
+            forecast.adapt(*input_tensors(x))
         local.rows.fill_(rows)
         local.centre[:], local.deviation[:] = self.likelihood.usual(y.to(local.centre))
         if self._earlier is not None:
@@ -149,10 +155,23 @@ class Tabular(nn.Module):
 
     def forward(self, x: Tensor, fold: Tensor | None = None) -> Tensor:
         """(..., B, inputs) to (..., B, O): from all members, or from that of each row's `fold`."""
+        if fold is None and (forecast := self._forecast):
+            return forecast(x, self._with_own, self.likelihood.output, self._variance)
+        return self.likelihood.output(self._with_own(x, fold))
+
+    @property
+    def _forecast(self) -> Forecast | None:
+        return getattr(self.local, "forecast", None)
+
+    def _variance(self, mean: Tensor) -> Tensor:
+        log_noise, _ = objective.noise(self.experts())
+        return self.likelihood.variance(mean, log_noise.amin(-2))
+
+    def _with_own(self, x: Tensor, fold: Tensor | None = None) -> Tensor:
         mean = self._mean(x, fold)
         if self.own is not None and self.own_share is not None:
             mean = mean.lerp(self.own._mean(x, fold), self.own_share)
-        return self.likelihood.output(mean)
+        return mean
 
     def _mean(self, x: Tensor, fold: Tensor | None) -> Tensor:
         experts, tuning, z = self.experts(), self.tuning, self._features(x)

@@ -53,7 +53,7 @@ def loss(experts: Experts, z: Tensor, batch: TensorRows, all_rows: Tensor | int)
     slopes = experts.slopes()
     scores = experts.scores(z, slopes, keep)
     y = likelihood.encode(batch.y, z.shape[:-1], scores)
-    log_noise, precision = _noise(experts)
+    log_noise, precision = noise(experts)
     members = likelihood.fit(scores, experts.bend(), y[..., None, None, :], precision)
 
     fit = (members.misfit * trains).sum((-1, -2, -3, -4))
@@ -82,7 +82,7 @@ def _fixed_folds(z: Tensor) -> Tensor:
     return (bits * odd).sum(-1) % 8191 % FOLDS
 
 
-def _noise(experts: Experts) -> tuple[Tensor, Tensor]:
+def noise(experts: Experts) -> tuple[Tensor, Tensor]:
     """Each (..., 1, 2, O): the log variance of the site's errors, and the weight that they get."""
     tuning, common, own = experts.tuning, experts.output.noise, experts.local.noise
     tempered = common.add(own, alpha=tuning.own_noise * tuning.noise_weighting).detach()

@@ -121,6 +121,10 @@ def is_identifier(counts: ColumnCounts, kind: ColumnKind, rules: Rules) -> bool:
     return bool(counts.serial == counts.sites or (words and words <= _SERIAL | _PERSONAL))
 
 
+def names_year(name: str) -> bool:
+    return bool(_YEAR.search(_plain_words(name)))
+
+
 def _is_key(counts: ColumnCounts) -> bool:
     """Whether it names subjects, and has too many values to mean something else."""
     most = counts.values_at.max()
