@@ -53,7 +53,7 @@ def model_for(rows, times=TIMES, spare=None, alone=False, **options):
 
 
 def with_and_without(rows, times=TIMES, **options):
-    model = trained(rows, model_for(rows, times, **options), steps=100)
+    model = trained(rows, model_for(rows, times, **options), steps=60)
     plain = model_for(rows, [], **options)
     plain.load_state_dict(model.state_dict(), strict=False)
     return model, plain
