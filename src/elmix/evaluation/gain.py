@@ -63,7 +63,8 @@ def against_alone(agent: Agent, model: torch.nn.Module | None) -> Baseline:
         both = [adapter.predictions(task.outputs_of(m, inputs).cpu()) for m in (agent.model, model)]
         columns = [task.label_counts(targets) * row_weights(batch)]
         columns += [task.errors(predictions, targets) for predictions in both]
-        parts.append(torch.column_stack([*columns, rule.compare(*both, targets)]).numpy())
+        compared = rule.compare(both[0], both[1], targets)
+        parts.append(torch.column_stack([*columns, compared]).numpy())
     rows = np.concatenate(parts)
     if not (kept := rows[:, 0] > 0).any():
         return Baseline()

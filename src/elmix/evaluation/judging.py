@@ -65,7 +65,7 @@ def judge_all(
         reaches = _reaches(own, np.array(errors), min(keys, MOST_BUCKETS), sites, sums)
     joined, alone, naive = (error / sites for error in errors)
     evidence = Evidence(
-        *(words.score or words.error, joined, alone, naive, *reaches),
+        *(words.score or words.error, joined, alone, naive, reaches[0], reaches[1]),
         luck=luck / errors[2] if luck else 0.0,
         sites=sites,
         gained=round(gained) if counts else None,
