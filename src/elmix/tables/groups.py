@@ -77,7 +77,7 @@ def find_groups(sites: Sites, plan: ColumnPlan, setup: Setup) -> Groups | None:
 
 def identifier_keys(column: Column, seed: int) -> np.ndarray:
     """For each row, a hash of its identifier, or `NO_KEY`."""
-    codes, labels = _identifiers(column, len(column.table))
+    codes, labels = identifier_codes(column, len(column.table))
     return np.append(_hashes(labels, seed), NO_KEY)[codes]
 
 
