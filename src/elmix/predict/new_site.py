@@ -19,8 +19,8 @@ from elmix.errors import InputError
 from elmix.predict.stored import StoredModel, whole_state
 from elmix.runs.model_files import read_file
 from elmix.runs.records import Summary
-from elmix.tasks.site_model import SiteModel
 from elmix.runs.scores import DISTRUSTED_BELOW
+from elmix.tasks.site_model import SiteModel
 
 log = logging.getLogger(__name__)
 
