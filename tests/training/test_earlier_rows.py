@@ -65,6 +65,24 @@ def test_one_site_that_has_changed_does_not_move_the_others(earlier):
     assert any('rows at "s2" clearly differ' in each for each in run.summary.warnings)
 
 
+def test_a_modest_shift_in_a_few_rows_is_followed_only_in_part(earlier):
+    season, later = sloped(12, 1), sloped(200, 9)
+    run = fit(season.assign(y=season.y + NOISE), init_from=earlier)
+    shift = (run.predict(later).prediction - elmix.load(earlier).predict(later).prediction).mean()
+    assert 0.15 * NOISE < shift < 0.75 * NOISE
+
+
+def test_a_site_keeps_the_own_model_that_it_fell_back_on(tmp_path):
+    def rows(count, seed):
+        table = sloped(count, seed)
+        return table.assign(y=table.y.mask(table.site == "s0", table.y + 3 * table.u * table.v))
+
+    before = fit(rows(150, 0), tmp_path / "run", measure_alone=True)
+    after = fit(rows(5, 1), init_from=str(tmp_path / "run"), measure_alone=True)
+    assert after.model("s0").own_share == before.model("s0").own_share > 0.3
+    assert (errors(after, rows(200, 9)) < 1.05 * errors(before, rows(200, 9))).all()
+
+
 def test_a_new_site_gets_its_own_parameters_and_one_without_rows_is_named(earlier):
     rows = pd.concat([sloped(4, 1, [0, 1, 2]), sloped(60, 2, [4])])
     run = fit(rows, init_from=earlier)

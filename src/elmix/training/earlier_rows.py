@@ -6,7 +6,7 @@ is about what training on both would give. But the relation may have changed, so
 as far as the out-of-fold rows clearly ask for: those of all sites together, and then the site's.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 import torch
@@ -21,9 +21,12 @@ from elmix.models.tabular.interpolation import between
 from elmix.tasks.outputs import model_inputs
 from elmix.tasks.rows import spread_sample
 
-STRIDES = 0, 0.25, 0.5, 0.75, 1  # of the way from n / (n + N) to 1
+STRIDES = 0, 0.1, 0.25, 0.5, 0.75, 0.9, 1  # of the way from n / (n + N) to 1
 JUDGED_ROWS = 2048  # of a site
 CLEAR = 3.0  # standard errors
+# One season's rows often show a clear gain too, and following them would forget the other seasons.
+# So if the loss falls by the factor r, a new row counts as no more than r to this power.
+POWER, POWER_IN_NATS = 3, 5
 
 
 def earlier_rows(algorithm: Algorithm[Any]) -> "EarlierRows | None":
@@ -61,12 +64,31 @@ class EarlierRows:
         # With a site absent, the total of a later resumed run would give that site's share.
         if not (self._sums.totals_only and self._sums.group.absent):
             self._stride = self._common_stride(losses)
-        found = [_evidence(own, self._stride) for own in losses]
-        self._strides = [_best(gains, scores, self._stride) for gains, scores in found]
+        for number, (own, least) in enumerate(zip(losses, self._least, strict=True)):
+            sums, scores = _evidence(own, self._stride)
+            self._strides[number] = self._best(sums, scores, self._stride, least)
 
     def draw_back(self) -> None:
         for number, model in enumerate(self._models):
             self._move(number, _parameters(model), self._strides[number])
+
+    def fallbacks(
+        self, alone: Sequence[nn.Module | None], shares: Sequence[float]
+    ) -> tuple[list[nn.Module | None], list[float]]:
+        """What each site falls back on, and how far: its earlier own model, or the new one.
+
+        The new one has seen only the new rows, so it gets no more than their share.
+        """
+        models, kept = list(alone), list(shares)
+        for number, model in enumerate(self._models):
+            if model.earlier_rows:
+                stride, (own, before) = self._strides[number], model.earlier_fallback
+                new = _share(self._least[number], stride)
+                if before * (1 - new) > shares[number] * new:
+                    models[number], kept[number] = own, before * (1 - STRIDES[stride])
+                else:
+                    kept[number] *= new
+        return models, kept
 
     def common_drawn_back(self, trained: Mapping[str, Tensor]) -> dict[str, Tensor]:
         share = _share(self._least_of_all, self._stride)
@@ -91,22 +113,34 @@ class EarlierRows:
         for share, own in zip(shares, losses, strict=True):
             share.copy_(_evidence(own, 0))
         shares[:, 1].clamp_(-CLEAR, CLEAR)
-        gains, scores = self._sums.total("gains on new rows", shares)
-        return _best(gains, scores / len(self._agents.sizes) ** 0.5, 0)
+        sums, scores = self._sums.total("losses on new rows", shares)
+        return self._best(sums, scores / len(self._agents.sizes) ** 0.5, 0, self._least_of_all)
+
+    def _best(self, losses: Tensor, scores: Tensor, usual: int, least: float) -> int:
+        """The stride with the least loss, if a gain is clear, and as far as its size allows."""
+        if not ((scores > CLEAR) & (losses < losses[usual])).any():
+            return usual
+        power = POWER_IN_NATS if self._agents.task.family.categorical else POWER
+        most = least / (least + (1 - least) * (losses.min() / losses[0]).item() ** power)
+        allowed = min(range(len(STRIDES)), key=lambda stride: abs(_share(least, stride) - most))
+        return min(int(losses.argmin()), max(allowed, usual))
 
     def _losses(self, number: int) -> Tensor:
         """(strides, out-of-fold rows), in units that keep a site from outweighing the others."""
         agent, task = self._agents.members[number], self._agents.task
         assert agent.site.heldout is not None
         rows, adapter = spread_sample(agent.site.heldout, JUDGED_ROWS), agent.objective.adapter
-        trained, found = _parameters(agent.model), []
+        model = self._models[number]
+        trained, found, (own, before) = _parameters(model), [], model.earlier_fallback
         for stride in range(len(STRIDES)):
             self._move(number, trained, stride)
-            outputs = task.outputs_of(agent.model, model_inputs(rows, task))
+            model.fall_back_on(own, before * (1 - STRIDES[stride]))
+            outputs = task.outputs_of(model, model_inputs(rows, task))
             predictions = adapter.predictions(outputs).cpu()
             found.append(task.family.losses(predictions, adapter.targets(rows.y)).double())
             heartbeat.beat()
-        _assign(agent.model, trained)
+        model.fall_back_on(None, 0)
+        _assign(model, trained)
         losses = torch.stack(found)
         return losses / losses[[0, -1]].mean().clamp(min=1e-30)
 
@@ -129,13 +163,7 @@ def _share(least: float, stride: int) -> float:
 
 
 def _evidence(losses: Tensor, usual: int) -> Tensor:
-    """(2, strides): each one's summed gain on the `usual` stride, and a z-score for that."""
-    gains = losses[usual] - losses
+    """(2, strides): each one's summed loss, and a z-score for its gain on the `usual` stride."""
     # Losses have a long tail, which would hide even a vast gain on a few dozen rows.
-    tamed = gains / (losses[usual] + losses + 2 * losses.mean(1).min())
-    return torch.stack([gains.sum(1), tamed.sum(1) / tamed.norm(dim=1)]).nan_to_num(0)
-
-
-def _best(gains: Tensor, scores: Tensor, usual: int) -> int:
-    """The stride with the most gain, provided that some stride has a clear one."""
-    return int(gains.argmax()) if ((scores > CLEAR) & (gains > 0)).any() else usual
+    tamed = (losses[usual] - losses) / (losses[usual] + losses + 2 * losses.mean(1).min())
+    return torch.stack([losses.sum(1), tamed.sum(1) / tamed.norm(dim=1)]).nan_to_num(0)

@@ -33,8 +33,10 @@ class FinalModels:
         self._alone: Alone | None = None
         if config.measure_alone and (is_judged or may_fall_back(self._agents)):
             self._alone = trained_alone(algorithm)
-        self.own_shares = own_shares(self._agents, self.alone)
-        fall_back(self._agents, self.alone, self.own_shares)
+        self._own, self.own_shares = self.alone, own_shares(self._agents, self.alone)
+        if earlier:
+            self._own, self.own_shares = earlier.fallbacks(self._own, self.own_shares)
+        fall_back(self._agents, self._own, self.own_shares)
 
     @property
     def alone(self) -> list[nn.Module | None]:
@@ -59,4 +61,4 @@ class FinalModels:
         self._close()
         if self._alone and any(self.own_shares):
             refit(self._alone)
-        fall_back(agents, self.alone, self.own_shares)
+        fall_back(agents, self._own, self.own_shares)

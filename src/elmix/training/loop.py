@@ -63,9 +63,9 @@ class Training:
             earlier.load_into(self.agents, self.mixing, federation.names)
         algorithm.start()
         self._earlier = earlier_rows(algorithm)
-        self._warnings = (
-            earlier.warnings(federation, self.sums) if earlier and self._earlier else []
-        )
+        self._warnings: list[str] = []
+        if earlier and self._earlier:
+            self._warnings = earlier.warnings(federation, self.sums)
         self.history = History(self.federation, self.agents.scoring.metric)
         self.selection = Selection(config, *algorithm.parts)
         self.common = CommonModel(self.agents, self._earlier)

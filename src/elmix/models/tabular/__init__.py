@@ -76,6 +76,7 @@ class Tabular(nn.Module):
         if blueprint.period:
             self.local.forecast = Forecast(blueprint, tuning)
         self._earlier: tuple[float, Tensor, Tensor] | None = None
+        self.earlier_fallback: tuple[Tabular | None, float] = None, 0.0
         # Saved files hold these with no prefix and in this order, so they are not submodules.
         for part in (
             Additive.initial(inputs, size, outputs),
@@ -110,6 +111,7 @@ class Tabular(nn.Module):
         """From now on, `adapt` adds to the rows so far, each of which counts as `weight` rows."""
         local = self.local
         self._earlier = weight * local.rows.item(), local.centre.clone(), local.deviation.clone()
+        self.earlier_fallback = self.own, 0.0 if self.own_share is None else self.own_share.item()
 
     @property
     def earlier_rows(self) -> float:
