@@ -1,6 +1,7 @@
 """One optimiser over whole flat blocks, which steps many agents at the cost of one call."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from copy import deepcopy
 from typing import Any
 
@@ -27,6 +28,7 @@ class FlatOptimizer:
         self.gradients = [torch.zeros_like(each) for each in self.values]
         self.by_agent = bool(values) and values[0].ndim == 2
         self._clip_norm = config.clip_norm
+        self._held: list[Tensor] = []
         # Values θ₀ and a strength c, which add c ‖θ − θ₀‖² / 2 to the loss.
         self.anchor: tuple[Sequence[Tensor], Tensor | float] | None = None
         self.leaves: dict[str, Tensor] = {}  # by name, sharing the memory of `values`
@@ -54,9 +56,21 @@ class FlatOptimizer:
         if self._clip_norm is not None:
             clip(self.gradients, len(self.values[0]) if self.by_agent else 1, self._clip_norm)
         kept = [(each, each[list(resting)]) for each in self._rows()] if resting else []
+        held = [each.clone() for each in self._held]
         self.optimizer.step()
+        if held:
+            torch._foreach_copy_(self._held, held)
         for each, old in kept:
             each[list(resting)] = old
+
+    @contextmanager
+    def holding(self, names: Collection[str]) -> Iterator[None]:
+        """In this block, steps leave these tensors alone. Weight decay would shrink them."""
+        self._held = [self.leaves[name].detach() for name in names if name in self.leaves]
+        try:
+            yield
+        finally:
+            self._held = []
 
     def state(self, agent: int | None = None) -> Tree:
         """A copy of the optimiser's state, or of one agent's share of it."""

@@ -1,6 +1,8 @@
 """Steps by optimisers over whole flat blocks: each agent's own model, or one common model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -14,6 +16,7 @@ from elmix.core.serialization import Tree
 from elmix.errors import InputError
 from elmix.exchange.flat import Block, FlatModels
 from elmix.federation.sums import Sums
+from elmix.tasks.site_model import SiteModel
 
 # Of the full rate. Local steps must stay visible to the principal when the schedule has run out.
 LOCAL_RATE = 0.25
@@ -44,7 +47,21 @@ class FlatSteps:
         self._own = [part for part in (self._local, self._shared) if part.by_agent]
 
     def follow_rows(self) -> None:
+        """For when the agents have other rows."""
         self._gradients = Gradients(self._agents, self._flat)
+
+    @contextmanager
+    def on_all_folds(self) -> Iterator[None]:
+        """In this block no row is held out, and what held-out rows have set stays as it is."""
+        models = cast(list[SiteModel], [self._flat.template, *self._flat.models])
+        for model in models:
+            model.cross_fit(False)
+        try:
+            with self._shared.holding(names := models[0].validated()), self._local.holding(names):
+                yield
+        finally:
+            for model in models:
+                model.cross_fit(True)
 
     def _shared_optimizer(self) -> FlatOptimizer:
         return self._by_agent(self._flat.trained)

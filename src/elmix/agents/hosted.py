@@ -63,7 +63,7 @@ class Agents:
         self._closing_steps = 0
         total = self.round_steps * config.rounds
         self._schedule = Schedule(agent.scheduler, agent.lr, total) if agent.scheduler else None
-        self.refit_rounds = ceil(recipe.REFIT_SHARE * config.rounds)
+        self._refit_steps = ceil(recipe.REFIT_SHARE * total)
 
         seed_everything(derive_seed(config.seed, "model"), device)
         by_site = takes_site(config.model)
@@ -148,12 +148,15 @@ class Agents:
         self.flat.bind()
         return losses
 
+    def steps_of(self, round: int) -> int:
+        """One round beyond the run's own is its refit, which has a schedule to itself."""
+        return self._refit_steps if round > self._rounds else self.round_steps
+
     def rates(self, round: int | None, steps: int) -> list[float] | None:
         """The schedule's factors for the first steps of a round."""
         done = self._rounds if round is None else round - 1
         if round is not None and round > self._rounds and (spec := self.config.scheduler):
-            again = Schedule(spec, self.config.lr, self.round_steps * self.refit_rounds)
-            factors = again.factors((done - self._rounds) * self.round_steps, steps)
+            factors = Schedule(spec, self.config.lr, self._refit_steps).factors(0, steps)
             return [recipe.REFIT_RATE * factor for factor in factors]
         return self._schedule.factors(done * self.round_steps, steps) if self._schedule else None
 

@@ -14,10 +14,10 @@ WARM_UP = 20  # steps
 DECAY = 0.7  # the last share of the run, over which the rate falls to zero
 USUAL_ROWS = 5000
 ROWS = 256
-REFIT_SHARE = 0.375  # of the rounds again, once the test rows have been scored
-REFIT_RATE = 0.7  # of the first rounds' learning rate
+REFIT_SHARE = 1  # of the rounds again, once the test rows have been scored
+REFIT_RATE = 1  # of the first rounds' learning rate
 ALONE_ROUNDS, SELECT = 3, False
-STEPS, ALONE_STEPS = 500, 150  # at that many rows
+STEPS, ALONE_STEPS = 300, 150  # at that many rows
 
 
 def adamw(parameters: Sequence[Tensor], lr: float, epoch: float = 1.0) -> torch.optim.Optimizer:

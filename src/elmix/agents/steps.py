@@ -23,9 +23,6 @@ class Steps(Protocol):
     ) -> Tensor:
         """Train the hosted agents of these numbers, and return each one's mean loss."""
 
-    def follow_rows(self) -> None:
-        """Called when the agents have other rows."""
-
     def state(self, number: int) -> dict[str, Tree]: ...
 
     def restore(self, number: int, state: dict[str, Tree]) -> None: ...
@@ -56,9 +53,6 @@ class OwnOptimizers:
             with at_site(agent.site.name):
                 losses.append(agent.train(steps, proximal, rates))
         return torch.stack(losses)
-
-    def follow_rows(self) -> None:
-        self._stacked, self.in_one_call = None, False
 
     def state(self, number: int) -> dict[str, Tree]:
         agent = self._agents[number]

@@ -9,6 +9,7 @@ from elmix.agents import recipe
 from elmix.agents.flat_steps import FlatSteps
 from elmix.agents.steps import OwnOptimizers, Steps
 from elmix.algorithms.base import Algorithm, Round
+from elmix.config.schema import CorruptConfig
 from elmix.data.federation import Federation
 from elmix.distributed.group import Group
 from elmix.distributed.layout import Layout
@@ -28,7 +29,7 @@ class Alone(Algorithm[Steps]):
         return kind(self.agents.members, self.agents.flat, self.agents.config)
 
     def round(self, round: Round, pause: Callable[[], bool]) -> RoundResult:
-        losses = self._local_steps(round, self.agents.round_steps)
+        losses = self._local_steps(round, self.agents.steps_of(round.number))
         result = self.mixing.decide(round.number, losses, round.sample, pause(), round.watch)
         if result.left_out or result.plan.review:  # a broken model goes on from the others' mean
             self.mixing.form_aggregates(round.number, result, round.watch)
@@ -47,7 +48,12 @@ def trained_alone(joint: Algorithm) -> Alone | None:
         else config.rounds
     )
     sized = recipe.sized(config.agent, agents.sizes, rounds, alone=True)
-    update = {"agent": sized, "exchange": "all_gather", "rounds": rounds}
+    update = {
+        "agent": sized,
+        "exchange": "all_gather",
+        "rounds": rounds,
+        "corrupt": CorruptConfig(),
+    }
     alone = Alone(
         config.model_copy(update=update),
         own,

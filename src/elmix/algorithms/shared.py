@@ -58,8 +58,8 @@ class SharedSteps(Algorithm[CommonSteps]):
             own = slice(self.hosted.start, self.hosted.stop)
             counts = self._batches.counts(weights)[own]
             work = self.steps.shared_pass(numbers, torch.tensor(weights[own]), counts, round.faults)
-            rates, seed = agents.rates(number, agents.round_steps), agents.seed_of(number)
-            self.steps.shared_steps(self.sums, work, agents.round_steps, rates, seed)
+            rates = agents.rates(number, steps := agents.steps_of(number))
+            self.steps.shared_steps(self.sums, work, steps, rates, agents.seed_of(number))
         for each in numbers:
             agents.members[each].round = number
         return self.mixing.settle(result, self.steps.common)

@@ -47,6 +47,7 @@ class Tuning:
 
     crowding: float = 0.0  # of the lasso on the priors' widths, in nats
 
+    rescale: bool = False
     falls_back: bool = False  # on the model trained alone, where that is better
     own_blend: float = 0.25  # a site's own say in the blend
     network_bonus: float = 0.5  # logits; validation sees one member, and averaging helps it most

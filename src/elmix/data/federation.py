@@ -29,6 +29,7 @@ class DataContext:
     own_categories: dict[str, OwnCategories] = field(default_factory=dict)  # that run's, by site
     folds: int = 0  # to deal the training rows into, in place of splitting off held-out rows
     auto_rules: bool = False  # `data_rules=auto`: a table's dates, counts and categories
+    may_refit: bool = False  # the run can train on its test rows once it has scored them
     own_models: bool = False  # each site has a model of its own, so their rows may differ in shape
     ignore_index: int | None = None  # a label that stands for none, and so is no class
     tables: GivenTables = field(default_factory=GivenTables)  # in memory, in place of files

@@ -38,6 +38,7 @@ def load_federation(
         own_categories=own_categories or {},
         folds=config.folds,
         auto_rules=config.data_rules == "auto",
+        may_refit=bool(config.data_rules == "auto" and config.folds and config.agent.shared_steps),
         own_models=own_models,
         ignore_index=config.outputs.ignore_index,
         tables=tables or GivenTables(),

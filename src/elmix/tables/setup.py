@@ -26,9 +26,8 @@ class Setup:
     @property
     def refits(self) -> bool:
         """Whether test rows are split off, and train once they have been scored."""
-        options, context = self.options, self.context
-        is_split_off = options.test is None and options.test_share > 0
-        return options.refit and is_split_off and context.auto_rules and context.folds > 0
+        is_split_off = self.options.test is None and self.options.test_share > 0
+        return self.options.refit and is_split_off and self.context.may_refit
 
     def read_extra(self, key: str, expected: list[str], locale: Locale) -> Table:
         """The table of `data.side`, `data.heldout` or `data.test`."""

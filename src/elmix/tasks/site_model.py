@@ -62,6 +62,12 @@ class SiteModel(Protocol):
     def adapt(self, rows: int, y: Tensor, x: Inputs | None = None) -> None:
         """Note the site's number of training rows, and a sample of their targets and inputs."""
 
+    def cross_fit(self, on: bool) -> None:
+        """While it is off, `loss` trains every member on every row."""
+
+    def validated(self) -> Sequence[str]:
+        """The parameters that learn only from held-out rows."""
+
     def falls_back(self) -> bool:
         """Whether it may lean on a model that the site has trained alone."""
 

@@ -1,14 +1,12 @@
 """From the last round's models to those that are tested, and on to those that the user gets."""
 
 from collections.abc import Callable
-from functools import partial
 
 from torch import nn
 
 from elmix.algorithms.alone import Alone, trained_alone
 from elmix.algorithms.base import Algorithm
 from elmix.algorithms.fallback import fall_back, may_fall_back, own_shares
-from elmix.algorithms.faults import spoilers
 from elmix.algorithms.refit import refit
 from elmix.training.common_model import CommonModel
 from elmix.training.earlier_rows import EarlierRows
@@ -54,7 +52,7 @@ class FinalModels:
         agents.restore(self._trained)
         if self._common.values:
             algorithm.return_to(self._common.values)
-        refit(algorithm, partial(spoilers, agents, algorithm.config))
+        refit(algorithm)
         self._common.keep(algorithm.common_model())
         if self._earlier:
             self._earlier.draw_back()

@@ -91,6 +91,7 @@ class Tabular(nn.Module):
             outputs,
             replace(task, blueprint=replace(blueprint, alone=True)),
         )
+        self._cross_fits = True
         self.register_module("own", None)
         self.register_buffer("own_share", None)
 
@@ -116,6 +117,20 @@ class Tabular(nn.Module):
     @property
     def earlier_rows(self) -> float:
         return self._earlier[0] if self._earlier else 0.0
+
+    def cross_fit(self, on: bool) -> None:
+        self._cross_fits = on
+
+    def validated(self) -> Sequence[str]:
+        return (
+            "group_spread",
+            "kind_spread",
+            "blend",
+            "noise",
+            "reach",
+            "local.blend",
+            "local.noise",
+        )
 
     def falls_back(self) -> bool:
         return self.tuning.falls_back
@@ -188,7 +203,8 @@ class Tabular(nn.Module):
 
     def loss(self, batch: TensorRows) -> Loss:
         rows = self._all_rows or self.local.rows
-        return objective.loss(self.experts(), self._features(*input_tensors(batch.x)), batch, rows)
+        z = self._features(*input_tensors(batch.x))
+        return objective.loss(self.experts(), z, batch, rows, self._cross_fits)
 
     def _features(self, x: Tensor) -> Tensor:
         return self.features(x.flatten(-self._input_axes))

@@ -39,17 +39,21 @@ from elmix.tasks.rows import TensorRows
 from elmix.tasks.site_model import Loss
 
 
-def loss(experts: Experts, z: Tensor, batch: TensorRows, all_rows: Tensor | int) -> Loss:
+def loss(
+    experts: Experts, z: Tensor, batch: TensorRows, all_rows: Tensor | int, cross_fits: bool = True
+) -> Loss:
     """For each site, from its batch and that batch's features z (..., B, D)."""
     tuning, likelihood, rows = experts.tuning, experts.likelihood, z.shape[-2]
     held = held_out(_fixed_folds(z) if batch.fold is None else batch.fold, z)
+    held, members_a_row = (held, FOLDS - 1) if cross_fits else (0 * held, FOLDS)
     weight = z.new_ones(z.shape[:-1]) if batch.weight is None else batch.weight.to(z.dtype)
     trains, validates = (mask * weight[..., None, None, None] for mask in (1 - held, held))
 
     # All sites share one mask, so it does not matter how they are spread over processes.
     draws = torch.rand(rows, *experts.network.bias.shape[-2:], device=z.device)
     keep = (draws > tuning.dropout) / (1 - tuning.dropout)
-    keep = torch.where(held.squeeze(-3).bool(), 1.0, keep)  # validation sees the whole member
+    if cross_fits:  # validation sees the whole member
+        keep = torch.where(held.squeeze(-3).bool(), 1.0, keep)
     slopes = experts.slopes()
     scores = experts.scores(z, slopes, keep)
     y = likelihood.encode(batch.y, z.shape[:-1], scores)
@@ -57,6 +61,10 @@ def loss(experts: Experts, z: Tensor, batch: TensorRows, all_rows: Tensor | int)
     members = likelihood.fit(scores, experts.bend(), y[..., None, None, :], precision)
 
     fit = (members.misfit * trains).sum((-1, -2, -3, -4))
+    shown = (members.plain * trains).sum((-1, -2, -3, -4)) / (2 * members_a_row * rows)
+    if not cross_fits:  # each member's rows weigh as much as before against its priors
+        fit = fit * ((FOLDS - 1) / FOLDS if tuning.rescale else 1)
+        return Loss((fit / rows + _penalty(experts, all_rows)) * likelihood.scale, shown)
     out_of_fold = (members.mean * held).sum(-2)
     blended = experts.blended(out_of_fold, experts.blend_logit())
     validation = likelihood.validation(blended, out_of_fold, y, log_noise, precision) * weight
@@ -66,7 +74,6 @@ def loss(experts: Experts, z: Tensor, batch: TensorRows, all_rows: Tensor | int)
     widening = (experts.log_spread() * derivative).sum((-1, -2))
 
     objective = (fit + widening + validation.sum(-1)) / rows + _penalty(experts, all_rows)
-    shown = (members.plain * trains).sum((-1, -2, -3, -4)) / (2 * (FOLDS - 1) * rows)
     return Loss(objective * likelihood.scale, shown)
 
 
