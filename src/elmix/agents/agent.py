@@ -51,7 +51,7 @@ class Agent:
     @contextmanager
     def on_all_rows(self, seed: int) -> Iterator[None]:
         """In this block it trains on its spare rows too, in an order that `seed` changes."""
-        rows, before = self.site.all_rows, (self.rows, self.order)
+        rows, before = self.site.on_all_rows().train, (self.rows, self.order)
         assert isinstance(rows, TensorRows)
         self.rows, seed = self.placed(rows), derive_seed(self.seed, seed)
         self.order = BatchOrder(len(rows), self.order.size, seed, self.uses_own_loss)

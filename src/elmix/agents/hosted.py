@@ -2,12 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 from copy import deepcopy
-from math import ceil
 
 import torch
 from torch import Tensor
 
-from elmix.agents import recipe
 from elmix.agents.agent import Agent
 from elmix.agents.loaders import batch_size_of
 from elmix.agents.recipe import sized
@@ -56,14 +54,15 @@ class Agents:
         parts = announce(group, TrainingRows([len(site.train) for site in sites], loaders))
         self.sizes = [size for part in parts for size in part.rows]  # of all sites
         self.task = with_blueprint(config.model, federation, sums, self.sizes, alone)
-        self.config = agent = sized(config.agent, self.sizes, config.rounds, alone)
+        self.config = agent = sized(
+            config.agent, self.sizes, config.rounds, alone, federation.refits
+        )
         assert agent.shared_steps != "auto" and agent.batch_size != "auto"
         self._seed, self._rounds = derive_seed(config.seed, "shared"), config.rounds
         self.round_steps = agent.shared_steps or agent.local_steps  # of the schedule
         self._closing_steps = 0
         total = self.round_steps * config.rounds
         self._schedule = Schedule(agent.scheduler, agent.lr, total) if agent.scheduler else None
-        self._refit_steps = ceil(recipe.REFIT_SHARE * total)
 
         seed_everything(derive_seed(config.seed, "model"), device)
         by_site = takes_site(config.model)
@@ -149,15 +148,12 @@ class Agents:
         return losses
 
     def steps_of(self, round: int) -> int:
-        """One round beyond the run's own is its refit, which has a schedule to itself."""
-        return self._refit_steps if round > self._rounds else self.round_steps
+        """One round beyond the run's own is its refit, which goes through the schedule again."""
+        return self.round_steps * (self._rounds if round > self._rounds else 1)
 
     def rates(self, round: int | None, steps: int) -> list[float] | None:
         """The schedule's factors for the first steps of a round."""
-        done = self._rounds if round is None else round - 1
-        if round is not None and round > self._rounds and (spec := self.config.scheduler):
-            factors = Schedule(spec, self.config.lr, self._refit_steps).factors(0, steps)
-            return [recipe.REFIT_RATE * factor for factor in factors]
+        done = self._rounds if round is None else (round - 1) % self._rounds
         return self._schedule.factors(done * self.round_steps, steps) if self._schedule else None
 
     def seed_of(self, *occasion: str | int) -> int:

@@ -13,11 +13,8 @@ EPSILON = 2e-3
 WARM_UP = 20  # steps
 DECAY = 0.7  # the last share of the run, over which the rate falls to zero
 USUAL_ROWS = 5000
-ROWS = 256
-REFIT_SHARE = 1  # of the rounds again, once the test rows have been scored
-REFIT_RATE = 1  # of the first rounds' learning rate
-ALONE_ROUNDS, SELECT = 3, False
-STEPS, ALONE_STEPS = 300, 150  # at that many rows
+STEPS, ALONE_STEPS = 500, 120  # at that many rows
+REFITTED_STEPS = 300  # before the test, and again after it
 
 
 def adamw(parameters: Sequence[Tensor], lr: float, epoch: float = 1.0) -> torch.optim.Optimizer:
@@ -37,18 +34,20 @@ def warmup_decay(
 
 def step_rows(sizes: Sequence[int]) -> float:
     """Of all sites together."""
-    return ROWS * max(1, sum(sizes) / USUAL_ROWS) ** 0.4
+    return 256 * max(1, sum(sizes) / USUAL_ROWS) ** 0.4
 
 
 def batches_alone(rows: int, sizes: Sequence[int]) -> int:
-    """In one step of a site with that many rows. A large site is not held to the usual batch."""
-    return max(1, round(min(rows * len(sizes) / sum(sizes), len(sizes) / 2)))
+    """In a step of a site with that many rows, so that many small sites do not starve it."""
+    return max(1, round(len(sizes) * min(rows / sum(sizes), 0.5)))
 
 
-def sized(config: AgentConfig, sizes: Sequence[int], rounds: int, alone: bool) -> AgentConfig:
+def sized(
+    config: AgentConfig, sizes: Sequence[int], rounds: int, alone: bool, refits: bool = False
+) -> AgentConfig:
     """The settings with a number for each "auto". The work grows more slowly than the rows."""
     scale = sum(sizes) / USUAL_ROWS
-    steps, rows = max(200, STEPS * scale**0.5), step_rows(sizes)
+    steps, rows = max(200, (REFITTED_STEPS if refits else STEPS) * scale**0.5), step_rows(sizes)
     batch = max(4, round(rows / len(sizes)))
     if alone:
         steps, batch = ALONE_STEPS * max(1, scale) ** 0.5, max(8, round(2 * rows / len(sizes)))

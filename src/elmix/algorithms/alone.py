@@ -1,16 +1,16 @@
 """Each site trains by itself: for `principal=local`, and to say whether joining paid."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
+from torch import nn
 
-from elmix.agents import recipe
 from elmix.agents.flat_steps import FlatSteps
+from elmix.agents.recipe import batches_alone, sized
 from elmix.agents.steps import OwnOptimizers, Steps
 from elmix.algorithms.base import Algorithm, Round
-from elmix.config.schema import CorruptConfig
-from elmix.data.federation import Federation
+from elmix.data.federation import Federation, Site
 from elmix.distributed.group import Group
 from elmix.distributed.layout import Layout
 from elmix.errors import Diverged
@@ -29,7 +29,7 @@ class Alone(Algorithm[Steps]):
         return kind(self.agents.members, self.agents.flat, self.agents.config)
 
     def round(self, round: Round, pause: Callable[[], bool]) -> RoundResult:
-        losses = self._local_steps(round, self.agents.steps_of(round.number))
+        losses = self._local_steps(round, self.agents.round_steps)
         result = self.mixing.decide(round.number, losses, round.sample, pause(), round.watch)
         if result.left_out or result.plan.review:  # a broken model goes on from the others' mean
             self.mixing.form_aggregates(round.number, result, round.watch)
@@ -37,33 +37,21 @@ class Alone(Algorithm[Steps]):
         return result
 
 
-def trained_alone(joint: Algorithm) -> Alone | None:
-    """What the hosted sites would have had without joining, unless that broke. Not collective."""
-    config, agents = joint.config, joint.agents
-    sites = [replace(site, test=NO_ROWS) for site in joint.federation.sites]
-    own = Federation([site.name for site in sites], Layout((len(sites),)), sites, agents.task)
-    rounds = (
-        min(config.rounds, recipe.ALONE_ROUNDS)
-        if config.agent.shared_steps == "auto"
-        else config.rounds
-    )
-    sized = recipe.sized(config.agent, agents.sizes, rounds, alone=True)
-    update = {
-        "agent": sized,
-        "exchange": "all_gather",
-        "rounds": rounds,
-        "corrupt": CorruptConfig(),
-    }
-    alone = Alone(
-        config.model_copy(update=update),
-        own,
-        Sums(Group(None, joint.group.compute_device)),
-        Local(),
-    )
-    if isinstance(alone.steps, FlatSteps) and config.agent.batch_size == "auto":
-        alone.steps.batches = [recipe.batches_alone(len(s.train), agents.sizes) for s in sites]
-    has_rows = any(site.heldout for site in sites) and recipe.SELECT
-    selection = Selection(alone.config, *alone.parts) if has_rows else None
+def trained_alone(joint: Algorithm, sites: Sequence[Site]) -> list[nn.Module | None]:
+    """The models that these hosted sites would have had without joining. Not collective."""
+    config, sizes = joint.config, joint.agents.sizes
+    sites = [replace(site, test=NO_ROWS) for site in sites]
+    own = Federation([site.name for site in sites], Layout((len(sites),)), sites, joint.agents.task)
+    # The recipe for tables ends at its best, and would spend as long on choosing a round.
+    by_recipe = config.agent.shared_steps == "auto"
+    rounds = 1 if by_recipe else config.rounds
+    agent = sized(config.agent, sizes, rounds, alone=True)
+    config = config.model_copy(update={"agent": agent, "exchange": "all_gather", "rounds": rounds})
+    alone = Alone(config, own, Sums(Group(None, joint.group.compute_device)), Local())
+    if isinstance(alone.steps, FlatSteps) and joint.config.agent.batch_size == "auto":
+        alone.steps.batches = [batches_alone(len(site.train), sizes) for site in sites]
+    chooses = not by_recipe and any(site.heldout for site in sites)
+    selection = Selection(config, *alone.parts) if chooses else None
     try:
         for number in range(1, rounds + 1):
             result = alone.round(Round(number), pause=lambda: False)
@@ -72,7 +60,7 @@ def trained_alone(joint: Algorithm) -> Alone | None:
                 if exhausted:
                     break
     except Diverged:
-        return None
+        return [None] * len(sites)
     if selection:
         selection.restore_best()
-    return alone
+    return [agent.model for agent in alone.agents.members]

@@ -47,7 +47,6 @@ class Tuning:
 
     crowding: float = 0.0  # of the lasso on the priors' widths, in nats
 
-    rescale: bool = False
     falls_back: bool = False  # on the model trained alone, where that is better
     own_blend: float = 0.25  # a site's own say in the blend
     network_bonus: float = 0.5  # logits; validation sees one member, and averaging helps it most
@@ -73,7 +72,7 @@ class Tuning:
 
 VERSIONS = {
     1: Tuning(),
-    2: Tuning(falls_back=True, crowding=3.0, gate_open=3.7, gate_low=-1.0, past_times=8),
+    2: Tuning(falls_back=True, crowding=2.0, gate_open=3.7, gate_low=-1.0, past_times=8),
 }
 
 

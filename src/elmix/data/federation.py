@@ -63,12 +63,12 @@ class Site:
     # (test rows,) int64, not negative: equal for rows that share a group or a date, at any site.
     test_groups: Tensor | None = None
 
-    @property
-    def all_rows(self) -> Rows:
-        """That the final model learns from."""
+    def on_all_rows(self) -> "Site":
+        """The site as its final model sees it, with the spare rows among the training rows."""
         if self.spare is None or not isinstance(self.train, TensorRows):
-            return self.train
-        return concatenate([self.train, self.spare])
+            return self
+        rows = concatenate([self.train, self.spare])
+        return replace(self, train=rows, heldout=rows, folds=rows.fold, spare=None)
 
     def sized(self, task: Task) -> Task:
         """The run's task, for a model that is built for this site alone."""

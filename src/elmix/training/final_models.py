@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import nn
 
-from elmix.algorithms.alone import Alone, trained_alone
+from elmix.algorithms.alone import trained_alone
 from elmix.algorithms.base import Algorithm
 from elmix.algorithms.fallback import fall_back, may_fall_back, own_shares
 from elmix.algorithms.refit import refit
@@ -27,21 +27,15 @@ class FinalModels:
             earlier.choose()
             earlier.draw_back()
         self.closing_steps, self.warnings = close()
-        is_judged = not config.agent.metric and any(s.test for s in algorithm.federation.sites)
-        self._alone: Alone | None = None
+        sites = algorithm.federation.sites
+        is_judged = not config.agent.metric and any(site.test for site in sites)
+        self.alone: list[nn.Module | None] = [None] * len(sites)  # what each trained by itself
         if config.measure_alone and (is_judged or may_fall_back(self._agents)):
-            self._alone = trained_alone(algorithm)
+            self.alone = trained_alone(algorithm, sites)
         self._own, self.own_shares = self.alone, own_shares(self._agents, self.alone)
         if earlier:
             self._own, self.own_shares = earlier.fallbacks(self._own, self.own_shares)
         fall_back(self._agents, self._own, self.own_shares)
-
-    @property
-    def alone(self) -> list[nn.Module | None]:
-        """What each hosted site has trained by itself."""
-        if self._alone is None:
-            return [None] * len(self._agents)
-        return [agent.model for agent in self._alone.agents.members]
 
     def learn_from_test_rows(self) -> None:
         """Collective, once they have been scored. Every choice made so far stands."""
@@ -57,6 +51,16 @@ class FinalModels:
         if self._earlier:
             self._earlier.draw_back()
         self._close()
-        if self._alone and any(self.own_shares):
-            refit(self._alone)
-        fall_back(agents, self._own, self.own_shares)
+        fall_back(agents, self._own_on_all_rows(), self.own_shares)
+
+    def _own_on_all_rows(self) -> list[nn.Module | None]:
+        """Only the sites that lean on a model trained alone in this run train one again."""
+        own, sites = list(self._own), self._algorithm.federation.sites
+        numbers = [
+            n for n, share in enumerate(self.own_shares) if share and own[n] is self.alone[n]
+        ]
+        if numbers:
+            again = trained_alone(self._algorithm, [sites[n].on_all_rows() for n in numbers])
+            for number, model in zip(numbers, again, strict=True):
+                own[number] = model or own[number]
+        return own

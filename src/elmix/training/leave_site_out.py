@@ -20,7 +20,7 @@ from elmix.algorithms.shared import SharedSteps
 from elmix.core.messages import message
 from elmix.core.seeds import derive_seed
 from elmix.core.text import listing
-from elmix.data.federation import Federation, Side, Site
+from elmix.data.federation import Federation, Side
 from elmix.distributed.layout import Layout
 from elmix.errors import Diverged, InputError
 from elmix.evaluation.left_out import score_left_out, told
@@ -32,7 +32,6 @@ from elmix.federation.masked import Unprotected
 from elmix.models.building import build_model
 from elmix.runs.records import LeaveSiteOut, LeftOutSite, Summary
 from elmix.runs.scores import DISTRUSTED_BELOW
-from elmix.tasks.rows import TensorRows
 from elmix.training.common_model import CommonModel
 
 log = logging.getLogger(__name__)
@@ -145,7 +144,10 @@ def _score_folds(
     names, results = federation.names, dict[str, LeftOutSite]()
     if len(plan.folds) < 2:
         return {}, ["No site was left out in turn, because fewer than two are sound."]
-    whole = replace(federation, sites=[_training_on_all(s) for s in federation.sites])
+    whole = replace(
+        federation,
+        sites=[replace(s.on_all_rows(), test=NO_ROWS, test_groups=None) for s in federation.sites],
+    )
     parts = announce(run.group, TrainingRows([len(site.train) for site in whole.sites], []))
     sizes = [size for part in parts for size in part.rows]
     failed: dict[str, list[str]] = {}
@@ -172,13 +174,6 @@ def _score_folds(
         f"There is no model without {listing(sites)}, because {why}.{also}"
         for why, sites in failed.items()
     ]
-
-
-def _training_on_all(site: Site) -> Site:
-    """With the rows that its final model learns from, and none to test on."""
-    if site.spare is not None and isinstance(rows := site.all_rows, TensorRows):
-        return Site(site.name, rows, NO_ROWS, rows, rows.fold)
-    return Site(site.name, site.train, NO_ROWS, site.heldout, site.folds)
 
 
 def _without(federation: Federation, out: Collection[int]) -> Federation:

@@ -140,7 +140,7 @@ class Tabular(nn.Module):
         assert isinstance(own, Tabular) and isinstance(rows.x, Tensor)
         joined, alone = (model._mean(rows.x, rows.fold) for model in (self, own))
         y = self.likelihood.encode(rows.y, joined.shape[:-1], joined)
-        return stacked_share(joined, alone, y, rows.weight)
+        return stacked_share(joined, alone, y, self._variance(joined), rows.weight)
 
     def fall_back_on(self, own: nn.Module | None, share: float) -> None:
         assert own is None or isinstance(own, Tabular)

@@ -62,8 +62,7 @@ def loss(
 
     fit = (members.misfit * trains).sum((-1, -2, -3, -4))
     shown = (members.plain * trains).sum((-1, -2, -3, -4)) / (2 * members_a_row * rows)
-    if not cross_fits:  # each member's rows weigh as much as before against its priors
-        fit = fit * ((FOLDS - 1) / FOLDS if tuning.rescale else 1)
+    if not cross_fits:
         return Loss((fit / rows + _penalty(experts, all_rows)) * likelihood.scale, shown)
     out_of_fold = (members.mean * held).sum(-2)
     blended = experts.blended(out_of_fold, experts.blend_logit())

@@ -3,23 +3,22 @@
 import torch
 from torch import Tensor
 
-PRIOR = 0.3  # the share's deviation, around none
-LEAST = 0.15  # a smaller share gains too little to carry a second model for
+# Out-of-fold rows flatter a small site's own model, so it must clearly earn a notable share.
+CLEAR, NOTABLE = 3.0, 0.25  # standard errors, and the share
 
 
-def stacked_share(joined: Tensor, own: Tensor, y: Tensor, weight: Tensor | None) -> float:
-    """From out-of-fold means (rows, outputs): least squares, shrunk by its standard error."""
-    root = 1 if weight is None else weight.sqrt()[:, None]
-    miss, step = ((y - joined) * root).double(), ((own - joined) * root).double()
+def stacked_share(
+    joined: Tensor, own: Tensor, y: Tensor, variance: Tensor, weight: Tensor | None
+) -> float:
+    """By least squares, from out-of-fold means (rows, outputs) and the noise around the first."""
+    miss, step = (y - joined).double(), (own - joined).double()
     if not step.isfinite().all():
         return float(own.isfinite().all())
-    if not (size := step.square().sum()):
-        return 0.0
-    share = (step * miss).sum() / size
-    left = miss - share.clamp(0, 1) * step
-    # A few wild rows must not decide, and a perfect fit of a few rows is no proof either.
-    variance = (
-        torch.maximum((step * left).sum(1).square().sum() / size, left.square().mean()) / size
-    )
-    shrunk = (share / (1 + variance / PRIOR**2)).clamp(max=1).item()
-    return shrunk if shrunk >= LEAST else 0.0
+    pull = step if weight is None else weight[:, None] * step
+    size = (pull * step).sum().clamp(min=1e-30)
+    share = ((pull * miss).sum() / size).clamp(0, 1)
+    seen = (pull * (miss - share * step)).sum(1).square().sum()
+    # A site that has had no case of a rare class has not shown that it never will.
+    expected = (pull.square() * variance).sum()
+    error = torch.maximum(seen, expected).sqrt() / size
+    return share.item() if share - CLEAR * error > NOTABLE else 0.0
