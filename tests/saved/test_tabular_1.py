@@ -87,6 +87,7 @@ def test_a_warm_start_keeps_the_version_and_a_new_run_takes_its_own(tmp_path, re
         table = f"data.path={SAVED}/rows.csv", "data.site=site", "data.target=price"
         model = "model.width=4", f"model.version={retuned}"
         idle = "rounds=1", "agent.shared_steps=1", "agent.lr=1e-9", "measure_alone=false"
+        idle += ("data.refit=false",)  # which would widen a site's usual range
         keys = "experiment=auto", "data=table", "data.drop=[grade]", *table, *model, *idle
         train(*keys, *settings, f"run_dir={tmp_path / name}")
         run = elmix.load(tmp_path / name)

@@ -12,11 +12,12 @@ from elmix.training.loop import Training
 
 PINNED = Path(__file__).parents[1] / "saved" / "seeded_losses.json"
 ROWS = PINNED.parent / "tabular_1" / "rows.csv"
-# The algorithm that `elmix fit` first had. The cases named "scores" pin the present one.
+# The algorithm that `elmix fit` first had. "scores" and "refit" name the later ones.
 AUTO = "experiment=auto agent.shared_steps=8 privacy.sums=plain privacy.principal_sees=models"
 TABULAR = f"{AUTO} model.version=1"
 SCORES = "experiment=auto agent.shared_steps=8 model.version=1"
-TABLE = "data=table data.site=site data.path=ROWS"
+TODAY = "data=table data.site=site data.path=ROWS"
+TABLE = f"{TODAY} data.refit=false data.rules_version=2"
 NUMBERS = f"{TABLE} data.target=price data.drop=[grade]"
 CASES = {
     "paper": "experiment=paper rounds=12",
@@ -33,6 +34,8 @@ CASES = {
     "scores on numbers": f"{SCORES} {NUMBERS}",
     "scores with a faulty site": f"{SCORES} {NUMBERS} corrupt.sites=[north]"
     " corrupt.updates=reversed",
+    "refit on numbers": f"experiment=auto agent.shared_steps=8 {TODAY} data.target=price"
+    " data.drop=[grade]",
     "auto without folds": f"{TABULAR} data=synthetic data.rows=60 agents=3 heldout_at=principal",
 }
 
@@ -44,7 +47,8 @@ def losses(case):
     means = [sum(record.train_loss) / len(record.train_loss) for record in run(training)]
     summary = training.finish()
     alone = [] if summary.alone is None else [summary.alone]
-    return [*means, summary.heldout_loss, summary.test, *alone]
+    refitted = [training.agents.trial_losses().mean().item()] if summary.refitted else []
+    return [*means, summary.heldout_loss, summary.test, *alone, *refitted]
 
 
 if __name__ == "__main__":

@@ -4,8 +4,9 @@ import torch
 
 from elmix.agents.recipe import adamw
 from elmix.config.components import choose
-from elmix.data.federation import Site
+from elmix.data.federation import Federation, Site
 from elmix.distributed.group import Group
+from elmix.distributed.layout import Layout
 from elmix.federation.sums import Sums
 from elmix.models.building import build_model, with_blueprint
 from elmix.tasks.loss import adapt_to_site, own_loss
@@ -26,7 +27,8 @@ def rows_of(curve, count=200, inputs=2, noise=0.0, seed=0):
 def model_for(rows, alone=False, **options):
     kind, outputs = ("regression", 1) if rows.y.is_floating_point() else ("classification", 2)
     spec, task = choose("model", "tabular", **options), Task(kind, rows.x.shape[1:], outputs)
-    task = with_blueprint(spec, task, [Site("a", rows, rows)], Sums(Group()), [len(rows)], alone)
+    federation = Federation(["a"], Layout((1,)), [Site("a", rows, rows)], task)
+    task = with_blueprint(spec, federation, Sums(Group()), [len(rows)], alone)
     torch.manual_seed(0)
     model = build_model(spec, task)
     adapt_to_site(model, rows)

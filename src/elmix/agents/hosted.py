@@ -8,7 +8,7 @@ from torch import Tensor
 
 from elmix.agents.agent import Agent
 from elmix.agents.loaders import batch_size_of
-from elmix.agents.recipe import sized
+from elmix.agents.recipe import REFITTED_STEPS, sized
 from elmix.agents.schedule import Schedule
 from elmix.agents.site_models import build_for_sites
 from elmix.agents.steps import Steps
@@ -54,9 +54,8 @@ class Agents:
         parts = announce(group, TrainingRows([len(site.train) for site in sites], loaders))
         self.sizes = [size for part in parts for size in part.rows]  # of all sites
         self.task = with_blueprint(config.model, federation, sums, self.sizes, alone)
-        self.config = agent = sized(
-            config.agent, self.sizes, config.rounds, alone, federation.refits
-        )
+        usual = REFITTED_STEPS if federation.refits and not alone else None
+        self.config = agent = sized(config.agent, self.sizes, config.rounds, alone, usual)
         assert agent.shared_steps != "auto" and agent.batch_size != "auto"
         self._seed, self._rounds = derive_seed(config.seed, "shared"), config.rounds
         self.round_steps = agent.shared_steps or agent.local_steps  # of the schedule

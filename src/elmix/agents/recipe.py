@@ -13,8 +13,9 @@ EPSILON = 2e-3
 WARM_UP = 20  # steps
 DECAY = 0.7  # the last share of the run, over which the rate falls to zero
 USUAL_ROWS = 5000
-STEPS, ALONE_STEPS = 500, 120  # at that many rows
-REFITTED_STEPS = 300  # before the test, and again after it
+STEPS, ALONE_STEPS = 500, 150  # at that many rows
+REFITTED_STEPS = 300  # instead, before the test and again after it
+FALLBACK_STEPS = 110  # instead, alone in batches that follow the site's size
 
 
 def adamw(parameters: Sequence[Tensor], lr: float, epoch: float = 1.0) -> torch.optim.Optimizer:
@@ -43,14 +44,14 @@ def batches_alone(rows: int, sizes: Sequence[int]) -> int:
 
 
 def sized(
-    config: AgentConfig, sizes: Sequence[int], rounds: int, alone: bool, refits: bool = False
+    config: AgentConfig, sizes: Sequence[int], rounds: int, alone: bool, usual: int | None = None
 ) -> AgentConfig:
     """The settings with a number for each "auto". The work grows more slowly than the rows."""
-    scale = sum(sizes) / USUAL_ROWS
-    steps, rows = max(200, (REFITTED_STEPS if refits else STEPS) * scale**0.5), step_rows(sizes)
+    scale, usual = sum(sizes) / USUAL_ROWS, usual or (ALONE_STEPS if alone else STEPS)
+    steps, rows = max(200, usual * scale**0.5), step_rows(sizes)
     batch = max(4, round(rows / len(sizes)))
     if alone:
-        steps, batch = ALONE_STEPS * max(1, scale) ** 0.5, max(8, round(2 * rows / len(sizes)))
+        steps, batch = usual * max(1, scale) ** 0.5, max(8, round(2 * rows / len(sizes)))
     chosen = {"shared_steps": max(round(steps / rounds), 1), "batch_size": batch}
     return config.model_copy(
         update={k: v for k, v in chosen.items() if getattr(config, k) == "auto"}

@@ -7,9 +7,10 @@ import torch
 from torch import nn
 
 from elmix.agents.flat_steps import FlatSteps
-from elmix.agents.recipe import batches_alone, sized
+from elmix.agents.recipe import FALLBACK_STEPS, batches_alone, sized
 from elmix.agents.steps import OwnOptimizers, Steps
 from elmix.algorithms.base import Algorithm, Round
+from elmix.algorithms.fallback import may_fall_back
 from elmix.data.federation import Federation, Site
 from elmix.distributed.group import Group
 from elmix.distributed.layout import Layout
@@ -42,13 +43,13 @@ def trained_alone(joint: Algorithm, sites: Sequence[Site]) -> list[nn.Module | N
     config, sizes = joint.config, joint.agents.sizes
     sites = [replace(site, test=NO_ROWS) for site in sites]
     own = Federation([site.name for site in sites], Layout((len(sites),)), sites, joint.agents.task)
-    # The recipe for tables ends at its best, and would spend as long on choosing a round.
-    by_recipe = config.agent.shared_steps == "auto"
+    # A model that can fall back ends at its best, and would spend as long on choosing a round.
+    by_recipe = may_fall_back(joint.agents) and config.agent.shared_steps == "auto"
     rounds = 1 if by_recipe else config.rounds
-    agent = sized(config.agent, sizes, rounds, alone=True)
+    agent = sized(config.agent, sizes, rounds, True, FALLBACK_STEPS if by_recipe else None)
     config = config.model_copy(update={"agent": agent, "exchange": "all_gather", "rounds": rounds})
     alone = Alone(config, own, Sums(Group(None, joint.group.compute_device)), Local())
-    if isinstance(alone.steps, FlatSteps) and joint.config.agent.batch_size == "auto":
+    if by_recipe and isinstance(alone.steps, FlatSteps) and joint.config.agent.batch_size == "auto":
         alone.steps.batches = [batches_alone(len(site.train), sizes) for site in sites]
     chooses = not by_recipe and any(site.heldout for site in sites)
     selection = Selection(config, *alone.parts) if chooses else None

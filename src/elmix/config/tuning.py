@@ -44,8 +44,7 @@ class Tuning:
     gate_pace: float = 8.0
     gate_open: float = 3.0  # the logit at which a gate starts
     gate_low: float = 0.0  # the least that it can be
-
-    crowding: float = 0.0  # of the lasso on the priors' widths, in nats
+    crowding: float = 0.0  # the strength of the lasso on the logarithms of the priors' widths
 
     falls_back: bool = False  # on the model trained alone, where that is better
     own_blend: float = 0.25  # a site's own say in the blend

@@ -20,17 +20,23 @@ class CommonModel:
         self._agents, self._earlier = agents, earlier
         self._keys = list(agents.flat.template.state_dict())  # before a site adds its own model
         self.values: list[Tensor] | None = None  # of each mixed block; None if the sites differ
+        self.refitted: list[Tensor] | None = None
 
     def keep(self, values: Sequence[Tensor] | None) -> None:
         if values is not None and self._agents.as_built is not None:
             self.values = [each.to("cpu", copy=True) for each in values]
+
+    def keep_refitted(self, values: Sequence[Tensor] | None) -> None:
+        """Beside `values`, from which the run ends again if it loses a site."""
+        if values is not None and self.values is not None:
+            self.refitted = [each.to("cpu", copy=True) for each in values]
 
     def state(self) -> dict[str, Any] | None:
         """Its `state_dict`."""
         flat, built = self._agents.flat, self._agents.as_built
         if self.values is None or built is None:
             return None
-        values = flat.views(self.values)
+        values = flat.views(self.refitted or self.values)
         values = self._earlier.common_drawn_back(values) if self._earlier else values
         own = flat.template.state_dict(keep_vars=True)
         # By identity, because a tied tensor has several keys.

@@ -47,7 +47,7 @@ class FinalModels:
         if self._common.values:
             algorithm.return_to(self._common.values)
         refit(algorithm)
-        self._common.keep(algorithm.common_model())
+        self._common.keep_refitted(algorithm.common_model())
         if self._earlier:
             self._earlier.draw_back()
         self._close()

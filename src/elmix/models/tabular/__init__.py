@@ -85,12 +85,8 @@ class Tabular(nn.Module):
         ):
             for name, value in part._asdict().items():
                 self.register_parameter(name, nn.Parameter(value))
-        self._alone = (
-            options,
-            inputs,
-            outputs,
-            replace(task, blueprint=replace(blueprint, alone=True)),
-        )
+        alone = replace(task, blueprint=replace(blueprint, alone=True))
+        self._alone = options, inputs, outputs, alone
         self._cross_fits = True
         self.register_module("own", None)
         self.register_buffer("own_share", None)
@@ -122,15 +118,8 @@ class Tabular(nn.Module):
         self._cross_fits = on
 
     def validated(self) -> Sequence[str]:
-        return (
-            "group_spread",
-            "kind_spread",
-            "blend",
-            "noise",
-            "reach",
-            "local.blend",
-            "local.noise",
-        )
+        shared = "group_spread", "kind_spread", "blend", "noise", "reach"
+        return *shared, "local.blend", "local.noise"
 
     def falls_back(self) -> bool:
         return self.tuning.falls_back

@@ -78,7 +78,8 @@ class Local(nn.Module):
         self.level = nn.Parameter(zeros(1, FOLDS, outputs))  # added to the network
         self.gain = nn.Parameter(zeros(1, 2, FOLDS, 1))  # on what the sites learnt together
         # The gain's prior is too firm to silence that. A site with senseless targets shuts its
-        # gate instead, which also keeps its gradient from the shared parameters.
+        # gate instead, which also keeps its gradient from the shared parameters. From version 2,
+        # one whose targets run the other way takes its gate below zero.
         self.gate = nn.Parameter(zeros(1, 2, 1, 1))
         self.blend = nn.Parameter(zeros(1, 1))
         self.noise = nn.Parameter(zeros(1, 1, outputs))
