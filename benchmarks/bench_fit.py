@@ -15,7 +15,7 @@ from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from time import process_time
-from typing import Any
+from typing import Any, NamedTuple
 
 import fit_peers as peers
 import numpy as np
@@ -25,20 +25,25 @@ from fit_tables import TABLES, UNSEEN
 from threadpoolctl import threadpool_limits
 
 import elmix
+from elmix.runs.records import Summary
 
 FLOOR = 0.8  # a lower ratio counts as this in a mean, so that one easy table cannot carry it
-ALL_ROWS = {"data": {"test_share": 0}}
 WAYS: dict[str, dict[str, Any]] = {
     "default": {},
-    "all rows": ALL_ROWS,
-    "averaging": {**ALL_ROWS, "principal": "fedavg"},
-    "alone": {**ALL_ROWS, "principal": "local"},
+    "no refit": {"data": {"refit": False}},
+    "no test": {"data": {"test_share": 0}},
+    "averaging": {"principal": "fedavg"},
 }
 FAULTS = ("shuffled", "reversed", "nan")
 
 
-def fitted(train: pd.DataFrame, test: pd.DataFrame, **settings: Any) -> tuple[float, float]:
-    """The mean over sites of the error on `test`, and the CPU seconds that fitting took."""
+class Fit(NamedTuple):
+    error: float  # on the fresh rows, as a mean over the sites
+    seconds: float  # of CPU time
+    summary: Summary | None
+
+
+def fitted(train: pd.DataFrame, test: pd.DataFrame, **settings: Any) -> Fit:
     classes, rows = peers.classes_of(train), test.drop(columns="y")
     with (
         TemporaryDirectory() as out,
@@ -49,13 +54,15 @@ def fitted(train: pd.DataFrame, test: pd.DataFrame, **settings: Any) -> tuple[fl
         try:
             run = elmix.fit(train, target="y", site="site", out=out, device="cpu", **settings)
         except elmix.Diverged:
-            return np.inf, np.nan
+            return Fit(np.inf, np.nan, None)
         seconds = process_time() - start
         predicted = run.predict(rows)[[f"probability_{c}" for c in classes] or ["prediction"]]
-    return peers.site_errors(predicted.to_numpy(), test, classes).mean(), seconds
+    return Fit(peers.site_errors(predicted.to_numpy(), test, classes).mean(), seconds, run.summary)
 
 
-def against_peers(train: pd.DataFrame, test: pd.DataFrame, ways: Iterable[str]) -> dict[str, float]:
+def against_peers(
+    train: pd.DataFrame, test: pd.DataFrame, ways: Iterable[str], baseline: bool
+) -> dict[str, float]:
     def error(where: Callable[..., np.ndarray], peer: peers.Peer) -> float:
         return peers.site_errors(where(peer, train, test), test, peers.classes_of(train)).mean()
 
@@ -65,9 +72,14 @@ def against_peers(train: pd.DataFrame, test: pd.DataFrame, ways: Iterable[str]) 
     pooled = min(boosted, error(peers.pooled, peers.linear))
     alone = min(error(peers.alone, peer) for peer in (peers.boosting, peers.linear))
     for way in ways:
-        ours, seconds = fitted(train, test, **WAYS[way])
+        ours, seconds, summary = fitted(train, test, **WAYS[way])
         row |= {f"{way}: pooled": ours / pooled, f"{way}: alone": ours / alone}
         row[f"{way}: seconds"] = seconds
+        reports = summary and summary.test and not peers.classes_of(train)
+        row[f"{way}: reported"] = summary.test / ours if reports else np.nan
+    if baseline:  # tested on the peers' own test rows
+        ours, _, summary = fitted(train, test, data={"test": test})
+        row["its own alone"] = summary.verdict.alone / summary.verdict.test * ours / alone
     return row
 
 
@@ -78,7 +90,7 @@ def with_faults(
     generator, names = np.random.default_rng(seed), np.sort(train.site.unique())
     faulty = generator.permutation(names)[: len(names) // 4].tolist()
     spoilt, test = train.site.isin(faulty), test[~test.site.isin(faulty)]
-    without, _ = fitted(train[~spoilt], test, **ALL_ROWS)
+    without = fitted(train[~spoilt], test).error
     shuffled = train.copy()
     for site in faulty:
         shuffled.loc[train.site == site, "y"] = generator.permutation(train.y[train.site == site])
@@ -87,7 +99,7 @@ def with_faults(
         rows = shuffled if fault == "shuffled" else train
         corrupt = {} if fault == "shuffled" else {"corrupt": {"sites": faulty, "updates": fault}}
         for way in ways:
-            row[f"{fault}: {way}"] = fitted(rows, test, **WAYS[way], **corrupt)[0] / without
+            row[f"{fault}: {way}"] = fitted(rows, test, **WAYS[way], **corrupt).error / without
     return row
 
 
@@ -100,7 +112,7 @@ def report(rows: dict[str, dict[str, float]]) -> None:
     for name, part in groups.items():
         if len(part):
             table.loc[f"geometric mean, {name}"] = np.exp(np.log(part.clip(lower=FLOOR)).mean())
-    table.loc["worst"] = ratios.max()
+    table.loc["median"], table.loc["worst"] = ratios.median(), ratios.max()
     if not seconds.empty:
         table.loc["time over LightGBM's"] = seconds.sum() / seconds.iloc[:, 0].sum()
     print(table.to_string(float_format="{:.3f}".format, na_rep=""))
@@ -121,7 +133,7 @@ def cost(sites: int, rows: int) -> dict[str, float]:
     prepare()
     train, test = made_up(sites, rows, 1), made_up(sites, 4000 // sites, 2)
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    error, seconds = fitted(train, test)
+    error, seconds, _ = fitted(train, test)
     megabytes = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
     boosted = peers.site_errors(peers.pooled(peers.boosting, train, test), test, []).mean()
     return {"seconds": seconds, "MB": megabytes, "error": error, "LightGBM's error": boosted}
@@ -153,7 +165,8 @@ def main() -> None:
     add("folder", nargs="?", type=Path, help="of the five tables that no package provides")
     add("--seed", type=int, default=0, help="of the split")
     add("--only", nargs="+", choices=TABLES, metavar="TABLE")
-    add("--ways", nargs="+", choices=WAYS, help="default: the first two; for faults, all rows")
+    add("--ways", nargs="+", choices=WAYS, default=["default"])
+    add("--baseline", action="store_true", help="also its own model alone, over the peer alone")
     add("--faults", nargs="+", choices=FAULTS, help="spoil a quarter of the sites instead")
     add("--growth", action="store_true", help="time and memory at ten times the rows or sites")
     args = parser.parse_args()
@@ -167,9 +180,9 @@ def main() -> None:
     for name in args.only or [n for n, table in TABLES.items() if table.is_packaged or args.folder]:
         split = TABLES[name].split(args.folder, args.seed)
         rows[name] = (
-            with_faults(*split, args.faults, args.ways or ["all rows"], args.seed)
+            with_faults(*split, args.faults, args.ways, args.seed)
             if args.faults
-            else against_peers(*split, args.ways or ["default", "all rows"])
+            else against_peers(*split, args.ways, args.baseline)
         )
         print(name, *(f"{value:.3f}" for value in rows[name].values()), flush=True)
     return report(rows)

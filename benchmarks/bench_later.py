@@ -22,7 +22,7 @@ def with_calendar(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def against_peers(train: pd.DataFrame, test: pd.DataFrame) -> dict[str, float]:
-    ours, classes = fitted(train, test)[0], peers.classes_of(train)
+    ours, classes = fitted(train, test).error, peers.classes_of(train)
     train, test = with_calendar(train), with_calendar(test)
     return {
         where.__name__: ours
