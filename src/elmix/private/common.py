@@ -30,7 +30,6 @@ class Common(nn.Module):
     centre: Tensor  # of each number, and then of each numeric target
     scale: Tensor
     mean: Tensor  # of each feature
-    shrink: Tensor  # gives a typical row's features a length of 1
     first: Tensor  # (D, WIDTH)
     head: Tensor  # (WIDTH, outputs)
     slopes: Tensor  # (D, outputs)
@@ -39,6 +38,8 @@ class Common(nn.Module):
     def __init__(self, outline: Outline, seed: int = 0) -> None:
         super().__init__()
         self.outline = outline
+        # Gives a typical row's features a length of about 1.
+        self._shrink = max(0.5, 0.6 * outline.categories + 0.7 * len(outline.numbers)) ** -0.5
         flags = sorted(set(range(outline.inputs)) - set(outline.numbers))
         for name, indices in (("numbers", outline.numbers), ("flags", flags)):
             self.register_buffer(name, torch.tensor(indices, dtype=torch.long), persistent=False)
@@ -48,7 +49,6 @@ class Common(nn.Module):
             "centre": (low + high) / 2,
             "scale": ((high - low) / (2 * REACH)).where(high > low, 1),
             "mean": torch.zeros(size),
-            "shrink": torch.ones(()),
             "first": torch.randn(size + 1, WIDTH, generator=torch.Generator().manual_seed(seed)),
             "head": torch.zeros(WIDTH, outline.outputs),
             "slopes": torch.zeros(size + 1, outline.outputs),
@@ -60,8 +60,9 @@ class Common(nn.Module):
     def forward(self, x: Tensor, site: int | None = None) -> Tensor:
         """(rows, inputs) to encoded targets or logits. A new site has no level."""
         scores = self.run(self.features(x), None if site is None else torch.tensor(site)).scores
-        if self.outline.classes:
-            return scores
+        return scores if self.outline.classes else self.unscaled(scores)
+
+    def unscaled(self, scores: Tensor) -> Tensor:
         start = len(self.numbers)
         return self.centre[start:] + self.scale[start:] * scores
 
@@ -72,7 +73,7 @@ class Common(nn.Module):
         return torch.cat([x[:, self.flags], z.clamp(-REACH, REACH) / 2, *ramps], 1)
 
     def features(self, x: Tensor) -> Tensor:
-        return F.pad((self.uncentred(x) - self.mean) * self.shrink, (0, 1), value=LEVEL)
+        return F.pad((self.uncentred(x) - self.mean) * self._shrink, (0, 1), value=LEVEL)
 
     def run(self, features: Tensor, site: Tensor | None) -> Pass:
         hidden = HIDDEN * (features @ self.first).relu()

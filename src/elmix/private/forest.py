@@ -7,6 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from elmix.core.heartbeat import heartbeat
+
+TREES = 10  # for each fold
+LEAF = 3  # rows at least
+LEAVES = 1024  # at most, which bounds a model's file
+FEATURES = 0.5
+
 
 class Forest(nn.Module):
     """The mean of its trees. Their nodes lie in one list, and a leaf is its own child."""
@@ -50,3 +57,30 @@ class Forest(nn.Module):
             if prefix + name in state:
                 setattr(self, name, own.new_empty(state[prefix + name].shape))
         super()._load_from_state_dict(state, prefix, *rest)
+
+
+def grow(x: Tensor, y: Tensor, fold: Tensor, seed: int) -> tuple[Forest, Tensor]:
+    """Each tree leaves out one fold. Also returns the rows' predictions by those that did."""
+    from sklearn.tree import ExtraTreeRegressor  # slow to import, and predicting does not need it
+
+    trees, unseen, random = [], torch.empty_like(y), np.random.RandomState(seed % 2**32)
+    span = x.amax(0) - x.amin(0)
+    used = span.nonzero()[:, 0] if span.any() else torch.zeros(1, dtype=torch.long)
+    unit = y.std().clamp(min=1e-30)  # a target may fill so little of its range as to look constant
+    for each in fold.unique():
+        out, own = fold == each, []
+        inputs, targets = x[~out][:, used].numpy(), (y[~out].double() / unit).numpy()
+        for _ in range(TREES):
+            tree = ExtraTreeRegressor(
+                min_samples_leaf=LEAF,
+                max_leaf_nodes=LEAVES,
+                max_features=FEATURES,
+                random_state=random,
+            )
+            own.append(tree.fit(inputs, targets, check_input=False).tree_)
+            heartbeat.beat()
+        unseen[out] = unit * Forest(y.shape[1], own)(x[out][:, used])
+        trees += own
+    forest = Forest(y.shape[1], trees)
+    forest.feature, forest.value = used[forest.feature].int(), unit * forest.value
+    return forest, unseen

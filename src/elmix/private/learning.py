@@ -17,9 +17,14 @@ from elmix.private.noised import NoisedSums, Products
 from elmix.private.outline import Outline, SiteRows
 
 SCALINGS, DESCENTS = 5, 100
-STEPS = 1 + SCALINGS + 1 + DESCENTS
-# Shares of μ², which add up to 1.
-_COUNTS, _SCALES, _MEANS, _GRADIENTS = 0.02, 0.1, 0.03, 0.85
+# Each sum's name and its share of μ².
+PLAN = (
+    ("noised counts", 0.02),
+    *[("noised scales", 0.1 / SCALINGS)] * SCALINGS,
+    ("noised means", 0.03),
+    *[("noised gradient", 0.85 / DESCENTS)] * DESCENTS,
+)
+STEPS = len(PLAN)
 _CLIP = 1.0
 _MOMENTUM = 0.9
 _RATE, _FASTEST = 0.03, 1.5
@@ -42,15 +47,12 @@ class CommonLearning:
 
     def step(self) -> None:
         """Collective: one sum. If it breaks off, nothing has changed, but its price is spent."""
-        assert self.done < STEPS
-        if self.done == 0:
-            self._count()
-        elif self.done <= SCALINGS:
-            self._rescale()
-        elif self.done == SCALINGS + 1:
-            self._centre()
-        else:
-            self._descend()
+        {
+            "noised counts": self._count,
+            "noised scales": self._rescale,
+            "noised means": self._centre,
+            "noised gradient": self._descend,
+        }[PLAN[self.done][0]]()
         self.done += 1
 
     def model(self) -> Common:
@@ -75,29 +77,32 @@ class CommonLearning:
 
     @property
     def _all_units(self) -> float:
-        noise = self._sums.deviation(1, self._mu * math.sqrt(_COUNTS))
+        noise = self._sums.deviation(1, self._mu * math.sqrt(PLAN[0][1]))
         return max(self._counts.sum().item(), 2 * noise * math.sqrt(len(self._counts)), 1)
 
-    def _mean(
-        self, what: str, of: Callable[[slice], Tensor], bound: float, share: float
-    ) -> tuple[Tensor, float]:
-        """The mean over all units of some numbers of each row, and the deviation of its noise."""
+    def _total(self, of: Callable[[slice], Products], bound: float) -> tuple[list[Tensor], float]:
+        """This step's sum, and the deviation of its noise."""
+        what, share = PLAN[self.done]
+        mu = self._mu * math.sqrt(share)
+        return self._sums.total(what, of, self._units, bound, mu), self._sums.deviation(bound, mu)
+
+    def _mean(self, of: Callable[[slice], Tensor], bound: float) -> tuple[Tensor, float]:
+        """The same for the mean over all units of some numbers of each row."""
 
         def products(rows: slice) -> Products:
             values = of(rows)
             return [(values.new_ones(len(values), 1), values)]
 
-        mu = self._mu * math.sqrt(share)
-        total = self._sums.total(what, products, self._units, bound, mu)[0][0]
-        return total / self._all_units, self._sums.deviation(bound, mu) / self._all_units
+        (total,), noise = self._total(products, bound)
+        return total[0] / self._all_units, noise / self._all_units
 
     def _count(self) -> None:
         def products(rows: slice) -> Products:
             sites = self._at_site(rows)
             return [(sites, sites.new_ones(len(sites), 1))]
 
-        mu = self._mu * math.sqrt(_COUNTS)
-        self._counts[:] = self._sums.total("noised counts", products, self._units, 1, mu)[0][:, 0]
+        (counts,), _ = self._total(products, 1)
+        self._counts[:] = counts[:, 0]
 
     def _rescale(self) -> None:
         """Closes in on each number, which may fill little of its range (Biswas et al., 2020)."""
@@ -114,7 +119,7 @@ class CommonLearning:
             return torch.cat([z * weight, (z.abs() - 0.8) * weight], 1)
 
         bound = 2 * max(1, weight.norm().item())
-        means, noise = self._mean("noised scales", moments, bound, _SCALES / SCALINGS)
+        means, noise = self._mean(moments, bound)
         shift, distance = means.view(2, count) / weight
         # What the shift explains of the distance will be gone, but noise must not shrink a scale.
         spread = ((distance + 0.8).clamp(min=0).square() - 0.5 * shift.square()).clamp(min=0)
@@ -126,18 +131,13 @@ class CommonLearning:
     def _centre(self) -> None:
         common, outline = self._common, self._outline
         bound = math.sqrt(1 + outline.categories + len(outline.numbers))
-        mean, noise = self._mean(
-            "noised means", lambda rows: common.uncentred(self._x[rows]), bound, _MEANS
-        )
+        mean, noise = self._mean(lambda rows: common.uncentred(self._x[rows]), bound)
         common.mean[:] = mean * (mean.square() / (mean.square() + 4 * noise**2))
-        common.shrink.fill_(max(0.5, 0.6 * outline.categories + 0.7 * len(outline.numbers)) ** -0.5)
 
     def _descend(self) -> None:
         """A step on all rows, so that no sampling needs to be accounted for."""
         common, units = self._common, self._all_units
-        mu = self._mu * math.sqrt(_GRADIENTS / DESCENTS)
-        totals = self._sums.total("noised gradient", self._gradients, self._units, _CLIP, mu)
-        noise = self._sums.deviation(_CLIP, mu)
+        totals, noise = self._total(self._gradients, _CLIP)
         rate = min(_FASTEST, _RATE * units / (noise * math.sqrt(DESCENTS)))
         rate *= 2 if self._outline.classes else 1
         averaged = max(1, self.done + 1 - (STEPS - DESCENTS // 2))
@@ -169,14 +169,14 @@ class CommonLearning:
 
 
 def _joined(outline: Outline, sites: Sequence[SiteRows]) -> tuple[Tensor, ...]:
-    """The inputs, targets, site and unit of each row. No two sites share a unit."""
+    """The inputs, targets, site and unit of each row."""
     none = torch.empty(0, dtype=torch.long)
-    parts = [(none.view(0, outline.inputs).double(), none.view(0, outline.outputs), none, none)]
-    start = 0
+    parts = [(none.view(0, outline.inputs).double(), none.view(0, outline.outputs).double(), none)]
     for rows in sites:
-        count = len(rows.x)
-        units = torch.arange(count) if rows.groups is None else rows.groups.unique(False, True)[1]
         y = F.one_hot(rows.y, outline.classes) if outline.classes else rows.y
-        parts.append((rows.x.double(), y.double(), torch.full([count], rows.site), start + units))
-        start += count
-    return tuple(torch.cat(part) for part in zip(*parts, strict=True))
+        parts.append((rows.x.double(), y.double(), torch.full([len(y)], rows.site)))
+    x, y, site = (torch.cat(part) for part in zip(*parts, strict=True))
+    groups = [rows.groups for rows in sites if rows.groups is not None]
+    units = torch.cat(groups) if groups else torch.arange(len(x))
+    assert len(units) == len(x), "all sites have groups, or none has"
+    return x, y, site, units

@@ -27,4 +27,4 @@ class SiteRows:
     site: int  # among all sites
     x: Tensor  # (rows, inputs)
     y: Tensor  # (rows, targets), or (rows,) of class indices
-    groups: Tensor | None = None  # (rows,) of integers; the rows of one group are one unit
+    groups: Tensor | None = None  # (rows,) int64; equal ones are one unit, at any site of a rank
