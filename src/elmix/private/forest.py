@@ -19,7 +19,7 @@ class Forest(nn.Module):
     """The mean of its trees. Their nodes lie in one list, and a leaf is its own child."""
 
     roots: Tensor
-    children: Tensor  # (nodes, 2)
+    branches: Tensor  # (nodes, 2)
     feature: Tensor
     threshold: Tensor
     value: Tensor  # (nodes, outputs)
@@ -35,7 +35,7 @@ class Forest(nn.Module):
             parts.append((children, tree.feature.clip(0), tree.threshold, tree.value[:, :, 0]))
         leaf = np.zeros((1, 2), int), np.zeros(1, int), np.zeros(1), np.zeros((1, outputs))
         columns = map(np.concatenate, zip(*(parts or [leaf]), strict=True))
-        names = "roots", "children", "feature", "threshold", "value"
+        names = "roots", "branches", "feature", "threshold", "value"
         for name, values in zip(names, [roots[: max(1, len(trees))], *columns], strict=True):
             kind = torch.float32 if values.dtype.kind == "f" else torch.int32
             self.register_buffer(name, torch.tensor(values, dtype=kind))
@@ -47,7 +47,7 @@ class Forest(nn.Module):
         node = self.roots.expand(len(x), -1)
         while True:
             right = x.gather(1, self.feature[node].long()) > self.threshold[node]
-            node, before = self.children[node, right.int()], node
+            node, before = self.branches[node, right.int()], node
             if torch.equal(node, before):
                 return self.value[node].mean(1)
 
