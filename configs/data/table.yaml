@@ -8,6 +8,9 @@ time: null              # the column of dates or numbers whose latest rows are t
 task: auto              # auto, regression or classification
 drop: []                # columns to leave out
 
+schema: null            # a Frictionless Table Schema that all sites have agreed on, as YAML or JSON
+map: null               # this site's own names and codes for it, or a folder with a map for each site
+
 side: null              # a table of side information, one row per site
 side_columns: []        # side information: columns constant within a site, or those of data.side
 

@@ -55,6 +55,8 @@ def fit(
     *,
     group: str | Literal[False] | None = None,
     time: str | None = None,
+    schema: str | os.PathLike[str] | None = None,
+    map: str | os.PathLike[str] | None = None,
     leave_site_out: bool | None = None,
     **settings: Any,
 ) -> TrainedRun:
@@ -70,6 +72,8 @@ def fit(
         group: The column whose rows stay on one side of every split, such as a patient's id.
             By default an identifier that repeats is used, and with False none is.
         time: The column of dates or numbers whose latest rows are the test rows.
+        schema: A file with the Frictionless Table Schema that the sites have agreed on.
+        map: A file with the table's own names and codes for it, or a folder with one for each site.
         leave_site_out: Also train the common model without each site, and score it there.
         settings: Those of `elmix train`, such as `seed=1` or `data={"drop": ["notes"]}`.
     """
@@ -78,12 +82,14 @@ def fit(
     arguments = {
         "data": "table",
         "experiment": "auto",
-        "data.target": list(map(str, targets)),
+        "data.target": [str(name) for name in targets],
         "data.path": "<table>" if by_site else _source(table, "table"),
         "data.site": None if site is None else str(site),
         "data.group": group if group is None or group is False else str(group),
         "data.time": None if time is None else str(time),
         "data.side": None if side is None else _source(side, "side"),
+        "data.schema": _plain("schema", schema),
+        "data.map": _plain("map", map),
         "leave_site_out": leave_site_out,
         "run_dir": None if out is None or out is False else os.fsdecode(out),
     }
@@ -153,7 +159,7 @@ def _config(
         raise InputError(
             "launch: elmix.fit trains in this process; the command `elmix fit` starts ranks"
         )
-    return _with_categories(config, tables)
+    return config if config.data.get("schema") else _with_categories(config, tables)
 
 
 def _by_dotted_key(settings: Mapping[str, Any]) -> dict[str, Any]:

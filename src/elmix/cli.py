@@ -13,6 +13,7 @@ from elmix.errors import InputError, did_you_mean
 
 COMMANDS = {
     "fit": "train one model for each site of a table, with no settings",
+    "schema": "draft a schema for partners to agree on, or check a table against one",
     "train": "train one model for each site, or sweep over settings",
     "compare": "run the principals side by side on the same data",
     "predict": "predict rows with the models of a finished run",

@@ -17,10 +17,10 @@ class Diverged(ElmixError):
     """No agent has a usable model left."""
 
 
-def did_you_mean(word: str, choices: Iterable[str]) -> str:
+def did_you_mean(word: str, choices: Iterable[str], cutoff: float = 0.6) -> str:
     """A hint to append to a message, or nothing when no choice is close."""
     by_lower_case = {choice.lower(): choice for choice in choices}
-    close = get_close_matches(word.lower(), by_lower_case, n=1)
+    close = get_close_matches(word.lower(), by_lower_case, n=1, cutoff=cutoff)
     return f'; did you mean "{by_lower_case[close[0]]}"?' if close else ""
 
 

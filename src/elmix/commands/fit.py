@@ -9,6 +9,7 @@ from elmix.errors import InputError
 
 _USAGE = """\
 elmix fit PATH --target Y [--site COLUMN] [--group COLUMN] [--time COLUMN]
+                 [--schema FILE] [--map FILE]
                  [--side FILE] [--leave-site-out] [--out DIR] [KEY=VALUE ...]"""
 
 _DESCRIPTION = """\
@@ -49,6 +50,8 @@ def main(argv: list[str]) -> None:
         help="keep each patient, or other group, on one side",
     )
     add("--time", metavar="COLUMN", help="test on the latest rows by this date or number")
+    add("--schema", metavar="FILE", help="the columns that all sites agreed on; see `elmix schema`")
+    add("--map", metavar="FILE", help="this site's own names and codes for the schema")
     add("--side", metavar="FILE", help="a table of side information, one row per site")
     add(
         "--leave-site-out",
@@ -64,7 +67,8 @@ def main(argv: list[str]) -> None:
         )
     rest = ["leave_site_out=true"] * given.leave_site_out + rest
     named = given.path, given.target, given.site, given.side, given.out
-    train.main([*overrides(*named, group=given.group, time=given.time), *rest])
+    keys = {key: getattr(given, key) for key in ("group", "time", "schema", "map")}
+    train.main([*overrides(*named, **keys), *rest])
 
 
 def overrides(
@@ -73,14 +77,13 @@ def overrides(
     site: str | None,
     side: str | None,
     out: str | None,
-    group: str | None = None,
-    time: str | None = None,
+    **of_data: str | None,
 ) -> list[str]:
     """The settings of `elmix train` that these stand for. Each is taken as text, to the letter."""
     from elmix.commands.overrides import literal  # Hydra is slow to import, for --help
 
     texts = {"data.path": path, "data.site": site, "data.side": side, "run_dir": out}
-    texts |= {"data.group": group, "data.time": time}
+    texts |= {f"data.{key}": text for key, text in of_data.items()}
     return [
         "data=table",
         "experiment=auto",

@@ -1,6 +1,7 @@
 """Options of `data=table`. `configs/data/table.yaml` describes each key."""
 
 import codecs
+import warnings
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -56,7 +57,14 @@ class ReadOptions(Section):
         return delimiter
 
 
-class TableOptions(ReadOptions, Shares):
+with warnings.catch_warnings(action="ignore"):  # pydantic has a deprecated method called `schema`
+
+    class _Agreed(Section):
+        schema: str | None = Field(None, min_length=1)  # type: ignore[assignment]
+        map: str | None = Field(None, min_length=1)
+
+
+class TableOptions(ReadOptions, Shares, _Agreed):
     path: str = Field(min_length=1)
     target: Names = Field(min_length=1)
     site: str | None = None
@@ -91,6 +99,8 @@ class TableOptions(ReadOptions, Shares):
             raise InputError("data.time sets the split, so unset data.split and data.split_by")
         if self.group and self.split in _UNTIMED:
             raise InputError("data.group sets the split, so unset data.split and data.split_by")
+        if self.map and not self.schema:
+            raise InputError("data.map leads to a schema's names and codes: give data.schema too")
         if self.task == "classification" and len(self.target) > 1:
             raise InputError("data.target: classification takes one column, not several")
         if self.split == "groups" and self.split_by is None:

@@ -39,7 +39,15 @@ ADDED_TO_PARTS: dict[int, dict[str, dict[str, Any]]] = {
     3: {"elmix.data.tables.source.table": {"rules_version": 1}},
     4: {"elmix.models.tabular.Tabular": {"version": 1}},
     5: {},
-    6: {"elmix.data.tables.source.table": {"refit": False, "group": None, "time": None}},
+    6: {
+        "elmix.data.tables.source.table": {
+            "refit": False,
+            "group": None,
+            "time": None,
+            "schema": None,
+            "map": None,
+        }
+    },
 }
 
 

@@ -13,6 +13,7 @@ _FREE_ON_RESUME = (
     "leave_site_out",
 )
 _LOCATIONS = ("data.path", "data.side", "data.heldout", "data.test", "init_from")
+_LOCATIONS += ("data.schema", "data.map")
 
 
 def shared_settings(config: Config) -> dict[str, str]:

@@ -11,9 +11,13 @@ import pandas as pd
 
 from elmix.config.tables import ReadOptions
 from elmix.core.heartbeat import heartbeat
-from elmix.core.text import WARNING, listing, quoted
+from elmix.core.text import WARNING, counted, listing, quoted
 from elmix.errors import InputError, require_format
 from elmix.tables.absent import empty_column
+from elmix.tables.agreed.conform import conform
+from elmix.tables.agreed.document import Entries
+from elmix.tables.agreed.schema import Schema
+from elmix.tables.agreed.site_map import SiteMap
 from elmix.tables.features import Feature, Target, without_codes
 from elmix.tables.read.locale import Locale
 from elmix.tables.read.names import SiteFinder, fold
@@ -27,7 +31,8 @@ if TYPE_CHECKING:
 
     from elmix.data.federation import OwnCategories
 
-FORMAT = 4  # which added the words for yes and no, and optional features
+FORMAT = 5  # which added an agreed schema
+_FORMAT_WITH_YES_NO = 4  # which added the words for yes and no, and optional features
 _FORMAT_AS_WRITTEN = 3  # which added categories with no label
 _FORMAT_WITH_LABELS = 2  # which added hashes among the categories, and codes for missing values
 _BAND, _BLOCK = 16, 4096  # the inputs and the rows that are transposed at once
@@ -48,6 +53,9 @@ class RowEncoder:
     yes_no: Mapping[str, list[str]] = field(default_factory=dict)  # by column, the words to read as
     optional: list[str] = field(default_factory=list)  # the features that some site lacked
     split: PlannedSplit = field(default_factory=PlannedSplit)  # for the intervals of `evaluate`
+    schema: Schema | None = None  # by which raw rows are read
+    clips: bool = False  # whether the features of raw rows are brought within the schema's ranges
+    site_map: SiteMap = field(default_factory=SiteMap)  # not in the JSON
 
     @classmethod
     def from_json(
@@ -66,6 +74,8 @@ class RowEncoder:
             saved.get("yes_no", {}),
             saved.get("optional", []),
             PlannedSplit(**saved.get("split", {})),
+            Schema.parse(Entries(saved["schema"], "the model")) if "schema" in saved else None,
+            saved.get("clips", False),
         )
 
     def to_json(self) -> dict[str, Any]:
@@ -81,14 +91,28 @@ class RowEncoder:
             "habits": asdict(self.locale),
         }
         if self.yes_no or self.optional:
-            saved |= {"format": FORMAT, "yes_no": dict(self.yes_no), "optional": self.optional}
+            saved |= {
+                "format": _FORMAT_WITH_YES_NO,
+                "yes_no": dict(self.yes_no),
+                "optional": self.optional,
+            }
         if self.split.column or self.split.group:  # older readers can do without it
             saved["split"] = asdict(self.split)
+        if self.schema is not None:
+            saved |= {"format": FORMAT, "schema": self.schema.descriptor(), "clips": self.clips}
         return saved
 
     @property
     def width(self) -> int:
         return sum(feature.width for feature in self.features)
+
+    @property
+    def spans(self) -> dict[str, slice]:
+        """By column, its inputs: its categories, or a value, any cycles and any flag for a gap."""
+        ends = np.cumsum([feature.width for feature in self.features]).tolist()
+        return {
+            f.name: slice(end - f.width, end) for f, end in zip(self.features, ends, strict=True)
+        }
 
     @property
     def missing_codes(self) -> dict[str, list[float]]:
@@ -99,12 +123,28 @@ class RowEncoder:
     def open(self, rows: Any) -> Table:
         """From a path, a data frame, a list of dicts, or a dict of columns or of one row."""
         if not isinstance(rows, str | os.PathLike):
-            return self._as_table(rows)
+            return self._conformed(self._as_table(rows))
         names = [feature.name for feature in self.features]
         names += [self.site_column] if self.site_column else []
-        table = read_table(os.fspath(rows), self.read_options, names, "rows", self.target.names)
+        names = [self.site_map.of(name).column or name for name in names]
+        targets = [self.site_map.of(name).column or name for name in self.target.names]
+        table = read_table(os.fspath(rows), self.read_options, names, "rows", targets)
         table.locale = self.locale
         respell(table, self.yes_no)
+        return self._conformed(table)
+
+    def _conformed(self, table: Table) -> Table:
+        """Rows to predict are never refused for a cell: it is warned of, as without a schema."""
+        if self.schema is None:
+            return table
+        names = [feature.name for feature in self.features]
+        kept = self.site_column, self.split.group
+        for each in conform(table, self.schema, self.site_map, kept, names if self.clips else ()):
+            if each.field in names and each.column is None and self.site_map.of(each.field).column:
+                raise InputError(f"rows: {each.lines(table)[0]}")
+            if each.field in names + self.target.names and each.column is not None:
+                more = f" (likewise in {counted(len(each) - 1, 'more row')})" * (len(each) > 1)
+                table.remark(each.field + each.problem, WARNING + each.lines(table, 1)[0] + more)
         return table
 
     def read(self, rows: Any) -> pd.DataFrame:

@@ -68,8 +68,7 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
     opened = open_sites(setup)
     if opened.is_dealt and (options.side or options.side_columns):
         raise InputError("side information describes sites: name their column with data.site")
-    surveyed = without_blank_targets(opened, setup) if rules.totals_only else opened
-    sites, plan = _settle_plan(surveyed, setup, dict(earlier.yes_no) if earlier else {})
+    sites, plan = plan_by_survey(opened, setup)
     groups = find_groups(sites, plan, setup)
     splits = split_sites(sites, plan.split, groups, setup)
     folds = fold_groups(sites, splits, plan.split, groups, setup)
@@ -121,6 +120,11 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
         *(test_groups, counts, heldout, side, side_columns, notes, mine),
         times=time_inputs(features, plan.split),
     )
+
+
+def plan_by_survey(sites: Sites, setup: Setup) -> tuple[Sites, ColumnPlan]:
+    surveyed = without_blank_targets(sites, setup) if setup.rules.totals_only else sites
+    return _settle_plan(surveyed, setup, dict(setup.earlier.yes_no) if setup.earlier else {})
 
 
 def _settle_plan(

@@ -1,9 +1,11 @@
 """What every step from files to encoded rows is told, and where it leaves its notes."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 from elmix.config.tables import TableOptions
+from elmix.tables.agreed.schema import Schema
 from elmix.tables.encoding import RowEncoder
 from elmix.tables.read.locale import Locale
 from elmix.tables.read.reader import read_table
@@ -22,6 +24,10 @@ class Setup:
     context: "DataContext"
     notes: list[str] = field(default_factory=list)  # what was understood; rank 0 has them all
     extra_tables: list[Table] = field(default_factory=list)  # those read here, for their remarks
+
+    @cached_property
+    def schema(self) -> Schema | None:
+        return None if self.options.schema is None else Schema.load(self.options.schema)
 
     @property
     def refits(self) -> bool:

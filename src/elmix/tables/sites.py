@@ -15,6 +15,7 @@ from elmix.data.messages import FileListing, SiteFile, TableCopy
 from elmix.distributed.layout import Layout
 from elmix.errors import InputError, did_you_mean
 from elmix.federation.agree import agree
+from elmix.tables.agreed.checking import read_checked
 from elmix.tables.files import assign_files, list_files, name_sites, refuse_site_count
 from elmix.tables.read.formats import READABLE
 from elmix.tables.read.in_memory import Source
@@ -113,7 +114,7 @@ def _from_files(
     options, group, tables = setup.options, setup.context.group, {}
     for file in by_rank[group.rank]:
         with suppress(NoRows):
-            tables[names[file]] = _read(files[file], options)
+            tables[names[file]] = _read(files[file], setup, names[file])
     inside = {
         names[file]: _site_named_inside(tables.get(names[file]), options)
         for file in by_rank[group.rank]
@@ -136,7 +137,10 @@ def site_indices(column: Column, names: list[str]) -> tuple[np.ndarray, list[str
     return indices[codes], [text for text in unknown if fold(text) not in column.table.markers]
 
 
-def _read(source: Source, options: TableOptions) -> Table:
+def _read(source: Source, setup: Setup, site: str | None = None) -> Table:
+    options = setup.options
+    if setup.schema is not None:
+        return read_checked(source, options, setup.schema, site)
     expected = [*options.target, *options.side_columns, *options.drop, options.site]
     expected += [options.group or None, options.time]
     table = read_table(source, options, [name for name in expected if name], "data.path")
@@ -217,7 +221,7 @@ def _from_one_table(source: Source, setup: Setup) -> Sites:
     options, context = setup.options, setup.context
     group, is_dealt, here, own = context.group, options.site is None, {}, {}
     if context.is_host:
-        table = _read(source, options)
+        table = _read(source, setup)
         if options.site is not None:
             rows_by_site = _rows_by_site(table.require(options.site, "data.site"), options)
         else:

@@ -41,6 +41,7 @@ MISSING = frozenset(
 # Among labels these are real values: a severity of "none", a result of "-".
 _MISSING_NUMBERS = frozenset({"none", "missing", "-", "--", "–", "—", "."})
 _LONG_DASHES = frozenset({"---", "----"})
+BLANKS = MISSING | _MISSING_NUMBERS | _LONG_DASHES
 _DATE_WORDS = frozenset({"date", "datum", "fecha", "datetime"})
 
 
@@ -287,7 +288,7 @@ class Column:
     def labels(self) -> tuple[np.ndarray, list[str]]:
         """Each row's index into the labels, or −1 where it is missing, and the labels."""
         codes, texts = self.distinct
-        labels = [None if self._is_marker(text) else _as_label(text) for text in texts]
+        labels = [None if self._is_marker(text) else as_label(text) for text in texts]
         merged, distinct = pd.factorize(np.array(labels, object))
         return merged.astype(np.int32)[codes], distinct.tolist()
 
@@ -368,7 +369,7 @@ class Column:
         self.table.remark(f"{topic} {fold(self.name)}", text, cell)
 
 
-def _as_label(text: str) -> str:
+def as_label(text: str) -> str:
     """One label for "1", "1.0" and "1,0", which is how different programs save the same code."""
     if re.fullmatch(r"-?\d\.\d+[eE]\+\d\d", text):
         text = str(float(text))

@@ -189,6 +189,10 @@ def _target_cells(
     return "numbers"
 
 
+def names_birth(name: str) -> bool:
+    return not _BIRTH.isdisjoint(words_of(name)) or bool(_BIRTH_WITHIN.search(name))
+
+
 def _has_days(counts: ColumnCounts) -> bool:
     return bool(np.median(counts.days_at) >= _FEWEST_DAYS)
 
