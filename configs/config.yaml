@@ -69,6 +69,10 @@ privacy:
   sums: plain           # masked: the others see only totals of what a site sends
   principal_sees: models  # scores: it weighs sites by a few numbers; masked sums imply that
   strict: true          # refuse what masks cannot protect; false only warns, if on one machine
+  epsilon: null         # differential privacy under `elmix fit`; at a site, the most that it accepts
+  delta: 1.0e-5
+  budget: null          # the most epsilon that all runs on this table may spend together
+  ledger: null          # the file that counts them; by default one in ~/.local/state/elmix
 
 log:
   every: 10             # rounds between evaluations

@@ -56,6 +56,12 @@ def pytest_unconfigure():
     gc.freeze()  # Python would take seconds to collect torch as it exits
 
 
+@pytest.fixture(scope="session", autouse=True)
+def ledgers_apart(tmp_path_factory):
+    """Private runs must not be counted in the ledgers of whoever runs the tests."""
+    os.environ["XDG_STATE_HOME"] = str(tmp_path_factory.mktemp("state"))
+
+
 @pytest.fixture(scope="module")
 def no_report():
     """For whole files that never look at it."""

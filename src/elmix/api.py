@@ -38,6 +38,7 @@ from elmix.tables.schema.identifiers import MANY, is_named_like_identifier
 from elmix.tables.schema.subjects import names_subjects
 from elmix.training.job import Job, nothing_to_resume
 from elmix.training.loop import Training
+from elmix.training.private.phases import PrivateRun
 from elmix.training.rounds import Fitted, run_rounds
 from elmix.training.run import run_job
 
@@ -57,6 +58,7 @@ def fit(
     time: str | None = None,
     schema: str | os.PathLike[str] | None = None,
     map: str | os.PathLike[str] | None = None,
+    epsilon: float | None = None,
     leave_site_out: bool | None = None,
     **settings: Any,
 ) -> TrainedRun:
@@ -74,6 +76,7 @@ def fit(
         time: The column of dates or numbers whose latest rows are the test rows.
         schema: A file with the Frictionless Table Schema that the sites have agreed on.
         map: A file with the table's own names and codes for it, or a folder with one for each site.
+        epsilon: Make the common model differentially private, at this ε. It needs a schema.
         leave_site_out: Also train the common model without each site, and score it there.
         settings: Those of `elmix train`, such as `seed=1` or `data={"drop": ["notes"]}`.
     """
@@ -90,6 +93,7 @@ def fit(
         "data.side": None if side is None else _source(side, "side"),
         "data.schema": _plain("schema", schema),
         "data.map": _plain("map", map),
+        "privacy.epsilon": _plain("epsilon", epsilon),
         "leave_site_out": leave_site_out,
         "run_dir": None if out is None or out is False else os.fsdecode(out),
     }
@@ -121,6 +125,8 @@ def fit_in_memory(config: Config, tables: GivenTables) -> Fitted:
     """Writes no file and prints nothing. It seeds the global random generators."""
     if config.resume or config.run_dir is not None:
         raise InputError("out=False keeps no run folder, so leave out resume and run_dir")
+    if config.privacy.epsilon is not None:
+        return PrivateRun(config, Group(), tables).read().learn().at_home()
     return run_rounds(Training(config, Group(None, lone_device(config.device)), tables=tables))
 
 

@@ -13,6 +13,10 @@ class InputError(ElmixError, ValueError):
     """A bad setting, file or argument."""
 
 
+class Refused(InputError):
+    """A site will not take part. The reason depends on no row, so the other sites may read it."""
+
+
 class Diverged(ElmixError):
     """No agent has a usable model left."""
 

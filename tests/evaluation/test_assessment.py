@@ -177,7 +177,7 @@ def test_a_site_with_two_test_rows_sends_no_sums(tmp_path, classes):
     training, summary = finished(tmp_path)
     assert [site.test_rows for site in summary.sites.values()] == [18, 2]
     assert (summary.scores.rows, summary.scores.sites_left_out) == (18, 1)
-    assessment = Assessment(training.federation, training.agents, training.sums)
+    assessment = Assessment(training.federation, training.agents.members, 1, training.sums)
     training.evaluator.evaluate(100, assessment.watch)
     results = assessment.results([SiteOutcome(18, 0), SiteOutcome(2, 0)], [Rarity()] * 2)
     large, small = unpack(pack([result.sums for result in results]))

@@ -64,6 +64,8 @@ def main(argv: list[str]) -> None:
     config = compose_config(arguments.overrides, arguments.config_dir)
     if config.resume:
         raise InputError("resume: a comparison keeps no checkpoints, so it cannot be resumed")
+    if config.privacy.epsilon is not None:
+        raise InputError("privacy.epsilon: a comparison adds no noise; use `elmix fit --epsilon`")
     methods = choose_methods(
         config,
         arguments.principals,

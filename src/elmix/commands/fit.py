@@ -9,7 +9,7 @@ from elmix.errors import InputError
 
 _USAGE = """\
 elmix fit PATH --target Y [--site COLUMN] [--group COLUMN] [--time COLUMN]
-                 [--schema FILE] [--map FILE]
+                 [--schema FILE] [--map FILE] [--epsilon E]
                  [--side FILE] [--leave-site-out] [--out DIR] [KEY=VALUE ...]"""
 
 _DESCRIPTION = """\
@@ -53,6 +53,7 @@ def main(argv: list[str]) -> None:
     add("--schema", metavar="FILE", help="the columns that all sites agreed on; see `elmix schema`")
     add("--map", metavar="FILE", help="this site's own names and codes for the schema")
     add("--side", metavar="FILE", help="a table of side information, one row per site")
+    add("--epsilon", metavar="E", type=float, help="differential privacy; it needs --schema")
     add(
         "--leave-site-out",
         action="store_true",
@@ -66,6 +67,8 @@ def main(argv: list[str]) -> None:
             " such as 'sites/*.csv'"
         )
     rest = ["leave_site_out=true"] * given.leave_site_out + rest
+    if given.epsilon is not None:
+        rest.insert(0, f"privacy.epsilon={given.epsilon}")
     named = given.path, given.target, given.site, given.side, given.out
     keys = {key: getattr(given, key) for key in ("group", "time", "schema", "map")}
     train.main([*overrides(*named, **keys), *rest])

@@ -88,6 +88,11 @@ def run_sweep(invocation: Invocation, launch: Launch, run: Callable[[Job, Choice
         RunMode.MULTIRUN,
     )
     tunes = "direction" in tree.hydra.sweeper
+    if tunes and invocation.is_private:
+        raise InputError(
+            "privacy.epsilon cannot go with a sweeper that tunes, because its choices would follow"
+            " scores that have no noise: list the values instead"
+        )
     with (
         _claim(folder, launch, resume),
         TemporaryDirectory(prefix=_NOTES, dir=folder, ignore_cleanup_errors=True) as notes,

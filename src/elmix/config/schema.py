@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from elmix.config.components import Spec, checked, choose, folds_of
+from elmix.config.private import check_private
 from elmix.config.section import Count, NonNegative, Positive, Section, Whole
 from elmix.config.tables import Names
 from elmix.errors import InputError
@@ -85,6 +86,15 @@ class PrivacyConfig(Section):
         return self.sums == "masked" or self.principal_sees == "scores"
 
 
+class RunPrivacyConfig(PrivacyConfig):
+    """With the keys of differential privacy, which `Mixer` does not offer."""
+
+    epsilon: Positive | None = None
+    delta: Annotated[Positive, Field(lt=1)] = 1e-5
+    budget: Positive | None = None
+    ledger: str | None = Field(default=None, min_length=1)
+
+
 class LogConfig(Section):
     every: Count = 10
 
@@ -141,7 +151,7 @@ class Config(Section):
     outputs: OutputsConfig = OutputsConfig()
     stop: StopConfig = StopConfig()
     corrupt: CorruptConfig = CorruptConfig()
-    privacy: PrivacyConfig = PrivacyConfig()
+    privacy: RunPrivacyConfig = RunPrivacyConfig()
     log: LogConfig = LogConfig()
     checkpoint: CheckpointConfig = CheckpointConfig()
     timeout: TimeoutConfig = TimeoutConfig()
@@ -164,4 +174,5 @@ class Config(Section):
         for key in ("optimizer", "scheduler", "loss", "metric", "residual"):
             if isinstance(spec := getattr(self.agent, key), dict):
                 checked(f"agent.{key}", spec)
+        check_private(self)
         return self

@@ -32,7 +32,12 @@ ADDED: dict[int, dict[str, Any]] = {
     3: {},
     4: {},
     5: {"privacy": {"sums": "plain", "principal_sees": "models", "strict": True}},
-    6: {"leave_site_out": False, "init_weight": 0.0, "agent": {"catch_up": False}},
+    6: {
+        "leave_site_out": False,
+        "init_weight": 0.0,
+        "agent": {"catch_up": False},
+        "privacy": {"epsilon": None, "delta": 1e-5, "budget": None, "ledger": None},
+    },
 }
 ADDED_TO_PARTS: dict[int, dict[str, dict[str, Any]]] = {
     2: {},

@@ -50,6 +50,10 @@ _SUMS = {
     "prediction histogram": "The number of test rows in each range of predictions.",
     "binned predictions": "Sums of predictions and true values, for each range of predictions.",
     "shuffled losses": "How much worse the model does when each column is shuffled.",
+    "noised counts": "The site's number of rows or groups, with noise.",
+    "noised scales": "The sum and the spread of each column of numbers, with noise.",
+    "noised means": "The sum of each column, with noise.",
+    "noised gradient": "The change to the common model that the site's rows suggest, with noise.",
 }
 _SIGNAL = "An empty message, which only says that this process has reached a step of the run."
 _BOOKKEEPING = "What keeps the processes in step, such as settings, round numbers and file names."

@@ -49,6 +49,7 @@ class Group:
         self.epoch = 0  # how often it has been connected anew
         self.spans_machines = False
         self.sent = SentLog()
+        self.guard: Callable[[Outgoing], None] | None = None  # raises for what must not leave
         self._record: list[Tree] | None = None
         self._replay: Iterator[Tree] | None = None
 
@@ -228,6 +229,8 @@ class Group:
             return _replayed(self._replay, name, filled)
         assert self._transport is not None
         for message in out:
+            if self.guard:
+                self.guard(message)
             self.sent.add(message)
         try:
             with heartbeat.wait():

@@ -5,9 +5,9 @@ import logging
 import os
 import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, field
 from functools import partial
 from typing import Any, NoReturn
 
@@ -15,7 +15,7 @@ import torch
 import torch.distributed as dist
 
 from elmix.config.schema import Config
-from elmix.core.failures import Failure, Stopped
+from elmix.core.failures import BAD_INPUT, FAILED, Failure, Stopped
 from elmix.core.heartbeat import heartbeat
 from elmix.distributed.devices import CPU, Devices, Offer, choose_devices, lone_device
 from elmix.distributed.follower import Follower
@@ -27,7 +27,7 @@ from elmix.distributed.rendezvous import open_store, rendezvous, second_client
 from elmix.distributed.sent import SentLog
 from elmix.distributed.transport import NEVER
 from elmix.distributed.watchdog import GRACE, Limit, Watchdog
-from elmix.errors import ElmixError
+from elmix.errors import ElmixError, Refused
 
 LAUNCH_KEY = "elmix/launch"
 
@@ -44,6 +44,8 @@ class Session:
     members: Leader | Follower | None = None  # of use once a job with min_sites opens it
     attempt: str = ""  # names this meeting of the ranks
     returning: bool = False  # to a run that has gone on without this rank
+    # What a rank does once it has parted from the others, who learn nothing of how that goes.
+    afterwards: list[Callable[[], object]] = field(default_factory=list)
 
 
 def startup_limit(config: Config) -> Limit:
@@ -79,6 +81,8 @@ def rank_session(placement: Placement, config: Config) -> Iterator[Session]:
     returning, attempt = process not in processes, dist.PrefixStore(prefix, store)
     new_client = partial(second_client, store, prefix)
     watchdog = Watchdog(startup_limit(config), placement, new_client(), returning, sent)
+    afterwards: list[Callable[[], object]] = []
+    group = Group()
     try:
         launch = Launch(*min(greetings, key=lambda each: each["is_new"])["launch"])
         store.set(LAUNCH_KEY, json.dumps(astuple(launch)))
@@ -97,11 +101,11 @@ def rank_session(placement: Placement, config: Config) -> Iterator[Session]:
         group.spans_machines, group.sent = not placement.one_machine, sent
         side = Follower if placement.rank else Leader
         members = side(attempt, new_client, group, watchdog, processes, process)
-        yield Session(group, launch, watchdog, placement, members, prefix, returning)
+        yield Session(group, launch, watchdog, placement, members, prefix, returning, afterwards)
         if not members.is_open:
             group.all_gather(None)
     except Exception as error:
-        _end_all_ranks(error, placement, watchdog, config.privacy.totals_only)
+        _end_all_ranks(error, placement, watchdog, config.privacy.totals_only, bool(group.guard))
     watchdog.close()
     if members.is_open:
         members.close()
@@ -110,6 +114,8 @@ def rank_session(placement: Placement, config: Config) -> Iterator[Session]:
     sent.close()
     if dist.is_initialized():
         dist.destroy_process_group()
+    for work in afterwards:
+        work()
 
 
 def _open_exit_barrier(store: dist.Store, nodes: set[str | None]) -> None:
@@ -140,7 +146,7 @@ def _greeting(store: dist.Store, placement: Placement, config: Config) -> dict[s
 
 
 def _end_all_ranks(
-    error: Exception, placement: Placement, watchdog: Watchdog, is_private: bool
+    error: Exception, placement: Placement, watchdog: Watchdog, is_private: bool, is_guarded: bool
 ) -> NoReturn:
     # torchrun ends the survivors as soon as one rank is gone, which is before we can say why.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
@@ -154,7 +160,12 @@ def _end_all_ranks(
     if isinstance(error, Disconnected | dist.DistError):
         watchdog.explain_broken_collective(Failure.of(error, place))
     failure = Failure.of(error, place)
-    if is_private and failure.trace and not placement.one_machine:
+    if is_guarded and not isinstance(error, Refused):
+        failure.show()  # even the number of a line, or the type of an error, tells of the rows
+        who = watchdog.describe(placement.rank)
+        code = BAD_INPUT if is_ours else FAILED
+        failure = Failure(f"{who} has stopped, and only its own terminal says why", code)
+    elif is_private and failure.trace and not placement.one_machine:
         failure.show()  # another library's message may quote the rows or the parameters
         failure = Failure(f"{type(error).__name__} {place}, whose own terminal has the details")
     watchdog.fail(failure)

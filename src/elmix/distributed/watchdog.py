@@ -100,6 +100,7 @@ class Watchdog:
         self._store, self._sent = store, sent or SentLog()
         self._rank, self._size = (placement.rank, placement.size) if placement else (0, 1)
         self._ticks = 0
+        self._moved = heartbeat.beats, 0  # the latest count of beats, and the tick that saw it
         self._signs = {self._rank: self._own_sign()}
         self._heard = 0  # exchanges with the store
         self._store_lost = False
@@ -191,7 +192,11 @@ class Watchdog:
         self.fail(fallback)
 
     def _own_sign(self) -> Sign:
-        return Sign.now(self._ticks)
+        """It says when the main thread last moved. The count of beats would tell of the rows."""
+        sign = Sign.now(self._ticks)
+        if sign.beats != self._moved[0]:
+            self._moved = sign.beats, sign.ticks
+        return sign._replace(beats=self._moved[1])
 
     def _talk(self) -> None:
         acknowledged = False

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from elmix.agents.agent import Agent
-from elmix.agents.hosted import Agents
 from elmix.core.messages import message
 from elmix.core.text import WARNING
 from elmix.data.federation import Federation
@@ -58,9 +57,11 @@ class Pooled:
 class Assessment:
     """Watches the last evaluation, so that no model is run on all its test rows again."""
 
-    def __init__(self, federation: Federation, agents: Agents, sums: Sums) -> None:
-        """Collective."""
-        self._federation, self._agents, self._sums = federation, agents, sums
+    def __init__(
+        self, federation: Federation, members: Sequence[Agent], size: int, sums: Sums
+    ) -> None:
+        """Collective. `size` counts the numbers in a model."""
+        self._federation, self._members, self._sums = federation, members, sums
         self._at_home = Sums(Group())
         self._may_add = not (sums.totals_only and sums.group.absent)
         self._targets, centres, classes, columns = _names(federation)
@@ -69,9 +70,8 @@ class Assessment:
         self._shuffling: Shuffling | None = None
         reading = federation.task.reading
         if len(columns) > 1 and not (reading.large or reading.needs_labels):
-            size = sum(parameter.numel() for parameter in agents.flat.template.parameters())
             self._shuffling = Shuffling.plan(columns, len(federation.names), size)
-        tested = [a for a in agents.members if len(a.site.test) and a.objective.adapter.fits]
+        tested = [a for a in members if len(a.site.test) and a.objective.adapter.fits]
         own = ModelOutputs(sorted({agent.objective.adapter.task.outputs for agent in tested}))
         outputs = {n for part in announce(sums.group, own) for n in part.counts}
         sites = {agent.site.name: _scored(agent) for agent in tested}
@@ -81,7 +81,7 @@ class Assessment:
         self._tallied = dict.fromkeys(sites, 0)  # rows, without those that weigh nothing
 
     def watch(self, number: int, outputs: Tensor, y: Tensor, weight: Tensor | None) -> None:
-        agent = self._agents.members[number]
+        agent = self._members[number]
         if not (tally := self._scorer.tallies.get(agent.site.name)):
             return
         weights, adapter = np.ones(len(y)), agent.objective.adapter
@@ -98,7 +98,7 @@ class Assessment:
         self, outcomes: Sequence[SiteOutcome], rarities: Sequence[Rarity]
     ) -> list[SiteResult]:
         """Of the hosted sites: their `outcomes`, with all that was watched."""
-        members, shuffled = self._agents.members, {}
+        members, shuffled = self._members, {}
         own = [self._site_sums(agent) for agent in members]
         if shuffling := self._shuffling:
             hosted = self._federation.layout.hosted(self._sums.group.rank)

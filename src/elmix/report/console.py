@@ -11,7 +11,8 @@ from rich.console import Console
 from rich.table import Table
 
 from elmix.core.text import counted, figure, printable
-from elmix.report.findings import masking, remarks, verdict_note, whose
+from elmix.report.findings import NO_SITE, masking, remarks, verdict_note, whose
+from elmix.report.guarantee import guarantee_sentences
 from elmix.report.left_out import left_out_view
 from elmix.report.tables import importance_line, score_tables, scores_note, site_table
 from elmix.runs.folder import RANKS
@@ -128,6 +129,11 @@ def print_line(text: str) -> None:
 
 def print_results(summary: Summary, run_dir: Path, advice: str | None = None) -> None:
     names = list(summary.sites)
+    if not names:
+        for line in (NO_SITE, *guarantee_sentences(summary), *masking(summary)):
+            print_line(line)
+        _print_folder(run_dir)
+        return
     if len(names) > _MOST_ROWS:
         errors = {name: site.test for name, site in summary.sites.items()}
         names = [name for name, _ in worst_first(errors, summary.higher_is_better)[:_WORST_ROWS]]
@@ -155,7 +161,9 @@ def print_results(summary: Summary, run_dir: Path, advice: str | None = None) ->
             print_line(table.note)
         print_line("")
     reason = STOP_REASONS.get(summary.stop_reason, summary.stop_reason)
-    print_line(f"principal={summary.principal} stopped after round {summary.rounds}: {reason}.")
+    ending = f"principal={summary.principal} stopped after round {summary.rounds}: {reason}."
+    for line in guarantee_sentences(summary) or [ending]:
+        print_line(line)
     is_masked = summary.privacy and summary.privacy.masked
     for remark in remarks(summary) + (masking(summary) if is_masked else []):
         print_line(remark)
@@ -169,6 +177,10 @@ def print_results(summary: Summary, run_dir: Path, advice: str | None = None) ->
             print_line(note)
     if advice:
         print_line(advice)
+    _print_folder(run_dir)
+
+
+def _print_folder(run_dir: Path) -> None:
     if (run_dir / RANKS).is_dir():
         print_line(f"Each rank that used this folder has its sites' own result in {RANKS}/.")
     print_line(f"Run folder: {printable(str(run_dir))}")

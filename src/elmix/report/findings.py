@@ -4,6 +4,7 @@ from statistics import fmean, median
 
 from elmix.core.text import counted, listing
 from elmix.families.registry import metric_name
+from elmix.report.guarantee import guarantee_of
 from elmix.report.measure import wording
 from elmix.report.numbers import column
 from elmix.report.outcome import Outcome
@@ -13,11 +14,16 @@ from elmix.runs.scores import DISTRUSTED_BELOW, STOP_REASONS
 _MOST_NAMED = 12
 _OWN_WEIGHT_ALONE = 0.9
 _NOTABLE_CHANGE = 0.1  # in the held-out loss, as a share of it
+PRIVATELY = (
+    "The sites learnt a common model from noised sums, and each fitted its own on top of it."
+)
+NO_SITE = "The coordinator has no site, and gets no scores. Each site has its own in its report."
 
 
 def findings(outcome: Outcome) -> list[str]:
     of_others = (_standing, _left_out) if outcome.is_own else (_trust, _left_out, _mixing)
-    parts = (_run, _errors, _naive, *of_others, _trend)
+    of_rounds = () if guarantee_of(outcome.summary) else (*of_others, _trend)
+    parts = (_run, _errors, _naive, *of_rounds)
     sentences = [sentence for part in parts if (sentence := part(outcome))]
     if outcome.summary is not None:
         return sentences + remarks(outcome.summary) + masking(outcome.summary)
@@ -79,7 +85,7 @@ def remarks(summary: Summary) -> list[str]:
 
 def masking(summary: Summary) -> list[str]:
     """A sentence, unless the run was in one process."""
-    if (privacy := summary.privacy) is None:
+    if (privacy := summary.privacy) is None or (privacy.guarantee and not privacy.fingerprints):
         return []
     if not privacy.masked:
         return ["What the sites sent each other was not masked."]
@@ -110,6 +116,9 @@ def _run(outcome: Outcome) -> str:
         )
     summary = outcome.summary
     reason = STOP_REASONS.get(summary.stop_reason, summary.stop_reason)
+    if guarantee_of(summary):
+        opening = f"{whose(summary)} " if summary.all_sites else ""
+        return f"{opening}{PRIVATELY}"
     if summary.all_sites:
         trained = f"{whose(summary)} They trained for {counted(outcome.rounds, 'round')}"
     return f"{trained} with principal={summary.principal}, until {reason}."

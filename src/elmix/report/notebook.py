@@ -2,6 +2,7 @@
 
 from elmix.core.text import counted
 from elmix.report.findings import remarks, verdict_note, whose
+from elmix.report.guarantee import guarantee_sentences
 from elmix.report.left_out import left_out_view
 from elmix.report.tables import importance_line, score_tables, scores_note, site_table
 from elmix.report.templates import template
@@ -26,7 +27,9 @@ def results_html(summary: Summary) -> str:
         sites=site_table(summary, names),
         scores_note=scores_note(summary.scores, bool(summary.all_sites)) if summary.scores else "",
         scores=score_tables(summary, _MOST_CLASSES),
-        remarks=filter(None, [importance_line(summary), *remarks(summary)]),
+        remarks=filter(
+            None, [importance_line(summary), *remarks(summary), *guarantee_sentences(summary)]
+        ),
         left_out=left_out_view(summary, _MOST_SITES),
         warnings=summary.warnings,
     )

@@ -7,7 +7,8 @@ from statistics import fmean, median
 from elmix.core.text import labels, listing, printable
 from elmix.report.curves import learning_curves, legend, trust_curves
 from elmix.report.drawing import style, svg
-from elmix.report.findings import findings, metric_note, verdict_note
+from elmix.report.findings import NO_SITE, findings, masking, metric_note, verdict_note
+from elmix.report.guarantee import guarantee_sentences
 from elmix.report.heatmap import heat_map
 from elmix.report.left_out import left_out_view
 from elmix.report.numbers import column, percentages
@@ -45,6 +46,8 @@ class Bar:
 @style()
 def write_report(run_dir: Path) -> Path:
     outcome = read_outcome(run_dir)
+    if outcome.summary and not outcome.names:
+        return _write_coordinators(run_dir, outcome.summary)
     is_inner = outcome.is_own and run_dir.resolve().parent.name == RANKS
     top = run_dir.resolve().parents[1] if is_inner else run_dir
     settings = top / "config.yaml"
@@ -76,6 +79,7 @@ def write_report(run_dir: Path) -> Path:
         sites=summary and _all_sites(summary),
         left_out=summary and left_out_view(summary),
         findings=findings(outcome),
+        guarantee=guarantee_sentences(summary),
         warnings=warnings[:_MOST_WARNINGS],
         more_warnings=warnings[_MOST_WARNINGS:],
         learning={t: axes for key, t in titles.items() if (axes := learning_curves(outcome, key))},
@@ -90,6 +94,19 @@ def write_report(run_dir: Path) -> Path:
         error_colours=ERROR_COLOURS,
         settings=settings.read_text("utf-8", "replace") if settings.is_file() else None,
     )
+    return _write(run_dir, text)
+
+
+def _write_coordinators(run_dir: Path, summary: Summary) -> Path:
+    """Of a private run, in which it hears of no site's result."""
+    sentences = [NO_SITE, *guarantee_sentences(summary), *masking(summary)]
+    sent = sent_section(run_dir / SENT, run_dir)
+    return _write(
+        run_dir, template("coordinator.html.jinja").render(sentences=sentences, sent=sent)
+    )
+
+
+def _write(run_dir: Path, text: str) -> Path:
     path = run_dir / "report.html"
     write_atomically(path, text.encode(errors="backslashreplace"))
     return path

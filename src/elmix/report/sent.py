@@ -88,6 +88,7 @@ def sent_section(path: Path, run_dir: Path) -> Markup:
         unmasked=[kind for kind in kinds if not kind.masked],
         fingerprints=sent.notes.get("fingerprint", []),
         exposed=list(dict.fromkeys(sent.notes.get("exposed", []))),
+        is_noised="spent" in sent.notes,
         one_table=sent.latest("one table", False),
         other_starts=sorted(
             each.name for each in run_dir.glob(SENT_AT_START.replace("*", f"*-rank-{sent.rank}-*"))

@@ -106,12 +106,18 @@ def save_models(
         whole = common if common and name == COMMON else model.state_dict()
         state = {key: value for key, value in whole.items() if key not in frozen}
         path = paths.get(name, folder / COMMON_FILE)
-        write_atomically(path, _serialise(header, state, common))
+        save_state(path, header, state, common)
         written |= {path.name, header.base}
         heartbeat.beat()
     if collect and group.size > 1:
         own = [] if group.is_principal else sorted(filter(None, written))
         _collect(folder, {path.name for path in paths.values()}, own, group)
+
+
+def save_state(
+    path: Path, header: Header, state: Mapping[str, Any], common: Mapping[str, Any] | None
+) -> None:
+    write_atomically(path, _serialise(header, state, common))
 
 
 def frozen_parameters(model: nn.Module) -> dict[str, nn.Parameter]:

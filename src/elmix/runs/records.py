@@ -173,11 +173,36 @@ class LeaveSiteOut:
 
 
 @dataclass(frozen=True)
+class Spent:
+    """One kind of noised sum."""
+
+    what: str
+    times: int
+    share: float  # of the run's μ², which is what adds up over sums
+
+
+@dataclass(frozen=True)
+class Guarantee:
+    """The differential privacy of all that left a site, and so of the common model."""
+
+    epsilon: float
+    delta: float
+    group: str | None  # the column whose groups it holds for; without one, for each row
+    spent_on: list[Spent]
+    runs: int  # that have spent on these rows, this one included
+    total_epsilon: float  # of those runs together, at `delta`
+    other_runs: int = 0  # with another `group`, which the totals cannot include
+    budget: float | None = None
+    ledgers: list[str] = field(default_factory=list)  # with none, earlier runs are not counted
+
+
+@dataclass(frozen=True)
 class Privacy:
-    """How the sums between several ranks travelled."""
+    """How the sums between several ranks travelled, and any guarantee that noise gave them."""
 
     masked: bool
     fingerprints: list[str]  # of each list of keys since this rank last started
+    guarantee: Guarantee | None = None
 
 
 @dataclass(frozen=True)
@@ -205,7 +230,7 @@ class Summary:
     importance: Importance | None = None
     notes: list[str] = field(default_factory=list)  # what was understood of the data
     body_mixing: list[list[float]] | None = None  # if given, `mixing` is that of the head alone
-    privacy: Privacy | None = None  # None in one process
+    privacy: Privacy | None = None  # None in one process without an epsilon
     refitted: bool = False  # the models have learnt from the test rows since they were scored
     all_sites: int | None = None  # their number, if this is the result of one rank's sites alone
     leave_site_out: LeaveSiteOut | None = None

@@ -6,7 +6,10 @@ from elmix.config.components import is_built_in
 from elmix.config.schema import Config
 from elmix.config.section import flatten
 
-_OF_ONE_MACHINE = ("run_dir", "resume", "device", "timeout", "launch")
+_OF_ONE_MACHINE = (
+    *("run_dir", "resume", "device", "timeout", "launch"),
+    *("privacy.budget", "privacy.ledger"),
+)
 # `exchange` and `agent.vectorize` move the result by rounding only, as the number of ranks does.
 _FREE_ON_RESUME = (
     *("rounds", "log", "checkpoint", "exchange", "agent.vectorize", "min_sites"),

@@ -16,6 +16,7 @@ from elmix.core.serialization import Tree
 from elmix.data.federation import Federation
 from elmix.data.sources import load_federation
 from elmix.distributed.group import Group
+from elmix.errors import InputError
 from elmix.evaluation.assessment import Assessment
 from elmix.evaluation.gain import Baseline, against_alone
 from elmix.evaluation.judging import judge_all, judge_own
@@ -45,6 +46,8 @@ class Training:
         federation: Federation | None = None,
         tables: GivenTables | None = None,
     ) -> None:
+        if config.privacy.epsilon is not None:  # `training/private/` has that run
+            raise InputError("privacy.epsilon: only `elmix fit` can train with it")
         self.config, self.group = config, group
         self.round, self.paused = 0, False
         self.stop_reason: str | None = None  # if the run has ended before its last round
@@ -108,7 +111,8 @@ class Training:
         history = self.history
         close = partial(self.algorithm.close, self.round, history.trust, history.p)
         final = FinalModels(self.algorithm, close, self.common, self._earlier)
-        assessment = Assessment(self.federation, self.agents, self.sums)
+        size = sum(parameter.numel() for parameter in self.agents.flat.template.parameters())
+        assessment = Assessment(self.federation, self.agents.members, size, self.sums)
         evaluation = self.evaluator.evaluate(sys.maxsize, assessment.watch)
         baselines = list(map(against_alone, self.agents.members, final.alone))
         results = assessment.results(self._outcomes(final, baselines), self.evaluator.rarities)

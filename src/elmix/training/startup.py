@@ -1,12 +1,13 @@
 """Before the first round: agreeing on the run, and picking up what it has saved."""
 
+import json
 import logging
 import re
 from pathlib import Path
 
 from elmix.distributed.group import Group
 from elmix.distributed.session import Session
-from elmix.errors import InputError
+from elmix.errors import InputError, Refused
 from elmix.federation.agree import announce
 from elmix.federation.masked import notices
 from elmix.mixing.messages import DataChanges
@@ -37,17 +38,38 @@ def agree(job: Job, session: Session) -> Job:
         # So that `elmix train run_dir=... resume=true` starts as many ranks again.
         ranks = group.size if placement.one_machine else 1
         job = job.with_settings(launch=job.config.launch.model_copy(update={"nproc": ranks}))
-    require_same_settings(shared_settings(job.config), group)
+    first = group.broadcast(shared_settings(job.config))
+    job = _within_limit(job, first, group)
+    _require_same(first, shared_settings(job.config), group)
     return job
 
 
 def require_same_settings(settings: dict[str, str], group: Group) -> None:
-    first = group.broadcast(settings)
+    _require_same(group.broadcast(settings), settings, group)
+
+
+def _require_same(first: dict[str, str], settings: dict[str, str], group: Group) -> None:
     for key, theirs, ours in differences(first, settings):
-        raise InputError(
+        raise Refused(
             f"{key} is {theirs} on rank 0 but {ours} on rank {group.rank}: give every rank the"
             " same training settings"
         )
+
+
+def _within_limit(job: Job, first: dict[str, str], group: Group) -> Job:
+    """A site's ε and δ are the most that it accepts, and the run has rank 0's."""
+    privacy = job.config.privacy
+    if privacy.epsilon is None:
+        return job
+    asked = {key: json.loads(first.get(f"privacy.{key}", "null")) for key in ("epsilon", "delta")}
+    for key, value in asked.items():
+        if not (isinstance(value, int | float) and 0 < value <= getattr(privacy, key)):
+            wish = "no differential privacy" if value is None else f"{key} {value}"
+            raise Refused(
+                f"privacy.{key}: the coordinator asks for {wish}, and rank {group.rank} allows at"
+                f" most {getattr(privacy, key):g}. Give rank 0 that or less"
+            )
+    return job.with_settings(privacy=privacy.model_copy(update=asked))
 
 
 def say_if_plain(job: Job, group: Group) -> None:

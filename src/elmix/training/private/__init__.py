@@ -1,0 +1,1 @@
+"""A run with `privacy.epsilon`. `common.py` has all that talks to other ranks."""
