@@ -31,7 +31,7 @@ def main(argv: list[str]) -> None:
     from elmix.report.fresh_rows import print_fresh_scores
 
     run = load(arguments.run_dir, trust=arguments.trust)
-    found = run.evaluate(arguments.rows, arguments.site, side)
+    found = run.evaluate(arguments.rows, arguments.site, side, arguments.map)
     if arguments.csv:
         print_csv(found)
     else:

@@ -47,7 +47,7 @@ def main(argv: list[str]) -> None:
     from elmix.predict.trained import load
 
     run = load(arguments.run_dir, trust=arguments.trust)
-    print_csv(run.predict(arguments.rows, arguments.site, side, arguments.keep))
+    print_csv(run.predict(arguments.rows, arguments.site, side, arguments.keep, arguments.map))
 
 
 def add_model_arguments(parser: ArgumentParser, rows: str) -> None:
@@ -67,6 +67,19 @@ def add_model_arguments(parser: ArgumentParser, rows: str) -> None:
         "--side-from-rows",
         action="store_true",
         help="rows of sites that never trained have their side information in its columns",
+    )
+    written = parser.add_mutually_exclusive_group()
+    written.add_argument(
+        "--map",
+        metavar="FILE",
+        help="the rows' names and codes for the run's schema (default: the site's own)",
+    )
+    written.add_argument(
+        "--no-map",
+        dest="map",
+        action="store_const",
+        const=False,
+        help="the rows have the schema's names and codes",
     )
     parser.add_argument(
         "--trust", action="store_true", help="build the run's model whatever code that calls"

@@ -10,11 +10,13 @@ import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from elmix.config import built_in
-from elmix.config.components import name_of
+from elmix.config.components import name_of, options_of
 from elmix.config.schema import Config
+from elmix.config.tables import TableOptions
+from elmix.core.cell_errors import CellError
 from elmix.core.cores import share_cores
 from elmix.core.failures import Failure, Reported, Stopped
 from elmix.distributed.placement import Launch, Placement
@@ -73,6 +75,7 @@ def _start_ranks(job: Job, launch: Launch, stop: StopRequest) -> None:
             f"launch.nproc: there are more ranks ({ranks}) than agents ({agents}), and each rank"
             " but a dedicated principal must host at least one"
         )
+    _check_files(job.config)
     _quieten_torch()
     from elmix.distributed.launcher import launch_ranks
 
@@ -102,6 +105,10 @@ def run_as_rank(placement: Placement, read_command_line: Callable[[], "Invocatio
     try:
         work = read_command_line()
         setup = _check(work)
+        # Once a machine, unless the launcher did. A dedicated principal opens no file.
+        first = int(setup.dedicated_principal and placement.rank == placement.local_rank)
+        if placement.local_rank == first and not isinstance(work, Job):
+            _check_files(setup)
     except ElmixError as error:
         placement.show_once(Failure.of(error))
         if not placement.one_machine:
@@ -124,6 +131,14 @@ def _check(work: "Invocation | Job") -> Config:
         )
     launch = Launch.new()  # a stand-in, until the ranks have agreed on one
     return work.setup(work.tree(launch)) if work.sweeps else work.single_job(launch).config
+
+
+def _check_files(config: Config) -> None:
+    """Against the schema, before this machine connects to any other."""
+    if name_of(config.data) == "table" and config.data["schema"] is not None:
+        from elmix.tables.agreed.checking import check_before_connecting
+
+        check_before_connecting(cast(TableOptions, options_of("data", config.data)))
 
 
 def _work_with_others(
@@ -155,7 +170,7 @@ def _tell_other_machines(placement: Placement, error: ElmixError) -> None:
 
     setup = Config.parse({"timeout": {"startup": _PATIENCE_WITH_BAD_NEWS}})
     with suppress(ElmixError, RuntimeError), rank_session(placement, setup):
-        raise error
+        raise InputError(error.without_cells) if isinstance(error, CellError) else error
 
 
 def _quieten_torch() -> None:

@@ -10,7 +10,8 @@ from elmix.core.text import counted
 from elmix.errors import InputError
 
 _USAGE = """\
-elmix schema PATH --target Y [--site COLUMN] [--group COLUMN] [data.KEY=VALUE ...]
+elmix schema PATH --target Y [--site COLUMN] [--group COLUMN] [--time COLUMN]
+                         [data.KEY=VALUE ...]
        elmix schema PATH --check FILE [--map FILE] [data.KEY=VALUE ...]"""
 
 _DESCRIPTION = """\
@@ -40,6 +41,7 @@ def main(argv: list[str]) -> None:
     add("--target", metavar="Y", action="append", help="the column to predict")
     add("--site", metavar="COLUMN", help="the column that names each row's site")
     add("--group", metavar="COLUMN", help="the column of patients, or other groups")
+    add("--time", metavar="COLUMN", help="the column of dates or numbers that orders the rows")
     add("--check", metavar="FILE", help="the schema to check PATH against")
     add("--map", metavar="FILE", help="with --check, this site's own names and codes")
     given = parser.parse_intermixed_args(argv)
@@ -61,7 +63,7 @@ def _options(given: Namespace) -> TableOptions:
     from elmix.commands.overrides import readable
 
     values = {"path": given.path, "target": given.target or ["?"], "site": given.site}
-    values |= {"group": given.group, "schema": given.check, "map": given.map}
+    values |= {"group": given.group, "time": given.time, "schema": given.check, "map": given.map}
     for setting in given.settings:
         try:
             if not setting.startswith("data.") or "=" not in setting:
@@ -74,8 +76,6 @@ def _options(given: Namespace) -> TableOptions:
 
 
 def _draft(options: TableOptions) -> None:
-    if Path(options.path).expanduser().is_dir():
-        raise InputError(f"PATH: a draft is made from one table, so name a file in {options.path}")
     from elmix.tables.agreed.draft import draft_schema
 
     print(draft_schema(options), end="")

@@ -105,6 +105,7 @@ class Federation:
     encoding: dict[str, Any] | None = None  # JSON that turns raw rows into inputs, on every rank
     # By hosted site, the part of the encoding that only that site's model file may hold.
     own_categories: dict[str, OwnCategories] = field(default_factory=dict)
+    site_maps: dict[str, dict[str, Any]] = field(default_factory=dict)  # likewise, for a schema
     notes: list[str] = field(default_factory=list)  # what was understood; rank 0's are logged
     own_notes: list[str] = field(default_factory=list)  # what bears on this rank's files
     skipped: list[str] = field(default_factory=list)  # sites with no usable rows; not in `names`

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from copy import deepcopy
+from dataclasses import replace
 from functools import cached_property, partial
 from operator import itemgetter
 from os import PathLike
@@ -31,6 +32,8 @@ from elmix.predict.stored import ModelFile, StoredModel, whole_state
 from elmix.runs.model_files import COMMON, MODELS, Header, find_models
 from elmix.runs.records import SiteSummary, Summary
 from elmix.runs.summary import SUMMARY, read_summary
+from elmix.tables.agreed.document import Entries
+from elmix.tables.agreed.site_map import SiteMap
 from elmix.tables.encoding import RowEncoder
 from elmix.tables.read.names import SiteFinder
 from elmix.tables.read.table import Table
@@ -41,6 +44,7 @@ log = logging.getLogger(__name__)
 
 # A trained site's name, or the side information of a new site, which is empty if there is none.
 Place = str | tuple[float, ...]
+Map = str | PathLike[str] | Literal[False] | None
 
 
 @cpu_by_default()
@@ -124,6 +128,7 @@ class TrainedRun:
         site: str | None = None,
         side: Mapping[str, Any] | Literal["rows"] | None = None,
         keep: Sequence[str] = (),
+        map: Map = None,
     ) -> pd.DataFrame:
         """One row for each of `rows`, with "prediction" and, for classes, "probability_LABEL".
 
@@ -136,6 +141,8 @@ class TrainedRun:
                 a new site gets the common model, or if there is none the mean of the sites' models.
             keep: Columns of `rows` to copy in front of the predictions, such as an identifier.
                 They stay as they were given: text from a text file, and otherwise their own type.
+            map: After a fit with a schema, a file with the rows' own names and codes for it, or
+                False if they have the schema's. By default, the map that the site trained with.
         """
         if self._encoder is None:
             if keep:
@@ -146,7 +153,7 @@ class TrainedRun:
             inputs = read_arrays(rows, task)
             everywhere = [place] * len(input_tensors(inputs)[0])
             return decode_arrays(self._outputs(inputs, everywhere), task)
-        source = self._encoder.open(rows)
+        source = self._reader(self._encoder, site, side, map).open(rows)
         kept = _kept_columns(source, keep)
         frame = self._encoder.read(source)
         places = self._places_of_rows(self._encoder, frame, site, side)
@@ -169,6 +176,7 @@ class TrainedRun:
         rows: Any,
         site: str | None = None,
         side: Mapping[str, Any] | Literal["rows"] | None = None,
+        map: Map = None,
     ) -> pd.DataFrame:
         """The scores on rows that have the target, which are predicted as by `predict`.
 
@@ -182,7 +190,7 @@ class TrainedRun:
                 "this run was not trained on tables, so it cannot read targets from rows: score"
                 " what `predict` gives instead"
             )
-        source, target = encoder.open(rows), encoder.target
+        source, target = self._reader(encoder, site, side, map).open(rows), encoder.target
         usable = rows_to_score(source, target)
         frame = encoder.read(source).iloc[usable]
         places = self._places_of_rows(encoder, frame, site, side)
@@ -199,6 +207,27 @@ class TrainedRun:
         names = target.classes or target.names
         keys = {n: key[usable[placed]] for n, key in shared_keys(source, encoder.split).items()}
         return score_by_site(self._task.family, outputs, targets, sites, names, keys)
+
+    def _reader(self, encoder: RowEncoder, site: str | None, side: Any, given: Map) -> RowEncoder:
+        """The encoder, with the map that raw rows are read by."""
+        if given and encoder.schema is None:
+            raise InputError("map: this run had no schema, so give rows as it was trained on them")
+        if given is not None:
+            return replace(encoder, site_map=SiteMap.load(given or None))
+        sites = [] if isinstance(side, Mapping) else self.sites
+        if site is not None:
+            sites = (
+                [sites[index]] if sites and (index := self._finder.index(str(site))) >= 0 else []
+            )
+        maps = [self._models[name].header.site_map for name in sites]
+        if any(each != maps[0] or each == {} for each in maps):
+            raise InputError(
+                "the sites have maps of their own for the schema, so say how these rows are"
+                " written: with --site or --map, or with --no-map if they have the schema's names"
+                " and codes (in Python, site=, map= or map=False)"
+            )
+        own = Entries(maps[0] if maps and maps[0] else {}, "the model")
+        return replace(encoder, site_map=SiteMap.parse(own))
 
     def _predict_placed(
         self, encoder: RowEncoder, frame: pd.DataFrame, places: Sequence[Place | None]

@@ -63,6 +63,7 @@ class Header:
     encoding: dict[str, Any] | None
     base: str | None = None  # the file beside this one that holds the frozen parameters
     own_categories: OwnCategories | None = None  # labels that `encoding` lacks; for this file alone
+    site_map: dict[str, Any] | None = None  # for a schema, likewise; empty if it was held back
 
 
 def site_headers(config: Config, federation: Federation) -> dict[str, Header]:
@@ -73,6 +74,7 @@ def site_headers(config: Config, federation: Federation) -> dict[str, Header]:
         site.name: Header(
             *(site.name, positions[site.name], site.sized(task), model, encoding),
             own_categories=federation.own_categories.get(site.name),
+            site_map=federation.site_maps.get(site.name),
         )
         for site in federation.sites
     }
@@ -103,6 +105,8 @@ def save_models(
         if (shared := tuple(map(id, frozen.values()))) not in bases:
             bases[shared] = _save_base(folder, frozen) if frozen else None
         header = replace(headers[name], base=bases[shared])
+        if collect and header.site_map and not group.is_principal:
+            header = replace(header, site_map={})  # the file leaves the site, and its map must not
         whole = common if common and name == COMMON else model.state_dict()
         state = {key: value for key, value in whole.items() if key not in frozen}
         path = paths.get(name, folder / COMMON_FILE)
@@ -148,8 +152,9 @@ def _save_base(folder: Path, frozen: Mapping[str, Tensor]) -> str:
 def _serialise(header: Header, state: Mapping[str, Any], common: Mapping[str, Any] | None) -> bytes:
     task = {"survey" if key == "blueprint" else key: v for key, v in asdict(header.task).items()}
     content = {"format": _FORMAT_WITH_BASE, **vars(header), "task": task}
-    if header.own_categories is None:
-        del content["own_categories"]
+    for key in ("own_categories", "site_map"):
+        if content[key] is None:
+            del content[key]
     if header.base is None:
         del content["base"]
         content["format"] = FORMAT
@@ -237,7 +242,9 @@ def _common(header: Header) -> Header:
     """What all files of a run have alike. A model of the user's may be sized for each site."""
     task = header.task
     task = task if is_built_in(header.model) else replace(task, input_shape=(), outputs=0)
-    return replace(header, site="", position=0, base=None, own_categories=None, task=task)
+    return replace(
+        header, site="", position=0, base=None, own_categories=None, site_map=None, task=task
+    )
 
 
 def _files_at(path: Path) -> list[Path]:

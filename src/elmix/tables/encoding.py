@@ -141,7 +141,8 @@ class RowEncoder:
         kept = self.site_column, self.split.group
         for each in conform(table, self.schema, self.site_map, kept, names if self.clips else ()):
             if each.field in names and each.column is None and self.site_map.of(each.field).column:
-                raise InputError(f"rows: {each.lines(table)[0]}")
+                remedy = "--no-map reads rows that have the schema's names and codes"
+                raise InputError(f"rows: {each.lines(table)[0]}. {remedy}")
             if each.field in names + self.target.names and each.column is not None:
                 more = f" (likewise in {counted(len(each) - 1, 'more row')})" * (len(each) > 1)
                 table.remark(each.field + each.problem, WARNING + each.lines(table, 1)[0] + more)

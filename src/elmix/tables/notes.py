@@ -78,7 +78,8 @@ def own_notes(sites: Sites, plan: ColumnPlan, features: list[Feature], setup: Se
     remarks = [remark for table in sites.tables for remark in table.remarks.values()]
     lines: list[str] = [Note(remark.with_cell, remark.text) for remark in remarks]
     lines += [note for note in setup.notes if note.startswith(WARNING)]
-    if setup.context.group.is_principal:  # whose notes say which columns were left out, and why
+    # Rank 0's notes, or a schema, say which columns were left out, and why.
+    if setup.context.group.is_principal or setup.schema is not None:
         return lines
     options = setup.options
     named = [sites.column, options.split_by, *options.drop, *plan.side, *plan.target.names]

@@ -14,6 +14,9 @@ from elmix.errors import InputError
 from elmix.federation.agree import collect, hand_out
 from elmix.federation.cover import require_other_sites
 from elmix.tables.absent import add_absent
+from elmix.tables.agreed.checking import describe_unused
+from elmix.tables.agreed.plan import plan_from_schema, refuse_other_schema
+from elmix.tables.agreed.schema import Schema
 from elmix.tables.comparison import compare_sites, warn_of_worded_targets
 from elmix.tables.encoding import RowEncoder
 from elmix.tables.extra_tables import Pair, given_tests, read_labelled
@@ -68,7 +71,13 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
     opened = open_sites(setup)
     if opened.is_dealt and (options.side or options.side_columns):
         raise InputError("side information describes sites: name their column with data.site")
-    sites, plan = plan_by_survey(opened, setup)
+    if earlier is not None:
+        refuse_other_schema(setup.schema, options, earlier)
+    sites, plan = (
+        _plan_by_schema(opened, setup.schema, setup)
+        if setup.schema
+        else plan_by_survey(opened, setup)
+    )
     groups = find_groups(sites, plan, setup)
     splits = split_sites(sites, plan.split, groups, setup)
     folds = fold_groups(sites, splits, plan.split, groups, setup)
@@ -86,6 +95,13 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
         features, target, sites.column, sites.names, side_features, options, plan.locale, lone
     )
     encoder = replace(encoder, yes_no=plan.yes_no, optional=plan.optional, split=plan.split)
+    if setup.schema is not None:
+        encoder = replace(
+            encoder,
+            schema=setup.schema,
+            read_options=setup.schema.reading(options),
+            clips=bool(earlier and earlier.clips),
+        )
     if rules.compares_sites:
         compare_sites(sites, splits, encoder, absurd, setup)
 
@@ -115,6 +131,9 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
         closing = describe_rows(options, sites, counts, heldout, side_columns)
         notes = [*describe_sites(options, sites), *remarks, *notes, *closing]
     mine = own_notes(sites, plan, features, setup)
+    if setup.schema is not None:  # names beyond the schema's are not sent
+        unused = describe_unused(sites.tables, setup.schema, options)
+        notes, mine = [*notes, *unused], [*mine, *unused]
     return Prepared(
         *(sites, encoder, train, test, held, spare if setup.refits else None, folds),
         *(test_groups, counts, heldout, side, side_columns, notes, mine),
@@ -125,6 +144,15 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
 def plan_by_survey(sites: Sites, setup: Setup) -> tuple[Sites, ColumnPlan]:
     surveyed = without_blank_targets(sites, setup) if setup.rules.totals_only else sites
     return _settle_plan(surveyed, setup, dict(setup.earlier.yes_no) if setup.earlier else {})
+
+
+def _plan_by_schema(sites: Sites, schema: Schema, setup: Setup) -> tuple[Sites, ColumnPlan]:
+    plan = plan_from_schema(schema, setup.options)
+    sites = without_blank_targets(sites, setup)
+    if not sites.one_table:
+        require_other_sites(setup.context.sums, sites.layout)
+    setup.notes.append(f"schema: {setup.options.schema}, with the fingerprint {schema.fingerprint}")
+    return settle_target(sites, plan, setup)[0], plan
 
 
 def _settle_plan(

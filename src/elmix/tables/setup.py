@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from elmix.config.tables import TableOptions
+from elmix.tables.agreed.checking import read_checked
 from elmix.tables.agreed.schema import Schema
 from elmix.tables.encoding import RowEncoder
 from elmix.tables.read.locale import Locale
@@ -40,7 +41,10 @@ class Setup:
         # data.columns names the columns of the sites' rows, which the side table does not hold.
         options = self.options.model_copy(update={"columns": []} if key == "side" else {})
         source = self.context.tables.frames.get(f"data.{key}", getattr(options, key))
-        table = read_table(source, options, expected, f"data.{key}")
+        if self.schema is not None and key != "side":
+            table = read_checked(source, options, self.schema, key=key)
+        else:
+            table = read_table(source, options, expected, f"data.{key}")
         table.locale = locale
         self.extra_tables.append(table)
         return table

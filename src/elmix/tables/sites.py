@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -62,6 +62,13 @@ class Sites:
     @property
     def tables(self) -> list[Table]:
         return list(dict.fromkeys(site.table for site in self.here))
+
+    @property
+    def maps(self) -> dict[str, dict[str, Any]]:
+        """By site, its own names and codes for a schema, if it has any."""
+        if self.is_dealt:
+            return {n: m for site in self.here if (m := site.table.site_map) for n in self.names}
+        return {site.name: site.table.site_map for site in self.here if site.table.site_map}
 
     def total(
         self, sums: "Sums", what: str, shares: np.ndarray, of_tables: bool = False

@@ -5,6 +5,8 @@ import logging
 import re
 from pathlib import Path
 
+from elmix.config.components import name_of
+from elmix.core.text import listing, printable, quoted
 from elmix.distributed.group import Group
 from elmix.distributed.session import Session
 from elmix.errors import InputError, Refused
@@ -14,6 +16,7 @@ from elmix.mixing.messages import DataChanges
 from elmix.runs.checkpoints import Checkpoints
 from elmix.runs.folder import has_old_settings
 from elmix.runs.settings import differences, shared_settings
+from elmix.tables.agreed.schema import Schema
 from elmix.training.identity import Identity
 from elmix.training.job import Job, nothing_to_resume
 from elmix.training.loop import Training
@@ -41,6 +44,8 @@ def agree(job: Job, session: Session) -> Job:
     first = group.broadcast(shared_settings(job.config))
     job = _within_limit(job, first, group)
     _require_same(first, shared_settings(job.config), group)
+    if name_of(job.config.data) == "table" and group.size > 1:
+        _require_same_schema(job.config.data["schema"], group)
     return job
 
 
@@ -70,6 +75,30 @@ def _within_limit(job: Job, first: dict[str, str], group: Group) -> Job:
                 f" most {getattr(privacy, key):g}. Give rank 0 that or less"
             )
     return job.with_settings(privacy=privacy.model_copy(update=asked))
+
+
+def _require_same_schema(path: str | None, group: Group) -> None:
+    """By content. Only rank 0's is sent, and a site that has another does not say what it is."""
+    own = {} if path is None else Schema.load(path).content
+    first = group.broadcast(own)
+    if not (changes := differences(first, own)):
+        return
+    if not (first and own):
+        has, lacks = (0, group.rank) if first else (group.rank, 0)
+        raise Refused(
+            f"data.schema: rank {has} has one and rank {lacks} has none: give every rank the"
+            " same schema"
+        )
+    for name, theirs, ours in changes:
+        log.warning(
+            "%s is %s on rank 0, and %s here", quoted(name), *map(printable, (theirs, ours))
+        )
+    known = [name for name, theirs, _ in changes if name in first]
+    raise Refused(
+        f"data.schema: ranks 0 and {group.rank} have different schemas, in"
+        f" {listing(known) or 'a field that rank 0 lacks'}. Give every site the same one, and keep"
+        " a site's own names and codes in its data.map"
+    )
 
 
 def say_if_plain(job: Job, group: Group) -> None:

@@ -52,6 +52,7 @@ def table(options: TableOptions, context: DataContext) -> Federation:
         side=side,
         encoding=encoder.to_json(),
         own_categories=dict(encoder.own),
+        site_maps=prepared.sites.maps,
         notes=prepared.notes + describe_heldout(total, context, "data.heldout"),
         own_notes=prepared.own_notes,
         skipped=prepared.sites.skipped,

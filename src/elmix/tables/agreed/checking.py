@@ -6,7 +6,7 @@ from pathlib import Path
 
 from elmix.config.tables import TableOptions
 from elmix.core.cell_errors import CellError
-from elmix.core.text import WARNING, counted, quoted
+from elmix.core.text import WARNING, counted, listing, quoted
 from elmix.tables.agreed.conform import Mismatch, conform
 from elmix.tables.agreed.schema import Schema
 from elmix.tables.agreed.site_map import SiteMap
@@ -15,7 +15,8 @@ from elmix.tables.read.in_memory import Source
 from elmix.tables.read.layout import NoRows
 from elmix.tables.read.names import fold
 from elmix.tables.read.reader import read_table
-from elmix.tables.read.table import Table
+from elmix.tables.read.table import Column, Table
+from elmix.tables.schema.subjects import names_subjects
 
 _MOST_LINES = 50  # of one fault in one column, where a run is refused
 
@@ -39,10 +40,14 @@ class Unfit(CellError):
 
 
 def read_checked(
-    source: Source, options: TableOptions, schema: Schema, site: str | None = None
+    source: Source,
+    options: TableOptions,
+    schema: Schema,
+    site: str | None = None,
+    key: str = "path",
 ) -> Table:
     """The table in the schema's names and values. `site` picks its map from a folder of maps."""
-    table, found = read_conformed(source, options, schema, SiteMap.load(options.map, site))
+    table, found = read_conformed(source, options, schema, SiteMap.load(options.map, site), key)
     refuse_mismatches(table, found)
     return table
 
@@ -68,9 +73,29 @@ def read_conformed(
     if not len(table):
         raise NoRows(f"{table.label} has a header and no rows")
     found = conform(table, schema, site_map, as_written=[options.site, options.group or None])
+    table.site_map = site_map.descriptor() if site_map != SiteMap() else None
     # A site's own file need not name it.
     site = fold(options.site or "")
     return table, [each for each in found if each.column is not None or fold(each.field) != site]
+
+
+def describe_unused(tables: list[Table], schema: Schema, options: TableOptions) -> list[str]:
+    """For this site's eyes alone."""
+    named = [options.site or "site", options.group or "", options.split_by, *options.side_columns]
+    named += [field.name for field in schema.fields if field.kind and not field.unique]
+    unused: dict[str, Column] = {}
+    for table in tables:
+        used = {column.position for name in named if (column := table.find(name))}
+        unused |= {c.name: c for c in table.columns.values() if c.position not in used}
+    lines = [f"left out, as the schema gives no values for them: {listing(unused)}"] * bool(unused)
+    if options.group is None and options.split_by is None:
+        lines += [
+            f"{WARNING}{quoted(name)} looks like an identifier and repeats. With a schema no group"
+            " is guessed, so name it with --group, or the test errors may flatter"
+            for name, column in unused.items()
+            if names_subjects(name) and len(column.labels[1]) < 0.9 * (column.labels[0] >= 0).sum()
+        ]
+    return lines
 
 
 def files_here(options: TableOptions) -> Iterator[tuple[Path, str | None]]:

@@ -13,7 +13,7 @@ from elmix.tables.absent import empty_column
 from elmix.tables.agreed.schema import DATES, NUMBERS, OTHER, Field, Schema, number_label
 from elmix.tables.agreed.site_map import ColumnMap, SiteMap
 from elmix.tables.agreed.spelling import FALSE, TRUE, Spelling
-from elmix.tables.read.cells import Cells, Coded, Texts, cell_text
+from elmix.tables.read.cells import Cells, Coded, Texts
 from elmix.tables.read.names import fold, tidy
 from elmix.tables.read.table import MISSING, Column, Table, as_label
 
@@ -71,7 +71,8 @@ def conform(
                 found.append(Mismatch(field.name, _lack(table, field, own), None, np.empty(0, int)))
                 columns[field.name] = None  # another column of that name must not stand in
             continue
-        reader = _Reader(column, field, own, site_map.spelling_of(field.name, field.spelling))
+        agreed = field.spelling.overridden_by(Spelling(decimal=table.options.decimal))
+        reader = _Reader(column, field, own, site_map.spelling_of(field.name, agreed))
         cells = reader.read(field.name in clipped)
         if fold(field.name) in kept:
             cells = reader.as_written()
@@ -105,13 +106,9 @@ class _Reader:
     def __init__(self, column: Column, field: Field, own: ColumnMap, spelling: Spelling) -> None:
         options = column.table.options
         self.column, self.field, self.found = column, field, list[Mismatch]()
-        self.spelling = replace(spelling, decimal=options.decimal or spelling.decimal)
-        if isinstance(column.held, np.ndarray):  # a file with types
-            self.codes, values = pd.factorize(column.held, use_na_sentinel=False)
-            texts = list(map(cell_text, values))
-            self.spelling = replace(spelling, decimal=".")
-        else:
-            self.codes, texts = column.distinct
+        is_typed = isinstance(column.held, np.ndarray)
+        self.spelling = replace(spelling, decimal=".") if is_typed else spelling
+        self.codes, texts = column.distinct
         if own.codes:
             texts = _translated(texts, dict(own.codes), keep=True)
         self.texts, self.packed = texts, Texts.of(texts)

@@ -1,5 +1,6 @@
 """A schema drafted from one table, which that table always fits."""
 
+import logging
 import math
 from collections import Counter
 from dataclasses import replace
@@ -10,16 +11,17 @@ import pandas as pd
 import yaml
 
 from elmix.config.tables import TableOptions
-from elmix.core.text import counted, in_order, listing
+from elmix.core.text import WARNING, counted, in_order, listing
 from elmix.data.federation import DataContext
-from elmix.distributed.devices import lone_device
 from elmix.distributed.group import Group
+from elmix.errors import InputError
 from elmix.federation.sums import Sums
 from elmix.tables.agreed.schema import Field
 from elmix.tables.agreed.spelling import Spelling
+from elmix.tables.encoding import log_remarks
 from elmix.tables.groups import identifier_codes
 from elmix.tables.prepare import plan_by_survey
-from elmix.tables.read.cells import Texts, cell_text
+from elmix.tables.read.cells import Texts
 from elmix.tables.read.limits import COMMONEST_CATEGORIES, MAX_CATEGORIES
 from elmix.tables.read.table import Cell, Column
 from elmix.tables.schema.plan import ColumnKind
@@ -27,8 +29,11 @@ from elmix.tables.schema.rules import Rules
 from elmix.tables.setup import Setup
 from elmix.tables.sites import open_sites
 
+log = logging.getLogger(__name__)
+
 FEWEST = 5  # rows, or groups, that must have a value for a draft to name it
 _STEPS = 10  # at most, between the ends of a range
+_NEVER = np.datetime64("9999-01-01").astype(int)  # databases write that year for no date
 _DATE_FORMATS = (None, "%d/%m/%Y", "%m/%d/%Y", "%y/%m/%d", "any")
 
 _HEAD = f"""\
@@ -43,22 +48,30 @@ _HEAD = f"""\
 
 def draft_schema(options: TableOptions) -> str:
     """As YAML. The types are those that `elmix fit` would find, in this process alone."""
-    context = DataContext(Sums(Group(None, lone_device("cpu")), totals_only=True), 0, 1)
+    context = DataContext(Sums(Group(), totals_only=True), 0, 1)
     setup = Setup(options, Rules(options.rules_version, True, True), None, context)
-    sites, plan = plan_by_survey(open_sites(setup), setup)
+    sites = open_sites(setup)
+    if not sites.one_table:
+        raise InputError(
+            f"PATH: a draft is made from one table, so name one file of {options.path}"
+        )
     (table,) = sites.tables
+    columns = list(table.columns.values())  # before the survey brings yes and no to one spelling
+    plan = plan_by_survey(sites, setup)[1]
     kinds: dict[str, ColumnKind] = {each.name: each.kind for each in plan.columns}
     kinds |= dict.fromkeys(plan.target.names * bool(plan.target.classes), "category")
     owners = identifier_codes(table.find(plan.split.group or None), len(table))[0]
     owners = np.where(owners < 0, -1 - np.arange(len(table)), owners)
     fields, left_out, remarks = [], [], []
-    for column in table.columns.values():
-        if column is table.find(options.site):
+    for column in columns:
+        if table.key(column.name) == table.key(options.site or ""):
             continue
         name, is_target = column.name, column.name in plan.target.names
         codes = plan.missing_codes.get(name, [])
         field = None
-        if kinds.get(name) == "category":
+        if name in plan.yes_no and name in kinds:
+            field = _boolean(column, table.require(name, "data.path"), plan.yes_no[name])
+        elif kinds.get(name) == "category":
             field = _categorical(column, codes, owners, is_target, FEWEST)
             if is_target and field is None:
                 field = _categorical(column, codes, owners, is_target, 1)
@@ -78,6 +91,10 @@ def draft_schema(options: TableOptions) -> str:
         remarks.append(
             f"To keep its rows together, fit with --group {listing([plan.split.group])}."
         )
+    for note in setup.notes:
+        if note.startswith(WARNING):
+            log.warning("%s", note.removeprefix(WARNING))
+    log_remarks(table)
     head = _HEAD % ("groups" if plan.split.group else "rows")
     return head + "".join(f"# {remark}\n" for remark in remarks) + _as_yaml(fields)
 
@@ -105,13 +122,24 @@ def _categorical(
     )
 
 
+def _boolean(column: Column, respelt: Column, pair: list[str]) -> Field:
+    (own, words), (indices, labels) = column.labels, respelt.labels
+    meanings = {(words[a], labels[b]) for a, b in zip(own, indices, strict=True) if a >= 0}
+    false, true = (tuple(sorted(word for word, its in meanings if its == each)) for each in pair)
+    spelling = Spelling(_written(column, own < 0), true=true, false=false)
+    # Rows of no site were not surveyed, and may hold anything.
+    is_open = any(its not in pair for _, its in meanings)
+    return Field(column.name, "boolean", (), is_open, bool((own >= 0).all()), spelling=spelling)
+
+
 def _measured(column: Column, kind: ColumnKind, codes: list[float]) -> Field | None:
     """The plainest spelling that reads as many cells as any does, and a range for what it reads."""
     usual = column.dates if kind == "date" else column.numbers
     is_missing = (column.kinds == Cell.BLANK) | np.isin(usual, codes)
+    if kind == "date":
+        is_missing |= usual >= _NEVER
     rows, written = column.distinct
-    is_typed = isinstance(column.held, np.ndarray)
-    texts = Texts.of(map(cell_text, pd.unique(column.held)) if is_typed else written)
+    texts = Texts.of(written)
 
     def read(spelling: Spelling) -> np.ndarray:
         values = spelling.dates(texts, None) if kind == "date" else spelling.numbers(texts)
@@ -139,7 +167,7 @@ def _measured(column: Column, kind: ColumnKind, codes: list[float]) -> Field | N
     return Field(
         column.name,
         kind_name,
-        allow_other=len(found) < (~is_missing).sum(),
+        allow_other=len(found) < int((~is_missing).sum()),
         required=len(found) == len(values),
         minimum=ends[0],
         maximum=ends[1],
@@ -174,9 +202,7 @@ def _calendar_ends(days: np.ndarray) -> tuple[float, float]:
     unit = "Y" if np.ptp(days) > 365 else "M"
     first, last = (np.datetime64(math.floor(end), "D") for end in (days.min(), days.max()))
     ends = first.astype(f"datetime64[{unit}]"), last.astype(f"datetime64[{unit}]") + 1
-    low, high = (
-        float(min(e, np.datetime64("9999-12-31")).astype("datetime64[D]").astype(int)) for e in ends
-    )
+    low, high = (float(end.astype("datetime64[D]").astype(int)) for end in ends)
     return low, high
 
 

@@ -51,14 +51,41 @@ def encoder_from_schema(schema: Schema, options: TableOptions) -> RowEncoder:
     plan = plan_from_schema(schema, options)
     features = [_feature(_require(schema, each.name, "data.schema")) for each in plan.features]
     scaled = [_feature(_require(schema, name, "data.target")) for name in plan.target.scaled]
-    refuse_many_inputs(features)
+    _refuse_many_inputs(features)
     centres, scales = [each.centre for each in scaled], [each.scale for each in scaled]
     target = Target(plan.target.names, centres, scales, plan.target.classes, match_case=True)
     encoder = RowEncoder(features, target, options.site, [], [], schema.reading(options), Locale())
     return replace(encoder, split=plan.split, schema=schema, clips=True)
 
 
-def refuse_many_inputs(features: list[Feature]) -> None:
+def refuse_other_schema(schema: Schema | None, options: TableOptions, earlier: RowEncoder) -> None:
+    """For `init_from`. Ranges and spellings may change, since no input's meaning does."""
+    afresh = "or train afresh without init_from"
+    if (schema is None) != (earlier.schema is None):
+        had, remedy = ("with", "give it") if schema is None else ("without", "unset it")
+        raise InputError(
+            f"data.schema: the models of init_from were fitted {had} one; {remedy}, {afresh}"
+        )
+    if schema is None or earlier.schema is None:
+        return
+    plan = plan_from_schema(schema, options)
+    if plan.target.names != earlier.target.names:
+        raise InputError(
+            f"data.target: the models of init_from predict {listing(earlier.target.names)}; name"
+            f" that target, {afresh}"
+        )
+    used = {each.name for each in plan.features} | {*plan.target.names}
+    for name in [*earlier.target.names, *(feature.name for feature in earlier.features)]:
+        before = _require(earlier.schema, name, "init_from")
+        now = _require(schema, name, "init_from") if name in used else None
+        if now is None or (now.kind, now.labels) != (before.kind, before.labels):
+            raise InputError(
+                f"data.schema: the models of init_from need {quoted(name)}, with the type and the"
+                f" categories that it had; put it back, {afresh}"
+            )
+
+
+def _refuse_many_inputs(features: list[Feature]) -> None:
     if (width := sum(feature.width for feature in features)) > MAX_INPUTS:
         raise InputError(
             f"data.schema: the fields make {width:,} inputs, and the limit is {MAX_INPUTS:,};"

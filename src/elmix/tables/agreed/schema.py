@@ -14,7 +14,7 @@ from elmix.config.tables import ReadOptions
 from elmix.core.text import in_order, quoted
 from elmix.errors import did_you_mean
 from elmix.tables.agreed.document import Entries, read_document
-from elmix.tables.agreed.spelling import SPELLING_KEYS, Spelling, parse_moment
+from elmix.tables.agreed.spelling import LARGEST, SPELLING_KEYS, Spelling, parse_moment
 from elmix.tables.read.cells import Texts
 from elmix.tables.read.dates import date_text
 from elmix.tables.read.limits import MAX_CATEGORIES, MAX_COLUMNS
@@ -30,7 +30,6 @@ _FIELD_KEYS = ("name", "type", "constraints", "categories", "allowOther", *SPELL
 _FIELD_KEYS += ("title", "description", "example", "rdfType", "categoriesOrdered")
 _CONSTRAINTS = ("required", "unique", "minimum", "maximum", "enum", "pattern", "minLength")
 _CONSTRAINTS += ("maxLength", "exclusiveMinimum", "exclusiveMaximum", "jsonSchema")
-_LARGEST = 1e100
 
 Options = TypeVar("Options", bound=ReadOptions)
 
@@ -217,8 +216,8 @@ def _end(field: Field, limits: Entries, end: str) -> tuple[float | None, bool]:
 def _number(text: str, entries: Entries, what: str) -> float:
     if not re.fullmatch(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", text):
         raise entries.error(f"{what} should be a number such as 12.5, not {quoted(text)}")
-    if abs(float(text)) > _LARGEST:
-        raise entries.error(f"{what} should be within ±{_LARGEST:g}")
+    if abs(float(text)) > LARGEST:
+        raise entries.error(f"{what} should be within ±{LARGEST:g}")
     return float(text)
 
 

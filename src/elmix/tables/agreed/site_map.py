@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
@@ -29,7 +30,7 @@ class SiteMap:
     spelling: Spelling = Spelling()  # noqa: RUF009 (of all columns)
 
     @classmethod
-    def load(cls, path: str | Path | None, site: str | None = None) -> Self:
+    def load(cls, path: str | PathLike[str] | None, site: str | None = None) -> Self:
         """`path` may be a folder, with a file named after each site that needs a map."""
         if path is None:
             return cls()
@@ -41,7 +42,7 @@ class SiteMap:
                 )
             files = [file for file in folder.iterdir() if file.suffix.lower() in _SUFFIXES]
             return cls.load(next((f for f in sorted(files) if fold(f.stem) == fold(site)), None))
-        return cls.parse(read_document(path, "data.map"))
+        return cls.parse(read_document(folder, "data.map"))
 
     @classmethod
     def parse(cls, document: Entries) -> Self:

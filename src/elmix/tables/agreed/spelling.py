@@ -24,6 +24,7 @@ from elmix.tables.read.numbers import parse_number
 SPELLING_KEYS = ("missingValues", "format", "decimalChar", "groupChar", "bareNumber")
 SPELLING_KEYS += ("trueValues", "falseValues")
 TRUE, FALSE = ("true", "True", "TRUE", "1"), ("false", "False", "FALSE", "0")
+LARGEST = 1e100  # of the ends of a range
 _EPOCH = datetime(1970, 1, 1)
 _BARE = re.compile(r"[-+−]?[\d.,'’\s]+(?:[eE][+-]?\d+)?")
 _DRESSED = re.compile(r"(\(?)([-−]?)[^\d.,−-]*([-−]?[\d.,](?:[\d.,'’\s]|[eE][+-]?\d)*)(\D*)")
@@ -79,7 +80,7 @@ class Spelling:
         digits = pc.replace_substring(texts.where(is_plain).array, mark, ".")
         values[is_plain] = digits.cast(pa.float64()).to_numpy()
         values[~is_plain] = [self._number(text) for text in texts.where(~is_plain)]
-        return np.where(np.isfinite(values), values, np.nan)
+        return np.where(np.abs(values) < LARGEST / 10, values, np.nan)
 
     def _number(self, text: str) -> float:
         if self.bare is False and (found := _DRESSED.fullmatch(text)):

@@ -75,6 +75,7 @@ class Table:
     columns: dict[str, "Column"] = field(default_factory=dict)  # by key
     remarks: dict[str, Remark] = field(default_factory=dict)  # by topic
     sheets: np.ndarray | None = None  # of each row, if they come from several
+    site_map: dict[str, Any] | None = None  # by which it was brought to a schema, as JSON
     # The cells of some columns as the user gave them, for copying.
     read_as_written: Callable[[Sequence["Column"]], list[Any]] = lambda columns: []
 

@@ -42,14 +42,17 @@ def fit_encoding(
 ) -> tuple[list[Feature], Target, dict[str, "OwnCategories"], dict[str, AbsurdColumns]]:
     """Collective. Also what only a hosted site knows: its own categories and absurd columns."""
     sums, private = setup.context.sums, not sites.one_table
+    whole = plan
+    if setup.schema is not None:  # which lists the categories, so none is counted
+        plan = replace(plan, features=[f for f in plan.features if f.kind != "category"])
     summaries, tallies = _summarise_sites(splits, plan, setup.rules, private)
     total = sites.total(sums, "column counts", tallies)
 
     def fit(pooled: _Pooled) -> tuple[list[Feature], Target]:
-        return _Fitter(pooled, total, plan, setup).fit()
+        return _Fitter(pooled, total, plan, setup).fit(whole.features)
 
     if not setup.rules.totals_only:
-        if private and setup.rules.hashes_first:
+        if private and setup.rules.hashes_first and setup.schema is None:
             summaries = _hash_own_categories(summaries, plan, setup)
         return *agree(sums.group, summaries, lambda sent: fit(_pool(sent, plan))), {}, {}
     measured = [column.name for column in plan.columns if column.kind != "category"]
@@ -240,6 +243,7 @@ class _Fitter:
     def __init__(self, pooled: _Pooled, total: np.ndarray, plan: ColumnPlan, setup: Setup) -> None:
         self.names, self.pooled = list(pooled.absurd), pooled
         self.plan, self.rules, self.notes = plan, setup.rules, setup.notes
+        self.schema = setup.schema
         self.totals = {c.name: _Totals(*total[i].tolist()) for i, c in enumerate(plan.columns)}
         self.missing: dict[str, int] = {}
         self.rare: dict[str, int] = {}
@@ -248,10 +252,10 @@ class _Fitter:
         self.constant: list[str] = []
         self.scarce: list[str] = []
 
-    def fit(self) -> tuple[list[Feature], Target]:
+    def fit(self, columns: list[PlannedFeature]) -> tuple[list[Feature], Target]:
         fitted = [
             self.category(planned) if planned.kind == "category" else self.measure(planned)
-            for planned in self.plan.features
+            for planned in columns
         ]
         features, target = [feature for feature in fitted if feature is not None], self.target()
         self.describe(features)
@@ -284,6 +288,8 @@ class _Fitter:
 
     def category(self, planned: PlannedFeature) -> Feature | None:
         name = planned.name
+        if self.schema is not None and (field := self.schema.find(name)):
+            return Feature(name, "category", categories=[*field.labels], match_case=True)
         counts = self.pooled.categories[name]
         counts = Counter({label: n for label, n in counts.items() if n >= FEWEST_ROWS_OF_CATEGORY})
         counts = Counter(_commonest(counts)) if self.rules.trims_categories else counts

@@ -58,7 +58,9 @@ def settle_target(sites: Sites, plan: ColumnPlan, setup: Setup) -> tuple[Sites, 
     dropped = sites.total(sums, "rows without a target", shares[:, None]).item()
     own = {site.name: _summarise(site, target) for site in kept}
     totals = None
-    if setup.rules.totals_only:
+    if setup.schema is not None:  # which lists the classes, so none is counted
+        own = {name: replace(site, labels={}) for name, site in own.items()}
+    elif setup.rules.totals_only:
         totals = _total_labels(own, sites, target, setup)
         own = {name: replace(site, labels={}) for name, site in own.items()}
 
@@ -71,8 +73,13 @@ def settle_target(sites: Sites, plan: ColumnPlan, setup: Setup) -> tuple[Sites, 
             return unlabelled, target
         if dropped:
             start = WARNING * (dropped / (dropped + rows) > 0.1)
-            hint = " (if NA is a class, add it to data.not_missing)" * (target.cells == "labels")
+            may_be_na = target.cells == "labels" and setup.schema is None
+            hint = " (if NA is a class, add it to data.not_missing)" * may_be_na
             setup.notes.append(f"{start}dropped {counted(dropped, 'row')} with no target{hint}")
+        if setup.schema is not None:
+            task = f"into {listing(target.classes, 10)}" if target.classes else "as a number"
+            setup.notes.append(f"task: {listing(target.names)} {task}, as the schema has it")
+            return [], target
         if setup.earlier is not None:
             refuse_new_classes(summaries, setup.earlier)
             return [], target
