@@ -12,7 +12,7 @@ from elmix.core.heartbeat import heartbeat
 TREES = 10  # for each fold
 LEAF = 3  # rows at least
 LEAVES = 1024  # at most, which bounds a model's file
-FEATURES = 0.5
+FEATURES = 0.5  # the share that each split tries
 
 
 class Forest(nn.Module):
@@ -60,16 +60,19 @@ class Forest(nn.Module):
 
 
 def grow(x: Tensor, y: Tensor, fold: Tensor, seed: int) -> tuple[Forest, Tensor]:
-    """Each tree leaves out one fold. Also returns the rows' predictions by those that did."""
+    """Each tree leaves out one fold, and fits that fold's part of `y`, (folds, rows, outputs).
+
+    Also returns each row's prediction by the trees that never saw it.
+    """
     from sklearn.tree import ExtraTreeRegressor  # slow to import, and predicting does not need it
 
-    trees, unseen, random = [], torch.empty_like(y), np.random.RandomState(seed % 2**32)
+    trees, unseen, random = [], torch.empty_like(y[0]), np.random.RandomState(seed % 2**32)
     span = x.amax(0) - x.amin(0)
     used = span.nonzero()[:, 0] if span.any() else torch.zeros(1, dtype=torch.long)
     unit = y.std().clamp(min=1e-30)  # a target may fill so little of its range as to look constant
-    for each in fold.unique():
+    for each in range(len(y)):
         out, own = fold == each, []
-        inputs, targets = x[~out][:, used].numpy(), (y[~out].double() / unit).numpy()
+        inputs, targets = x[~out][:, used].numpy(), (y[each, ~out].double() / unit).numpy()
         for _ in range(TREES):
             tree = ExtraTreeRegressor(
                 min_samples_leaf=LEAF,
@@ -79,8 +82,8 @@ def grow(x: Tensor, y: Tensor, fold: Tensor, seed: int) -> tuple[Forest, Tensor]
             )
             own.append(tree.fit(inputs, targets, check_input=False).tree_)
             heartbeat.beat()
-        unseen[out] = unit * Forest(y.shape[1], own)(x[out][:, used])
+        unseen[out] = unit * Forest(y.shape[2], own)(x[out][:, used])
         trees += own
-    forest = Forest(y.shape[1], trees)
+    forest = Forest(y.shape[2], trees)
     forest.feature, forest.value = used[forest.feature].int(), unit * forest.value
     return forest, unseen
