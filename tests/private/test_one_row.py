@@ -16,7 +16,8 @@ from support.private import FIT, rows_of, run_apart, write_homes
 from elmix.private.learning import STEPS
 from elmix.private.noised import GRID
 
-EXTREME = {"a": 1000.0, "b": np.nan, "kind": "unheard", "y": -500.0}
+# Its hash makes it a training row. A test row would move nothing, which the tests notice.
+EXTREME = {"a": 1000.0, "b": np.nan, "kind": "unheard", "y": -499.0}
 
 
 def run(folder, tables, more, like=None):
