@@ -18,7 +18,7 @@ from elmix.config.schema import Config
 from elmix.config.tables import TableOptions
 from elmix.core.cell_errors import CellError
 from elmix.core.cores import share_cores
-from elmix.core.failures import Failure, Reported, Stopped
+from elmix.core.failures import WITHHELD, Failure, Reported, Stopped
 from elmix.distributed.placement import Launch, Placement
 from elmix.distributed.signals import StopRequest
 from elmix.errors import ElmixError, InputError
@@ -102,9 +102,11 @@ def run_as_rank(placement: Placement, read_command_line: Callable[[], "Invocatio
     placement.register_process()
     share_cores(placement.local_size)
     _quieten_torch()
+    is_private = False
     try:
         work = read_command_line()
         setup = _check(work)
+        is_private = setup.privacy.epsilon is not None
         # Once a machine, unless the launcher did. A dedicated principal opens no file.
         first = int(setup.dedicated_principal and placement.rank == placement.local_rank)
         if placement.local_rank == first and not isinstance(work, Job):
@@ -112,7 +114,7 @@ def run_as_rank(placement: Placement, read_command_line: Callable[[], "Invocatio
     except ElmixError as error:
         placement.show_once(Failure.of(error))
         if not placement.one_machine:
-            _tell_other_machines(placement, error)
+            _tell_other_machines(placement, InputError(WITHHELD) if is_private else error)
         raise Reported(Failure.of(error).code) from None
     try:
         _work_with_others(work, setup, placement, stop)

@@ -14,6 +14,8 @@ BAD_INPUT = 2
 DIVERGED = 3
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 STOPPED = tuple(128 + number for number in STOP_SIGNALS)
+# All that other ranks hear of an error under `privacy.epsilon`, once rows have been read.
+WITHHELD = "a site has stopped, and only its own terminal says why"
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 

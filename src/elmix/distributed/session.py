@@ -15,7 +15,7 @@ import torch
 import torch.distributed as dist
 
 from elmix.config.schema import Config
-from elmix.core.failures import BAD_INPUT, FAILED, Failure, Stopped
+from elmix.core.failures import WITHHELD, Failure, Stopped
 from elmix.core.heartbeat import heartbeat
 from elmix.distributed.devices import CPU, Devices, Offer, choose_devices, lone_device
 from elmix.distributed.follower import Follower
@@ -162,9 +162,7 @@ def _end_all_ranks(
     failure = Failure.of(error, place)
     if is_guarded and not isinstance(error, Refused):
         failure.show()  # even the number of a line, or the type of an error, tells of the rows
-        who = watchdog.describe(placement.rank)
-        code = BAD_INPUT if is_ours else FAILED
-        failure = Failure(f"{who} has stopped, and only its own terminal says why", code)
+        failure = Failure(f"{WITHHELD} [on {watchdog.describe(placement.rank)}]", failure.code)
     elif is_private and failure.trace and not placement.one_machine:
         failure.show()  # another library's message may quote the rows or the parameters
         failure = Failure(f"{type(error).__name__} {place}, whose own terminal has the details")

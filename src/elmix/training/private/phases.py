@@ -20,6 +20,7 @@ from elmix.report.conclusion import with_verdict
 from elmix.report.guarantee import overspending
 from elmix.runs.model_files import COMMON, Header
 from elmix.runs.records import Privacy, Summary
+from elmix.tables.agreed.checking import describe_unused
 from elmix.tables.agreed.plan import encoder_from_schema
 from elmix.tables.agreed.schema import Schema
 from elmix.tables.read.in_memory import GivenTables
@@ -43,7 +44,7 @@ class PrivateRun:
         self.config, self._group = config, group
         self._options = options = cast(TableOptions, options_of("data", config.data))
         assert options.schema is not None
-        schema = Schema.load(options.schema)
+        self._schema = schema = Schema.load(options.schema)
         self._encoder = encoder_from_schema(schema, options)
         dedicated = config.dedicated_principal and group.size > 1
         self._hosting = find_hosting(options, tables, group, dedicated)
@@ -54,6 +55,8 @@ class PrivateRun:
         self.by_rank = self._hosting.by_rank or []  # the sites' names
         self._sites: list[OwnRows] = []
         self._notes: list[str] = []
+        self._skipped: list[str] = []
+        self._maps: dict[str, dict[str, Any]] = {}
 
     def learn(self, after_sum: Callable[[int], None] = lambda done: None) -> Self:
         """Collective, after `read`."""
@@ -69,7 +72,7 @@ class PrivateRun:
         header = self.common_header()
         task = header.task
         own = [site.name for site in sites]
-        skipped = [site.name for site in self._sites if site.name not in own]
+        skipped = self._skipped + [site.name for site in self._sites if site.name not in own]
         models, summary = {}, replace(self._blank_summary(task), skipped=skipped)
         if sites:
             layout, notes = Layout((len(own),)), self._notes
@@ -78,7 +81,12 @@ class PrivateRun:
             summary = with_verdict(summary, self.config)
         elif self._has_sites:
             raise InputError(f"data.target: no row of {listing(skipped)} has a value to learn from")
-        headers = {name: replace(header, site=name, position=names.index(name)) for name in own}
+        headers = {
+            name: replace(
+                header, site=name, position=names.index(name), site_map=self._maps.get(name)
+            )
+            for name in own
+        }
         return Fitted(models, headers, summary, self.common_state())
 
     def common_state(self) -> dict[str, Any]:
@@ -112,6 +120,8 @@ class PrivateRun:
             rules = Rules(options.rules_version, auto=True, totals_only=True)
             opened = open_sites(Setup(options, rules, None, context))
             self.by_rank, found = self.by_rank or opened.by_rank, opened.here
+            self._maps, self._skipped = opened.maps, opened.skipped
+            self._notes = describe_unused(opened.tables, self._schema, options)
             if opened.names != (own := self.by_rank[self._group.rank]):
                 raise InputError(
                     "data.path: with privacy.epsilon on several ranks, each site is named after"

@@ -5,7 +5,7 @@ from contextlib import ExitStack, nullcontext
 from pathlib import Path
 
 from elmix.core.text import file_stems
-from elmix.distributed.session import Session
+from elmix.distributed.session import Session, startup_limit
 from elmix.distributed.watchdog import Limit
 from elmix.private.learning import STEPS
 from elmix.report.console import print_results, progress
@@ -48,6 +48,7 @@ def run_private_job(
                     advance(done, str)
 
             run.learn(after_sum)
+        session.watchdog.limit = startup_limit(config)  # drawing the report gives no signs of life
         if keeps:
             common = run.common_state()
             save_state(run_dir / MODELS / COMMON_FILE, run.common_header(), common, common)
