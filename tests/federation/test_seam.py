@@ -8,6 +8,7 @@ import pytest
 
 import elmix
 from elmix.distributed.group import Group
+from elmix.private.learning import PLAN
 
 SOURCE = Path(elmix.__file__).parent
 COLLECTIVES = {
@@ -61,6 +62,6 @@ def test_the_privacy_page_lists_every_sum_and_no_other():
         if call.func.attr == "total"
         for argument in call.args[:2]
         if isinstance(argument, ast.Constant)
-    }
+    } | {what for what, _ in PLAN}
     page = (Path(__file__).parents[2] / "docs" / "privacy.md").read_text("utf-8")
     assert set(re.findall(r"^\| Sum of `([^`]+)` \|", page, re.MULTILINE)) == named

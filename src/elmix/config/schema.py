@@ -174,5 +174,5 @@ class Config(Section):
         for key in ("optimizer", "scheduler", "loss", "metric", "residual"):
             if isinstance(spec := getattr(self.agent, key), dict):
                 checked(f"agent.{key}", spec)
-        check_private(self)
+        check_private(self.model_dump())
         return self

@@ -41,7 +41,7 @@ def find_hosting(
         )
     files = list_files(options)[0] if is_host else {}
     seen = [dict.fromkeys(each.names, 0) for each in announce(group, FileNames(sorted(files)))]
-    by_rank = [[]] * dedicated + assign_files(seen[dedicated:], dedicated)
+    by_rank = [list[str]()] * dedicated + assign_files(seen[dedicated:], dedicated)
     if [] in by_rank[dedicated:]:
         raise Refused(
             f"rank {by_rank.index([], dedicated)} has no site file of its own: check data.path"

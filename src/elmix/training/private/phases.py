@@ -5,6 +5,8 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Self, cast
 
+from torch import nn
+
 from elmix.config.components import options_of
 from elmix.config.schema import Config
 from elmix.config.tables import TableOptions
@@ -73,7 +75,8 @@ class PrivateRun:
         task = header.task
         own = [site.name for site in sites]
         skipped = self._skipped + [site.name for site in self._sites if site.name not in own]
-        models, summary = {}, replace(self._blank_summary(task), skipped=skipped)
+        models: dict[str, nn.Module] = {}
+        summary = replace(self._blank_summary(task), skipped=skipped)
         if sites:
             layout, notes = Layout((len(own),)), self._notes
             home = Federation(own, layout, [], task, encoding=encoding, own_notes=notes)
