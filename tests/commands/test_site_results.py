@@ -180,9 +180,10 @@ def test_nothing_is_added_up_if_a_site_is_absent_at_the_end(finished, tmp_path):
     assert "no verdict" in whole.verdict.sentence and own.verdict.finding
     kinds = [line.get("what") for line in sent_by(folders[1])[before:]]
     at_the_end = sent_by(folders[1])[before + kinds.index("ModelOutputs") :]
-    assert "SiteOutcome" in kinds and not any(line.get("masked") for line in at_the_end)
+    masked = {line["what"] for line in at_the_end if line.get("masked")}
+    assert "SiteOutcome" in kinds and masked == {"gradient"}  # of the refit, on other batches
     rows = rows_of(9, 20)  # and the common model comes back from the checkpoint
-    assert load(folders[1]).predict(rows, side={}).equals(load(finished[0][0]).predict(rows))
+    assert load(folders[1]).predict(rows, side={}).equals(load(folders[0]).predict(rows))
 
 
 def test_a_sites_checkpoint_is_not_sent_to_another_folder(finished, tmp_path):

@@ -14,6 +14,7 @@ from elmix.commands.compose import compose_config
 from elmix.config.tuning import VERSIONS
 from elmix.distributed.group import Group
 from elmix.models.tabular.stacking import stacked_share
+from elmix.training.final_models import FinalModels
 from elmix.training.loop import Training
 
 pytestmark = pytest.mark.usefixtures("no_report")
@@ -102,6 +103,17 @@ def test_a_refit_without_a_site_takes_other_batches(tmp_path, monkeypatch):
         monkeypatch.setattr(training.group, "absent", absent)
         refit_on_all_rows(training.algorithm)
     assert not np.array_equal(*(order.take(0, 1) for order in orders))
+
+
+@pytest.mark.parametrize(("rows", "refits"), [(40, False), (600, True)])
+def test_there_is_no_refit_without_a_site_if_batches_cannot_differ(
+    tmp_path, monkeypatch, rows, refits
+):
+    training = training_on(table(line, [rows] * 4), tmp_path, "measure_alone=false")
+    monkeypatch.setattr(training.sums, "masked", True)
+    monkeypatch.setattr(training.group, "absent", frozenset({2}))
+    final = FinalModels(training.algorithm, lambda: ([], []), training.common, None)
+    assert (final.refits, not final.warnings) == (refits, refits)
 
 
 def unlike(x, site):

@@ -8,9 +8,14 @@ from elmix.algorithms.alone import trained_alone
 from elmix.algorithms.base import Algorithm
 from elmix.algorithms.fallback import fall_back, may_fall_back, own_shares
 from elmix.algorithms.refit import refit
+from elmix.algorithms.shared import SharedSteps
 from elmix.training.common_model import CommonModel
 from elmix.training.earlier_rows import EarlierRows
 
+_NO_REFIT = (
+    "The models have not learnt from the test rows, because a site is absent and each step takes all"
+    " rows: the same sums with and without it would give away its share. Resume with every site."
+)
 # Takes the closing steps, and returns how many each hosted site kept, and any warnings.
 Close = Callable[[], tuple[list[int], list[str]]]
 
@@ -22,11 +27,20 @@ class FinalModels:
         """Collective. Afterwards the agents have the models to test."""
         self._algorithm, self._close, self._common = algorithm, close, common
         self._agents, self._earlier, config = algorithm.agents, earlier, algorithm.config
-        self._trained = self._agents.snapshot() if algorithm.federation.refits else []
+        # A refit starts from the same parameters each time, so it needs batches that can differ.
+        is_exposed = (
+            isinstance(algorithm, SharedSteps)
+            and algorithm.takes_all_rows
+            and algorithm.sums.masked
+            and bool(algorithm.group.absent)
+        )
+        self.refits = algorithm.federation.refits and not is_exposed
+        self._trained = self._agents.snapshot() if self.refits else []
         if earlier:
             earlier.choose()
             earlier.draw_back()
         self.closing_steps, self.warnings = close()
+        self.warnings += [_NO_REFIT] * (algorithm.federation.refits and is_exposed)
         sites = algorithm.federation.sites
         is_judged = not config.agent.metric and any(site.test for site in sites)
         self.alone: list[nn.Module | None] = [None] * len(sites)  # what each trained by itself
@@ -40,7 +54,7 @@ class FinalModels:
     def learn_from_test_rows(self) -> None:
         """Collective, once they have been scored. Every choice made so far stands."""
         algorithm, agents = self._algorithm, self._agents
-        if not algorithm.federation.refits:
+        if not self.refits:
             return
         fall_back(agents, self.alone, [0] * len(agents))
         agents.restore(self._trained)

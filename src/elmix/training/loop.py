@@ -119,7 +119,7 @@ class Training:
         best_round = self.group.broadcast(self.selection.best_round)
         reason = self.stop_reason or "rounds"
         blank = history.blank(name_of(self.config.principal), self.round, reason, best_round)
-        blank = replace(blank, refitted=self.federation.refits)
+        blank = replace(blank, refitted=final.refits)
         if results and self.group.size > 1:
             outcomes, scores = [result.outcome for result in results], self.evaluator.own
             own = history.of_own_sites(blank, scores, self._hosted, sizes, outcomes, standings)
