@@ -1,5 +1,6 @@
 """From the last round's models to those that are tested, and on to those that the user gets."""
 
+import logging
 from collections.abc import Callable
 
 from torch import nn
@@ -12,9 +13,11 @@ from elmix.algorithms.shared import SharedSteps
 from elmix.training.common_model import CommonModel
 from elmix.training.earlier_rows import EarlierRows
 
+log = logging.getLogger(__name__)
+
 _NO_REFIT = (
-    "The models have not learnt from the test rows, because a site is absent and each step takes all"
-    " rows: the same sums with and without it would give away its share. Resume with every site."
+    "The models have not learnt from the test rows, because a site is absent and each step takes"
+    " all rows, so sums with and without it would give away its share. Resume with every site."
 )
 # Takes the closing steps, and returns how many each hosted site kept, and any warnings.
 Close = Callable[[], tuple[list[int], list[str]]]
@@ -56,6 +59,7 @@ class FinalModels:
         algorithm, agents = self._algorithm, self._agents
         if not self.refits:
             return
+        log.info("The models have been tested, and now learn from the test rows too.")
         fall_back(agents, self.alone, [0] * len(agents))
         agents.restore(self._trained)
         if self._common.values:
