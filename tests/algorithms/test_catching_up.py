@@ -46,7 +46,7 @@ def test_a_site_lost_at_the_start_gets_a_sound_model(tmp_path, returns):
         if returns == "in the last round":
             sites.run_to(4)
             ranks.append(sites.start(3))
-            sites._wait_for(lambda: "asks to rejoin" in ranks[3].said())
+            (tmp_path / "0" / "await a return").touch()
         sites.allow(6)
         assert {rank.finish().code for rank in ranks} == {0}
         if returns == "after the end":

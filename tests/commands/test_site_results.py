@@ -181,7 +181,7 @@ def test_nothing_is_added_up_if_a_site_is_absent_at_the_end(finished, tmp_path):
     kinds = [line.get("what") for line in sent_by(folders[1])[before:]]
     at_the_end = sent_by(folders[1])[before + kinds.index("ModelOutputs") :]
     masked = {line["what"] for line in at_the_end if line.get("masked")}
-    assert "SiteOutcome" in kinds and masked == {"gradient"}  # of the refit, on other batches
+    assert "SiteOutcome" in kinds and masked == {"sum of gradient"}  # of the refit
     rows = rows_of(9, 20)  # and the common model comes back from the checkpoint
     assert load(folders[1]).predict(rows, side={}).equals(load(folders[0]).predict(rows))
 

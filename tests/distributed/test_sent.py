@@ -162,7 +162,8 @@ def test_the_record_has_all_that_reached_the_transport_and_no_more(folder, rank)
     assert not any("left_out" in line for line in lines)
     kinds = Counter(line["what"] for line in lines)
     assert lines[0]["what"] == "greeting" and kinds["greeting"] == kinds["PublicKey"] == 2
-    assert kinds["sum of gradient"] == 9 and kinds["heartbeats"]
+    # Two rounds and their refit, and then one more round and the refit of all three.
+    assert kinds["sum of gradient"] == 3 * (2 + 2 + 1 + 3) and kinds["heartbeats"]
 
 
 def test_a_run_that_is_refused_leaves_its_record_and_no_sign_of_a_run(folder):

@@ -86,7 +86,7 @@ class Reader:
     def __init__(self, training, rank):
         self.model, (block,) = training.agents.flat.template, training.agents.flat.trained
         self.slots, self.size = {slot.name: slot for slot in block.slots}, block.values.shape[1]
-        self.all_rows = sum(training.agents.sizes)
+        self.all_rows = training.agents.task.blueprint.rows
         # The hidden layers read each number as a sum of its ramps, which adds nothing to them.
         self.read = (self.model.features.deep > 0) & (self.model.features.kind != INPUT)
         others = [site.train.x for n, site in enumerate(training.federation.sites) if n != rank]

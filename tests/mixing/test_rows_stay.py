@@ -120,7 +120,9 @@ def found_in(data, values):
     words = [np.frombuffer(data[at : at + (len(data) - at) // 8 * 8], "<u8") for at in range(8)]
     flat = np.ascontiguousarray(values, "<f4").ravel()
     pairs = np.ascontiguousarray(np.stack([flat[:-1], flat[1:]], 1)).view("<u8").ravel()
-    return int(np.isin(pairs, np.concatenate(words)).sum())
+    return int(
+        pd.Series(np.concatenate(words)).isin(pairs).sum()
+    )  # which hashes, and sorts nothing
 
 
 @pytest.mark.parametrize("case", CASES)

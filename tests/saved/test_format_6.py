@@ -13,7 +13,7 @@ from support.commands import train
 import elmix
 
 SAVED = Path(__file__).parent / "format_6"
-PREDICTED = [-0.860469, 2.547617, 2.00936, -0.910586, 4.627316]
+PREDICTED = [-0.860576, 2.543889, 2.00986, -0.913009, 4.615211]
 ROWS = {
     "site": ["a", "b", "new", "a", "c"],
     "day": ["2024-02-01"] * 3 + ["2024-03-20"] * 2,

@@ -115,6 +115,10 @@ def _rank(dies_in, *arguments):
             time.sleep(0.02)
         while (home / "hang").exists():
             time.sleep(0.02)
+        while (home / "await a return").exists() and not options["pause"]():
+            heartbeat.beat()
+            time.sleep(0.02)
+        (home / "await a return").unlink(missing_ok=True)
         return step(training, **options)
 
     def run_or_die(*arguments):

@@ -28,10 +28,12 @@ def run(training):
 
 
 def thetas(training):
-    """(hosted agents, parameters)"""
+    """(hosted agents, parameters), without any model that a site falls back on."""
     return torch.stack(
         [
-            torch.cat([p.detach().flatten() for p in model.parameters()])
+            torch.cat(
+                [p.detach().flatten() for name, p in model.named_parameters() if name[:4] != "own."]
+            )
             for model in training.models().values()
         ]
     )

@@ -39,8 +39,8 @@ def read(tmp_path):
         else:
             frame.to_csv(path, index=False)
         options = TableOptions.parse({"path": str(path), "site": "site", "target": "y", **options})
-        context = DataContext(Sums(Group(), auto), 0, 3, True, folds=4 * auto, auto_rules=auto)
-        return table(options, context)
+        rules = {"folds": 4 * auto, "auto_rules": auto, "may_refit": auto}
+        return table(options, DataContext(Sums(Group(), auto), 0, 3, True, **rules))
 
     return read
 

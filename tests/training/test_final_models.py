@@ -180,7 +180,7 @@ def noise_only(x, site):
 @pytest.mark.parametrize(
     ("curve", "sizes", "inputs", "noise", "off", "gain"),
     [
-        (mirrored, [40] * 18, 3, 0.2, {"gate_low": 0.0}, 0.6),
+        (mirrored, [40] * 18, 3, 0.2, {"gate_shut": 0.0}, 0.6),
         (noise_only, [75] * 4, 200, 1.0, {"crowding": 0.0}, 0.95),
     ],
     ids=["a gate turns negative", "a wide table's priors stay narrow"],

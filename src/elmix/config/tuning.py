@@ -43,8 +43,9 @@ class Tuning:
     input_pace: float = 2.0
     gate_pace: float = 8.0
     gate_open: float = 3.0  # the logit at which a gate starts
-    gate_low: float = 0.0  # the least that it can be
+    gate_shut: float = 0.0  # the logits for which it stays shut, before it turns; 0 never turns
     crowding: float = 0.0  # the strength of the lasso on the logarithms of the priors' widths
+    roomy: float = 0.3  # inputs for each row, up to which there is none
 
     falls_back: bool = False  # on the model trained alone, where that is better
     own_blend: float = 0.25  # a site's own say in the blend
@@ -71,7 +72,7 @@ class Tuning:
 
 VERSIONS = {
     1: Tuning(),
-    2: Tuning(falls_back=True, crowding=2.0, gate_open=3.7, gate_low=-1.0, past_times=8),
+    2: Tuning(falls_back=True, crowding=5.0, gate_shut=6.0, past_times=8),
 }
 
 

@@ -129,9 +129,10 @@ class Experts:
         shared, own = (by_member(z @ part) for part in slopes)
         shared = torch.stack([shared, self._network(z, keep)], -3)
         own = torch.stack([own, (self._unit * tuning.level * local.level).expand_as(own)], -3)
-        gate = (tuning.gate_open + tuning.gate_pace * local.gate).sigmoid()
-        if tuning.gate_low:
-            gate = tuning.gate_low + (1 - tuning.gate_low) * gate
+        logit = tuning.gate_open + tuning.gate_pace * local.gate
+        gate = logit.sigmoid()
+        if tuning.gate_shut:
+            gate = gate - (-logit - tuning.gate_shut).sigmoid()
         gain = gate.addcmul(gate, local.gain, value=tuning.pace * tuning.gain)
         return torch.addcmul(own, shared, gain)
 

@@ -26,8 +26,8 @@ Each of the first three moves its own parameters, and holds the others constant:
 The penalty is the priors, for each of the site's n rows and of all sites' N. Its squares are in
 units of the priors' deviations. The lasso is the sum, over features and members, of the norm of
 the first layer's weights, plus the squares of the inputs' log scales. The network's other layers
-have only the optimiser's weight decay. From version 2, the penalty also has crowding · √(J / N) ·
-Σⱼ |λⱼ| / N, for J inputs. In a refit there is only the fit, of all members to all rows.
+have only the optimiser's weight decay. From version 2, the penalty also has crowding · Σⱼ |λⱼ| / N
+times the excess of the inputs for each row over `roomy`, for J inputs. In a refit there is only the fit, of all members to all rows.
 """
 
 import torch
@@ -108,7 +108,7 @@ def _penalty(experts: Experts, all_rows: Tensor | int) -> Tensor:
     if tuning.crowding:
         # With few rows for each input, the widths alone could fit the held-out rows' noise.
         widths = (additive.group_spread.square() + 1e-4).sqrt().sum((-1, -2))
-        crowd = (network.input_scale.shape[-1] / all_rows) ** 0.5
+        crowd = torch.as_tensor(network.input_scale.shape[-1] / all_rows - tuning.roomy).relu()
         shared = shared + widths * crowd * (2 * tuning.crowding * tuning.log_pace / tuning.pace**2)
     lasso = by_member(network.first).norm(dim=-1).sum((-1, -2))
     lasso = lasso.add(network.input_scale.square().sum(-1), alpha=FOLDS * tuning.input_pace**2)
