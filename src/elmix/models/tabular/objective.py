@@ -27,7 +27,8 @@ The penalty is the priors, for each of the site's n rows and of all sites' N. It
 units of the priors' deviations. The lasso is the sum, over features and members, of the norm of
 the first layer's weights, plus the squares of the inputs' log scales. The network's other layers
 have only the optimiser's weight decay. From version 2, the penalty also has crowding · Σⱼ |λⱼ| / N
-times the excess of the inputs for each row over `roomy`, for J inputs. In a refit there is only the fit, of all members to all rows.
+times the excess of the inputs for each row over `roomy`. A refit has no validation or widening, and
+fits all members to all rows.
 """
 
 import torch
