@@ -14,8 +14,9 @@ WARM_UP = 20  # steps
 DECAY = 0.7  # the last share of the run, over which the rate falls to zero
 USUAL_ROWS = 5000
 STEPS, ALONE_STEPS = 500, 150  # at that many rows
-REFITTED_STEPS = 300  # instead, before the test and again after it
-FALLBACK_STEPS = 110  # instead, alone in batches that follow the site's size
+REFITTED_STEPS = 280  # instead, before the test and again after it
+# Alone, in batches that follow the site's size: at every site, and again at the few that fall back.
+TRIAL_STEPS, FALLBACK_STEPS = 80, 240
 
 
 def adamw(parameters: Sequence[Tensor], lr: float, epoch: float = 1.0) -> torch.optim.Optimizer:
@@ -48,7 +49,7 @@ def sized(
 ) -> AgentConfig:
     """The settings with a number for each "auto". The work grows more slowly than the rows."""
     scale, usual = sum(sizes) / USUAL_ROWS, usual or (ALONE_STEPS if alone else STEPS)
-    steps, rows = max(200, usual * scale**0.5), step_rows(sizes)
+    steps, rows = usual * max(0.4, scale**0.5), step_rows(sizes)
     batch = max(4, round(rows / len(sizes)))
     if alone:
         steps, batch = usual * max(1, scale) ** 0.5, max(8, round(2 * rows / len(sizes)))

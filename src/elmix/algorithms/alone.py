@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from elmix.agents.flat_steps import FlatSteps
-from elmix.agents.recipe import FALLBACK_STEPS, batches_alone, sized
+from elmix.agents.recipe import TRIAL_STEPS, batches_alone, sized
 from elmix.agents.steps import OwnOptimizers, Steps
 from elmix.algorithms.base import Algorithm, Round
 from elmix.algorithms.fallback import may_fall_back
@@ -38,7 +38,9 @@ class Alone(Algorithm[Steps]):
         return result
 
 
-def trained_alone(joint: Algorithm, sites: Sequence[Site]) -> list[nn.Module | None]:
+def trained_alone(
+    joint: Algorithm, sites: Sequence[Site], steps: int = TRIAL_STEPS
+) -> list[nn.Module | None]:
     """The models that these hosted sites would have had without joining. Not collective."""
     config, sizes = joint.config, joint.agents.sizes
     sites = [replace(site, test=NO_ROWS) for site in sites]
@@ -46,7 +48,7 @@ def trained_alone(joint: Algorithm, sites: Sequence[Site]) -> list[nn.Module | N
     # A model that can fall back ends at its best, and would spend as long on choosing a round.
     by_recipe = may_fall_back(joint.agents) and config.agent.shared_steps == "auto"
     rounds = 1 if by_recipe else config.rounds
-    agent = sized(config.agent, sizes, rounds, True, FALLBACK_STEPS if by_recipe else None)
+    agent = sized(config.agent, sizes, rounds, True, steps if by_recipe else None)
     config = config.model_copy(update={"agent": agent, "exchange": "all_gather", "rounds": rounds})
     alone = Alone(config, own, Sums(Group(None, joint.group.compute_device)), Local())
     if by_recipe and isinstance(alone.steps, FlatSteps) and joint.config.agent.batch_size == "auto":

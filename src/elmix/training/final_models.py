@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from torch import nn
 
+from elmix.agents.recipe import FALLBACK_STEPS
 from elmix.algorithms.alone import trained_alone
 from elmix.algorithms.base import Algorithm
 from elmix.algorithms.fallback import fall_back, may_fall_back, own_shares
@@ -78,7 +79,8 @@ class FinalModels:
             n for n, share in enumerate(self.own_shares) if share and own[n] is self.alone[n]
         ]
         if numbers:
-            again = trained_alone(self._algorithm, [sites[n].on_all_rows() for n in numbers])
+            whole = [sites[number].on_all_rows() for number in numbers]
+            again = trained_alone(self._algorithm, whole, FALLBACK_STEPS)
             for number, model in zip(numbers, again, strict=True):
                 own[number] = model or own[number]
         return own

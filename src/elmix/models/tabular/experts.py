@@ -159,20 +159,20 @@ class Experts:
         tuning, network = self.tuning, self.network
         scale = (tuning.input_pace * network.input_scale).exp()
         scale = scale.index_select(-1, self.features.column) * self.features.deep
-        first = network.first * scale.unsqueeze(-1)
+        # The activation is silu(s·v) / s: nearly ReLU, with whose kink training would blow rounding
+        # errors up. The factors s go on the weights, which are fewer than the rows' values.
+        sharp = tuning.sharpness
+        first = network.first * (sharp * scale).unsqueeze(-1)
         hidden = z.clamp(*self.features.limits) @ first
-        hidden = hidden.add(self.local.offsets, alpha=tuning.pace * tuning.offset)
-        hidden = by_member(self._activate(hidden))
+        hidden = hidden.add(self.local.offsets, alpha=sharp * tuning.pace * tuning.offset)
+        hidden = by_member(F.silu(hidden))
         if keep is not None:
             hidden = hidden * keep
-        hidden = torch.einsum("...beh,...ehj->...bej", hidden, network.second) + network.bias
-        out = torch.einsum("...beh,...eho->...beo", self._activate(hidden), network.head)
+        hidden = torch.einsum("...beh,...ehj->...bej", hidden, network.second)
+        hidden = F.silu(hidden.add(network.bias, alpha=sharp))
+        out = torch.einsum("...beh,...eho->...beo", hidden, network.head / sharp)
         skip = network.skip * self.features.shared.unsqueeze(-1)
         return out.add(by_member(z @ skip), alpha=tuning.skip)
-
-    def _activate(self, values: Tensor) -> Tensor:
-        """Nearly ReLU, with whose kink training would blow rounding errors up."""
-        return F.silu(self.tuning.sharpness * values) / self.tuning.sharpness
 
 
 def by_member(values: Tensor) -> Tensor:
