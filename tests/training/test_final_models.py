@@ -135,6 +135,20 @@ def test_a_site_that_the_common_model_does_not_help_falls_back(one_unlike):
     assert fitted.summary.sites["s0"].test < 0.5 * plain.summary.sites["s0"].test
 
 
+@pytest.mark.parametrize(
+    ("rows", "odd"),
+    [(50, lambda x: 3 * x[4] - 2 * x[0]), (150, lambda x: 20 * x[4] + 50)],
+    ids=["other slopes", "another scale"],
+)
+def test_so_does_a_small_site_that_is_far_from_the_others(rows, odd):
+    def curve(x, site):
+        return np.where(site == 0, odd(x), x[0] + np.sin(2 * x[1]) + x[2] * x[3])
+
+    fitted = fit(table(curve, [rows] + [200] * 6, inputs=5), model={"width": 8})
+    assert fitted.summary.sites["s0"].own_share > 0.8
+    assert errors(fitted, table(curve, [500], inputs=5, seed=1)).s0 < 0.2
+
+
 def test_its_file_has_both_models_and_the_common_one_has_nothing_of_its_own(one_unlike):
     (fitted, out), fresh = one_unlike, table(unlike, [20] * 5, seed=1)
     pd.testing.assert_series_equal(errors(elmix.load(out), fresh), errors(fitted, fresh))

@@ -47,6 +47,7 @@ class Tuning:
     crowding: float = 0.0  # the strength of the lasso on the logarithms of the priors' widths
     roomy: float = 0.3  # inputs for each row, up to which there is none
 
+    own_scale: bool = False  # a site that trains alone standardises its targets for itself
     falls_back: bool = False  # on the model trained alone, where that is better
     own_blend: float = 0.25  # a site's own say in the blend
     network_bonus: float = 0.5  # logits; validation sees one member, and averaging helps it most
@@ -72,7 +73,7 @@ class Tuning:
 
 VERSIONS = {
     1: Tuning(),
-    2: Tuning(falls_back=True, crowding=5.0, gate_shut=6.0, past_times=8),
+    2: Tuning(own_scale=True, falls_back=True, crowding=5.0, gate_shut=6.0, past_times=8),
 }
 
 

@@ -87,7 +87,7 @@ class Tabular(nn.Module):
                 self.register_parameter(name, nn.Parameter(value))
         alone = replace(task, blueprint=replace(blueprint, alone=True))
         self._alone = options, inputs, outputs, alone
-        self._cross_fits = True
+        self._cross_fits, self._own_scale = True, blueprint.alone and tuning.own_scale
         self.register_module("own", None)
         self.register_buffer("own_share", None)
 
@@ -129,7 +129,9 @@ class Tabular(nn.Module):
         assert isinstance(own, Tabular) and isinstance(rows.x, Tensor)
         joined, alone = (model._mean(rows.x, rows.fold) for model in (self, own))
         y = self.likelihood.encode(rows.y, joined.shape[:-1], joined)
-        return stacked_share(joined, alone, y, self._variance(joined), rows.weight)
+        log_noise = (y - joined).square().mean(0, keepdim=True).log()  # the learnt one lags behind
+        variance = self.likelihood.variance(joined, log_noise)
+        return stacked_share(joined, alone, y, variance, rows.weight)
 
     def fall_back_on(self, own: nn.Module | None, share: float) -> None:
         assert own is None or isinstance(own, Tabular)
@@ -157,6 +159,7 @@ class Tabular(nn.Module):
             Additive(*gathered(Additive._fields)),
             Network(*gathered(Network._fields)),
             Output(*gathered(Output._fields)),
+            self._own_scale,
         )
 
     def forward(self, x: Tensor, fold: Tensor | None = None) -> Tensor:
@@ -171,7 +174,8 @@ class Tabular(nn.Module):
 
     def _variance(self, mean: Tensor) -> Tensor:
         log_noise, _ = objective.noise(self.experts())
-        return self.likelihood.variance(mean, log_noise.amin(-2))
+        variance = self.likelihood.variance(mean, log_noise.amin(-2))
+        return variance * self.local.deviation.square() if self._own_scale else variance
 
     def _with_own(self, x: Tensor, fold: Tensor | None = None) -> Tensor:
         mean = self._mean(x, fold)
@@ -188,7 +192,8 @@ class Tabular(nn.Module):
             logit = tuning.sharpen * logit + tuning.network_bonus * self.likelihood.unit
         else:
             means = (members * objective.held_out(fold, z)).sum(-2)
-        return experts.blended(means, logit)
+        mean = experts.blended(means, logit)
+        return self.local.centre.addcmul(mean, self.local.deviation) if self._own_scale else mean
 
     def loss(self, batch: TensorRows) -> Loss:
         rows = self._all_rows or self.local.rows

@@ -109,6 +109,7 @@ class Experts:
     additive: Additive
     network: Network
     output: Output
+    own_scale: bool  # they predict the targets less the site's centre, over its deviation
 
     def log_spread(self) -> Tensor:
         """(..., 2, D): how far validation has widened the priors of shared and of own slopes."""
@@ -148,7 +149,10 @@ class Experts:
         """The experts' (..., B, 2, O) to (..., B, O)."""
         blended = means[..., 0, :].lerp(means[..., 1, :], logit.sigmoid())
         kept = (self.tuning.log_pace * self.output.reach).sigmoid()
-        return self.likelihood.draw_in(blended, self.local.centre, self.local.deviation, kept)
+        centre, deviation = self.local.centre, self.local.deviation
+        if self.own_scale:
+            centre, deviation = 0 * centre, torch.ones_like(deviation)
+        return self.likelihood.draw_in(blended, centre, deviation, kept)
 
     @property
     def _unit(self) -> float:

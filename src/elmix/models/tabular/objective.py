@@ -59,6 +59,8 @@ def loss(
     slopes = experts.slopes()
     scores = experts.scores(z, slopes, keep)
     y = likelihood.encode(batch.y, z.shape[:-1], scores)
+    if experts.own_scale:
+        y = (y - experts.local.centre) / experts.local.deviation
     log_noise, precision = noise(experts)
     members = likelihood.fit(scores, experts.bend(), y[..., None, None, :], precision)
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 # Out-of-fold rows flatter a small site's own model, so it must clearly earn a notable share.
-CLEAR, NOTABLE = 3.0, 0.25  # standard errors, and the share
+CLEAR, NOTABLE = 2.5, 0.25  # standard errors, and the share
 
 
 def stacked_share(
