@@ -14,6 +14,7 @@ from elmix.commands.compose import compose_config
 from elmix.config.tuning import VERSIONS
 from elmix.distributed.group import Group
 from elmix.models.tabular.stacking import stacked_share
+from elmix.training.final_models import FinalModels
 from elmix.training.loop import Training
 
 pytestmark = pytest.mark.usefixtures("no_report")
@@ -104,6 +105,17 @@ def test_a_refit_without_a_site_takes_other_batches(tmp_path, monkeypatch):
     assert not np.array_equal(*(order.take(0, 1) for order in orders))
 
 
+@pytest.mark.parametrize(("rows", "refits"), [(40, False), (600, True)])
+def test_there_is_no_refit_without_a_site_if_batches_cannot_differ(
+    tmp_path, monkeypatch, rows, refits
+):
+    training = training_on(table(line, [rows] * 4), tmp_path, "measure_alone=false")
+    monkeypatch.setattr(training.sums, "masked", True)
+    monkeypatch.setattr(training.group, "absent", frozenset({2}))
+    final = FinalModels(training.algorithm, lambda: ([], []), training.common, None)
+    assert (final.refits, not final.warnings) == (refits, refits)
+
+
 def unlike(x, site):
     return np.where(site == 0, 2 * x[0] * x[1], x[2])
 
@@ -121,6 +133,20 @@ def test_a_site_that_the_common_model_does_not_help_falls_back(one_unlike):
     plain = fit(table(unlike, [300] + [600] * 4), rounds=2, model={"width": 4}, measure_alone=False)
     assert errors(fitted, fresh).s0 < 0.5 * errors(plain, fresh).s0
     assert fitted.summary.sites["s0"].test < 0.5 * plain.summary.sites["s0"].test
+
+
+@pytest.mark.parametrize(
+    ("rows", "odd"),
+    [(50, lambda x: 3 * x[4] - 2 * x[0]), (150, lambda x: 20 * x[4] + 50)],
+    ids=["other slopes", "another scale"],
+)
+def test_so_does_a_small_site_that_is_far_from_the_others(rows, odd):
+    def curve(x, site):
+        return np.where(site == 0, odd(x), x[0] + np.sin(2 * x[1]) + x[2] * x[3])
+
+    fitted = fit(table(curve, [rows] + [200] * 6, inputs=5), model={"width": 8})
+    assert fitted.summary.sites["s0"].own_share > 0.8
+    assert errors(fitted, table(curve, [500], inputs=5, seed=1)).s0 < 0.2
 
 
 def test_its_file_has_both_models_and_the_common_one_has_nothing_of_its_own(one_unlike):
@@ -168,7 +194,7 @@ def noise_only(x, site):
 @pytest.mark.parametrize(
     ("curve", "sizes", "inputs", "noise", "off", "gain"),
     [
-        (mirrored, [40] * 18, 3, 0.2, {"gate_low": 0.0}, 0.6),
+        (mirrored, [40] * 18, 3, 0.2, {"gate_shut": 0.0}, 0.6),
         (noise_only, [75] * 4, 200, 1.0, {"crowding": 0.0}, 0.95),
     ],
     ids=["a gate turns negative", "a wide table's priors stay narrow"],

@@ -109,6 +109,7 @@ class Experts:
     additive: Additive
     network: Network
     output: Output
+    own_scale: bool  # they predict the targets less the site's centre, over its deviation
 
     def log_spread(self) -> Tensor:
         """(..., 2, D): how far validation has widened the priors of shared and of own slopes."""
@@ -129,9 +130,10 @@ class Experts:
         shared, own = (by_member(z @ part) for part in slopes)
         shared = torch.stack([shared, self._network(z, keep)], -3)
         own = torch.stack([own, (self._unit * tuning.level * local.level).expand_as(own)], -3)
-        gate = (tuning.gate_open + tuning.gate_pace * local.gate).sigmoid()
-        if tuning.gate_low:
-            gate = tuning.gate_low + (1 - tuning.gate_low) * gate
+        logit = tuning.gate_open + tuning.gate_pace * local.gate
+        gate = logit.sigmoid()
+        if tuning.gate_shut:
+            gate = gate - (-logit - tuning.gate_shut).sigmoid()
         gain = gate.addcmul(gate, local.gain, value=tuning.pace * tuning.gain)
         return torch.addcmul(own, shared, gain)
 
@@ -147,7 +149,10 @@ class Experts:
         """The experts' (..., B, 2, O) to (..., B, O)."""
         blended = means[..., 0, :].lerp(means[..., 1, :], logit.sigmoid())
         kept = (self.tuning.log_pace * self.output.reach).sigmoid()
-        return self.likelihood.draw_in(blended, self.local.centre, self.local.deviation, kept)
+        centre, deviation = self.local.centre, self.local.deviation
+        if self.own_scale:
+            centre, deviation = 0 * centre, torch.ones_like(deviation)
+        return self.likelihood.draw_in(blended, centre, deviation, kept)
 
     @property
     def _unit(self) -> float:
@@ -158,20 +163,20 @@ class Experts:
         tuning, network = self.tuning, self.network
         scale = (tuning.input_pace * network.input_scale).exp()
         scale = scale.index_select(-1, self.features.column) * self.features.deep
-        first = network.first * scale.unsqueeze(-1)
+        # The activation is silu(s·v) / s: nearly ReLU, with whose kink training would blow rounding
+        # errors up. The factors s go on the weights, which are fewer than the rows' values.
+        sharp = tuning.sharpness
+        first = network.first * (sharp * scale).unsqueeze(-1)
         hidden = z.clamp(*self.features.limits) @ first
-        hidden = hidden.add(self.local.offsets, alpha=tuning.pace * tuning.offset)
-        hidden = by_member(self._activate(hidden))
+        hidden = hidden.add(self.local.offsets, alpha=sharp * tuning.pace * tuning.offset)
+        hidden = by_member(F.silu(hidden))
         if keep is not None:
             hidden = hidden * keep
-        hidden = torch.einsum("...beh,...ehj->...bej", hidden, network.second) + network.bias
-        out = torch.einsum("...beh,...eho->...beo", self._activate(hidden), network.head)
+        hidden = torch.einsum("...beh,...ehj->...bej", hidden, network.second)
+        hidden = F.silu(hidden.add(network.bias, alpha=sharp))
+        out = torch.einsum("...beh,...eho->...beo", hidden, network.head / sharp)
         skip = network.skip * self.features.shared.unsqueeze(-1)
         return out.add(by_member(z @ skip), alpha=tuning.skip)
-
-    def _activate(self, values: Tensor) -> Tensor:
-        """Nearly ReLU, with whose kink training would blow rounding errors up."""
-        return F.silu(self.tuning.sharpness * values) / self.tuning.sharpness
 
 
 def by_member(values: Tensor) -> Tensor:
