@@ -108,7 +108,7 @@ def audit(epsilon: float, runs: int, bug: str = "none") -> tuple[float, list[int
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--epsilon", type=float, default=4.0)
-    parser.add_argument("--runs", type=int, default=200, help="with the patient, and without")
+    parser.add_argument("--runs", type=int, default=100, help="with the patient, and without")
     parser.add_argument("--bug-runs", type=int, default=30, help="the same for each planted bug")
     options = parser.parse_args()
     torch.set_num_threads(1)

@@ -10,8 +10,9 @@ from collections.abc import Callable, Iterable
 
 from scipy.special import log_ndtr
 
-# `noise.py` draws each number with a probability that is off by a factor of at most 1 ± 2⁻⁴⁴, but
-# for a mass of 10⁻²² in the tails. This share of δ is set aside for that. It covers some 10⁹ draws.
+# `noise.py` draws each number with a probability that is off by a factor of at most 1 ± 2⁻⁴³, but
+# for a mass of 10⁻²⁷ in the tails. This share of δ is set aside for that. It covers 10⁸ draws, for
+# ε from 0.1 to 16 and δ from 10⁻⁸.
 RESERVE = 0.01
 
 

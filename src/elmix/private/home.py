@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import torch
 import torch.nn.functional as F
-from scipy.optimize import nnls
 from torch import Tensor, nn
 
 from elmix.private.common import WIDTH, Common
@@ -95,9 +94,7 @@ def _blend(parts: Tensor, y: Tensor) -> Tensor:
     """Shares that add up to 1, from the parts' (rows, outputs, parts) of unseen rows."""
     errors = (parts - y[..., None]).flatten(0, 1).double()
     covariance = errors.T @ errors
-    least = covariance.diagonal().min().clamp(min=1e-12 * covariance.max().item() + 1e-300)
-    covariance = covariance / least + torch.eye(len(covariance)) * _PULL / len(y)
-    # The least of wᵀCw − 2 Σw over w ≥ 0 is, but for its size, the least of wᵀCw on the simplex.
-    root = torch.linalg.cholesky(covariance)
-    shares = torch.from_numpy(nnls(root.T, torch.linalg.solve(root, root.new_ones(len(root))))[0])
-    return shares / shares.sum()
+    covariance += covariance.diagonal().min() * _PULL / len(y) * torch.eye(3)
+    first, second = (torch.combinations(torch.arange(101), with_replacement=True) / 100).double().T
+    shares = torch.stack([first, second - first, 1 - second], 1)
+    return shares[((shares @ covariance) * shares).sum(1).argmin()]

@@ -123,8 +123,8 @@ class CommonLearning:
         shift, distance = means.view(2, count) / weight
         # What the shift explains of the distance will be gone, but noise must not shrink a scale.
         spread = ((distance + 0.8).clamp(min=0).square() - 0.5 * shift.square()).clamp(min=0)
-        spread = (spread + (2 * noise / weight) ** 2).sqrt() / 0.8
-        trust = 1 / (1 + (noise / weight) ** 2)
+        spread = (spread + (1.5 * noise / weight) ** 2).sqrt() / 0.8
+        trust = 1 / (1 + (3 * noise / weight) ** 2)  # with few rows, the range is the better guess
         common.centre += common.scale * (trust * shift).clamp(-REACH, REACH)
         common.scale *= spread.clamp(0.1, 2) ** trust
 

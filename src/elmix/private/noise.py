@@ -2,7 +2,7 @@
 
 Rounding a floating-point Gaussian would leave gaps that give the value away (Mironov, 2012). Here
 the candidates are integers made of random bits, so there are none. Floating point only decides
-whether one is kept, with a relative error below 2⁻⁴⁴ out to ten deviations. Exact samplers, such as
+whether one is kept, with a relative error below 2⁻⁴³ out to 11 deviations. Exact samplers, such as
 OpenDP's, draw one number at a time in rational arithmetic, and a run needs millions.
 """
 
