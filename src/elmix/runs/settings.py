@@ -15,8 +15,10 @@ _FREE_ON_RESUME = (
     *("rounds", "log", "checkpoint", "exchange", "agent.vectorize", "min_sites"),
     "leave_site_out",
 )
-_LOCATIONS = ("data.path", "data.side", "data.heldout", "data.test", "init_from")
-_LOCATIONS += ("data.schema", "data.map")
+_LOCATIONS = (
+    *("data.path", "data.side", "data.heldout", "data.test", "init_from"),
+    *("data.schema", "data.map"),
+)
 
 
 def shared_settings(config: Config) -> dict[str, str]:

@@ -60,7 +60,7 @@ def conform(
     """
     kept = {fold(name) for name in as_written if name}
     only_mapped = [Field(name) for name in site_map.columns if schema.find(name) is None]
-    found, columns = [], {}
+    found, columns = [], dict[str, Column | None]()
     for field in [*schema.fields, *only_mapped]:
         heartbeat.beat()
         own = site_map.of(field.name)

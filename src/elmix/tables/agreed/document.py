@@ -15,7 +15,7 @@ _MOST_ITEMS = 1_000_000  # once aliases are written out
 _TRUTH = {"true": True, "yes": True, "false": False, "no": False}
 
 
-class _TextLoader(yaml.BaseLoader):  # type: ignore[misc]
+class _TextLoader(yaml.BaseLoader):
     """It knows no tags and no types, so a category such as no or 01 stays as it was written."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> dict[str, Any]:

@@ -153,7 +153,7 @@ def _measured(column: Column, kind: ColumnKind, codes: list[float]) -> Field | N
     choices = [Spelling(format=pattern) for pattern in _DATE_FORMATS]
     if kind == "number":
         marks = (None, None), (",", None), (None, ","), (",", ".")
-        choices = [Spelling(None, None, *pair, bare) for bare in (None, False) for pair in marks]
+        choices = [Spelling(decimal=d, group=g, bare=b) for b in (None, False) for d, g in marks]
     is_plain = agreement(choices[0]) == np.isfinite(usual[~is_missing]).sum()
     spelling = choices[0] if is_plain else max(choices, key=agreement)
     values = read(spelling)
@@ -210,7 +210,7 @@ class _Text(str):
     """A user's text, which goes in quotes so that no reader of YAML takes it for anything else."""
 
 
-class _Dumper(yaml.SafeDumper):  # type: ignore[misc]
+class _Dumper(yaml.SafeDumper):
     pass
 
 

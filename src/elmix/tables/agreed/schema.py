@@ -24,12 +24,18 @@ from elmix.tables.schema.plan import ColumnKind
 
 OTHER = "other"  # the category of all values that a field with `allowOther` does not list
 NUMBERS, DATES = ("number", "integer", "year"), ("date", "datetime", "yearmonth")
-_TYPES = (*NUMBERS, *DATES, "string", "boolean", "any", "time", "duration")
-_TYPES += ("object", "array", "list", "geopoint", "geojson")
-_FIELD_KEYS = ("name", "type", "constraints", "categories", "allowOther", *SPELLING_KEYS)
-_FIELD_KEYS += ("title", "description", "example", "rdfType", "categoriesOrdered")
-_CONSTRAINTS = ("required", "unique", "minimum", "maximum", "enum", "pattern", "minLength")
-_CONSTRAINTS += ("maxLength", "exclusiveMinimum", "exclusiveMaximum", "jsonSchema")
+_TYPES = (
+    *(*NUMBERS, *DATES, "string", "boolean", "any", "time", "duration"),
+    *("object", "array", "list", "geopoint", "geojson"),
+)
+_FIELD_KEYS = (
+    *("name", "type", "constraints", "categories", "allowOther", *SPELLING_KEYS),
+    *("title", "description", "example", "rdfType", "categoriesOrdered"),
+)
+_CONSTRAINTS = (
+    *("required", "unique", "minimum", "maximum", "enum", "pattern", "minLength"),
+    *("maxLength", "exclusiveMinimum", "exclusiveMaximum", "jsonSchema"),
+)
 
 Options = TypeVar("Options", bound=ReadOptions)
 

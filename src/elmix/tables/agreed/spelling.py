@@ -21,8 +21,10 @@ from elmix.tables.read.dates import ORDERS, moments_from_numbers, parse_date, pa
 from elmix.tables.read.names import tidy
 from elmix.tables.read.numbers import parse_number
 
-SPELLING_KEYS = ("missingValues", "format", "decimalChar", "groupChar", "bareNumber")
-SPELLING_KEYS += ("trueValues", "falseValues")
+SPELLING_KEYS = (
+    *("missingValues", "format", "decimalChar", "groupChar", "bareNumber"),
+    *("trueValues", "falseValues"),
+)
 TRUE, FALSE = ("true", "True", "TRUE", "1"), ("false", "False", "FALSE", "0")
 LARGEST = 1e100  # of the ends of a range
 _EPOCH = datetime(1970, 1, 1)
