@@ -91,8 +91,8 @@ def fit(
         "data.group": group if group is None or group is False else str(group),
         "data.time": None if time is None else str(time),
         "data.side": None if side is None else _source(side, "side"),
-        "data.schema": _plain("schema", schema),
-        "data.map": _plain("map", map),
+        "data.schema": _path(schema, "schema"),
+        "data.map": _path(map, "map"),
         "privacy.epsilon": _plain("epsilon", epsilon),
         "leave_site_out": leave_site_out,
         "run_dir": None if out is None or out is False else os.fsdecode(out),
@@ -193,6 +193,12 @@ def _plain(key: str, value: object) -> object:
         # A float32 stands for the short decimal that it prints as.
         return float(str(value) if isinstance(value, np.floating) else value)
     raise InputError(f"{key}: give text, a number, None, or a list or dict of them, not {value!r}")
+
+
+def _path(path: object, what: str) -> str | None:
+    if not isinstance(path, str | os.PathLike | None):
+        raise InputError(f"{what}: give the path of a YAML or JSON file, not {type(path).__name__}")
+    return None if path is None else os.fsdecode(path)
 
 
 def _source(source: object, what: str) -> Frame | str:

@@ -110,6 +110,15 @@ def test_every_mismatch_is_listed_with_its_line():
     assert checked(GOOD).code == 0
 
 
+def test_many_other_values_pass_with_a_warning(caplog):
+    put("schema.yaml", SCHEMA.replace("name: ward,", "name: ward, allowOther: true,"))
+    other = "1,1,west,Y,,1\n"
+    assert checked(GOOD + other).code == 0
+    assert "allowOther" not in caplog.text
+    assert checked(GOOD + other * 3).code == 0
+    assert 'line 5: column "ward" has 3 other values' in caplog.text
+
+
 def test_other_constraints_and_absent_columns():
     code = {"pattern": "(a+)+", "maxLength": 3, "unique": True}
     fields = [{"name": "code", "constraints": code}, {"name": "weight", "type": "number"}]
@@ -181,6 +190,7 @@ def test_a_faulty_map_is_refused(text, message):
         ("95%", {"bareNumber": False}, 95),
         ("-€1.5e2", {"bareNumber": False}, -150),
         ("inf", {}, None),
+        ("－１２．５", {}, -12.5),
     ],
 )
 def test_a_number_is_read_as_the_schema_spells_it(written, spelling, value):

@@ -58,7 +58,7 @@ def refuse_mismatches(table: Table, found: list[Mismatch]) -> None:
     for each in found:
         assert each.column is not None
         text = f"{WARNING}{table.where(each.rows[0])}: column {quoted(each.field)} has"
-        text += f" {counted(len(each), 'other value')}, which the schema lets count as missing"
+        text += f" {counted(len(each), 'other value')}, which only `allowOther` lets pass"
         table.remark(f"strays {each.field}", text, str(each.column.cells[each.rows[0]]))
 
 

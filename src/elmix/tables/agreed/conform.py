@@ -17,6 +17,8 @@ from elmix.tables.read.cells import Cells, Coded, Texts
 from elmix.tables.read.names import fold, tidy
 from elmix.tables.read.table import MISSING, Column, Table, as_label
 
+_MANY_OTHERS = 0.25  # of a column's values; that many are not rare, but probably other codes
+
 
 @dataclass(frozen=True)
 class Mismatch:
@@ -26,7 +28,7 @@ class Mismatch:
     problem: str  # follows the cell in a sentence
     column: Column | None  # as the site wrote it; none if the table lacks it
     rows: np.ndarray
-    is_allowed: bool = False  # by `allowOther`, so the cells only count as missing
+    is_allowed: bool = False  # by `allowOther`, so it is only warned of
 
     def __len__(self) -> int:
         return max(len(self.rows), 1)
@@ -164,11 +166,14 @@ class _Reader:
         # What a typed file or a map has for a boolean is plain in any spelling.
         plain = {"false": "false", "true": "true"} if field.type == "boolean" else {}
         labels = _translated(self._labels(), plain | known, keep=False)
-        if field.allow_other and field.categories:
-            return [label or OTHER for label in labels]
-        is_unknown = np.array([not label for label in labels], bool)
-        self._report_unread(is_unknown, f"is none of {listing(known, 12)}")
-        return labels
+        is_unknown = np.array([not label for label in labels], bool) & ~self.is_missing
+        problem = f"is none of {listing(known, 12)}"
+        if not (field.allow_other and field.categories):
+            self._report_unread(is_unknown, problem)
+            return labels
+        if is_unknown[self.codes].sum() > _MANY_OTHERS * (~self.is_missing[self.codes]).sum():
+            self._report(is_unknown, f"{problem}, and counts as {quoted(OTHER)}", is_allowed=True)
+        return [label or OTHER for label in labels]
 
     def _values(self) -> np.ndarray:
         field, spelling = self.field, self.spelling

@@ -19,7 +19,7 @@ from elmix.tables.agreed.document import Entries
 from elmix.tables.read.cells import Texts
 from elmix.tables.read.dates import ORDERS, moments_from_numbers, parse_date, parse_dates
 from elmix.tables.read.names import tidy
-from elmix.tables.read.numbers import parse_number
+from elmix.tables.read.numbers import TYPOGRAPHY, parse_number
 
 SPELLING_KEYS = (
     *("missingValues", "format", "decimalChar", "groupChar", "bareNumber"),
@@ -28,8 +28,8 @@ SPELLING_KEYS = (
 TRUE, FALSE = ("true", "True", "TRUE", "1"), ("false", "False", "FALSE", "0")
 LARGEST = 1e100  # of the ends of a range
 _EPOCH = datetime(1970, 1, 1)
-_BARE = re.compile(r"[-+−]?[\d.,'’\s]+(?:[eE][+-]?\d+)?")
-_DRESSED = re.compile(r"(\(?)([-−]?)[^\d.,−-]*([-−]?[\d.,](?:[\d.,'’\s]|[eE][+-]?\d)*)(\D*)")
+_BARE = re.compile(r"[-+]?[\d.,' ]+(?:[eE][+-]?\d+)?")
+_DRESSED = re.compile(r"(\(?)(-?)[^\d.,-]*(-?[\d.,](?:[\d.,' ]|[eE][+-]?\d)*)(\D*)")
 
 
 @dataclass(frozen=True)
@@ -85,6 +85,7 @@ class Spelling:
         return np.where(np.abs(values) < LARGEST / 10, values, np.nan)
 
     def _number(self, text: str) -> float:
+        text = text.translate(TYPOGRAPHY)
         if self.bare is False and (found := _DRESSED.fullmatch(text)):
             is_debit = found[1] and found[4].endswith(")")
             text = ("-" if is_debit else found[2]) + found[3].strip()

@@ -13,7 +13,7 @@ from elmix.tables.read.cells import Coded, Texts
 _SAMPLE = 50
 _PLAIN = "0123456789.,+-eE"
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
-_TYPOGRAPHY = {**_FULL_WIDTH, **str.maketrans("−–\u00a0\u202f\u2009’", "--   '")}
+TYPOGRAPHY = {**_FULL_WIDTH, **str.maketrans("−–\u00a0\u202f\u2009’", "--   '")}
 _WITH_UNIT = re.compile(r"[-−+]?\d[\d.,]*(\s?(?:[^\W\d]|[°℃/²³]){1,8})")
 STATUS = re.compile(r"(?i:\(?(?:provisional|preliminary|estimated|revised)\)?)")
 # A bare letter needs a space or decimals before it, since 12E and 720p are labels. 10³ is a power.
@@ -91,7 +91,7 @@ def _common_unit(sample: list[str]) -> str:
 
 
 def _parts(text: str) -> re.Match[str] | None:
-    return _DRESSED.fullmatch(text if text.isascii() else text.translate(_TYPOGRAPHY))
+    return _DRESSED.fullmatch(text if text.isascii() else text.translate(TYPOGRAPHY))
 
 
 def parse_number(text: str) -> tuple[float, float]:
