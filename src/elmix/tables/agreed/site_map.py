@@ -83,5 +83,6 @@ class SiteMap:
                 raise InputError(
                     f"data.map: the schema has no field {quoted(name)}"
                     f"{did_you_mean(name, known) or '.'} A map has the schema's name first, and"
-                    f" then the site's. It may name those of --site and --group, and {listing(known, 40)}"
+                    f" then the site's. It may name the columns of --site and --group, and"
+                    f" {listing(known, 40)}"
                 )

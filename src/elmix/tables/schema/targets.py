@@ -77,8 +77,9 @@ def settle_target(sites: Sites, plan: ColumnPlan, setup: Setup) -> tuple[Sites, 
             hint = " (if NA is a class, add it to data.not_missing)" * may_be_na
             setup.notes.append(f"{start}dropped {counted(dropped, 'row')} with no target{hint}")
         if setup.schema is not None:
-            task = f"into {listing(target.classes, 10)}" if target.classes else "as a number"
-            setup.notes.append(f"task: {listing(target.names)} {task}, as the schema has it")
+            task = "classification" if target.classes else "regression"
+            classes = f" into {listing(target.classes, 10)}" * bool(target.classes)
+            setup.notes.append(f"task: {task} of {listing(target.names)}{classes}, by the schema")
             return [], target
         if setup.earlier is not None:
             refuse_new_classes(summaries, setup.earlier)
