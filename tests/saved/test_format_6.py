@@ -13,7 +13,7 @@ from support.commands import train
 import elmix
 
 SAVED = Path(__file__).parent / "format_6"
-PREDICTED = [2.049453, 2.539181, 2.422494, 2.045442, 4.640599]
+PREDICTED = [2.037527, 2.539181, 2.422494, 2.241485, 4.640599]
 ROWS = {
     "site": ["a", "b", "new", "a", "c"],
     "day": ["2024-02-01"] * 3 + ["2024-03-20"] * 2,

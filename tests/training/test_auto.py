@@ -72,13 +72,14 @@ def folder(tmp_path_factory):
 
 
 def test_joining_pays_where_sites_share_a_curve(folder):
-    summary = result_of(folder / "run")["summary"]
     rows = made_up(2000, 5)  # the run's own 160 test rows say too little
     assert (
         (elmix.load(folder / "run").predict(rows).prediction - rows.y) ** 2
     ).mean() < 3 * NOISE**2
-    for site in summary["sites"].values():
-        assert site["test"] < site["alone"] < site["naive"] and site["gain_error"] > 0
+    rows.to_csv(folder / "fresh.csv", index=False)
+    for site in trained(*on_table(folder), f"data.test={folder}/fresh.csv")[1].sites.values():
+        assert site.test < site.alone < site.naive and site.gain_error > 0
+    for site in result_of(folder / "run")["summary"]["sites"].values():
         assert site["train_rows"] == 80, "every row but the test rows trains"
 
 

@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
-# Out-of-fold rows flatter a small site's own model, so it must clearly earn a notable share.
-CLEAR, NOTABLE = 2.5, 0.25  # standard errors, and the share
+# Out-of-fold rows confirm any pattern that a small site's rows have by chance. So the share is
+# phased in between these numbers of standard errors.
+DOUBTFUL, CLEAR = 3.0, 5.5
+NOTABLE = 0.25  # a smaller share gains too little to carry a second model for
 
 
 def stacked_share(
@@ -21,4 +23,5 @@ def stacked_share(
     # A site that has had no case of a rare class has not shown that it never will.
     expected = (pull.square() * variance).sum()
     error = torch.maximum(seen, expected).sqrt() / size
-    return share.item() if share - CLEAR * error > NOTABLE else 0.0
+    belief = ((share / error.clamp(min=1e-30) - DOUBTFUL) / (CLEAR - DOUBTFUL)).clamp(0, 1)
+    return kept if (kept := (belief * share).item()) > NOTABLE else 0.0
