@@ -1,6 +1,6 @@
 """A fit with settings of format 6 and version 2 of the model. It was refitted on its test rows.
 
-Site "a" falls back on its own model, and the last two rows here are later than all that trained.
+Sites "b" and "c" fall back on their own models. The last two rows are later than all that trained.
 """
 
 import json
@@ -13,7 +13,7 @@ from support.commands import train
 import elmix
 
 SAVED = Path(__file__).parent / "format_6"
-PREDICTED = [2.037527, 2.539181, 2.422494, 2.241485, 4.640599]
+PREDICTED = [21.048601, 2.532181, 7.328608, 21.513417, 4.63383]
 ROWS = {
     "site": ["a", "b", "new", "a", "c"],
     "day": ["2024-02-01"] * 3 + ["2024-03-20"] * 2,
