@@ -110,6 +110,21 @@ def test_resuming_after_the_last_sum_spends_nothing_and_gives_the_same_models(ho
         assert "cannot resume" in elmix("train", "run_dir=run", "resume=true", change).errors[0]
 
 
+def test_a_sweeper_may_not_tune():
+    pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
+    outcome = elmix(*FIT, "--epsilon", 1, "-m", "hydra/sweeper=optuna", "seed=range(0,9)")
+    assert "sweeper that tunes" in outcome.errors[0] and "noised sum" not in outcome.err
+
+
+def test_a_sites_map_is_in_its_own_model_alone(home):
+    (home / "map.yaml").write_text("fields: {a: secret_name}")
+    rows = ROWS.rename(columns={"a": "secret_name"})
+    trained = fit(rows, map="map.yaml", out="run")
+    assert (trained.predict(rows).prediction - rows.y).abs().mean() < 0.5
+    assert b"secret_name" not in (home / "run/models/common@.safetensors").read_bytes()
+    assert "no run can go on" in elmix(*FIT, "init_from=run").errors[0]
+
+
 def test_nothing_is_spent_without_a_record(home):
     (home / "spent.jsonl").write_text("torn")
     with pytest.raises(InputError, match="not the record of a run"):

@@ -104,11 +104,18 @@ def test_a_site_refuses_a_coordinator_that_asks_for_more(tmp_path, first, own, r
     assert not seen.shares(1) and not ledger(tmp_path / "1")
 
 
+def test_a_sweep_on_ranks_is_refused(tmp_path):
+    write_homes(tmp_path, TABLES[:2])
+    seen = run_apart(tmp_path, asking(1, 1, more=["-m", "seed=0,1"]))
+    assert all("sweep under torchrun" in outcome.err for outcome in seen.outcomes)
+    assert not seen.shares(1)
+
+
 def test_sites_whose_schemas_differ_are_refused(tmp_path):
     write_homes(tmp_path, TABLES[:2])
     (tmp_path / "1" / "schema.yaml").write_text(SCHEMA.replace("500", "600"))
     seen = run_apart(tmp_path, asking(1, 1))
-    assert all("another schema" in outcome.err for outcome in seen.outcomes)
+    assert all("different schemas" in outcome.err for outcome in seen.outcomes)
 
 
 @pytest.mark.parametrize("fault", ["cell", "line", "site"])

@@ -68,13 +68,6 @@ class Invocation:
         """The values, as typed, of each key that the command line sweeps."""
         return {key_of(each): each.partition("=")[2] for each in self.overrides if is_swept(each)}
 
-    @property
-    def is_private(self) -> bool:
-        """Whether any of its jobs may have an epsilon."""
-        is_set = OmegaConf.select(self._tree, "privacy.epsilon", throw_on_resolution_failure=False)
-        params = self._tree.hydra.sweeper.get("params") or {}
-        return is_set is not None or "privacy.epsilon" in {*self.swept(), *params}
-
     def setup(self, tree: DictConfig) -> Config:
         """Only the settings that are needed before any job: where, and on what."""
         keys = ("run_dir", "resume", "device", "timeout")

@@ -126,11 +126,6 @@ def run_as_rank(placement: Placement, read_command_line: Callable[[], "Invocatio
 def _check(work: "Invocation | Job") -> Config:
     if isinstance(work, Job):
         return work.config
-    if work.sweeps and work.is_private:
-        raise InputError(
-            "privacy.epsilon cannot go with a sweep under torchrun, where rank 0 chooses each job's"
-            " settings for all: start each run by itself, or use -m launch.nproc=N"
-        )
     launch = Launch.new()  # a stand-in, until the ranks have agreed on one
     return work.setup(work.tree(launch)) if work.sweeps else work.single_job(launch).config
 

@@ -88,11 +88,6 @@ def run_sweep(invocation: Invocation, launch: Launch, run: Callable[[Job, Choice
         RunMode.MULTIRUN,
     )
     tunes = "direction" in tree.hydra.sweeper
-    if tunes and invocation.is_private:
-        raise InputError(
-            "privacy.epsilon cannot go with a sweeper that tunes, because its choices would follow"
-            " scores that have no noise: list the values instead"
-        )
     with (
         _claim(folder, launch, resume),
         TemporaryDirectory(prefix=_NOTES, dir=folder, ignore_cleanup_errors=True) as notes,
@@ -171,6 +166,11 @@ class _Jobs:
         self.ledger.start(number, choice.subfolder)
         log.info("job %s: %s", number, " ".join(choice.overrides))
         job = job_of(self.invocation, choice, self.folder)
+        if self.tunes and job.config.privacy.epsilon is not None:
+            raise InputError(
+                "privacy.epsilon cannot go with a sweeper that tunes, because its choices would"
+                " follow scores that have no noise: list the values instead"
+            )
         self.run(job, choice)
         loss = job.heldout_loss()
         if loss is None and self.tunes:

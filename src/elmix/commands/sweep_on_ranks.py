@@ -30,6 +30,7 @@ def run_shared_sweep(invocation: Invocation, session: Session, stop: StopRequest
                 "min_sites: a sweep under torchrun needs all its ranks for every job; use"
                 " `elmix train -m launch.nproc=N`, or leave the key out"
             )
+        _refuse_epsilon(job)
         group.broadcast(astuple(choice))
         run_job(job, session, stop)
 
@@ -41,5 +42,14 @@ def run_shared_sweep(invocation: Invocation, session: Session, stop: StopRequest
     while (message := group.broadcast(None)) is not None:
         choice = Choice(*message)
         require_own_choice(choice, invocation, launch)
+        _refuse_epsilon(job := job_of(invocation, choice, folder))
         with suppress(Diverged):  # rank 0 reports it
-            run_job(job_of(invocation, choice, folder), session, stop)
+            run_job(job, session, stop)
+
+
+def _refuse_epsilon(job: Job) -> None:
+    if job.config.privacy.epsilon is not None:
+        raise InputError(
+            "privacy.epsilon cannot go with a sweep under torchrun, where rank 0 chooses each job's"
+            " settings for all: start each run by itself, or use -m launch.nproc=N"
+        )

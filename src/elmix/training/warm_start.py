@@ -36,6 +36,10 @@ class EarlierRun:
         self._files: dict[str, Path] = {}
         try:
             _, self._files, header = find_models(Path(folder).expanduser())
+            if header.model["_target_"].startswith("elmix.private."):
+                raise InputError(
+                    f"{folder} was fitted with --epsilon, and no run can go on from it"
+                )
             blueprint = asdict(header.task.blueprint) if header.task.blueprint else None
             found = EarlierModels(header.model, header.encoding, blueprint, problem=None)
         except InputError as error:
