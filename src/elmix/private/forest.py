@@ -45,11 +45,12 @@ class Forest(nn.Module):
 
     def _mean(self, x: Tensor) -> Tensor:
         node = self.roots.expand(len(x), -1)
-        while True:
+        for _ in range(LEAVES):  # no tree is deeper, and a damaged one must not run for ever
             right = x.gather(1, self.feature[node].long()) > self.threshold[node]
             node, before = self.branches[node, right.int()], node
             if torch.equal(node, before):
-                return self.value[node].mean(1)
+                break
+        return self.value[node].mean(1)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """The trees' sizes are known only from the file."""
