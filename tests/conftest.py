@@ -16,6 +16,10 @@ sys.dont_write_bytecode = False
 LONGEST = [
     "commands/test_ranks.py",
     "commands/test_min_sites.py",
+    "private/test_on_ranks.py",
+    "commands/test_site_results.py",
+    "private/test_one_row.py",
+    "mixing/test_rows_stay.py",
     "training/test_auto.py",
     "commands/test_resume.py",
     "test_tutorial.py",

@@ -228,6 +228,13 @@ def test_ctrl_c_saves_and_then_interrupts_the_caller(tmp_path, monkeypatch):
     assert any((tmp_path / "run" / "checkpoints").iterdir())
 
 
+def test_ctrl_c_after_the_last_round_interrupts_the_caller_too(tmp_path, monkeypatch):
+    monkeypatch.setattr(Recorder, "finish", lambda *_: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt, match="had finished"):
+        elmix.fit(rows(), "y", "clinic", out="run", **QUICK)
+    assert any((tmp_path / "run" / "models").iterdir())
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -148,7 +148,11 @@ def _fit_in_folder(requested: Requested, tables: GivenTables, default: object) -
     with lone_session(job.config, launch) as session:
         session.watchdog.close()  # it answers a stall by ending the process, which is not ours
         try:
-            fitted = run_job(job, session, StopRequest(), tables)
+            fitted = run_job(job, session, request := StopRequest(), tables)
+            if request.signal_number:  # too late to pause, but the caller must not go on
+                raise Stopped(
+                    f"stopped once the run had finished in {folder}", request.signal_number
+                )
         except Stopped as stop:
             if stop.signal_number == signal.SIGINT:
                 raise KeyboardInterrupt(str(stop)) from None

@@ -89,7 +89,7 @@ class PrivacyConfig(Section):
 class RunPrivacyConfig(PrivacyConfig):
     """With the keys of differential privacy, which `Mixer` does not offer."""
 
-    epsilon: Positive | None = None
+    epsilon: Annotated[Positive, Field(ge=0.001)] | None = None  # less overflows the noise
     delta: Annotated[Positive, Field(lt=1)] = 1e-5
     budget: Positive | None = None
     ledger: str | None = Field(default=None, min_length=1)
