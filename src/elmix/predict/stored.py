@@ -1,6 +1,8 @@
 """A site's trained model at rest: in a file, or in memory."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any, Self, TypeAlias
 
@@ -64,3 +66,23 @@ StoredModel: TypeAlias = ModelFile | ModelInMemory
 def whole_state(model: StoredModel) -> dict[str, Any]:
     base = model.base
     return (read_file(base) if base else {}) | model.tensors
+
+
+def in_memory(
+    models: Mapping[str, StoredModel], common: dict[str, Any] | None
+) -> dict[str, ModelInMemory]:
+    """Models that need no file. A frozen base that they share is held once."""
+    read_base, held = cache(lambda path: _copied(read_file(path))), {}
+    shared = _copied(common or {})
+    for site, model in models.items():
+        if isinstance(model, ModelFile):
+            base = read_base(path) if (path := model.base) else {}
+            shared |= {key: base[key] for key in shared.keys() & base.keys()}
+            model = ModelInMemory(model.header, base | _copied(model.tensors), common and shared)
+        held[site] = model
+    return held
+
+
+def _copied(state: dict[str, Any]) -> dict[str, Any]:
+    """A tensor that was read may be a view of its whole file."""
+    return {key: each.clone() if isinstance(each, Tensor) else each for key, each in state.items()}

@@ -28,7 +28,7 @@ from elmix.predict.far_values import warn_of_far_values
 from elmix.predict.labelled import rows_to_score, shared_keys
 from elmix.predict.new_site import NewSites
 from elmix.predict.safe_load import require_safe
-from elmix.predict.stored import ModelFile, StoredModel, whole_state
+from elmix.predict.stored import ModelFile, StoredModel, in_memory, whole_state
 from elmix.runs.model_files import COMMON, MODELS, Header, find_models
 from elmix.runs.records import SiteSummary, Summary
 from elmix.runs.summary import SUMMARY, read_summary
@@ -82,7 +82,7 @@ class TrainedRun:
     def __init__(
         self,
         models: Mapping[str, StoredModel],
-        summary: Summary | Path,
+        summary: Summary | Path | None,
         model: nn.Module | None = None,
     ) -> None:
         """`summary` may be the folder that has it. `model` stands in for the one that is named."""
@@ -105,6 +105,10 @@ class TrainedRun:
     def summary(self) -> Summary | None:
         """The scores, warnings and verdict, as in summary.json. None if that file is not there."""
         return read_summary(self._summary) if isinstance(self._summary, Path) else self._summary
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle or a copy holds the weights and the summary, and so outlives the folder."""
+        return TrainedRun, (in_memory(self._stored, self._common), self.summary, self._given)
 
     def __repr__(self) -> str:
         return f"<TrainedRun of {listing(self.sites, 6) or 'the common model'}>"
