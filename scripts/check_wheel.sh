@@ -22,3 +22,12 @@ venv/bin/elmix train data=table data.path=table.csv data.site=site data.target=y
     principal=heldout rounds=5 run_dir=table
 venv/bin/elmix predict table table.csv >predictions.csv
 grep -q prediction predictions.csv
+
+venv/bin/python - <<'END'
+import elmix
+import pandas as pd
+
+rows = pd.read_csv("table.csv")
+for kind, y in ((elmix.Regressor, rows.y), (elmix.Classifier, rows.y > 60)):
+    kind("site", rounds=1, agent__shared_steps=2).fit(rows[["site", "x"]], y)
+END

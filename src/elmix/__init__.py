@@ -9,16 +9,20 @@ if TYPE_CHECKING:
     from elmix.api import fit
     from elmix.el.joint import Solution, solve
     from elmix.el.kernels import kernel_weights
+    from elmix.estimators.classifier import Classifier
+    from elmix.estimators.regressor import Regressor
     from elmix.mixer import Mixer
     from elmix.predict.trained import load
 
     __version__: str
 
 __all__ = [
+    "Classifier",
     "Diverged",
     "ElmixError",
     "InputError",
     "Mixer",
+    "Regressor",
     "Solution",
     "__version__",
     "fit",
@@ -29,7 +33,9 @@ __all__ = [
 
 # Imported on first use, so that the command line starts without torch.
 _HOMES = {
+    "Classifier": "elmix.estimators.classifier",
     "Mixer": "elmix.mixer",
+    "Regressor": "elmix.estimators.regressor",
     "Solution": "elmix.el.joint",
     "fit": "elmix.api",
     "kernel_weights": "elmix.el.kernels",

@@ -1,6 +1,8 @@
 """The YAML files in `elmix.configs` as plain values. Reading them needs no Hydra."""
 
 from collections.abc import Mapping
+from copy import deepcopy
+from functools import cache
 from importlib.resources import files
 from typing import Any
 
@@ -46,10 +48,15 @@ def preset(choices: Choices) -> dict[str, Any]:
 
 def _read(name: str) -> tuple[dict[str, str | None], dict[str, Any]]:
     """What a file chooses in its list of `defaults`, and its values."""
-    values = yaml.safe_load((files("elmix.configs") / f"{name}.yaml").read_bytes())
+    values = deepcopy(_parsed(name))
     entries = [entry for entry in values.pop("defaults", []) if entry != "_self_"]
     choices = {key.removeprefix("override /"): entry[key] for entry in entries for key in entry}
     return choices, values
+
+
+@cache  # parsing would be a third of each small fit in a search
+def _parsed(name: str) -> dict[str, Any]:
+    return yaml.safe_load((files("elmix.configs") / f"{name}.yaml").read_bytes())
 
 
 def _update(values: dict[str, Any], changes: dict[str, Any]) -> None:

@@ -424,6 +424,14 @@ class TrainedRun:
         return int(batch * layer_work(module, trial, len(input_tensors(few)[0])))
 
 
+def class_positions(run: TrainedRun, labels: Any) -> list[int]:
+    """Each label's place among the probabilities of a run on tables, or −1 if it is no class."""
+    encoder = run._encoder
+    assert encoder is not None
+    table = encoder.open({encoder.target.names[0]: labels})
+    return encoder.target.encode(table, table.lines - 1).tolist()
+
+
 def _warn_of_gaps(features: pd.DataFrame) -> None:
     gaps = features.isna()
     if rows := int(gaps.any(axis=1).sum()):

@@ -1,0 +1,1 @@
+"""`elmix.fit` as scikit-learn estimators."""

@@ -1,0 +1,21 @@
+"""scikit-learn's own checks. None is excused; it skips that of the array API unless asked."""
+
+from sklearn.base import clone
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import elmix
+
+TINY = {
+    "rounds": 1,
+    "agent__shared_steps": 1,
+    "measure_alone": False,
+    "data__refit": False,
+    "device": "cpu",
+}
+
+
+@parametrize_with_checks([elmix.Regressor(**TINY), elmix.Classifier(**TINY)])
+def test_scikit_learns_check(estimator, check):
+    if check.func.__name__ == "check_regressors_train":  # which asks for an R² of 0.5
+        estimator = clone(estimator).set_params(agent__shared_steps=15)
+    check(estimator)
