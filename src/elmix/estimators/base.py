@@ -82,7 +82,7 @@ class Estimator(BaseEstimator):
 
     def _table(self, X: Any, y: Any) -> pd.DataFrame:
         """Begins a fit. If that fails, no earlier model is left to go with the new columns."""
-        vars(self).pop("run_", None)
+        self.__dict__.pop("run_", None)
         if y is None:
             raise InputError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
@@ -108,9 +108,9 @@ class Estimator(BaseEstimator):
             seed = check_random_state(seed).randint(2**31 - 1)
         usual = {"data.task": task, "seed": seed} | ({} if self._site else {"agents": 1})
         rows = pd.concat([table, pd.DataFrame(values, columns=targets)], axis=1)
-        given = {"schema": self.schema, "epsilon": self.epsilon} | roles | usual | settings
+        given: dict[str, Any] = roles | usual | settings
         with quietly():
-            return fit(rows, targets, out=False, **given)
+            return fit(rows, targets, out=False, schema=self.schema, epsilon=self.epsilon, **given)
 
     def _predicted(self, X: Any) -> pd.DataFrame:
         """Rows of a site that did not train, or of none, get the common model."""

@@ -51,8 +51,8 @@ def column_of(table: pd.DataFrame, column: object, role: str) -> str:
 
 def target_names(y: Any, count: int, columns: Sequence[str], schema: Any) -> list[str]:
     """What the columns of y are called in the table: by their own names, where those can serve."""
-    own = list(y.columns) if hasattr(y, "columns") else [getattr(y, "name", None)]
-    own = [name for name in own if isinstance(name, str) and fold(name)]
+    given = list(y.columns) if hasattr(y, "columns") else [getattr(y, "name", None)]
+    own = [name for name in given if isinstance(name, str) and fold(name)]
     taken = set(map(fold, columns))
     if schema is None:
         if len(set(map(fold, own)) - taken) == count:
