@@ -21,7 +21,7 @@ Rows that have the site column each use their own site's model. After
 EXAMPLES = """\
 examples:
   elmix predict RUN_DIR rows.csv --keep id > predictions.csv
-  elmix predict RUN_DIR rows.csv --site oslo
+  elmix predict RUN_DIR rows.csv --site oslo --threshold 0.2
   elmix predict RUN_DIR rows.csv --side lat=59.9 lon=10.7"""
 
 
@@ -41,13 +41,20 @@ def main(argv: list[str]) -> None:
         default=[],
         help="copy these columns of the rows to the output",
     )
+    parser.add_argument(
+        "--threshold",
+        metavar="P",
+        type=float,
+        help="of two classes, predict the second wherever its probability is at least P",
+    )
     arguments = parser.parse_args(argv)
     side = side_of(arguments)
 
     from elmix.predict.trained import load
 
     run = load(arguments.run_dir, trust=arguments.trust)
-    print_csv(run.predict(arguments.rows, arguments.site, side, arguments.keep, arguments.map))
+    which = arguments.rows, arguments.site, side, arguments.keep, arguments.map
+    print_csv(run.predict(*which, threshold=arguments.threshold))
 
 
 def add_model_arguments(parser: ArgumentParser, rows: str) -> None:

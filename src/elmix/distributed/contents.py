@@ -38,6 +38,7 @@ _SUMS = {
     "sites with an input": "For each column, whether any row differs from its usual value.",
     "class counts": "The number of rows of each class.",
     "confusion matrix": "Numbers of test rows, by their true class and the predicted one.",
+    "threshold counts": "Numbers of test rows, by their true class and range of probability.",
     "tested sites": "The number of test rows.",
     "compared sites": "Whether the site has test rows, and how many groups or dates they have.",
     "compared errors": "The site's test error joined, alone and by guessing.",

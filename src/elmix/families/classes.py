@@ -14,13 +14,14 @@ from torch import Tensor
 from elmix.config.tuning import Tuning
 from elmix.core.messages import message
 from elmix.core.text import counted, listing, quoted
-from elmix.families import estimates
+from elmix.families import estimates, thresholds
 from elmix.families.base import IGNORED, Columns, Family, Wording, prediction_columns
 from elmix.families.clusters import INDEPENDENT, Clusters
 from elmix.families.estimates import Score
 from elmix.families.likelihood import Fit
 from elmix.families.scoring_rule import ScoringRule
 from elmix.families.tally import ScoredSite, Scorer, Setup, Tally, binned, common_groups, grouped
+from elmix.families.thresholds import share as _share
 from elmix.federation.sums import Sums
 from elmix.runs.records import Classification, ClassScores, Summary
 
@@ -29,6 +30,7 @@ MOST_LABELS = 100  # of a multi-label task, for the AUC and the calibration
 BIN_ROWS = 20  # a share takes more rows to settle than a mean does
 NOTABLE_ROWS = 10  # on fewer, a sound model often predicts one class
 _ADVICE = "A rare class may need more rounds, or a lower threshold on its probability."
+_FLAG = " `elmix predict --threshold` sets the one for {}, and the report compares several."
 
 
 class SoftmaxLikelihood:
@@ -302,6 +304,7 @@ class ClassTally(Tally):
         self._guess, self._listed, self._slots = _naive_guess(site, binary), listed, slots
         self._labels, self._weight, self._right, self._naive_right = 0, 0.0, 0.0, 0.0
         self._finite = True
+        self.between = np.zeros(thresholds.SHAPE)
         self._predicted: set[int] = set()  # enough to tell if there are several
         self._cells: list[tuple[np.ndarray, np.ndarray]] = []  # sparse, as sites may be many
         self._scores: list[np.ndarray] = []  # (sample, classes or labels)
@@ -329,6 +332,9 @@ class ClassTally(Tally):
         self._cells.append(np.unique((naive * size + row) * size + column, return_counts=True))
 
         logits = predictions.movedim(1, -1)
+        if logits.shape[1:] == (2,):
+            chances = logits.cpu().double().softmax(-1).numpy()[..., 1]
+            self.between += thresholds.count_between(chances[known], actual, weight)
         if self._is_multi_label and truth.ndim == 2:
             rows = self._sample(len(truth), min(truth.shape[1], MOST_LABELS), len(truth))
             self._keep_binary(logits[rows, :MOST_LABELS], truth[rows, :MOST_LABELS])
@@ -408,6 +414,10 @@ class ClassScorer(Scorer[ClassTally]):
         for tally in tallies:
             tally.count_into(cells)
         self._cells = sums.total("confusion matrix", cells[None])
+        self._between = np.zeros(thresholds.SHAPE)
+        if self._classes == 2:
+            own = sum((tally.between for tally in tallies), self._between)
+            self._between = sums.total("threshold counts", own[None])
 
     def figures(self, site: ClassSums) -> dict[str, Any]:
         return {
@@ -469,14 +479,16 @@ class ClassScorer(Scorer[ClassTally]):
             other_classes=others,
             confusion=(confusion if others else confusion[:-1, :-1]).tolist(),
             calibration=[replace(part, deviation=None) for part in bins],
+            thresholds=thresholds.threshold_scores(self._between),
         )
 
     def _one_class_warning(self, summary: Summary, sites: Sequence[ClassSums]) -> list[str]:
         """An error rate can look good though the model has learnt only which class is commonest."""
         predicted = {site.only_class for site in sites}
+        advice = _ADVICE + (_FLAG.format(quoted(self._name(1))) if self._between.any() else "")
         if len(predicted) == 1 and (only := next(iter(predicted))) is not None:
             name = quoted(self._name(only))
-            return [f"The models predict one class, {name}, for every test row. {_ADVICE}"]
+            return [f"The models predict one class, {name}, for every test row. {advice}"]
         fewest = NOTABLE_ROWS if None in predicted else 0
         stuck = [
             name
@@ -486,7 +498,7 @@ class ClassScorer(Scorer[ClassTally]):
         if not stuck:
             return []
         where = f"{counted(len(stuck), 'site')}: {listing(stuck)}"
-        return [f"The model predicts one class for every test row at {where}. {_ADVICE}"]
+        return [f"The model predicts one class for every test row at {where}. {advice}"]
 
 
 def _naive_guess(site: ScoredSite, binary: bool) -> np.ndarray:
@@ -516,10 +528,6 @@ def _commonest(classes: int, setup: Setup) -> np.ndarray:
         counts[top] += own[top] * (own[top] >= setup.fewest)
     counts = setup.sums.total("class counts", counts[None])
     return np.sort(np.argsort(-counts, kind="stable")[:MOST_CLASSES])
-
-
-def _share(part: int, whole: int) -> float | None:
-    return float(part / whole) if whole else None
 
 
 def area(scores: Tensor, positive: Tensor) -> float:

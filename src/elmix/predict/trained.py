@@ -12,6 +12,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor, nn
@@ -24,6 +25,7 @@ from elmix.errors import InputError, did_you_mean
 from elmix.evaluation.fresh_rows import score_by_site
 from elmix.models.building import build_model
 from elmix.predict.array_rows import decode_arrays, read_arrays
+from elmix.predict.decisions import require_share, with_threshold
 from elmix.predict.far_values import warn_of_far_values
 from elmix.predict.labelled import rows_to_score, shared_keys
 from elmix.predict.new_site import NewSites
@@ -133,6 +135,8 @@ class TrainedRun:
         side: Mapping[str, Any] | Literal["rows"] | None = None,
         keep: Sequence[str] = (),
         map: Map = None,
+        *,
+        threshold: float | None = None,
     ) -> pd.DataFrame:
         """One row for each of `rows`, with "prediction" and, for classes, "probability_LABEL".
 
@@ -147,7 +151,9 @@ class TrainedRun:
                 They stay as they were given: text from a text file, and otherwise their own type.
             map: After a fit with a schema, a file with the rows' own names and codes for it, or
                 False if they have the schema's. By default, the map that the site trained with.
+            threshold: With two classes, the probability of the second from which it is predicted.
         """
+        require_share(threshold, "threshold", 0.2)
         if self._encoder is None:
             if keep:
                 raise InputError(
@@ -156,13 +162,16 @@ class TrainedRun:
             task = self._header_of(place := self._place(site, side)).task
             inputs = read_arrays(rows, task)
             everywhere = [place] * len(input_tensors(inputs)[0])
-            return decode_arrays(self._outputs(inputs, everywhere), task)
+            table = decode_arrays(self._outputs(inputs, everywhere), task)
+            return table if threshold is None else with_threshold(table, threshold, np.arange(2))
         source = self._reader(self._encoder, site, side, map).open(rows)
         kept = _kept_columns(source, keep)
         frame = self._encoder.read(source)
         places = self._places_of_rows(self._encoder, frame, site, side)
         placed, outputs = self._predict_placed(self._encoder, frame, places)
         table = self._encoder.decode(outputs)
+        if threshold is not None:
+            table = with_threshold(table, threshold, np.array(self._encoder.labels))
         if len(placed) < len(frame):
             table = _with_empty_rows(table, placed, len(frame))
         for position, (name, cells) in enumerate(kept.items()):

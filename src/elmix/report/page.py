@@ -23,6 +23,7 @@ from elmix.report.tables import (
     score_tables,
     scores_note,
     site_table,
+    threshold_table,
 )
 from elmix.report.templates import template
 from elmix.runs.folder import RANKS, SENT, write_atomically
@@ -73,6 +74,7 @@ def write_report(run_dir: Path) -> Path:
         metric_note=summary and metric_note(summary),
         scores=summary and score_tables(summary, _MOST_CLASSES),
         scores_note=summary and summary.scores and scores_note(summary.scores, outcome.is_own),
+        thresholds=summary and threshold_table(summary),
         fit=fit_charts(summary),
         confusion=confusion(summary),
         importance=summary and _importance(summary),

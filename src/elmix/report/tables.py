@@ -99,6 +99,21 @@ def score_tables(summary: Summary, most_classes: int) -> list[Table]:
     return [Table.of(columns)]
 
 
+def threshold_table(summary: Summary) -> Table | None:
+    found = summary.scores and summary.scores.classification
+    if not (found and found.thresholds and len(found.classes) == 2):
+        return None
+    columns = [("threshold", [f"{each.threshold:g}" for each in found.thresholds])]
+    for score in ("sensitivity", "specificity", "precision"):
+        columns.append((score, percentages(getattr(each, score) for each in found.thresholds)))
+    note = (
+        f"With elmix predict --threshold, a row is called {listing([found.classes[1].name])} if its"
+        " probability of that reaches the threshold. Sensitivity is the share of that class that is"
+        " then found, and specificity the share of the other class that is cleared."
+    )
+    return Table.of(columns, note)
+
+
 def scores_note(scores: Scores, is_own: bool) -> str:
     """Which rows the scores cover: all sites', unless this is a rank's own result."""
     why = "too few test rows to sum up without giving one away, or predictions that are not finite"

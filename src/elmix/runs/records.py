@@ -106,6 +106,16 @@ class ClassScores:
 
 
 @dataclass(frozen=True)
+class ThresholdScores:
+    """If the second of two classes is predicted wherever its probability reaches the threshold."""
+
+    threshold: float
+    sensitivity: float | None
+    specificity: float | None
+    precision: float | None
+
+
+@dataclass(frozen=True)
 class Classification:
     accuracy: float
     naive_accuracy: float
@@ -114,6 +124,7 @@ class Classification:
     other_classes: int  # how many are too rare to be listed
     confusion: list[list[int]]  # actual by predicted; any other classes share a last row and column
     calibration: list[Bin]  # of the second of two classes, or else of the predicted one
+    thresholds: list[ThresholdScores] = field(default_factory=list)  # with two classes
 
 
 @dataclass(frozen=True)

@@ -120,6 +120,11 @@ class RowEncoder:
         of_features = {f.name: f.missing_codes for f in self.features if f.missing_codes}
         return of_features | self.target.missing_codes
 
+    @property
+    def labels(self) -> list[str] | list[int]:
+        """Any classes, as predictions name them."""
+        return _as_written(self.target.classes)
+
     def open(self, rows: Any) -> Table:
         """From a path, a data frame, a list of dicts, or a dict of columns or of one row."""
         if not isinstance(rows, str | os.PathLike):
@@ -222,7 +227,7 @@ class RowEncoder:
 
         target = self.target
         family = FAMILIES[target.kind](scale=target.scales)
-        names = _as_written(target.classes) if target.classes else target.names
+        names = self.labels or target.names
         return pd.DataFrame(family.decode(outputs.detach().cpu(), names, target.centres))
 
     def inputs(self, table: Table, rows: np.ndarray, setting: str) -> np.ndarray:
