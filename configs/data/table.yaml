@@ -5,6 +5,7 @@ target: ???             # the column to predict, or a list of number columns
 site: null              # the column that names each row's site; sheet makes each sheet a site
 group: null             # rows with one value of it stay on one side of every split; false guesses none
 time: null              # the column of dates or numbers whose latest rows are the test rows
+weight: null            # the column that says how much each row counts, in training and in the scores
 task: auto              # auto, regression or classification
 drop: []                # columns to leave out
 

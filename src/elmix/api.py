@@ -56,6 +56,7 @@ def fit(
     *,
     group: str | Literal[False] | None = None,
     time: str | None = None,
+    weight: str | None = None,
     schema: str | os.PathLike[str] | None = None,
     map: str | os.PathLike[str] | None = None,
     epsilon: float | None = None,
@@ -74,6 +75,7 @@ def fit(
         group: The column whose rows stay on one side of every split, such as a patient's id.
             By default an identifier that repeats is used, and with False none is.
         time: The column of dates or numbers whose latest rows are the test rows.
+        weight: The column that says how much each row counts, in training and in the scores.
         schema: A file with the Frictionless Table Schema that the sites have agreed on.
         map: A file with the table's own names and codes for it, or a folder with one for each site.
         epsilon: Make the common model differentially private, at this ε. It needs a schema.
@@ -90,6 +92,7 @@ def fit(
         "data.site": None if site is None else str(site),
         "data.group": group if group is None or group is False else str(group),
         "data.time": None if time is None else str(time),
+        "data.weight": _column(weight, "weight"),
         "data.side": None if side is None else _source(side, "side"),
         "data.schema": _path(schema, "schema"),
         "data.map": _path(map, "map"),
@@ -195,6 +198,12 @@ def _plain(key: str, value: object) -> object:
     raise InputError(f"{key}: give text, a number, None, or a list or dict of them, not {value!r}")
 
 
+def _column(name: object, what: str) -> str | None:
+    if pd.api.types.is_list_like(name):
+        raise InputError(f"{what}: put the values in a column of the table, and give its name")
+    return None if name is None else str(name)
+
+
 def _path(path: object, what: str) -> str | None:
     if not isinstance(path, str | os.PathLike | None):
         raise InputError(f"{what}: give the path of a YAML or JSON file, not {type(path).__name__}")
@@ -221,7 +230,7 @@ def _by_site(tables: Mapping[Any, Table]) -> dict[str, Frame | str]:
 
 def _with_categories(config: Config, given: GivenTables) -> Config:
     """Tell the reader of the categories that it would take for numbers, such as "007"."""
-    named = [config.data.get(key) for key in ("numbers", "dates", "categories", "site")]
+    named = [config.data.get(key) for key in ("numbers", "dates", "categories", "site", "weight")]
     settled = {
         fold(name) for each in named for name in (each if isinstance(each, list) else [each or ""])
     }

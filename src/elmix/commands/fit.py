@@ -9,7 +9,7 @@ from elmix.errors import InputError
 
 _USAGE = """\
 elmix fit PATH --target Y [--site COLUMN] [--group COLUMN] [--time COLUMN]
-                 [--schema FILE] [--map FILE] [--epsilon E]
+                 [--weight COLUMN] [--schema FILE] [--map FILE] [--epsilon E]
                  [--side FILE] [--leave-site-out] [--out DIR] [KEY=VALUE ...]"""
 
 _DESCRIPTION = """\
@@ -50,6 +50,7 @@ def main(argv: list[str]) -> None:
         help="keep each patient, or other group, on one side",
     )
     add("--time", metavar="COLUMN", help="test on the latest rows by this date or number")
+    add("--weight", metavar="COLUMN", help="how much each row counts, in training and the scores")
     add("--schema", metavar="FILE", help="the columns that all sites agreed on; see `elmix schema`")
     add("--map", metavar="FILE", help="this site's own names and codes for the schema")
     add("--side", metavar="FILE", help="a table of side information, one row per site")
@@ -70,7 +71,7 @@ def main(argv: list[str]) -> None:
     if given.epsilon is not None:
         rest.insert(0, f"privacy.epsilon={given.epsilon}")
     named = given.path, given.target, given.site, given.side, given.out
-    keys = {key: getattr(given, key) for key in ("group", "time", "schema", "map")}
+    keys = {key: getattr(given, key) for key in ("group", "time", "weight", "schema", "map")}
     train.main([*overrides(*named, **keys), *rest])
 
 

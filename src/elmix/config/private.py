@@ -48,6 +48,7 @@ def check_private(config: dict[str, Any]) -> None:
             f"data.{key}": (data.get(key), _UNUSED)
             for key in ("side", "side_columns", "heldout", "rows_per_agent", "replacement")
         },
+        "data.weight": (data.get("weight"), "the noise is sized for rows that count alike"),
         "data.test": (data.get("test"), "`elmix evaluate` scores such rows at home"),
         "data.split": (
             data.get("split_by") or data.get("split") in ("groups", "time"),

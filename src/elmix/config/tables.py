@@ -11,6 +11,7 @@ from elmix.config.section import Count, Section
 from elmix.errors import InputError
 
 _UNTIMED = ("rows", "groups")
+_NOT_WEIGHTS = ("group", "time", "split_by", "categories", "dates")
 _MARKS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "point": "."}
 
 
@@ -70,6 +71,7 @@ class TableOptions(ReadOptions, Shares, _Agreed):
     site: str | None = None
     group: str | Literal[False] | None = None
     time: str | None = None
+    weight: str | None = Field(None, min_length=1)
     task: Literal["auto", "regression", "classification"] | None = "auto"
     drop: Names = Field(default_factory=list)
     side: str | None = None
@@ -116,6 +118,9 @@ class TableOptions(ReadOptions, Shares, _Agreed):
             "side_columns": self.side_columns,
         }
         _refuse_overlap(roles)
+        others = {key: _as_list(getattr(self, key) or None) for key in _NOT_WEIGHTS}
+        for key, names in (roles | others).items():
+            _refuse_overlap({key: [*{*names}], "weight": _as_list(self.weight)})
         _refuse_overlap({"target": self.target, "drop": self.drop})
         _refuse_overlap({"target": self.target, "split_by": _as_list(self.split_by)})
         _refuse_overlap({"site": _as_list(self.site), "split_by": _as_list(self.split_by)})

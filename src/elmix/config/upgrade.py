@@ -49,6 +49,7 @@ ADDED_TO_PARTS: dict[int, dict[str, dict[str, Any]]] = {
             "refit": False,
             "group": None,
             "time": None,
+            "weight": None,
             "schema": None,
             "map": None,
         }

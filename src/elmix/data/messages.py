@@ -157,3 +157,4 @@ class RowsToTest:
 
     x: np.ndarray  # the encoded inputs
     y: np.ndarray  # the labels
+    weight: np.ndarray | None = None

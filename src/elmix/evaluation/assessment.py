@@ -77,6 +77,7 @@ class Assessment:
         sites = {agent.site.name: _scored(agent) for agent in tested}
         adder = sums if self._may_add else self._at_home
         setup = Setup(sites, outputs, classes or self._targets, centres, self._fewest, adder)
+        setup = replace(setup, weighted="weight" in (federation.encoding or {}))
         self._scorer = federation.task.family.scorer(setup)
         self._tallied = dict.fromkeys(sites, 0)  # rows, without those that weigh nothing
 

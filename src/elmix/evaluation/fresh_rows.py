@@ -22,13 +22,14 @@ def score_by_site(
     sites: Sequence[str],
     names: Sequence[str],
     keys: Mapping[str, np.ndarray] | None = None,
+    weights: np.ndarray | None = None,
 ) -> pd.DataFrame:
     """`sites` has each row's, and `names` are those of the targets or classes.
 
     `keys` has, by the name of a column, a number for each row that is equal within a group.
     """
     keys = keys or {}
-    clusters = Clusters(list(keys.values()))
+    clusters = Clusters(list(keys.values()), weights)
     order = in_order(set(sites))
     indices = pd.Index(order).get_indexer(pd.Index(sites))
     groups = {site: np.flatnonzero(indices == n) for n, site in enumerate(order)}

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from elmix.data.federation import Federation, Site
 from elmix.evaluation.evaluator import finite
 from elmix.evaluation.site_result import RARE_CASES, Rarity
+from elmix.families.clusters import Clusters
 from elmix.families.estimates import FEWEST_ROWS
 from elmix.runs.records import LeftOutScore, LeftOutSite
 from elmix.tasks.rows import TensorRows, concatenate
@@ -36,13 +37,15 @@ def score_left_out(model: nn.Module, site: Site, federation: Federation) -> Left
     targets = task.targets(rows.y)
     if not predictions.isfinite().all():
         return LeftOutSite(len(rows))
+    weights = None if rows.weight is None else rows.weight.double().numpy()
     error, naive = (
-        task.errors(each, targets).double().mean().item()
-        for each in (predictions, _naive_guess(task, targets).expand_as(predictions))
+        float(np.average(task.errors(each, targets).double().numpy(), weights=weights))
+        for each in (predictions, _naive_guess(task, targets, rows.weight).expand_as(predictions))
     )
     names, scores = encoder.target.classes or encoder.target.names, []
     if len(rows) >= FEWEST_ROWS:
-        for score in task.family.scores(predictions, targets, np.zeros(len(rows), np.int64)):
+        sites, clusters = np.zeros(len(rows), np.int64), Clusters(weights=weights)
+        for score in task.family.scores(predictions, targets, sites, clusters):
             if score.estimate and score.name not in _BY_THRESHOLD:
                 of = "" if score.of is None else names[score.of]
                 scores.append(LeftOutScore(score.name, of, *finite(map(float, score.estimate))))
@@ -67,10 +70,10 @@ def _all_rows(site: Site) -> TensorRows:
     parts = [
         rows.take(torch.arange(len(rows))) for rows in (site.train, heldout, site.test) if rows
     ]
-    return concatenate([TensorRows(part.x, part.y) for part in parts])
+    return concatenate([replace(part, fold=None) for part in parts])
 
 
-def _naive_guess(task: Task, targets: Tensor) -> Tensor:
+def _naive_guess(task: Task, targets: Tensor, weight: Tensor | None) -> Tensor:
     if task.family.categorical:
-        return F.one_hot(targets.mode().values, task.outputs).float()
-    return targets.mean(0)
+        return F.one_hot(targets.bincount(weight).argmax(), task.outputs).float()
+    return targets.mean(0) if weight is None else weight @ targets / weight.sum()

@@ -307,6 +307,8 @@ class ClassTally(Tally):
         self.between = np.zeros(thresholds.SHAPE)
         self._predicted: set[int] = set()  # enough to tell if there are several
         self._cells: list[tuple[np.ndarray, np.ndarray]] = []  # sparse, as sites may be many
+        self._weights: list[tuple[np.ndarray, np.ndarray]] = []  # of the same cells
+        self._sampled: list[np.ndarray] = []  # the weights of the sample
         self._scores: list[np.ndarray] = []  # (sample, classes or labels)
         self._truths: list[np.ndarray] = []  # the same shape: 1, 0, or negative for no label
         self._chances: list[np.ndarray] = []  # (2, sample): a probability, and if it came true
@@ -321,7 +323,7 @@ class ClassTally(Tally):
         fits = self._guess.shape == truth.shape[1:]
         guess = self._guess if fits else np.bincount(self._guess.ravel()).argmax()
         actual, predicted, naive = truth[known], guesses[known], (truth == guess)[known]
-        weight = weight[known.nonzero()[0]]
+        by_row, weight = weight, weight[known.nonzero()[0]]
         self._labels += len(actual)
         self._weight += float(weight.sum())
         self._right += float(weight[actual == predicted].sum())
@@ -329,7 +331,9 @@ class ClassTally(Tally):
         self._predicted |= {int(predicted.min()), int(predicted.max())}
         size = len(self._listed) + 1
         row, column = (self._slots.take(part, mode="clip") for part in (actual, predicted))
-        self._cells.append(np.unique((naive * size + row) * size + column, return_counts=True))
+        places, which = np.unique((naive * size + row) * size + column, return_inverse=True)
+        self._cells.append((places, np.bincount(which)))
+        self._weights.append((places, np.bincount(which, weight)))
 
         logits = predictions.movedim(1, -1)
         if logits.shape[1:] == (2,):
@@ -337,11 +341,13 @@ class ClassTally(Tally):
             self.between += thresholds.count_between(chances[known], actual, weight)
         if self._is_multi_label and truth.ndim == 2:
             rows = self._sample(len(truth), min(truth.shape[1], MOST_LABELS), len(truth))
+            self._sampled.append(by_row[rows])
             self._keep_binary(logits[rows, :MOST_LABELS], truth[rows, :MOST_LABELS])
             return
         binary = logits.shape[-1] == 2
         kept = self._sample(len(actual), 1 if binary else len(self._listed), len(truth))
         logits, actual = logits[tuple(axis[kept] for axis in known.nonzero())], actual[kept]
+        self._sampled.append(weight[kept])
         if binary:
             self._keep_binary(logits[:, None], actual[:, None])
             return
@@ -363,9 +369,9 @@ class ClassTally(Tally):
     def naive_error(self) -> float | None:
         return (self._weight - self._naive_right) / self._weight if self._labels else None
 
-    def count_into(self, cells: np.ndarray) -> None:
+    def count_into(self, cells: np.ndarray, weighted: bool = False) -> None:
         """`cells` is (2, actual, predicted), with those that the naive guess has right last."""
-        for places, counts in self._cells:
+        for places, counts in self._weights if weighted else self._cells:
             cells.flat[places] += counts
 
     def sums(self, group_rows: int) -> ClassSums | None:
@@ -385,20 +391,25 @@ class ClassTally(Tally):
             np.concatenate([part[:, :width] for part in parts]).T
             for parts in (self._scores, self._truths)
         )
-        positives, others = (truths == 1).sum(1), (truths == 0).sum(1)
+        weight = np.concatenate(self._sampled)
+        positives, others = (truths == 1) @ weight, (truths == 0) @ weight
         if not (seen := (positives > 0) & (others > 0)).any():
             return None, 0.0
         areas = [
-            area(torch.from_numpy(score[truth >= 0]), torch.from_numpy(truth[truth >= 0] == 1))
-            for score, truth in zip(scores[seen], truths[seen], strict=True)
+            np.average(
+                estimates.placements(score[own], score[rest], weight[rest]), weights=weight[own]
+            )
+            for score, own, rest in zip(
+                scores[seen], truths[seen] == 1, truths[seen] == 0, strict=True
+            )
         ]
         shares = positives[seen] / (positives + others)[seen]
-        return fmean(areas), self._labels * fmean(shares * (1 - shares))
+        return fmean(areas), self._weight * fmean(shares * (1 - shares))
 
 
 class ClassScorer(Scorer[ClassTally]):
     def __init__(self, family: Family, setup: Setup) -> None:
-        self._names = setup.names
+        self._names, self._weighted = setup.names, setup.weighted
         self._classes, self._classes_differ = max(setup.outputs, default=0), len(setup.outputs) > 1
         self._listed = listed = _commonest(self._classes, setup)
         slots = np.full(self._classes + 1, len(listed))
@@ -413,7 +424,12 @@ class ClassScorer(Scorer[ClassTally]):
         cells = np.zeros((2, size, size), np.int64)
         for tally in tallies:
             tally.count_into(cells)
-        self._cells = sums.total("confusion matrix", cells[None])
+        self._cells = self._weights = sums.total("confusion matrix", cells[None])
+        if self._weighted:
+            weights = np.zeros(cells.shape)
+            for tally in tallies:
+                tally.count_into(weights, weighted=True)
+            self._weights = sums.total("confusion weights", weights[None])
         self._between = np.zeros(thresholds.SHAPE)
         if self._classes == 2:
             own = sum((tally.between for tally in tallies), self._between)
@@ -457,14 +473,15 @@ class ClassScorer(Scorer[ClassTally]):
 
     def _scores(self, sites: Sequence[ClassSums]) -> Classification:
         confusion, others = self._cells.sum(0), self._classes - len(self._listed)
-        actual, predicted, naive = confusion.sum(1), confusion.sum(0), self._cells[1].sum(1)
+        weights = self._weights.sum(0)
+        actual, predicted, naive = weights.sum(1), weights.sum(0), self._weights[1].sum(1)
         classes = [
             ClassScores(
                 self._name(index),
-                int(actual[n]),
-                _share(confusion[n, n], actual[n]),
+                int(confusion[n].sum()),
+                _share(weights[n, n], actual[n]),
                 _share(naive[n], actual[n]),
-                _share(confusion[n, n], predicted[n]),
+                _share(weights[n, n], predicted[n]),
             )
             for n, index in enumerate(self._listed)
         ]

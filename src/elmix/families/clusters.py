@@ -27,9 +27,22 @@ class Clusters:
     """Each way in which some rows belong together, as a key for each row. With none, none do."""
 
     keys: Sequence[np.ndarray] = ()
+    weights: np.ndarray | None = None  # each row's, above zero. Like groups, they cost precision.
 
     def __getitem__(self, rows: np.ndarray) -> "Clusters":
-        return Clusters([keys[rows] for keys in self.keys])
+        weights = None if self.weights is None else self.weights[rows]
+        return Clusters([keys[rows] for keys in self.keys], weights)
+
+    def relative(self, rows: int) -> np.ndarray:
+        """The rows' weights, with a mean of 1."""
+        if self.weights is None or not rows:
+            return np.ones(rows)
+        return self.weights.astype(np.float64) / self.weights.mean(dtype=np.float64)
+
+    @property
+    def unweighted(self) -> "Clusters":
+        """For pulls that have their weights in them already."""
+        return Clusters(self.keys)
 
     @property
     def are_one(self) -> bool:
@@ -42,6 +55,12 @@ class Clusters:
         It is the design effect, raised for the fewer degrees of freedom (Korn and Graubard, 1998).
         Of several ways to group the rows, the one with the largest counts.
         """
+        if self.weights is not None:
+            weights = self.relative(len(pulls))
+            centred = pulls - (weights * pulls).mean()
+            spread, pulls = weights @ centred**2, weights * centred
+            effect = max(len(pulls) / effective_count(weights), pulls @ pulls / (spread or 1))
+            return effect * self.unweighted.inflation(pulls)
         rows, most, pulls = len(pulls), 1.0, pulls - pulls.mean()
         by_row = pulls @ pulls * rows / max(rows - 1, 1)
         for keys in self.keys:

@@ -4,13 +4,14 @@ Each function gives None where the rows cannot support a figure.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from math import isfinite, sqrt
 from typing import NamedTuple
 
 import numpy as np
 import scipy  # its parts are imported when they are first used
 
-from elmix.families.clusters import INDEPENDENT, Clusters
+from elmix.families.clusters import INDEPENDENT, Clusters, effective_count
 
 FEWEST_ROWS = 10  # for any score
 FEWEST_CASES = 5  # of a class, for its recall or AUC
@@ -34,7 +35,7 @@ class Score:
 def share(hits: np.ndarray, clusters: Clusters = INDEPENDENT) -> Estimate | None:
     if len(hits) < FEWEST_CASES:
         return None
-    return _wilson(hits.mean(), len(hits) / clusters.inflation(hits))
+    return _wilson(np.average(hits, weights=clusters.weights), len(hits) / clusters.inflation(hits))
 
 
 def mean_loss(losses: np.ndarray, worst: float, clusters: Clusters = INDEPENDENT) -> Estimate:
@@ -42,15 +43,19 @@ def mean_loss(losses: np.ndarray, worst: float, clusters: Clusters = INDEPENDENT
 
     A few large losses make up much of the mean, and a sample that lacks them looks steady too.
     """
-    inflation = clusters.inflation(losses)
+    inflation, weights = clusters.inflation(losses), np.append(clusters.relative(len(losses)), 1)
+
+    def average(values: np.ndarray) -> float:
+        return float(np.average(values, weights=weights[: len(values)]))
 
     def end(values: np.ndarray, level: float) -> float:
-        mean, variance = values.mean(), inflation * values.var() / max(len(values) - 1, 1)
+        mean = average(values)
+        variance = inflation * average((values - mean) ** 2) / max(len(values) - 1, 1)
         if variance <= 1e-24 * mean**2:
             return mean
         return scipy.special.gammaincinv(mean**2 / variance, level) * variance / mean
 
-    return Estimate(losses.mean(), end(losses, _TAIL), end(np.append(losses, worst), 1 - _TAIL))
+    return Estimate(average(losses), end(losses, _TAIL), end(np.append(losses, worst), 1 - _TAIL))
 
 
 def rmse(errors: np.ndarray, clusters: Clusters = INDEPENDENT) -> Estimate:
@@ -62,15 +67,18 @@ def rmse(errors: np.ndarray, clusters: Clusters = INDEPENDENT) -> Estimate:
 
 def r2(errors: np.ndarray, actual: np.ndarray, clusters: Clusters = INDEPENDENT) -> Estimate | None:
     """A jackknife of log(1 − R²), with fewer degrees of freedom where a few rows decide it."""
-    rows, squares, spread = len(actual), errors**2, (actual - actual.mean()) ** 2
+    rows, weights = len(actual), clusters.relative(len(actual))
+    squares, spread = weights * errors**2, weights * (actual - (weights * actual).mean()) ** 2
     if np.count_nonzero(actual != np.median(actual)) < FEWEST_CASES:
         return None
     ratio = squares.sum() / spread.sum()
     with np.errstate(all="ignore"):
-        without = np.log((squares.sum() - squares) / (spread.sum() - spread * rows / (rows - 1)))
+        without = np.log(
+            (squares.sum() - squares) / (spread.sum() - spread * rows / (rows - weights))
+        )
         moves = (without - without.mean()) ** 2
         freedom = min(rows - 1, 2 * moves.sum() ** 2 / (moves**2).sum())
-        variance = moves.sum() * clusters.inflation(without)
+        variance = moves.sum() * clusters.unweighted.inflation(without)
         reach = np.exp(scipy.special.stdtrit(freedom, 1 - _TAIL) * sqrt(variance))
     if not isfinite(reach):  # all the error is in one row, or there is none
         return Estimate(1 - ratio, -np.inf if ratio else 1.0, 1.0)
@@ -88,14 +96,15 @@ def observed_over_expected(
     chances: np.ndarray, is_class: np.ndarray, clusters: Clusters = INDEPENDENT
 ) -> Estimate | None:
     """Of one class. Its share has the variance that the chances imply, or the one seen if more."""
-    rows, observed, expected = len(chances), is_class.mean(), chances.mean()
+    rows, mean = len(chances), partial(np.average, weights=clusters.weights)
+    observed, expected = mean(is_class), mean(chances)
     # A few observed cases alone would show just those sites that had too many by chance.
     if not 0 < expected < 1 or rows * max(observed / 2, expected) < FEWEST_CASES:
         return None
-    left = (chances * (1 - chances)).mean() / (expected * (1 - expected))
+    left = mean(chances * (1 - chances)) / (expected * (1 - expected))
     pulls = is_class - chances * observed / expected
     if 0 < observed < 1:
-        seen = (pulls**2).mean()
+        seen = mean(pulls**2)
         left = max(left, seen / (observed * (1 - observed)))
     else:
         left = 1
@@ -112,23 +121,27 @@ def auc(
     """
     weights, areas, variances, cases = [], [], [], 0
     pulls = np.zeros(len(scores))  # of each row, on the weighted sum of the areas
+    of_row = clusters.relative(len(scores))
     for site in np.unique(sites):
         (rows,) = (sites == site).nonzero()
         counts = is_class[rows].sum(0)
         (seen,) = ((counts > 0) & (counts < len(rows))).nonzero()
         if not len(seen):
             continue
-        weight = (counts * (1 - counts / len(rows)))[seen].mean() / len(seen)
+        held = of_row[rows] @ is_class[rows]
+        weight = (held * (1 - held / of_row[rows].sum()))[seen].mean() / len(seen)
         cases += min(counts[seen].sum(), len(rows) - counts.max(), len(rows) // 2)
         for column in seen:
             own, others = rows[is_class[rows, column]], rows[~is_class[rows, column]]
-            above = _placements(scores[own, column], scores[others, column])
-            below = 1 - _placements(scores[others, column], scores[own, column])
-            area = above.mean()
-            pulls[own] += weight * (above - area) / len(own)
-            pulls[others] += weight * (below - area) / len(others)
+            mine, theirs = of_row[own], of_row[others]
+            above = placements(scores[own, column], scores[others, column], theirs)
+            below = 1 - placements(scores[others, column], scores[own, column], mine)
+            area = np.average(above, weights=mine)
+            pulls[own] += weight * (above - area) * mine / mine.sum()
+            pulls[others] += weight * (below - area) * theirs / theirs.sum()
             pairs = (1 - area) / (2 - area) + area / (1 + area)
-            variances.append((1 + (len(rows) / 2 - 1) * pairs) / (len(own) * len(others)))
+            first, second = effective_count(mine), effective_count(theirs)
+            variances.append((1 + ((first + second) / 2 - 1) * pairs) / (first * second))
             weights.append(weight)
             areas.append(area)
     if cases < FEWEST_CASES:
@@ -137,13 +150,15 @@ def auc(
     variance = np.square(weights) @ variances  # over area (1 − area)
     if 0 < area < 1:
         variance = max(variance, pulls @ pulls / (area * (1 - area)))
-    return _wilson(area, total**2 / (variance * clusters.inflation(pulls)))
+    return _wilson(area, total**2 / (variance * clusters.unweighted.inflation(pulls)))
 
 
-def _placements(scores: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """The share of the others that each score is above. A tie counts half."""
-    others = np.sort(others)
-    return (others.searchsorted(scores) + others.searchsorted(scores, "right")) / (2 * len(others))
+def placements(scores: np.ndarray, others: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The share of the others' `weights` that each score is above. A tie counts half."""
+    order = others.argsort()
+    others, below = others[order], np.append(0, weights[order].cumsum())
+    ends = others.searchsorted(scores), others.searchsorted(scores, "right")
+    return (below[ends[0]] + below[ends[1]]) / (2 * below[-1])
 
 
 def calibration_slope(
@@ -162,7 +177,7 @@ def calibration_slope(
     x = x - x.mean(0)
     if (spread := x.std()) < 1e-6:  # every row has the same prediction
         return None
-    x = x / spread
+    x, weights = x / spread, clusters.relative(len(x))
 
     def log_chances(theta: np.ndarray) -> np.ndarray:
         return scipy.special.log_softmax(np.append(0, theta[1:]) + theta[0] * x, 1)
@@ -171,19 +186,21 @@ def calibration_slope(
     for _ in range(40):
         chances = np.exp(now := log_chances(theta))
         centred = x - (chances * x).sum(1, keepdims=True)
-        gradients = np.column_stack([centred[y], (y - chances)[:, 1:]])
-        information = np.diag(chances.sum(0)) - chances.T @ chances
-        information[0] = information[:, 0] = (chances * centred).sum(0)
-        information[0, 0] = (chances * centred**2).sum()
+        gradients = weights[:, None] * np.column_stack([centred[y], (y - chances)[:, 1:]])
+        weighted = weights[:, None] * chances
+        information = np.diag(weighted.sum(0)) - weighted.T @ chances
+        information[0] = information[:, 0] = (weighted * centred).sum(0)
+        information[0, 0] = (weighted * centred**2).sum()
         if np.linalg.eigvalsh(information)[0] < 1e-8:  # the classes are apart, so b has no end
             return None
         inverse = np.linalg.inv(information)
         step = inverse @ gradients.sum(0)
         if np.abs(step).max() < 1e-6:
             pulls = gradients @ inverse[0]
-            reach = _Z * sqrt(max(inverse[0, 0], pulls @ pulls) * clusters.inflation(pulls))
+            variance = max(inverse[0, 0], pulls @ pulls) * clusters.unweighted.inflation(pulls)
+            reach = _Z * sqrt(variance)
             return Estimate(*((theta[0] + end) / spread for end in (0, -reach, reach)))
-        while log_chances(theta + step)[y].mean() < now[y].mean() - 1e-12:
+        while (weights * (log_chances(theta + step) - now)[y]).mean() < -1e-12:
             step /= 2
         theta += step
     return None

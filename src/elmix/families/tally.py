@@ -38,6 +38,7 @@ class Setup:
     centres: Sequence[float]  # of those targets
     fewest: int  # rows, that anything a site sends may cover
     sums: Sums
+    weighted: bool = False  # the rows of every site have weights
 
 
 class Tally(ABC):

@@ -205,6 +205,8 @@ class TrainedRun:
             )
         source, target = self._reader(encoder, site, side, map).open(rows), encoder.target
         usable = rows_to_score(source, target)
+        if weighting := encoder.weighting:
+            usable = weighting.counting(source, usable, "weight")
         frame = encoder.read(source).iloc[usable]
         places = self._places_of_rows(encoder, frame, site, side)
         placed, outputs = self._predict_placed(encoder, frame, places)
@@ -219,7 +221,11 @@ class TrainedRun:
         targets = self._task.targets(torch.from_numpy(target.encode(source, usable[placed])))
         names = target.classes or target.names
         keys = {n: key[usable[placed]] for n, key in shared_keys(source, encoder.split).items()}
-        return score_by_site(self._task.family, outputs, targets, sites, names, keys)
+        weighting = weighting if weighting and source.find(weighting.column) else None
+        weights = weighting.of(source, usable[placed]) if weighting else None
+        scores = score_by_site(self._task.family, outputs, targets, sites, names, keys, weights)
+        scores.attrs["weighted_by"] = weighting and weighting.column
+        return scores
 
     def _reader(self, encoder: RowEncoder, site: str | None, side: Any, given: Map) -> RowEncoder:
         """The encoder, with the map that raw rows are read by."""

@@ -16,6 +16,7 @@ _MOST_LINES = 100  # of the table by site and class, beyond which it shows only 
 def print_fresh_scores(scores: pd.DataFrame) -> None:
     """From what `score_by_site` gives."""
     grouped_by = " or ".join(map(quoted, scores.attrs["grouped_by"]))
+    weighted_by = scores.attrs.get("weighted_by")
     if scores.site.nunique() == 2:  # one site has all the rows
         scores = scores[scores.site != ALL_ROWS]
     whole, by_class = scores[scores.of == ""], scores[scores.of != ""]
@@ -30,6 +31,8 @@ def print_fresh_scores(scores: pd.DataFrame) -> None:
         f"allow for rows with one {grouped_by}" if grouped_by else "take the rows to be independent"
     )
     print_line(f"The brackets hold 95% intervals, which {how}.")
+    if weighted_by:
+        print_line(f"Each row counts by its {quoted(weighted_by)}.")
     if (scores.value.notna() & scores.low.isna()).any():
         print_line(f"There is no interval where all the rows have one {grouped_by}.")
     if scores.value.isna().any():

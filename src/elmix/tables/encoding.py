@@ -24,6 +24,7 @@ from elmix.tables.read.names import SiteFinder, fold
 from elmix.tables.read.reader import read_table, table_from_frame
 from elmix.tables.read.table import Column, Table, no_such_column
 from elmix.tables.schema.plan import PlannedSplit
+from elmix.tables.weights import Weighting
 from elmix.tables.yes_no import respell
 
 if TYPE_CHECKING:
@@ -56,6 +57,7 @@ class RowEncoder:
     schema: Schema | None = None  # by which raw rows are read
     clips: bool = False  # whether the features of raw rows are brought within the schema's ranges
     site_map: SiteMap = field(default_factory=SiteMap)  # not in the JSON
+    weighting: Weighting | None = None  # of rows that are trained on or scored
 
     @classmethod
     def from_json(
@@ -76,6 +78,7 @@ class RowEncoder:
             PlannedSplit(**saved.get("split", {})),
             Schema.parse(Entries(saved["schema"], "the model")) if "schema" in saved else None,
             saved.get("clips", False),
+            weighting=Weighting(**saved["weight"]) if "weight" in saved else None,
         )
 
     def to_json(self) -> dict[str, Any]:
@@ -98,6 +101,8 @@ class RowEncoder:
             }
         if self.split.column or self.split.group:  # older readers can do without it
             saved["split"] = asdict(self.split)
+        if self.weighting:  # likewise
+            saved["weight"] = asdict(self.weighting)
         if self.schema is not None:
             saved |= {"format": FORMAT, "schema": self.schema.descriptor(), "clips": self.clips}
         return saved
@@ -240,6 +245,10 @@ class RowEncoder:
             band, features = features[:count], features[count:]
             start += _write_band(band, rows, inputs[:, start:])
         return inputs
+
+    def weights(self, table: Table, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The last part of a `Pair`, which is nothing if the rows count alike."""
+        return (self.weighting.or_ones(table, rows).astype(np.float32),) if self.weighting else ()
 
     def with_own(self, site: str, table: Table, rows: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """Sets, in the `inputs` of those rows, the categories that only this site has."""

@@ -22,21 +22,21 @@ from elmix.tables.yes_no import respell
 
 log = logging.getLogger(__name__)
 
-Pair: TypeAlias = tuple[np.ndarray, np.ndarray]  # inputs and targets
+Pair: TypeAlias = tuple[np.ndarray, ...]  # inputs and targets, and then any weights
 
 
 def read_labelled(
     key: str, encoder: RowEncoder, plan: ColumnPlan, setup: Setup
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The held-out or test table: inputs, targets, and each row's site or −1."""
+) -> tuple[Pair, np.ndarray]:
+    """The held-out or test table, and each row's site or −1."""
     table, rows, owners = _open_labelled(key, encoder, plan, setup)
-    return *_encode(table, rows, key, encoder), owners
+    return _encode(table, rows, key, encoder), owners
 
 
 def _encode(table: Table, rows: np.ndarray, key: str, encoder: RowEncoder) -> Pair:
     inputs = encoder.inputs(table, rows, f"data.{key}")
     encoder.remark_on_new_categories(table, is_sent=True)
-    return inputs, encoder.target.encode(table, rows)
+    return inputs, encoder.target.encode(table, rows), *encoder.weights(table, rows)
 
 
 def _open_labelled(
@@ -68,6 +68,8 @@ def _open_labelled(
         codes, labels = table.require(plan.target.names[0], setting).labels
         new = "" if known.all() else labels[codes[rows[known.argmin()]]]
         rows = drop(rows, known, "a class that no site has", cell=new)
+    if encoder.weighting:
+        rows = encoder.weighting.counting(table, rows, setting)
     owners = np.full(len(table), -1)
     if column := table.find(encoder.site_column):
         owners, unknown = site_indices(column, encoder.site_names)
@@ -92,7 +94,7 @@ def given_tests(
 
     def read(by_rank: list[list[str]]) -> list[dict[str, RowsToTest]]:
         table, usable, owners = _open_labelled("test", encoder, plan, setup)
-        x, y = _encode(table, usable, "test", encoder)
+        x, y, *weights = _encode(table, usable, "test", encoder)
         keys = groups_of_given_tests(table, plan.split, context.seed)
         if keys is not None and context.heldout_at_sites:  # for they are never sent
             for name in mine:
@@ -103,13 +105,13 @@ def given_tests(
 
         def tested(name: str, rows: np.ndarray) -> RowsToTest:
             inputs = encoder.with_own(name, table, usable[rows], x[rows]) if has_own else x[rows]
-            return RowsToTest(inputs, y[rows])
+            return RowsToTest(inputs, y[rows], *(each[rows] for each in weights))
 
         if (owners < 0).all():
             table.remark("all", f"{path} names no sites: each is tested on all of it")
             if has_own:
                 return [{n: tested(n, np.arange(len(y))) for n in names} for names in by_rank]
-            return [{"": RowsToTest(x, y)} if names else {} for names in by_rank]
+            return [{"": RowsToTest(x, y, *weights)} if names else {} for names in by_rank]
         rows = {name: np.flatnonzero(owners == i) for i, name in enumerate(sites.names)}
         return [{n: tested(n, rows[n]) for n in names} for names in by_rank]
 
@@ -136,5 +138,8 @@ def given_tests(
         (own,) = read([mine])
         if not group.is_principal:
             log_remarks(opened.pop())  # here, because they quote cells
-    pairs = {name: (rows.x, rows.y) for name, rows in own.items()}
+    pairs = {
+        name: tuple(part for part in (rows.x, rows.y, rows.weight) if part is not None)
+        for name, rows in own.items()
+    }
     return dict.fromkeys(mine, pairs[""]) if "" in pairs else pairs, groups

@@ -8,6 +8,7 @@ import numpy as np
 
 from elmix.config.tables import TableOptions
 from elmix.core.seeds import derive_seed
+from elmix.core.text import quoted
 from elmix.data.messages import RowCounts
 from elmix.data.shares import deal_folds
 from elmix.errors import InputError
@@ -33,6 +34,7 @@ from elmix.tables.schema.targets import settle_target, without_blank_targets
 from elmix.tables.schema.warm_start import with_read_options
 from elmix.tables.setup import Setup
 from elmix.tables.side import settle_side
+from elmix.tables.site_weights import settle_weighting, without_weightless
 from elmix.tables.sites import Sites, open_sites
 from elmix.tables.splits import Split, deal, deal_heldout, fold_groups, groups_of_tests, split_sites
 from elmix.tables.times import time_inputs
@@ -55,7 +57,7 @@ class Prepared:
     folds: dict[str, np.ndarray]  # of the training and spare rows, unless dealt one by one
     test_groups: dict[str, np.ndarray]  # of the sites whose test rows are not independent
     counts: dict[str, RowCounts]  # on rank 0: of all sites
-    heldout: tuple[np.ndarray, np.ndarray, np.ndarray] | None  # on rank 0: data.heldout, and sites
+    heldout: tuple[Pair, np.ndarray] | None  # on rank 0: data.heldout, and sites
     side: np.ndarray | None  # on rank 0
     side_columns: list[str]  # on rank 0: the names of the columns of `side`
     notes: list[str]
@@ -73,11 +75,16 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
         raise InputError("side information describes sites: name their column with data.site")
     if earlier is not None:
         refuse_other_schema(setup.schema, options, earlier)
+    sites = without_weightless(opened, options.weight) if options.weight else opened
     sites, plan = (
-        _plan_by_schema(opened, setup.schema, setup)
+        _plan_by_schema(sites, setup.schema, setup)
         if setup.schema
-        else plan_by_survey(opened, setup)
+        else plan_by_survey(sites, setup)
     )
+    weighting = None
+    if options.weight:
+        weighting = settle_weighting(sites, options.weight, context.sums)
+        setup.notes.append(f"weights: {quoted(options.weight)}, whose mean is {weighting.mean:.4g}")
     groups = find_groups(sites, plan, setup)
     splits = split_sites(sites, plan.split, groups, setup)
     folds = fold_groups(sites, splits, plan.split, groups, setup)
@@ -95,6 +102,7 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
         features, target, sites.column, sites.names, side_features, options, plan.locale, lone
     )
     encoder = replace(encoder, yes_no=plan.yes_no, optional=plan.optional, split=plan.split)
+    encoder = replace(encoder, weighting=weighting)
     if setup.schema is not None:
         encoder = replace(
             encoder,
@@ -120,7 +128,7 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
     if options.test is not None:
         test, test_groups = given_tests(sites, encoder, plan, setup)
     if not test_groups and (sites.is_dealt or options.test is not None):  # sites may share rows
-        test_groups = {name: np.arange(len(y)) for name, (_, y) in test.items()}
+        test_groups = {name: np.arange(len(pair[1])) for name, pair in test.items()}
 
     own = {
         name: RowCounts(*(len(by[name][1]) if name in by else 0 for by in (train, test, held)))
@@ -128,7 +136,7 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
     }
     counts, remarks, notes = collect(group, own), gather_remarks(sites, setup), setup.notes
     if group.is_principal:
-        closing = describe_rows(options, sites, counts, heldout, side_columns)
+        closing = describe_rows(options, sites, counts, heldout and heldout[0], side_columns)
         notes = [*describe_sites(options, sites), *remarks, *notes, *closing]
     mine = own_notes(sites, plan, features, setup)
     if setup.schema is not None:  # names beyond the schema's are not sent
@@ -192,7 +200,7 @@ def _deal_out(
     mine = sites.by_rank[context.group.rank]
 
     def hands(pair: Pair, rows: dict[str, np.ndarray]) -> dict[str, Pair]:
-        return {name: (pair[0][rows[name]], pair[1][rows[name]]) for name in mine}
+        return {name: tuple(part[rows[name]] for part in pair) for name in mine}
 
     samples = deal(len(train[1]), sites.names, setup.options, context.seed)
     spare = deal_heldout(len(late[1]) if setup.refits else 0, sites.names, context.seed)
@@ -220,11 +228,12 @@ def _encode_splits(splits: list[Split], encoder: RowEncoder) -> list[dict[str, P
         ]
         order = np.concatenate([rows for _, _, rows in pieces])
         x, y = encoder.inputs(table, order, "data.path"), encoder.target.encode(table, order)
-        start = 0
+        start, weights = 0, encoder.weights(table, order)
         for pairs, name, rows in pieces:
             part = slice(start, start + len(rows))
-            pairs[name] = encoder.with_own(name, table, rows, x[part]), y[part]
+            own = encoder.with_own(name, table, rows, x[part])
+            pairs[name] = own, *(each[part] for each in (y, *weights))
             start += len(rows)
     tested = {split.name: len(split.test) for split in splits}  # they begin the spare rows
-    test = {name: (x[: tested[name]], y[: tested[name]]) for name, (x, y) in spare.items()}
+    test = {name: tuple(each[: tested[name]] for each in pair) for name, pair in spare.items()}
     return [train, test, held, spare]

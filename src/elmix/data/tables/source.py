@@ -27,8 +27,8 @@ def table(options: TableOptions, context: DataContext) -> Federation:
         heldout = send_heldout([(index[name], rows) for name, rows in held.items()], total, context)
         held = {}
     if prepared.heldout is not None:
-        inputs, targets, owners = prepared.heldout
-        heldout = HeldoutRows(_rows((inputs, targets)), torch.from_numpy(owners))
+        pair, owners = prepared.heldout
+        heldout = HeldoutRows(_rows(pair), torch.from_numpy(owners))
     if prepared.side is not None:
         side = Side(prepared.side_columns, torch.from_numpy(prepared.side))
     train, test = prepared.train, prepared.test
@@ -63,4 +63,5 @@ def table(options: TableOptions, context: DataContext) -> Federation:
 
 
 def _rows(pair: Pair) -> TensorRows:
-    return TensorRows(torch.from_numpy(pair[0]), torch.from_numpy(pair[1]))
+    x, y, *weights = map(torch.from_numpy, pair)
+    return TensorRows(x, y, weight=weights[0] if weights else None)

@@ -25,7 +25,7 @@ def plan_from_schema(schema: Schema, options: TableOptions) -> ColumnPlan:
             raise InputError(f"data.{key}: the schema gives each column's type, so unset this")
     targets = [_require(schema, name, "data.target") for name in options.target]
     split = _plan_split(schema, options)
-    aside = [*options.target, *options.side_columns, options.site, split.group]
+    aside = [*options.target, *options.side_columns, options.site, split.group, options.weight]
     aside += [split.column] * (split.how == "groups" and not split.is_date)
     aside += [_require(schema, name, "data.drop").name for name in options.drop]
     taken = [schema.find(name) for name in aside]

@@ -53,6 +53,11 @@ def plan_columns(survey: Survey, site_column: str | None, setup: Setup) -> Colum
         refuse_other_columns(survey, earlier)
         forced |= {survey.key(each.name): each.kind for each in earlier.features}
     taken = {*targets, *side, survey.key(site_column or "")}
+    if options.weight is not None:
+        _refuse_second_role(
+            key := survey.require(options.weight, "data.weight"), taken, "data.weight", survey
+        )
+        taken.add(key)
     split = _plan_split(survey, forced, taken, dropped, notes)
     aside = taken | dropped
     if options.split_by and not split.is_date and split.how == "groups":
