@@ -47,6 +47,12 @@ def main(argv: list[str]) -> None:
         type=float,
         help="of two classes, predict the second wherever its probability is at least P",
     )
+    parser.add_argument(
+        "--interval",
+        metavar="P",
+        type=float,
+        help='for numbers, add "lower" and "upper", which hold this share of rows, such as 0.9',
+    )
     arguments = parser.parse_args(argv)
     side = side_of(arguments)
 
@@ -54,7 +60,7 @@ def main(argv: list[str]) -> None:
 
     run = load(arguments.run_dir, trust=arguments.trust)
     which = arguments.rows, arguments.site, side, arguments.keep, arguments.map
-    print_csv(run.predict(*which, threshold=arguments.threshold))
+    print_csv(run.predict(*which, threshold=arguments.threshold, interval=arguments.interval))
 
 
 def add_model_arguments(parser: ArgumentParser, rows: str) -> None:

@@ -27,6 +27,7 @@ from elmix.models.building import build_model
 from elmix.predict.array_rows import decode_arrays, read_arrays
 from elmix.predict.decisions import require_share, with_threshold
 from elmix.predict.far_values import warn_of_far_values
+from elmix.predict.intervals import require_intervals, with_intervals
 from elmix.predict.labelled import rows_to_score, shared_keys
 from elmix.predict.new_site import NewSites
 from elmix.predict.safe_load import require_safe
@@ -137,6 +138,7 @@ class TrainedRun:
         map: Map = None,
         *,
         threshold: float | None = None,
+        interval: float | None = None,
     ) -> pd.DataFrame:
         """One row for each of `rows`, with "prediction" and, for classes, "probability_LABEL".
 
@@ -152,8 +154,12 @@ class TrainedRun:
             map: After a fit with a schema, a file with the rows' own names and codes for it, or
                 False if they have the schema's. By default, the map that the site trained with.
             threshold: With two classes, the probability of the second from which it is predicted.
+            interval: For numbers, add "lower" and "upper", which hold this share of fresh rows.
         """
         require_share(threshold, "threshold", 0.2)
+        require_share(interval, "interval", 0.9)
+        if interval is not None:
+            require_intervals(self._header)
         if self._encoder is None:
             if keep:
                 raise InputError(
@@ -168,10 +174,14 @@ class TrainedRun:
         kept = _kept_columns(source, keep)
         frame = self._encoder.read(source)
         places = self._places_of_rows(self._encoder, frame, site, side)
-        placed, outputs = self._predict_placed(self._encoder, frame, places)
+        placed, encoded, outputs = self._predict_placed(self._encoder, frame, places)
         table = self._encoder.decode(outputs)
         if threshold is not None:
             table = with_threshold(table, threshold, np.array(self._encoder.labels))
+        if interval is not None:
+            rows_at = _rows_by_place([places[row] for row in placed]).items()
+            own = [(self._header_of(at), its) for at, its in rows_at if isinstance(at, str)]
+            table = with_intervals(table, interval, encoded.numpy(), outputs.numpy(), own)
         if len(placed) < len(frame):
             table = _with_empty_rows(table, placed, len(frame))
         for position, (name, cells) in enumerate(kept.items()):
@@ -209,7 +219,7 @@ class TrainedRun:
             usable = weighting.counting(source, usable, "weight")
         frame = encoder.read(source).iloc[usable]
         places = self._places_of_rows(encoder, frame, site, side)
-        placed, outputs = self._predict_placed(encoder, frame, places)
+        placed, _, outputs = self._predict_placed(encoder, frame, places)
         if unplaced := len(frame) - len(placed):
             log.warning("the scores leave out %s with no site", counted(unplaced, "row"))
         if broken := int((~outputs.isfinite()).any(1).sum()):
@@ -250,15 +260,15 @@ class TrainedRun:
 
     def _predict_placed(
         self, encoder: RowEncoder, frame: pd.DataFrame, places: Sequence[Place | None]
-    ) -> tuple[list[int], Tensor]:
-        """The rows that have a place, and their outputs."""
+    ) -> tuple[list[int], Tensor, Tensor]:
+        """The rows that have a place, and their inputs and outputs."""
         placed = [row for row, place in enumerate(places) if place is not None]
         inputs = encoder.encode(frame, places)[placed]
         outputs = self._outputs(inputs, [place for place in places if place is not None])
         features = frame[[feature.name for feature in encoder.features]].iloc[placed]
         _warn_of_gaps(features)
         warn_of_far_values(features, encoder.features, self._task.blueprint)
-        return placed, outputs
+        return placed, inputs, outputs
 
     def _places_of_rows(
         self, encoder: RowEncoder, frame: pd.DataFrame, site: str | None, side: Any
@@ -416,10 +426,7 @@ class TrainedRun:
 
     def _outputs(self, inputs: Inputs, places: Sequence[Place]) -> Tensor:
         """(rows, outputs), each row from the model of its place."""
-        rows_at = defaultdict(list)
-        for row, place in enumerate(places):
-            rows_at[place].append(row)
-        if not rows_at:
+        if not (rows_at := _rows_by_place(places)):
             return torch.empty(0, self._task.outputs)
         module, parts = None, list[Tensor]()
         with ExitStack() as threads:
@@ -445,6 +452,14 @@ def class_positions(run: TrainedRun, labels: Any) -> list[int]:
     assert encoder is not None
     table = encoder.open({encoder.target.names[0]: labels})
     return encoder.target.encode(table, table.lines - 1).tolist()
+
+
+def _rows_by_place(places: Sequence[Place | None]) -> dict[Place, list[int]]:
+    rows_at = defaultdict(list)
+    for row, place in enumerate(places):
+        if place is not None:
+            rows_at[place].append(row)
+    return rows_at
 
 
 def _warn_of_gaps(features: pd.DataFrame) -> None:

@@ -37,6 +37,7 @@ from elmix.runs.formats import (
     runs_inside,
     strict_json,
 )
+from elmix.runs.intervals import Spread
 from elmix.runs.metrics import METRICS
 from elmix.tasks.task import Task
 
@@ -64,9 +65,12 @@ class Header:
     base: str | None = None  # the file beside this one that holds the frozen parameters
     own_categories: OwnCategories | None = None  # labels that `encoding` lacks; for this file alone
     site_map: dict[str, Any] | None = None  # for a schema, likewise; empty if it was held back
+    intervals: list[Spread] | None = None  # for each target
 
 
-def site_headers(config: Config, federation: Federation) -> dict[str, Header]:
+def site_headers(
+    config: Config, federation: Federation, intervals: Mapping[str, list[Spread]] | None = None
+) -> dict[str, Header]:
     """Of the sites that this rank hosts."""
     positions = {name: position for position, name in enumerate(federation.names)}
     task, model, encoding = federation.task, config.model, federation.encoding
@@ -75,6 +79,7 @@ def site_headers(config: Config, federation: Federation) -> dict[str, Header]:
             *(site.name, positions[site.name], site.sized(task), model, encoding),
             own_categories=federation.own_categories.get(site.name),
             site_map=federation.site_maps.get(site.name),
+            intervals=(intervals or {}).get(site.name),
         )
         for site in federation.sites
     }
@@ -88,6 +93,7 @@ def save_models(
     group: Group,
     collect: bool,
     common: Mapping[str, Any] | None = None,
+    intervals: Mapping[str, list[Spread]] | None = None,
 ) -> None:
     """Every rank writes its own sites' files. With `collect`, rank 0's folder gets them all.
 
@@ -98,7 +104,7 @@ def save_models(
     stems = file_stems(federation.names)
     paths = {name: folder / f"{stem}.safetensors" for name, stem in stems.items()}
     bases: dict[tuple[int, ...], str | None] = {}
-    written, headers = set(), site_headers(config, federation)
+    written, headers = set(), site_headers(config, federation, intervals)
     headers[COMMON] = Header(COMMON, -1, federation.task, config.model, federation.encoding)
     for name, model in models.items():
         frozen = _large_base(model)
@@ -152,7 +158,8 @@ def _save_base(folder: Path, frozen: Mapping[str, Tensor]) -> str:
 def _serialise(header: Header, state: Mapping[str, Any], common: Mapping[str, Any] | None) -> bytes:
     task = {"survey" if key == "blueprint" else key: v for key, v in asdict(header.task).items()}
     content = {"format": _FORMAT_WITH_BASE, **vars(header), "task": task}
-    for key in ("own_categories", "site_map"):
+    content["intervals"] = header.intervals and [asdict(each) for each in header.intervals]
+    for key in ("own_categories", "site_map", "intervals"):
         if content[key] is None:
             del content[key]
     if header.base is None:
@@ -242,9 +249,8 @@ def _common(header: Header) -> Header:
     """What all files of a run have alike. A model of the user's may be sized for each site."""
     task = header.task
     task = task if is_built_in(header.model) else replace(task, input_shape=(), outputs=0)
-    return replace(
-        header, site="", position=0, base=None, own_categories=None, site_map=None, task=task
-    )
+    header = replace(header, own_categories=None, site_map=None, intervals=None)
+    return replace(header, site="", position=0, base=None, task=task)
 
 
 def _files_at(path: Path) -> list[Path]:

@@ -19,12 +19,14 @@ from elmix.distributed.group import Group
 from elmix.errors import InputError
 from elmix.evaluation.assessment import Assessment
 from elmix.evaluation.gain import Baseline, against_alone
+from elmix.evaluation.intervals import calibrate
 from elmix.evaluation.judging import judge_all, judge_own
 from elmix.evaluation.selection import Selection
 from elmix.federation.masked import make_sums
 from elmix.federation.sums import Sums
 from elmix.mixing.messages import SiteOutcome
 from elmix.mixing.participation import sample_agents
+from elmix.runs.intervals import Spread
 from elmix.runs.records import Privacy, RoundRecord, Summary, Verdict
 from elmix.tables.read.in_memory import GivenTables
 from elmix.training.common_model import CommonModel
@@ -75,6 +77,7 @@ class Training:
         # What the hosted sites know of the latest round, and at the end of several ranks' run.
         self.own_record: RoundRecord | None = None
         self.own_summary: Summary | None = None
+        self.intervals: dict[str, list[Spread]] = {}  # of the hosted sites' final models
         self._aggregates: list[Tree] | None = None
 
     def step(self, pause: Callable[[], bool] = lambda: False) -> RoundRecord | None:
@@ -135,6 +138,7 @@ class Training:
         if evaluation:
             summary = history.of_all_sites(blank, evaluation, sizes, told, final.warnings)
         summary = assessment.of_all_sites(summary, results, sites)
+        self.intervals = calibrate(self.federation, self.agents.members, self.sums)
         final.learn_from_test_rows()
         return summary and self._with_privacy(replace(summary, verdict=verdict))
 

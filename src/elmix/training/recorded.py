@@ -148,4 +148,6 @@ class RecordedRounds:
         if common and self.group.is_principal and not models:
             models = {COMMON: training.agents.flat.template}
         config, federation = self.job.config, training.federation
-        save_models(folder, config, federation, models, self.group, collect, common)
+        save_models(
+            folder, config, federation, models, self.group, collect, common, training.intervals
+        )

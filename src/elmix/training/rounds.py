@@ -43,6 +43,6 @@ def run_rounds(
         if training.config.leave_site_out:
             both = leave_sites_out(training.algorithm, summary, training.own_summary, pause)
             summary, training.own_summary = both
-    headers = site_headers(training.config, training.federation)
+    headers = site_headers(training.config, training.federation, training.intervals)
     summary = summary and with_verdict(summary, training.config)
     return Fitted(training.models(), headers, summary, training.common.state())
