@@ -12,7 +12,7 @@ from elmix.tables.weights import Weighting
 
 
 def without_weightless(sites: Sites, column: str) -> Sites:
-    """So that a row of weight 0 has no say in the columns' scales and classes either."""
+    """So that a row of weight 0 is neither split off nor counted in the columns' scales."""
     here = []
     for site in sites.here:
         rows = site.rows[site.table.require(column, "data.weight").numbers[site.rows] != 0]
