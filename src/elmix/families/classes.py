@@ -14,13 +14,14 @@ from torch import Tensor
 from elmix.config.tuning import Tuning
 from elmix.core.messages import message
 from elmix.core.text import counted, listing, quoted
-from elmix.families import estimates
+from elmix.families import estimates, thresholds
 from elmix.families.base import IGNORED, Columns, Family, Wording, prediction_columns
 from elmix.families.clusters import INDEPENDENT, Clusters
 from elmix.families.estimates import Score
 from elmix.families.likelihood import Fit
 from elmix.families.scoring_rule import ScoringRule
 from elmix.families.tally import ScoredSite, Scorer, Setup, Tally, binned, common_groups, grouped
+from elmix.families.thresholds import share as _share
 from elmix.federation.sums import Sums
 from elmix.runs.records import Classification, ClassScores, Summary
 
@@ -29,6 +30,7 @@ MOST_LABELS = 100  # of a multi-label task, for the AUC and the calibration
 BIN_ROWS = 20  # a share takes more rows to settle than a mean does
 NOTABLE_ROWS = 10  # on fewer, a sound model often predicts one class
 _ADVICE = "A rare class may need more rounds, or a lower threshold on its probability."
+_FLAG = " `elmix predict --threshold` sets the one for {}, and the report compares several."
 
 
 class SoftmaxLikelihood:
@@ -302,8 +304,11 @@ class ClassTally(Tally):
         self._guess, self._listed, self._slots = _naive_guess(site, binary), listed, slots
         self._labels, self._weight, self._right, self._naive_right = 0, 0.0, 0.0, 0.0
         self._finite = True
+        self.between = np.zeros(thresholds.SHAPE)
         self._predicted: set[int] = set()  # enough to tell if there are several
         self._cells: list[tuple[np.ndarray, np.ndarray]] = []  # sparse, as sites may be many
+        self._weights: list[tuple[np.ndarray, np.ndarray]] = []  # of the same cells
+        self._sampled: list[np.ndarray] = []  # the weights of the sample
         self._scores: list[np.ndarray] = []  # (sample, classes or labels)
         self._truths: list[np.ndarray] = []  # the same shape: 1, 0, or negative for no label
         self._chances: list[np.ndarray] = []  # (2, sample): a probability, and if it came true
@@ -318,7 +323,7 @@ class ClassTally(Tally):
         fits = self._guess.shape == truth.shape[1:]
         guess = self._guess if fits else np.bincount(self._guess.ravel()).argmax()
         actual, predicted, naive = truth[known], guesses[known], (truth == guess)[known]
-        weight = weight[known.nonzero()[0]]
+        by_row, weight = weight, weight[known.nonzero()[0]]
         self._labels += len(actual)
         self._weight += float(weight.sum())
         self._right += float(weight[actual == predicted].sum())
@@ -326,16 +331,23 @@ class ClassTally(Tally):
         self._predicted |= {int(predicted.min()), int(predicted.max())}
         size = len(self._listed) + 1
         row, column = (self._slots.take(part, mode="clip") for part in (actual, predicted))
-        self._cells.append(np.unique((naive * size + row) * size + column, return_counts=True))
+        places, which = np.unique((naive * size + row) * size + column, return_inverse=True)
+        self._cells.append((places, np.bincount(which)))
+        self._weights.append((places, np.bincount(which, weight)))
 
         logits = predictions.movedim(1, -1)
+        if logits.shape[1:] == (2,):
+            chances = logits.cpu().double().softmax(-1).numpy()[..., 1]
+            self.between += thresholds.count_between(chances[known], actual, weight)
         if self._is_multi_label and truth.ndim == 2:
             rows = self._sample(len(truth), min(truth.shape[1], MOST_LABELS), len(truth))
+            self._sampled.append(by_row[rows])
             self._keep_binary(logits[rows, :MOST_LABELS], truth[rows, :MOST_LABELS])
             return
         binary = logits.shape[-1] == 2
         kept = self._sample(len(actual), 1 if binary else len(self._listed), len(truth))
         logits, actual = logits[tuple(axis[kept] for axis in known.nonzero())], actual[kept]
+        self._sampled.append(weight[kept])
         if binary:
             self._keep_binary(logits[:, None], actual[:, None])
             return
@@ -357,9 +369,9 @@ class ClassTally(Tally):
     def naive_error(self) -> float | None:
         return (self._weight - self._naive_right) / self._weight if self._labels else None
 
-    def count_into(self, cells: np.ndarray) -> None:
+    def count_into(self, cells: np.ndarray, weighted: bool = False) -> None:
         """`cells` is (2, actual, predicted), with those that the naive guess has right last."""
-        for places, counts in self._cells:
+        for places, counts in self._weights if weighted else self._cells:
             cells.flat[places] += counts
 
     def sums(self, group_rows: int) -> ClassSums | None:
@@ -379,20 +391,25 @@ class ClassTally(Tally):
             np.concatenate([part[:, :width] for part in parts]).T
             for parts in (self._scores, self._truths)
         )
-        positives, others = (truths == 1).sum(1), (truths == 0).sum(1)
+        weight = np.concatenate(self._sampled)
+        positives, others = (truths == 1) @ weight, (truths == 0) @ weight
         if not (seen := (positives > 0) & (others > 0)).any():
             return None, 0.0
         areas = [
-            area(torch.from_numpy(score[truth >= 0]), torch.from_numpy(truth[truth >= 0] == 1))
-            for score, truth in zip(scores[seen], truths[seen], strict=True)
+            np.average(
+                estimates.placements(score[own], score[rest], weight[rest]), weights=weight[own]
+            )
+            for score, own, rest in zip(
+                scores[seen], truths[seen] == 1, truths[seen] == 0, strict=True
+            )
         ]
         shares = positives[seen] / (positives + others)[seen]
-        return fmean(areas), self._labels * fmean(shares * (1 - shares))
+        return fmean(areas), self._weight * fmean(shares * (1 - shares))
 
 
 class ClassScorer(Scorer[ClassTally]):
     def __init__(self, family: Family, setup: Setup) -> None:
-        self._names = setup.names
+        self._names, self._weighted = setup.names, setup.weighted
         self._classes, self._classes_differ = max(setup.outputs, default=0), len(setup.outputs) > 1
         self._listed = listed = _commonest(self._classes, setup)
         slots = np.full(self._classes + 1, len(listed))
@@ -407,7 +424,16 @@ class ClassScorer(Scorer[ClassTally]):
         cells = np.zeros((2, size, size), np.int64)
         for tally in tallies:
             tally.count_into(cells)
-        self._cells = sums.total("confusion matrix", cells[None])
+        self._cells = self._weights = sums.total("confusion matrix", cells[None])
+        if self._weighted:
+            weights = np.zeros(cells.shape)
+            for tally in tallies:
+                tally.count_into(weights, weighted=True)
+            self._weights = sums.total("confusion weights", weights[None])
+        self._between = np.zeros(thresholds.SHAPE)
+        if self._classes == 2:
+            own = sum((tally.between for tally in tallies), self._between)
+            self._between = sums.total("threshold counts", own[None])
 
     def figures(self, site: ClassSums) -> dict[str, Any]:
         return {
@@ -447,14 +473,15 @@ class ClassScorer(Scorer[ClassTally]):
 
     def _scores(self, sites: Sequence[ClassSums]) -> Classification:
         confusion, others = self._cells.sum(0), self._classes - len(self._listed)
-        actual, predicted, naive = confusion.sum(1), confusion.sum(0), self._cells[1].sum(1)
+        weights = self._weights.sum(0)
+        actual, predicted, naive = weights.sum(1), weights.sum(0), self._weights[1].sum(1)
         classes = [
             ClassScores(
                 self._name(index),
-                int(actual[n]),
-                _share(confusion[n, n], actual[n]),
+                int(confusion[n].sum()),
+                _share(weights[n, n], actual[n]),
                 _share(naive[n], actual[n]),
-                _share(confusion[n, n], predicted[n]),
+                _share(weights[n, n], predicted[n]),
             )
             for n, index in enumerate(self._listed)
         ]
@@ -469,14 +496,16 @@ class ClassScorer(Scorer[ClassTally]):
             other_classes=others,
             confusion=(confusion if others else confusion[:-1, :-1]).tolist(),
             calibration=[replace(part, deviation=None) for part in bins],
+            thresholds=thresholds.threshold_scores(self._between),
         )
 
     def _one_class_warning(self, summary: Summary, sites: Sequence[ClassSums]) -> list[str]:
         """An error rate can look good though the model has learnt only which class is commonest."""
         predicted = {site.only_class for site in sites}
+        advice = _ADVICE + (_FLAG.format(quoted(self._name(1))) if self._between.any() else "")
         if len(predicted) == 1 and (only := next(iter(predicted))) is not None:
             name = quoted(self._name(only))
-            return [f"The models predict one class, {name}, for every test row. {_ADVICE}"]
+            return [f"The models predict one class, {name}, for every test row. {advice}"]
         fewest = NOTABLE_ROWS if None in predicted else 0
         stuck = [
             name
@@ -486,7 +515,7 @@ class ClassScorer(Scorer[ClassTally]):
         if not stuck:
             return []
         where = f"{counted(len(stuck), 'site')}: {listing(stuck)}"
-        return [f"The model predicts one class for every test row at {where}. {_ADVICE}"]
+        return [f"The model predicts one class for every test row at {where}. {advice}"]
 
 
 def _naive_guess(site: ScoredSite, binary: bool) -> np.ndarray:
@@ -516,10 +545,6 @@ def _commonest(classes: int, setup: Setup) -> np.ndarray:
         counts[top] += own[top] * (own[top] >= setup.fewest)
     counts = setup.sums.total("class counts", counts[None])
     return np.sort(np.argsort(-counts, kind="stable")[:MOST_CLASSES])
-
-
-def _share(part: int, whole: int) -> float | None:
-    return float(part / whole) if whole else None
 
 
 def area(scores: Tensor, positive: Tensor) -> float:
