@@ -43,7 +43,7 @@ def with_intervals(
                 " `elmix evaluate`"
             )
         log.warning("%s no interval, because %s", counted(new, "row has", "rows have"), _NEW_SITE)
-    columns = {}
+    columns: dict[str, pd.Series] = {}
     for name, own in zip(table.columns, reach.T, strict=True):
         lower, upper = (name.replace("prediction", end, 1) for end in ("lower", "upper"))
         columns |= {name: table[name], lower: table[name] - own, upper: table[name] + own}
