@@ -93,6 +93,9 @@ class TableOptions(ReadOptions, Shares, _Agreed):
         """Whether copies, and rows of one identifier, may stay together without being named."""
         return self.group is not False and self.split != "rows"
 
+    def asks_for_classes(self, by_default: bool) -> bool:
+        return self.task == "classification" or (by_default and self.task != "regression")
+
     @model_validator(mode="after")
     def _agree_with_each_other(self) -> Self:
         if "" in (self.group, self.time):

@@ -117,7 +117,7 @@ def _require(schema: Schema, name: str, setting: str) -> Field:
 
 def _plan_target(fields: list[Field], options: TableOptions) -> PlannedTarget:
     names = [field.name for field in fields]
-    if options.task == "classification" or (fields[0].labels and options.task != "regression"):
+    if options.asks_for_classes(by_default=bool(fields[0].labels)):
         if len(fields) > 1:
             raise InputError(f"data.target: {listing(names)} are several, so none may be classes")
         if len(fields[0].labels) < 2:
