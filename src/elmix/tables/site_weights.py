@@ -1,14 +1,17 @@
 """The weights of the sites' training tables, which share one scale."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from elmix.core.text import quoted
 from elmix.errors import InputError
-from elmix.federation.sums import Sums
 from elmix.tables.sites import Sites
 from elmix.tables.weights import Weighting
+
+if TYPE_CHECKING:  # torch is slow to import
+    from elmix.federation.sums import Sums
 
 
 def without_weightless(sites: Sites, column: str) -> Sites:
@@ -26,7 +29,7 @@ def without_weightless(sites: Sites, column: str) -> Sites:
     return replace(sites, here=here)
 
 
-def settle_weighting(sites: Sites, column: str, sums: Sums) -> Weighting:
+def settle_weighting(sites: Sites, column: str, sums: "Sums") -> Weighting:
     """Collective. One mean for all sites keeps a site of heavy rows heavy."""
     each = [Weighting(column).of(site.table, site.rows) for site in sites.here]
     shares = np.array([(own.sum(), len(own)) for own in each]).reshape(-1, 2)

@@ -26,7 +26,6 @@ from elmix.training.absences import RoundsWithAbsences
 from elmix.training.identity import Identity
 from elmix.training.job import Job
 from elmix.training.loop import Training
-from elmix.training.private.run import run_private_job
 from elmix.training.recorded import RecordedRounds
 from elmix.training.rounds import Fitted
 from elmix.training.startup import agree, restore, restore_own, say_if_plain
@@ -56,6 +55,8 @@ def run_job(
             log.info("%s has already finished", job.run_dir)
             return None
         if job.config.privacy.epsilon is not None:
+            from elmix.training.private.run import run_private_job  # pandas is slow to import
+
             return run_private_job(job, session, tables or GivenTables(), _write_report)
         say_if_plain(job, group)
         training = _set_up(job, session, tables)

@@ -16,7 +16,6 @@ from elmix.mixing.messages import DataChanges
 from elmix.runs.checkpoints import Checkpoints
 from elmix.runs.folder import has_old_settings
 from elmix.runs.settings import differences, shared_settings
-from elmix.tables.agreed.schema import Schema
 from elmix.training.identity import Identity
 from elmix.training.job import Job, nothing_to_resume
 from elmix.training.loop import Training
@@ -79,7 +78,11 @@ def _within_limit(job: Job, first: dict[str, str], group: Group) -> Job:
 
 def _require_same_schema(path: str | None, group: Group) -> None:
     """By content. Only rank 0's is sent, and a site that has another does not say what it is."""
-    own = {} if path is None else Schema.load(path).content
+    own = {}
+    if path is not None:
+        from elmix.tables.agreed.schema import Schema  # pandas is slow to import
+
+        own = Schema.load(path).content
     first = group.broadcast(own)
     if not (changes := differences(first, own)):
         return
