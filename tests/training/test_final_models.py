@@ -207,3 +207,10 @@ def test_each_mechanism_of_version_2_cuts_the_error(
     with_it = errors(fit(rows, **settings), fresh).mean()
     monkeypatch.setitem(VERSIONS, 2, replace(VERSIONS[2], **off))
     assert with_it < gain * errors(fit(rows, **settings), fresh).mean()
+
+
+def test_sites_that_train_alone_go_through_the_whole_schedule_in_the_refit(tmp_path):
+    training = training_on(table(line, [60] * 3), tmp_path, "principal=local")
+    before = training.agents.members[0].steps_taken
+    training.finish()
+    assert training.agents.members[0].steps_taken == 2 * before

@@ -30,7 +30,7 @@ class Alone(Algorithm[Steps]):
         return kind(self.agents.members, self.agents.flat, self.agents.config)
 
     def round(self, round: Round, pause: Callable[[], bool]) -> RoundResult:
-        losses = self._local_steps(round, self.agents.round_steps)
+        losses = self._local_steps(round, self.agents.steps_of(round.number))
         result = self.mixing.decide(round.number, losses, round.sample, pause(), round.watch)
         if result.left_out or result.plan.review:  # a broken model goes on from the others' mean
             self.mixing.form_aggregates(round.number, result, round.watch)
