@@ -4,7 +4,7 @@ from typing import Any
 
 from elmix.errors import require_format
 
-FORMAT = 6  # a file that states none is format 1
+FORMAT = 7  # a file that states none is format 1
 
 # For each format, the keys that it added, with the values under which older runs behave as they
 # did. Today's defaults must never stand in for these. A built-in part's keys go by its `_target_`.
@@ -38,6 +38,7 @@ ADDED: dict[int, dict[str, Any]] = {
         "agent": {"catch_up": False},
         "privacy": {"epsilon": None, "delta": 1e-5, "budget": None, "ledger": None},
     },
+    7: {},
 }
 ADDED_TO_PARTS: dict[int, dict[str, dict[str, Any]]] = {
     2: {},
@@ -54,6 +55,7 @@ ADDED_TO_PARTS: dict[int, dict[str, dict[str, Any]]] = {
             "map": None,
         }
     },
+    7: {},
 }
 
 
