@@ -15,7 +15,7 @@ def test_a_job_that_diverges_elsewhere_sets_the_exit_code(tmp_path):
     outcome = run([*ELMIX, "train", *SWEEP, *JOBLIB, *rates], tmp_path)
     assert outcome.code == 3, outcome.err
     assert outcome.errors[-1] == "error: 1 of 2 jobs diverged: agent.lr=1e+30"
-    assert (tmp_path / "sweep/1/summary.json").is_file()
+    assert "Job sweep/0 diverged\nBest job: sweep/1\n" in outcome.out
     assert not list(tmp_path.glob("sweep/.jobs*"))
 
 

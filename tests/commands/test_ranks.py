@@ -51,6 +51,8 @@ def test_torchrun_continues_a_sweep_after_any_rank_is_killed(two_ranks):
     assert sorted(path.name for path in sweep.iterdir() if path.is_dir()) == ["0", "1"]
     assert result_of(sweep / "1") == result_of(sweep / "0")
     assert outcome.err.count("0 has already finished") == 2
+    assert outcome.out.count("Best job: ") == 1
+    assert len((sweep / "sweep.csv").read_text().splitlines()) == 3
     assert "resuming after round 2" in outcome.err
     assert "resuming after round 6" in outcome.err
     first, second = outcome.errors

@@ -1,3 +1,4 @@
+import csv
 import json
 import shlex
 
@@ -21,13 +22,52 @@ def settings_of(run_dir):
     return yaml.safe_load((run_dir / "config.yaml").read_text())
 
 
+def table_of(sweep):
+    return list(csv.DictReader((sweep / "sweep.csv").read_text().splitlines()))
+
+
 def test_each_job_gets_one_folder(tmp_path):
-    train(*SWEEP, "seed=0,1", "principal=fedavg,local")
+    out = train(*SWEEP, "seed=0,1", "principal=fedavg,local").out
+    assert "only between jobs with the same seed:" in out and "Best job" not in out
     (sweep,) = tmp_path.glob("*/*/*")
     assert sweep.parts[-3] == "multirun"
     jobs = [settings_of(sweep / str(job)) for job in range(4)]
     assert len({(job["seed"], job["principal"]["_target_"]) for job in jobs}) == 4
     assert not [*sweep.rglob("*.log"), *sweep.rglob(".hydra")]
+
+
+def test_the_jobs_are_ranked_by_their_heldout_loss(tmp_path):
+    out = train(*SWEEP, "agent.lr=1e-6,0.1,1e-3", "run_dir=sweep").out
+    table = table_of(tmp_path / "sweep")
+    assert [(row["job"], float(row["agent.lr"])) for row in table] == [
+        ("1", 0.1),
+        ("2", 1e-3),
+        ("0", 1e-6),
+    ]
+    for row in table:
+        summary = json.loads((tmp_path / "sweep" / row["job"] / "summary.json").read_text())
+        assert all(float(row[key]) == summary[key] for key in ("heldout_loss", "test"))
+    *_, first, second, third, _, best, saved = out.splitlines()
+    assert [line.split()[1] for line in (first, second, third)] == ["0.1", "0.001", "1e-06"]
+    assert (best, saved) == ("Best job: sweep/1", "Table: sweep/sweep.csv")
+
+
+def test_a_sweep_that_an_error_ends_still_compares_and_keeps_text_as_text(tmp_path):
+    rows = [f"{i},{i % 7},{i % 5}.5" for i in range(60)]
+    (tmp_path / "rows.csv").write_text("\n".join(["=1+x,[red]y,z", *rows]))
+    table = ["data=table", "data.path=rows.csv", "data.target='=1+x','[red]y',absent,z"]
+    outcome = elmix("train", "-m", *table, "agents=2", "rounds=1", "run_dir=sweep")
+    assert outcome.code == 2 and len(outcome.errors) == 1
+    *finished, failed = table_of(tmp_path / "sweep")
+    assert {row["data.target"] for row in finished} == {"'=1+x", "[red]y"}
+    assert failed["problem"].startswith("failed: ") and "absent" in failed["problem"]
+    for text in ("Job sweep/2 failed: ", "with the same data.target:", " [red]y "):
+        assert text in outcome.out.partition("held-out loss ")[2]
+
+
+def test_without_heldout_rows_no_job_is_the_best():
+    out = train(*SWEEP, "principal=fedavg,local", "data.heldout_share=0").out
+    assert "none is named the best" in out
 
 
 def test_hydras_keys_name_the_folders(tmp_path):
@@ -48,13 +88,15 @@ def test_a_stopped_sweep_goes_on_where_it_was(tmp_path, faults):
     assert "resuming after round" in resumed.err
     first, *others = (result_of(tmp_path / "sweep" / job) for job in "012")
     assert others == [first, first]
+    assert "sweep.csv" not in stopped.out and len(table_of(tmp_path / "sweep")) == 3
 
 
 def test_a_job_that_diverges_does_not_stop_the_rest(tmp_path):
     outcome = elmix("train", *SWEEP, "agent.clip_norm=null", "agent.lr=1e30,0.1", "run_dir=sweep")
     assert outcome.code == 3
     assert "1 of 2 jobs diverged" in outcome.errors[-1]
-    assert (tmp_path / "sweep" / "1" / "summary.json").is_file()
+    assert "Job sweep/0 diverged\nBest job: sweep/1\n" in outcome.out
+    assert [row["problem"] for row in table_of(tmp_path / "sweep")] == ["", "diverged"]
 
 
 def test_bad_input_stops_a_sweep_at_once_and_leaves_nothing(tmp_path):
@@ -87,4 +129,5 @@ def test_optuna_tunes_the_heldout_loss(tmp_path):
     }
     assert len(losses) == 3
     assert best["best_value"] == min(losses.values()) == losses[best["best_params"]["agent.lr"]]
+    assert float(table_of(tmp_path / "tuned")[0]["agent.lr"]) == best["best_params"]["agent.lr"]
     assert train(*search, "resume=true").err.count("has already finished") == 3

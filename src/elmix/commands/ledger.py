@@ -12,13 +12,26 @@ from elmix.runs.folder import write_atomically
 
 
 @dataclass(frozen=True)
+class Entry:
+    subfolder: str
+    overrides: list[str]
+    failure: Failure | None
+
+    @property
+    def settings(self) -> str:
+        return " ".join(self.overrides)
+
+
+@dataclass(frozen=True)
 class Ledger:
     folder: Path
 
-    def start(self, number: int, subfolder: str) -> None:
+    def start(self, number: int, subfolder: str, overrides: list[str]) -> None:
         """A job that is requeued starts twice, under the same number."""
         claim = self.folder / f"{hashlib.sha256(os.fsencode(subfolder)).hexdigest()}.started"
         self.folder.mkdir(exist_ok=True)  # a job may outlive the command that queued it
+        entry = json.dumps([number, subfolder, overrides])
+        write_atomically(self.folder / f"{number}.job", entry.encode())
         with claim.open("a") as file:
             file.write(f"{number}\n")
         if set(claim.read_text().split()) != {str(number)}:
@@ -27,14 +40,14 @@ class Ledger:
                 " ${hydra.job.num}"
             )
 
-    def fail(self, number: int, settings: str, failure: Failure) -> None:
-        entry = json.dumps([number, settings, astuple(failure)])
-        write_atomically(self.folder / f"{number}.failed", entry.encode())
+    def fail(self, number: int, failure: Failure) -> None:
+        write_atomically(self.folder / f"{number}.failed", json.dumps(astuple(failure)).encode())
 
-    def started(self) -> int:
-        return len(list(self.folder.glob("*.started")))
+    def entries(self) -> list[Entry]:
+        """Of the jobs that have started, in their order."""
+        jobs = sorted(json.loads(path.read_text()) for path in self.folder.glob("*.job"))
+        return [Entry(subfolder, chosen, self._failure(n)) for n, subfolder, chosen in jobs]
 
-    def failures(self) -> list[tuple[str, Failure]]:
-        """Each with its job's settings, in the order of the jobs."""
-        entries = sorted(json.loads(path.read_text()) for path in self.folder.glob("*.failed"))
-        return [(settings, Failure(*failure)) for _, settings, failure in entries]
+    def _failure(self, number: int) -> Failure | None:
+        path = self.folder / f"{number}.failed"
+        return Failure(*json.loads(path.read_text())) if path.exists() else None

@@ -29,6 +29,13 @@ def key_of(override: str) -> str:
     return override.partition("=")[0].lstrip("+~")
 
 
+def value_of(override: str) -> str | float:
+    """A number, text without its quotes, or anything else as it was typed."""
+    value = OverridesParser.create().parse_override(override).value()
+    is_plain = isinstance(value, str | int | float) and not isinstance(value, bool)
+    return value if is_plain else override.partition("=")[2]  # type: ignore[return-value]
+
+
 def is_swept(override: str) -> bool:
     return OverridesParser.create().parse_override(override).is_sweep_override()
 

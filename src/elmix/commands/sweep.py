@@ -17,9 +17,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from elmix.commands.invocation import Invocation
-from elmix.commands.ledger import Ledger
-from elmix.commands.overrides import is_swept, key_of, literal
-from elmix.core.failures import DIVERGED, Failure, Reported
+from elmix.commands.ledger import Entry, Ledger
+from elmix.commands.overrides import is_swept, key_of, literal, value_of
+from elmix.core.failures import DIVERGED, STOPPED, Failure, Reported
 from elmix.core.logs import log_to_standard_error
 from elmix.distributed.placement import Launch
 from elmix.errors import Diverged, ElmixError, InputError
@@ -95,22 +95,43 @@ def run_sweep(invocation: Invocation, launch: Launch, run: Callable[[Job, Choice
         ledger = Ledger(Path(notes).absolute())
         try:
             _Jobs(invocation, folder, run, tunes, ledger).sweep(tree)
-        except ElmixError:
-            _raise_first_error(ledger)
+        except Exception as error:
+            jobs = ledger.entries()
+            if Failure.of(error).code not in STOPPED and not all(job.failure for job in jobs):
+                with suppress(ElmixError):  # such as the full disk that ended the sweep
+                    _compare(jobs, folder)
+            if invocation.launcher and isinstance(error, ElmixError):
+                _raise_first_error(jobs)
             raise
-        diverged = [job for job, failure in ledger.failures() if failure.code == DIVERGED]
-        started = ledger.started()
+        if jobs := ledger.entries():
+            _compare(jobs, folder)
     log.info("sweep: %s", folder)
+    diverged = [job.settings for job in jobs if job.failure and job.failure.code == DIVERGED]
     # To a tuner, a value that diverges is an answer.
-    if diverged and (not tunes or len(diverged) == started):
-        raise Diverged(f"{len(diverged)} of {started} jobs diverged: " + ", ".join(diverged))
+    if diverged and (not tunes or len(diverged) == len(jobs)):
+        raise Diverged(f"{len(diverged)} of {len(jobs)} jobs diverged: " + ", ".join(diverged))
 
 
-def _raise_first_error(ledger: Ledger) -> None:
+def _compare(jobs: list[Entry], folder: Path) -> None:
+    from elmix.report.sweep import JobResult, compare_jobs  # it imports torch
+
+    def result(job: Entry) -> JobResult:
+        values = {key_of(each): value_of(each) for each in job.overrides}
+        if job.failure is None:
+            return JobResult.read(folder, job.subfolder, values)
+        cause = job.failure.message.partition("\n")[0] or "its ranks have said why"
+        problem = "diverged" if job.failure.code == DIVERGED else f"failed: {cause}"
+        return JobResult(job.subfolder, values, problem)
+
+    compare_jobs(list(map(result, jobs)), folder)
+
+
+def _raise_first_error(jobs: list[Entry]) -> None:
     """Of the jobs that ran in other processes, with the exit code that it had there."""
-    for job, failure in ledger.failures():
-        if failure.code != DIVERGED:
-            replace(failure, message=f"job {job}: {failure.message or 'its ranks failed'}").show()
+    for job in jobs:
+        if (failure := job.failure) and failure.code != DIVERGED:
+            cause = failure.message or "its ranks failed"
+            replace(failure, message=f"job {job.settings}: {cause}").show()
             raise Reported(failure.code) from None
 
 
@@ -153,17 +174,18 @@ class _Jobs:
         try:
             return self._run_one(hydra.job.num, Choice(chosen, str(hydra.sweep.subdir)))
         except Exception as error:
-            if (failure := Failure.of(error)).code == DIVERGED:
+            failure = Failure.of(error)
+            with suppress(ElmixError):  # a full disk must not hide the job's own error
+                self.ledger.fail(hydra.job.num, failure)
+            if failure.code == DIVERGED:
                 failure.show()
-                self.ledger.fail(hydra.job.num, " ".join(chosen), failure)
                 return math.inf
             if self.invocation.launcher is None:
                 raise _Abort(error) from None
-            self.ledger.fail(hydra.job.num, " ".join(chosen), failure)
             raise ElmixError(failure.message) from None  # the error itself may not pickle
 
     def _run_one(self, number: int, choice: Choice) -> float:
-        self.ledger.start(number, choice.subfolder)
+        self.ledger.start(number, choice.subfolder, choice.overrides)
         log.info("job %s: %s", number, " ".join(choice.overrides))
         job = job_of(self.invocation, choice, self.folder)
         if self.tunes and job.config.privacy.epsilon is not None:
