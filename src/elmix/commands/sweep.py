@@ -97,7 +97,9 @@ def run_sweep(invocation: Invocation, launch: Launch, run: Callable[[Job, Choice
             _Jobs(invocation, folder, run, tunes, ledger).sweep(tree)
         except Exception as error:
             jobs = ledger.entries()
-            if Failure.of(error).code not in STOPPED and not all(job.failure for job in jobs):
+            # Under torchrun the error may be a mere symptom, and the ranks may be started again.
+            is_final = invocation.placement is None and Failure.of(error).code not in STOPPED
+            if is_final and not all(job.failure for job in jobs):
                 with suppress(ElmixError):  # such as the full disk that ended the sweep
                     _compare(jobs, folder)
             if invocation.launcher and isinstance(error, ElmixError):
