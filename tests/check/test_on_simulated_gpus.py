@@ -20,6 +20,7 @@ from support.commands import free_port, result_of, train
 from support.drawing import skip_drawing
 from support.forking import fork_ranks
 from support.parts import draw
+from support.patience import stall
 from support.ranks import run_ranks
 from support.training import make
 from torch import nn
@@ -109,7 +110,7 @@ def impatient(work, session):
 
     def all_reduce(tensor, real=dist.all_reduce):
         real(tensor)
-        session.watchdog.limit = session.watchdog.limit._replace(seconds=3)
+        session.watchdog.limit = session.watchdog.limit._replace(seconds=stall(3))
 
     dist.all_reduce = all_reduce
     work(session)
@@ -158,7 +159,7 @@ def own_loop(work, backend, folder):
 
     simulated_nccl.install(1)
     connection.TICK = 0.05
-    fork_ranks(2, on_rank, timeout=100)
+    fork_ranks(2, on_rank)
 
 
 def without_float64(rank, model):

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from support.commands import ELMIX, SMALL, TORCHRUN, free_port, refusal, run, started
 from support.faults import LOSS
+from support.patience import stall
 from support.sites import Sites, wait_for
 
 from elmix.runs.parts import read_content
@@ -42,7 +43,7 @@ def test_sites_with_their_own_files_are_lost_and_return(tmp_path):
     table += ["dedicated_principal=true", "heldout_at=sites", "principal=heldout", "min_sites=1"]
 
     def settings(rank):
-        return [*table, *SETTINGS, "timeout.stall=4" if rank == 0 else "timeout.stall=300"]
+        return [*table, *SETTINGS, f"timeout.stall={300 if rank else stall(4)}"]
 
     with Sites(tmp_path, 4, settings) as sites:
         first, north, south, west = sites.start_all()
@@ -179,7 +180,8 @@ def cable_to(port):
 
 
 def test_the_run_outlives_hung_and_unreachable_sites_but_not_rank_0(tmp_path):
-    settings = [*SMALL, *SETTINGS, "agents=3", "min_sites=1", "timeout.stall=3"]
+    limit = stall(3)
+    settings = [*SMALL, *SETTINGS, "agents=3", "min_sites=1", f"timeout.stall={limit}"]
     with (
         Sites(tmp_path, 3, lambda rank: settings) as sites,
         cable_to(sites.ports[0]) as (port, plugged),
@@ -192,7 +194,7 @@ def test_the_run_outlives_hung_and_unreachable_sites_but_not_rank_0(tmp_path):
         plugged.clear()
         (tmp_path / "1" / "hang").touch()
         sites.run_until(lambda: sites.rounds()[-1]["absent"] == ["1", "2"])
-        assert 'rank 1 (site "1") has made no progress for 3 s' in hung.finish().errors[0]
+        assert f'rank 1 (site "1") has made no progress for {limit} s' in hung.finish().errors[0]
         wait_for(lambda: "rank 0 does not answer" in far.said())
         plugged.set()
         sites.run_until(lambda: sites.rounds()[-1]["absent"] == ["1"])

@@ -24,6 +24,7 @@ from support.commands import (
     train,
 )
 from support.faults import LOSS, Faults
+from support.patience import stall
 
 from elmix.core.cores import threads_for_each
 
@@ -67,7 +68,8 @@ def test_elmix_train_outlives_stuck_ranks_and_saves_on_ctrl_c(tmp_path, faults, 
     faults.add("slow", rank=1, round=6)
     waiting = faults.add("wait", rank=1, round=7)
     command = [*ELMIX, "train", *SETTINGS, "launch.nproc=2", "launch.max_restarts=2"]
-    with started([*command, "timeout.stall=3"], tmp_path, **faults.environment) as running:
+    command += [f"timeout.stall={(limit := stall(3))}"]
+    with started(command, tmp_path, **faults.environment) as running:
         running.wait_for(waiting.exists)
         family = running.family()
         sockets = [each for process in family for each in process.net_connections("inet")]
@@ -85,8 +87,8 @@ def test_elmix_train_outlives_stuck_ranks_and_saves_on_ctrl_c(tmp_path, faults, 
     assert outcome.code == 128 + signal.SIGINT
     assert not faults.left()
     stopped, hung = outcome.errors
-    assert 'rank 1 (site "2") has given no sign of life for 3 s' in stopped
-    assert 'rank 0 (sites "0", "1") has made no progress for 3 s' in hung
+    assert f'rank 1 (site "2") has given no sign of life for {limit} s' in stopped
+    assert f'rank 0 (sites "0", "1") has made no progress for {limit} s' in hung
     assert "Traceback" not in outcome.err
 
     program, *arguments = shlex.split(outcome.err.splitlines()[-1])

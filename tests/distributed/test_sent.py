@@ -3,7 +3,6 @@
 import json
 import multiprocessing
 import os
-import signal
 import sys
 from collections import Counter
 from hashlib import sha256
@@ -89,7 +88,6 @@ def rank_of_a_fit(home, environment, arguments):
 
     from elmix.cli import main
 
-    signal.alarm(250)
     os.chdir(home)
     os.environ.update({name: str(value) for name, value in environment.items()})
     skip_drawing(pytest.MonkeyPatch())

@@ -1,7 +1,6 @@
 import html
 import io
 import json
-import subprocess
 import sys
 from collections import defaultdict
 from dataclasses import replace
@@ -9,6 +8,7 @@ from pathlib import Path
 
 import pytest
 from PIL import Image
+from support.commands import run
 from support.made_up_runs import AWKWARD_NAMES, mixing, record_run, round_record, summary
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
@@ -303,9 +303,9 @@ except ElmixError as error:
 def test_a_disk_that_fills_under_the_event_file_gives_one_clear_error(tmp_path):
     command = [sys.executable, "-B", "-c", FULL_DISK, tmp_path]
     tests = Path(__file__).parents[1]
-    done = subprocess.run(command, cwd=tests, capture_output=True, text=True, timeout=120)
-    assert done.stdout.startswith(f"cannot write the logs in {tmp_path}: File too large")
-    assert "Traceback" not in done.stderr
+    done = run(command, tests)
+    assert done.out.startswith(f"cannot write the logs in {tmp_path}: File too large")
+    assert "Traceback" not in done.err
 
 
 @pytest.mark.parametrize(

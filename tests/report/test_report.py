@@ -5,7 +5,6 @@ import json
 import os
 import re
 import shutil
-import subprocess
 from dataclasses import replace
 from html.parser import HTMLParser
 from pathlib import Path
@@ -16,6 +15,7 @@ import pytest
 import yaml
 from matplotlib.colors import to_hex
 from PIL import Image
+from support.commands import run
 from support.made_up_runs import AWKWARD_NAMES, record_run, summary
 
 from elmix.commands.report import main
@@ -244,8 +244,9 @@ def seen_in_a_browser(tmp_path, width):
     if hasattr(os, "geteuid") and os.geteuid() == 0:
         flags.append("no-sandbox")  # it refuses to start as root otherwise
     command = [CHROMIUM, *(f"--{flag}" for flag in flags), (tmp_path / "measure.html").as_uri()]
-    dom = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=180, check=True)
-    return json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom.stdout, re.DOTALL)[1]))
+    dom = run(command, tmp_path)
+    assert dom.code == 0, dom.err
+    return json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom.out, re.DOTALL)[1]))
 
 
 def test_long_names_and_numbers_fit_a_phone(tmp_path):

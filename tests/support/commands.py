@@ -7,13 +7,13 @@ import socket
 import subprocess
 import sys
 import tempfile
-import time
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
 from support import warm
+from support.patience import eventually, exit_code
 
 from elmix.cli import main
 
@@ -21,7 +21,6 @@ TESTS = Path(__file__).parents[1]
 ELMIX = [sys.executable, "-m", "elmix"]
 TORCHRUN = [sys.executable, str(TESTS / "support" / "torchrun.py")]
 SMALL = ["data=synthetic", "data.rows=40", "agent.batch_size=8", "device=cpu"]
-PATIENCE = 240
 
 
 @dataclass
@@ -72,16 +71,19 @@ class Running:
         return []
 
     def wait_for(self, condition):
-        deadline = time.monotonic() + PATIENCE
-        while not condition():
-            assert self.process.poll() is None and time.monotonic() < deadline, self.stderr()
-            time.sleep(0.02)
+        def holds():
+            has_ended = self.process.poll() is not None
+            if condition():
+                return True
+            assert not has_ended, self.stderr()
+
+        assert eventually(holds), self.stderr()
 
     def stderr(self):
         return self._err.read_text()
 
     def finish(self):
-        return Outcome(self.process.wait(PATIENCE), self._out.read_text(), self.stderr())
+        return Outcome(exit_code(self.process), self._out.read_text(), self.stderr())
 
     def kill(self):
         for process in self.family():

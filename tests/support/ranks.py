@@ -5,13 +5,14 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
+
+from support.patience import PATIENCE, eventually, kill_family
 
 TESTS = Path(__file__).parents[1]
 
 
-def run_ranks(nproc, script, *args, timeout=300):
+def run_ranks(nproc, script, *args, timeout=PATIENCE):
     """Run the script once for each rank. Fails if any rank does; returns each one's output."""
     with tempfile.TemporaryDirectory() as folder:
         logs = [Path(folder, f"{rank}.log") for rank in range(nproc)]
@@ -23,22 +24,22 @@ def run_ranks(nproc, script, *args, timeout=300):
             "OMP_NUM_THREADS": "1",
             "PYTHONPATH": os.pathsep.join([str(TESTS), *filter(None, [os.getenv("PYTHONPATH")])]),
         }
-        ranks = []
+        ranks, codes = [], []
+
+        def is_over():
+            codes[:] = [rank.poll() for rank in ranks]
+            return any(codes) or None not in codes
+
         try:
             for rank, log in enumerate(logs):
                 with log.open("w") as output:
                     command = [sys.executable, str(script), *map(str, args)]
                     env = {**shared, "RANK": str(rank), "LOCAL_RANK": str(rank)}
                     ranks.append(subprocess.Popen(command, env=env, stdout=output, stderr=output))
-            deadline = time.monotonic() + timeout
-            while None in (codes := [rank.poll() for rank in ranks]):
-                if any(codes) or time.monotonic() > deadline:
-                    break
-                time.sleep(0.05)
+            eventually(is_over, 0.05, timeout)
         finally:
             for process in ranks:
-                process.kill()
-                process.wait()
+                kill_family(process)
         outputs = [log.read_text() for log in logs]
     assert codes == [0] * nproc, f"exit codes {codes}\n" + "\n-----\n".join(outputs)
     return outputs

@@ -12,7 +12,8 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from support.commands import PATIENCE, TESTS, Outcome, free_port
+from support.commands import TESTS, Outcome, free_port
+from support.patience import PATIENCE, eventually, exit_code
 
 
 class Sites:
@@ -87,14 +88,11 @@ class Site:
         os.kill(self.process.pid, number)
 
     def finish(self):
-        return Outcome(self.process.wait(PATIENCE), "", self.said())
+        return Outcome(exit_code(self.process), "", self.said())
 
 
 def wait_for(condition, pause=0.02):
-    deadline = time.monotonic() + PATIENCE / 3
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(pause)
+    assert eventually(condition, pause, PATIENCE / 3)
 
 
 def _rank(dies_in, *arguments):
