@@ -1,7 +1,7 @@
 """What the tunnel's proof and benchmark share: a small internet made of network namespaces.
 
-They need root, and Debian's wireguard-go, wireguard-tools, nftables, iproute2, iputils-ping and
-tcpdump.
+They need root, and Debian's wireguard-go, wireguard-tools, nftables, iproute2, iputils-ping,
+procps and tcpdump.
 """
 
 import fcntl
@@ -126,6 +126,8 @@ class Machine:
     def join(self, members: str, name: str | None = None) -> None:
         (self.home / "members.txt").write_text(members)
         self.run(f"{TUNNEL} settings members.txt {name or self.name}; wg-quick up elmix")
+        if members.startswith(f"{self.name} "):
+            self.run("sysctl net.ipv4.conf.elmix.forwarding=1")
 
     def launch(
         self, command: str, run_dir: str, settings: str, name: str | None = None

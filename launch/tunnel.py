@@ -4,7 +4,9 @@
     sudo launch/tunnel.py settings members.txt NAME     # then: sudo wg-quick up elmix
     launch/tunnel.py fit members.txt NAME RUN_DIR PATH --target Y [key=value ...]
 
-That runs `elmix fit`, with a coordinator that has no data. To run `elmix train` instead:
+The coordinator also runs `sudo sysctl net.ipv4.conf.elmix.forwarding=1` once the tunnel is up.
+
+`fit` runs `elmix fit`, with a coordinator that has no data. To run `elmix train` instead:
 
     launch/tunnel.py train members.txt NAME RUN_DIR [key=value ...]
 
@@ -30,6 +32,12 @@ from pathlib import Path
 
 INTERFACE = "elmix"
 SUBNET = "10.83.0.0/24"
+# wg-quick would guess it from this machine's own link. On a narrower path, the handshake and a
+# ping would then pass, but full packets would not.
+MTU = 1280
+# Not set by a hook: Ubuntu's AppArmor profile denies that, and wg-quick then removes the interface.
+FORWARDING = Path(f"/proc/sys/net/ipv4/conf/{INTERFACE}/forwarding")
+_FORWARD = f"sudo sysctl net.ipv4.conf.{INTERFACE}.forwarding=1"
 
 # wg-quick runs parts of its settings as root, so nothing that these do not match goes in there.
 _NAME = re.compile(r"\w[\w.-]{0,62}")
@@ -126,6 +134,7 @@ def settings(members: Members, name: str) -> str:
         f"# {name}, rank {rank}. Written by elmix's launch/tunnel.py.",
         "[Interface]",
         f"Address = {members.address(rank)}/{subnet.prefixlen}",
+        f"MTU = {MTU}",
         "PreUp = nft add table ip %i; nft flush table ip %i",
     ]
     for hook, drops in rules.items():
@@ -137,7 +146,6 @@ def settings(members: Members, name: str) -> str:
     ]
     peers = [[f"\n# {peer}", "[Peer]", f"PublicKey = {key}"] for peer, key in members.keys.items()]
     if rank == 0:
-        lines += ["PostUp = sysctl -q net.ipv4.conf.%i.forwarding=1"]
         lines += [f"ListenPort = {members.port}"]
         for site in range(1, len(peers)):
             lines += [*peers[site], f"AllowedIPs = {members.address(site)}/32"]
@@ -165,6 +173,8 @@ def write_settings(members: Members, name: str, folder: Path) -> None:
     path.touch(mode=0o600)
     path.write_text(text, encoding="utf-8")
     print(f"wrote {path}; start the tunnel with: wg-quick up {path}")
+    if members.rank(name) == 0:
+        print(f"then let it relay between the sites: {_FORWARD}")
 
 
 def fit(members: Members, name: str, run_dir: Path, path: str, more: list[str]) -> None:
@@ -195,6 +205,8 @@ def _become_rank(members: Members, name: str, command: list[str], **variables: s
                 f" {members.address(rank)}: write its settings from this list, and run"
                 f" `wg-quick up {INTERFACE}`"
             ) from None
+    if rank == 0 and len(members.keys) > 2:
+        _relay_between_sites()
     environment = {
         "MASTER_PORT": "29500",
         **os.environ,
@@ -208,6 +220,17 @@ def _become_rank(members: Members, name: str, command: list[str], **variables: s
         **variables,
     }
     os.execvpe("python", ["python", "-m", *command], environment)
+
+
+def _relay_between_sites() -> None:
+    """Without it the sites would meet, and then fail to connect to each other."""
+    if FORWARDING.exists() and FORWARDING.read_text().strip() == "0":
+        try:
+            FORWARDING.write_text("1\n")
+        except OSError:
+            raise Refusal(
+                f"the coordinator does not relay between the sites yet: run `{_FORWARD}`"
+            ) from None
 
 
 def main(argv: list[str]) -> int:

@@ -40,6 +40,31 @@ def test_only_the_coordinator_has_a_port_and_it_ties_each_key_to_one_address(mem
     assert (values(site, "Address"), values(site, "PublicKey")) == (["10.83.0.3/24"], [HUB])
 
 
+def test_the_mtu_is_fixed_and_the_hooks_run_only_what_apparmor_allows(members):
+    for name in ("hub", "north"):
+        text = tunnel.settings(tunnel.read_members(members), name)
+        assert values(text, "MTU") == ["1280"]
+        hooks = [hook for key in ("PreUp", "PostUp", "PostDown") for hook in values(text, key)]
+        assert {hook.split()[0] for hook in hooks} == {"nft", "wg"}
+
+
+def test_the_coordinator_turns_forwarding_on_or_says_how(members, tmp_path, monkeypatch):
+    def deny(*arguments):
+        raise PermissionError
+
+    (switch := tmp_path / "forwarding").write_text("0\n")
+    monkeypatch.setitem(tunnel.main.__globals__, "FORWARDING", switch)
+    monkeypatch.setattr(os, "execvpe", lambda *call: None)
+    listed = replace(tunnel.read_members(members), subnet=IPv4Network("127.0.0.0/24"))
+    with monkeypatch.context() as not_root:
+        not_root.setattr(type(switch), "write_text", deny)
+        tunnel.train(listed, "north", tmp_path, [])
+        with pytest.raises(tunnel.Refusal, match=r"sudo sysctl net\.ipv4\.conf\.elmix\.forwarding"):
+            tunnel.train(listed, "hub", tmp_path, [])
+    tunnel.train(listed, "hub", tmp_path, [])
+    assert switch.read_text() == "1\n"
+
+
 def test_the_list_may_give_an_ipv6_endpoint_and_a_subnet(members):
     members.write_text(f"hub {HUB} [2001:db8::1]:443 172.20.1.0/30\nnorth {NORTH}")
     text = tunnel.settings(tunnel.read_members(members), "north")
