@@ -21,6 +21,7 @@ from torch.nn.parallel import DistributedDataParallel
 import elmix
 from elmix.core.serialization import pack, unpack
 from elmix.distributed.group import Group
+from elmix.distributed.transport import Transport
 from elmix.own_loop import connection
 
 RANKS = 3
@@ -237,6 +238,13 @@ def uneven(rank, batches, judge):
     return mixes, logged(), (before, values(model), mixer.p)
 
 
+def uneven_on_macos(rank):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(connection, "can_abort", lambda: False)
+        patch.setattr(Transport, "abort", lambda self: None)
+        return uneven(rank, [2, 4, 6], "fedavg")
+
+
 def left_early(rank):
     model = net()
     mixer = elmix.Mixer(model, "fedavg")
@@ -289,6 +297,7 @@ def on_each_rank(folder):
         found["own heads", exchange] = own_heads(rank, exchange)
     found["uneven", "fedavg"] = uneven(rank, [2, 4, 6], "fedavg")
     found["uneven", "sent inputs"] = uneven(rank, [4, 4, 0], "sent inputs")
+    found["uneven", "macOS"] = uneven_on_macos(rank)
     found["bad on one"] = refusal(lambda: elmix.Mixer(net(), "fedavg", local="2.*x"[: 2 + rank]))
     found["left early"] = left_early(rank)
     (folder / str(rank)).write_bytes(pack(found))
@@ -394,7 +403,11 @@ def test_a_finished_site_keeps_answering_and_adds_nothing_stale(found):
 
 @pytest.mark.parametrize(
     ("judge", "mixes", "warned"),
-    [("fedavg", 1, [False, True, True]), ("sent inputs", 0, [True, True, False])],
+    [
+        ("fedavg", 1, [False, True, True]),
+        ("macOS", 1, [False, True, True]),
+        ("sent inputs", 0, [True, True, False]),
+    ],
 )
 def test_a_site_skips_the_mixes_that_another_cannot_come_to(found, judge, mixes, warned):
     counts, logs, last = zip(*found["uneven", judge], strict=True)

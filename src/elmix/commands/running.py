@@ -3,6 +3,7 @@
 Whatever imports torch is imported only once the settings have been checked.
 """
 
+import ctypes
 import logging
 import os
 import signal
@@ -10,6 +11,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
 from elmix.config import built_in
@@ -19,7 +21,7 @@ from elmix.config.tables import TableOptions
 from elmix.core.cell_errors import CellError
 from elmix.core.cores import share_cores
 from elmix.core.failures import WITHHELD, Failure, Reported, Stopped
-from elmix.distributed.placement import Launch, Placement
+from elmix.distributed.placement import Launch, Placement, can_abort
 from elmix.distributed.signals import StopRequest
 from elmix.errors import ElmixError, InputError
 from elmix.training.job import Job
@@ -75,6 +77,7 @@ def _start_ranks(job: Job, launch: Launch, stop: StopRequest) -> None:
             f"launch.nproc: there are more ranks ({ranks}) than agents ({agents}), and each rank"
             " but a dedicated principal must host at least one"
         )
+    _check_system(job.config, ranks)
     _check_files(job.config)
     _quieten_torch()
     from elmix.distributed.launcher import launch_ranks
@@ -107,6 +110,7 @@ def run_as_rank(placement: Placement, read_command_line: Callable[[], "Invocatio
         work = read_command_line()
         setup = _check(work)
         is_private = setup.privacy.epsilon is not None
+        _check_system(setup, placement.size)
         # Once a machine, unless the launcher did. A dedicated principal opens no file.
         first = int(setup.dedicated_principal and placement.rank == placement.local_rank)
         if placement.local_rank == first and not isinstance(work, Job):
@@ -128,6 +132,15 @@ def _check(work: "Invocation | Job") -> Config:
         return work.config
     launch = Launch.new()  # a stand-in, until the ranks have agreed on one
     return work.setup(work.tree(launch)) if work.sweeps else work.single_job(launch).config
+
+
+def _check_system(config: Config, ranks: int) -> None:
+    if config.min_sites is not None and ranks > 1 and not can_abort():
+        raise InputError(
+            "min_sites: on this system the ranks would wait for ever for a lost site, as only"
+            " gloo's TCP transport on Linux can break off a collective; run on Linux, or give"
+            " min_sites=null and resume the run after a loss"
+        )
 
 
 def _check_files(config: Config) -> None:
@@ -172,5 +185,10 @@ def _tell_other_machines(placement: Placement, error: ElmixError) -> None:
 
 def _quieten_torch() -> None:
     # Its C++ side warns of every broken connection, with a stack trace. We name the cause instead.
-    if "torch" not in sys.modules:
-        os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")
+    if "TORCH_CPP_LOG_LEVEL" in os.environ:
+        return
+    os.environ["TORCH_CPP_LOG_LEVEL"] = "ERROR"
+    if torch := sys.modules.get("torch"):  # it has read that already, and has no setter
+        for library in Path(torch.__path__[0], "lib").glob("libc10.*"):
+            with suppress(OSError, ValueError):
+                ctypes.c_int.in_dll(ctypes.CDLL(library), "FLAGS_caffe2_log_level").value = 2

@@ -6,6 +6,7 @@ import os
 import secrets
 import signal
 import socket
+import sys
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
@@ -111,6 +112,11 @@ class Placement:
         if self.scratch is not None and rank != self.rank:
             with suppress(OSError, ValueError):
                 os.kill(int((self.scratch / f"elmix-pid-{rank}").read_text()), signal.SIGKILL)
+
+
+def can_abort() -> bool:
+    """Whether a collective can be broken off. Outside Linux, gloo uses libuv, which cannot."""
+    return sys.platform == "linux" and os.environ.get("GLOO_DEVICE_TRANSPORT") != "UV"
 
 
 def loopback_interface() -> str:

@@ -1,4 +1,4 @@
-"""Where the sites wait for each other before a mix over NCCL.
+"""Where the sites wait for each other before a mix that cannot be broken off, as over NCCL.
 
 A collective that NCCL has queued cannot be taken back, so none is queued until the store shows that
 every site has come, and has queued as many collectives of the user's since the last mix.

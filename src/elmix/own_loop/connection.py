@@ -3,8 +3,8 @@
 A site with more batches may wait in a mix while another already waits in, say, the all_reduce that
 ends the epoch. Neither could go on. A thread on each rank notices that through the store, which it
 touches only when its rank has stood still. Over gloo the mixes have a process group of their own,
-so the thread can close it. Over NCCL they wait at a `Barrier`. The waiting sites then skip their
-mixes until they have caught up.
+so the thread can close it. Where it could not, as over NCCL or on macOS, they wait at a `Barrier`.
+The waiting sites then skip their mixes until they have caught up.
 """
 
 import logging
@@ -25,6 +25,7 @@ import torch
 import torch.distributed as dist
 
 from elmix.distributed.group import Disconnected, Group
+from elmix.distributed.placement import can_abort
 from elmix.distributed.relay import choose_transport
 from elmix.distributed.transport import Transport
 from elmix.errors import ElmixError
@@ -80,10 +81,10 @@ class Connection:
         self._store: dist.Store | None = dist.PrefixStore(f"elmix/{name}", group.store)
         backend = handle._get_backend(group.device)
         over_gloo = isinstance(backend, dist.ProcessGroupGloo)
-        self._gloo: Any = backend.options if over_gloo else None
+        self._gloo: Any = backend.options if over_gloo and can_abort() else None
         self._line: _Line | None = self._open(0)
         self._barrier: Barrier | None = None
-        if group.device.type != "cpu":
+        if group.device.type != "cpu" or (over_gloo and not can_abort()):
             timeout = backend.options._timeout if hasattr(backend, "options") else _TIMEOUT
             store, queued = (
                 dist.PrefixStore("barrier", self._store),
