@@ -1,14 +1,12 @@
 """Sites that die, hang, are cut off and return. Each test packs in as much as it can."""
 
 import json
-import select
 import signal
-import socket
-import threading
-from contextlib import ExitStack, contextmanager, suppress
+import sys
 
 import numpy as np
 import pytest
+from support.cable import Cable, listens
 from support.commands import ELMIX, SMALL, TORCHRUN, free_port, refusal, run, started
 from support.faults import LOSS
 from support.patience import stall
@@ -149,54 +147,24 @@ def test_a_site_that_missed_the_best_round_does_not_go_back_to_an_older_one(tmp_
     assert models_in(tmp_path / "1" / "run")["1"] != early
 
 
-@contextmanager
-def cable_to(port):
-    """Yields a port on loopback that leads to `port`, and an event that holds its traffic up."""
-    plugged, done, ends = threading.Event(), threading.Event(), {}
-    plugged.set()
-
-    def carry():
-        while plugged.wait() and not done.is_set():
-            for end in select.select([listener, *ends], [], [], 0.05)[0]:
-                with suppress(OSError, KeyError):
-                    if end is listener:
-                        near = ends_open.enter_context(listener.accept()[0])
-                        far = ends_open.enter_context(socket.create_connection(("127.0.0.1", port)))
-                        ends.update({near: far, far: near})
-                    elif data := end.recv(1 << 16):
-                        ends[end].sendall(data)
-                    else:
-                        ends.pop(end).shutdown(socket.SHUT_WR)
-
-    with socket.create_server(("127.0.0.1", 0)) as listener, ExitStack() as ends_open:
-        thread = threading.Thread(target=carry)
-        thread.start()
-        try:
-            yield listener.getsockname()[1], plugged
-        finally:
-            done.set()
-            plugged.set()
-            thread.join()
-
-
 def test_the_run_outlives_hung_and_unreachable_sites_but_not_rank_0(tmp_path):
     limit = stall(3)
     settings = [*SMALL, *SETTINGS, "agents=3", "min_sites=1", f"timeout.stall={limit}"]
     with (
         Sites(tmp_path, 3, lambda rank: settings) as sites,
-        cable_to(sites.ports[0]) as (port, plugged),
+        Cable(sites.ports[0]) as cable,
     ):
         first, hung = sites.start(0), sites.start(1)
-        wait_for(lambda: _listens(sites.ports[0]))
-        sites.ports[2] = port
-        far = sites.start(2)
+        wait_for(lambda: listens(sites.ports[0]))
+        sites.ports[2] = cable.port
+        far = sites.start(2, TEST_COLD=1)  # which imports torch before elmix
         sites.run_to(3)
-        plugged.clear()
+        cable.plugged.clear()
         (tmp_path / "1" / "hang").touch()
         sites.run_until(lambda: sites.rounds()[-1]["absent"] == ["1", "2"])
         assert f'rank 1 (site "1") has made no progress for {limit} s' in hung.finish().errors[0]
         wait_for(lambda: "rank 0 does not answer" in far.said())
-        plugged.set()
+        cable.plugged.set()
         sites.run_until(lambda: sites.rounds()[-1]["absent"] == ["1"])
         # A site that reaches the store but no other rank must not hold the run up for ever.
         (tmp_path / "1" / "hang").unlink()
@@ -210,11 +178,7 @@ def test_the_run_outlives_hung_and_unreachable_sites_but_not_rank_0(tmp_path):
         outcome = far.finish()
     assert outcome.code == 1
     assert 'rank 0 (site "0")' in outcome.errors[0]
-
-
-def _listens(port):
-    with suppress(OSError), socket.create_connection(("127.0.0.1", port)):
-        return True
+    assert "frame #" not in outcome.err
 
 
 def test_elmix_train_keeps_the_survivors_and_restarts_only_the_lost(tmp_path, faults):
@@ -250,3 +214,12 @@ def test_torchrun_ends_without_waiting_for_an_absent_machine(tmp_path, faults):
 
 def test_min_sites_cannot_exceed_the_sites(in_empty_folder):
     assert "has only 2 sites" in refusal(*SMALL, "agents=2", "min_sites=3")
+
+
+def test_min_sites_is_refused_where_a_collective_cannot_be_broken_off(in_empty_folder, monkeypatch):
+    settings = [*SMALL, "agents=2", "min_sites=1"]
+    place = {"RANK": 1, "WORLD_SIZE": 2, "LOCAL_WORLD_SIZE": 2, "GLOO_DEVICE_TRANSPORT": "UV"}
+    place |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    assert "run on Linux" in run([*ELMIX, "train", *settings], ".", **place).errors[0]
+    monkeypatch.setattr(sys, "platform", "darwin")
+    assert "run on Linux" in refusal(*settings, "launch.nproc=2")

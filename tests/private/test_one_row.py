@@ -32,10 +32,11 @@ def run(folder, tables, more, like=None):
 
 
 def timeless(store):
-    """Without the network's ports. A sign of life has only two times and whether a rank waits."""
+    """Without the network's ports. A sign of life has only three times and whether a rank waits."""
     signs = {key: json.loads(text) for key, text in store.items() if "/sign/" in key}
     assert signs and all(
-        0 <= moved <= ticks and type(w) is bool for ticks, moved, w in signs.values()
+        0 <= moved <= ticks and type(w) is bool and delay == 0
+        for ticks, moved, w, delay in signs.values()
     )
     of_gloo = re.compile(r"/cpu/")
     return {key: None if key in signs or of_gloo.search(key) else v for key, v in store.items()}

@@ -144,10 +144,12 @@ def _fix_chance(rank):
 
     from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
+    from elmix.distributed import delay
     from elmix.federation import masked
     from elmix.private import noise
 
     random, count = np.random.default_rng(rank), itertools.count()
+    delay.monotonic = lambda: 0.0
     noise.urandom = random.bytes
     masked.new_key = lambda: X25519PrivateKey.from_private_bytes(bytes([rank + 1]) * 32)
     secrets.token_hex = lambda _: hashlib.sha256(f"{rank} {next(count)}".encode()).hexdigest()[:16]

@@ -40,8 +40,8 @@ class Sites:
         home.mkdir(exist_ok=True)
         place = {"RANK": rank, "WORLD_SIZE": self.size, "MASTER_PORT": self.ports[rank]}
         place |= {"MASTER_ADDR": "127.0.0.1", "PYTHONPATH": TESTS, "OMP_NUM_THREADS": 1}
-        place |= {"TORCH_CPP_LOG_LEVEL": "ERROR", **environment}
-        env = os.environ | {name: str(value) for name, value in place.items()}
+        env = os.environ | {name: str(value) for name, value in (place | environment).items()}
+        env.pop("TORCH_CPP_LOG_LEVEL", None)  # left by a command that ran in this process
         arguments = [dies_in or "", *self.settings(rank), "run_dir=run", *more]
         command = [sys.executable, "-m", __name__, *arguments]
         with log.open("a") as output:

@@ -12,7 +12,7 @@ from elmix.core.heartbeat import heartbeat
 from elmix.distributed.group import Disconnected
 from elmix.distributed.membership import Membership
 from elmix.distributed.roster import ROSTER, Note, Roster, note_key, owner_key
-from elmix.distributed.watchdog import GRACE, Limit, Sign
+from elmix.distributed.watchdog import Limit, Sign
 from elmix.errors import ElmixError, InputError
 
 log = logging.getLogger(__name__)
@@ -89,7 +89,8 @@ class Follower(Membership):
 
     def _take_over(self) -> None:
         rank = self._group.rank
-        before, deadline = self._store.get(note_key(rank)), time.monotonic() + GRACE
+        before = self._store.get(note_key(rank))
+        deadline = time.monotonic() + self._watchdog.grace
 
         def is_free() -> bool:
             if rank not in Roster.read(self._store).present:

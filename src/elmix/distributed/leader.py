@@ -46,8 +46,9 @@ class Leader(Membership):
 
         def all_have_answered() -> bool:
             processes[:] = [self._process, *map(self._ready, self._seen)]
+            grace = self._watchdog.grace
             return all(
-                processes[rank] or self._seen[rank].is_gone(old.processes[rank], GRACE)
+                processes[rank] or self._seen[rank].is_gone(old.processes[rank], grace)
                 for rank in old.present[1:]
                 if rank not in leaving
             )
@@ -62,16 +63,16 @@ class Leader(Membership):
 
     def close(self) -> None:
         # The store may end with this process, so let the others read that the run is over.
-        self.roster, deadline = self.roster._replace(over=True), time.monotonic() + GRACE
-        members = self.roster.present[1:]
+        self.roster = self.roster._replace(over=True)
+        members, deadline = self.roster.present[1:], time.monotonic() + self._watchdog.grace
         self._wait_until(lambda: all(map(self._ready, members)) or time.monotonic() > deadline)
         self._stop()
 
     def _ready(self, rank: int) -> str | None:
         """The process that is ready to be this rank in the next epoch."""
         seen, roster = self._seen[rank], self.roster
-        is_ready = seen.is_ready_after(roster.epoch) and seen.note.process not in roster.refused
-        return seen.note.process if is_ready else None
+        is_ready = seen.is_ready_after(roster.epoch, self._watchdog.delay.slack)
+        return seen.note.process if is_ready and seen.note.process not in roster.refused else None
 
     def _turn_away(self, round: int, processes: list[str | None], cause: str) -> list[str]:
         """Ranks that all reach the store may not reach each other. Suspect the latest to enter."""
@@ -104,10 +105,10 @@ class Leader(Membership):
 
     def _is_useless(self, roster: Roster) -> bool:
         members = {rank: self._seen[rank] for rank in roster.present[1:]}
-        limit = self._watchdog.limit.seconds
+        limit = self._watchdog.limit_for_all
+        patience = max(roster.stall, GRACE / 2) + self._watchdog.delay.slack
         has_lost_one = any(
-            seen.note.left == roster.epoch
-            or seen.is_gone(roster.processes[rank], max(roster.stall, GRACE / 2))
+            seen.note.left == roster.epoch or seen.is_gone(roster.processes[rank], patience)
             for rank, seen in members.items()
         )
         watched = [self._watchdog.own, *(seen.watched for seen in members.values())]

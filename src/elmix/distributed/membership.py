@@ -23,11 +23,11 @@ from elmix.core.heartbeat import heartbeat
 from elmix.distributed.group import Disconnected, Group
 from elmix.distributed.relay import choose_transport
 from elmix.distributed.roster import Roster
-from elmix.distributed.transport import NEVER, Transport
-from elmix.distributed.watchdog import GRACE, TICK, Limit, Watchdog
+from elmix.distributed.transport import NEVER, Transport, forming_a_group
+from elmix.distributed.watchdog import TICK, Limit, Watchdog
 
 _POLL = 0.02  # seconds between two looks while the members change
-_CONNECT = timedelta(seconds=5)  # for each step of making a group, whose members are all ready
+_CONNECT = 5.0  # seconds for each step of making a group, whose members are all ready
 
 
 class _Line(NamedTuple):
@@ -77,7 +77,7 @@ class Membership(ABC):
 
     def _stop(self) -> None:
         self._closed.set()
-        self._thread.join(GRACE)
+        self._thread.join(self._watchdog.grace)
         self._disconnect()
 
     def _keep_talking(self) -> None:
@@ -106,10 +106,13 @@ class Membership(ABC):
 
     def _connect(self, roster: Roster) -> None:
         store, present = dist.PrefixStore(f"epoch/{roster.epoch}", self._store), roster.present
+        # gloo allows five times this for a connection, which may come after each of the others.
+        delay = self._watchdog.delay
+        limit = timedelta(seconds=_CONNECT + delay.slack + len(present) * delay.longest)
         try:
-            with heartbeat.wait():
+            with heartbeat.wait(), forming_a_group(store, limit):
                 member = present.index(self._group.rank)
-                handle = dist.ProcessGroupGloo(store, member, len(present), _CONNECT)
+                handle = dist.ProcessGroupGloo(store, member, len(present), limit)
         except RuntimeError as error:
             raise Disconnected(str(error)) from error
         handle._set_default_timeout(NEVER)

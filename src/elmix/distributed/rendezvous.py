@@ -32,6 +32,7 @@ T = TypeVar("T")
 
 _CALL = "elmix/call"
 _POLL = 0.02  # seconds
+_HANDSHAKE = 10.0  # seconds for one try to connect, over the slowest of links
 
 
 class Meeting(NamedTuple):
@@ -72,7 +73,7 @@ def open_store(placement: Placement, timeout: float) -> dist.TCPStore:
         return host_store(*address, timeout)
 
     def is_listening() -> bool | None:
-        with suppress(OSError), socket.create_connection(address, timeout=1):
+        with suppress(OSError), socket.create_connection(address, min(timeout, _HANDSHAKE)):
             return True
         return None
 

@@ -58,8 +58,8 @@ class Seen:
     note: Note
     watched: Watched
 
-    def is_ready_after(self, epoch: int) -> bool:
-        return self.note.left == epoch and self.watched.silent < GRACE / 3
+    def is_ready_after(self, epoch: int, slack: float) -> bool:
+        return self.note.left == epoch and self.watched.silent < GRACE / 3 + slack
 
     def is_gone(self, process: str | None, patience: float) -> bool:
         """Whether that process has fallen silent, or another has taken its place."""

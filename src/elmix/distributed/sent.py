@@ -25,10 +25,11 @@ from elmix.runs.folder import SENT_AT_START
 _MOST, _MOST_OFTEN = 1_000_000, 10_000
 _HEARTBEATS_EVERY = 10.0  # seconds between two lines that count them
 _THROUGH_THE_STORE = {
-    "greeting": "The time of the start, a random token, and the machine's numbers of processes and"
-    " GPUs. The network library then tells the others its address and ports.",
+    "greeting": "The time of the start, a random token, the link's delay, and the machine's numbers"
+    " of processes and GPUs. The network library then tells the others its address and ports.",
     "error": "The one-line message with which this process ended the run.",
-    "heartbeats": "Counters that show that this process is alive, and which processes take part.",
+    "heartbeats": "Counters that show that this process is alive, the link's delay, and which"
+    " processes take part.",
 }
 
 

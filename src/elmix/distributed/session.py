@@ -17,6 +17,7 @@ import torch.distributed as dist
 from elmix.config.schema import Config
 from elmix.core.failures import WITHHELD, Failure, Stopped
 from elmix.core.heartbeat import heartbeat
+from elmix.distributed.delay import Delay
 from elmix.distributed.devices import CPU, Devices, Offer, choose_devices, lone_device
 from elmix.distributed.follower import Follower
 from elmix.distributed.group import Disconnected, Group
@@ -25,8 +26,8 @@ from elmix.distributed.placement import Launch, Placement, loopback_interface
 from elmix.distributed.relay import wants_relay
 from elmix.distributed.rendezvous import open_store, rendezvous, second_client
 from elmix.distributed.sent import SentLog
-from elmix.distributed.transport import NEVER
-from elmix.distributed.watchdog import GRACE, Limit, Watchdog
+from elmix.distributed.transport import NEVER, forming_a_group
+from elmix.distributed.watchdog import Limit, Watchdog
 from elmix.errors import ElmixError, Refused
 
 LAUNCH_KEY = "elmix/launch"
@@ -65,9 +66,10 @@ def rank_session(placement: Placement, config: Config) -> Iterator[Session]:
     if placement.rank > 0:
         logging.getLogger("elmix").setLevel(logging.WARNING)
     sent = SentLog(placement.rank, placement.size, config.privacy.totals_only, config.run_dir)
+    delay = Delay()
     try:
         store = open_store(placement, config.timeout.startup)
-        greeting = _greeting(store, placement, config)
+        greeting = _greeting(store, placement, config, delay)
         meeting = rendezvous(store, placement, greeting, config.timeout.startup, sent)
     except (ElmixError, dist.DistError, OSError) as error:
         sent.keep()
@@ -80,7 +82,8 @@ def rank_session(placement: Placement, config: Config) -> Iterator[Session]:
     prefix, greetings, processes, process = meeting
     returning, attempt = process not in processes, dist.PrefixStore(prefix, store)
     new_client = partial(second_client, store, prefix)
-    watchdog = Watchdog(startup_limit(config), placement, new_client(), returning, sent)
+    delay.others = max(each["delay"] for each in greetings)
+    watchdog = Watchdog(startup_limit(config), placement, new_client(), returning, sent, delay)
     afterwards: list[Callable[[], object]] = []
     group = Group()
     try:
@@ -110,7 +113,8 @@ def rank_session(placement: Placement, config: Config) -> Iterator[Session]:
     if members.is_open:
         members.close()
         if placement.rank == 0:
-            _open_exit_barrier(store, {greetings[rank]["node"] for rank in group.present})
+            nodes = {greetings[rank]["node"] for rank in group.present}
+            _open_exit_barrier(store, nodes, watchdog.grace)
     sent.close()
     if dist.is_initialized():
         dist.destroy_process_group()
@@ -118,21 +122,25 @@ def rank_session(placement: Placement, config: Config) -> Iterator[Session]:
         work()
 
 
-def _open_exit_barrier(store: dist.Store, nodes: set[str | None]) -> None:
+def _open_exit_barrier(store: dist.Store, nodes: set[str | None], grace: float) -> None:
     """Each machine's torchrun would wait five minutes at the end for those that are absent."""
     if (run_id := os.environ.get("TORCHELASTIC_RUN_ID")) is None:
         return
     barrier = dist.PrefixStore(f"{run_id}/torchelastic/agent/terminal_state", store)
     barrier.set("last_member", "")
     # The store ends with this machine's torchrun, so let the others pass first.
-    deadline = time.monotonic() + 3 * GRACE
+    deadline = time.monotonic() + 3 * grace
     while barrier.add("num_members", 0) < len(nodes) - 1 and time.monotonic() < deadline:
         time.sleep(0.05)
 
 
-def _greeting(store: dist.Store, placement: Placement, config: Config) -> dict[str, Any]:
+def _greeting(
+    store: dist.Store, placement: Placement, config: Config, delay: Delay
+) -> dict[str, Any]:
+    with delay.measuring():
+        is_kept = store.check([LAUNCH_KEY])
     # Depending on the rendezvous, a restart keeps the store, or torchrun's folder, or both.
-    known = Launch(*json.loads(store.get(LAUNCH_KEY))) if store.check([LAUNCH_KEY]) else None
+    known = Launch(*json.loads(store.get(LAUNCH_KEY))) if is_kept else None
     known = known or placement.recall_launch()
     # NCCL cannot go on without a lost rank, and has no relay.
     needs_gloo = "min_sites" if config.min_sites else "the relay" if wants_relay() else ""
@@ -141,6 +149,7 @@ def _greeting(store: dist.Store, placement: Placement, config: Config) -> dict[s
         "launch": astuple(known or Launch.new()),
         "offer": astuple(Offer.here(config.device, placement.local_size, needs_gloo)),
         "on_loopback": placement.on_loopback,
+        "delay": delay.own,
         "node": os.environ.get("GROUP_RANK"),
     }
 
@@ -155,7 +164,7 @@ def _end_all_ranks(
     is_ours = isinstance(error, ElmixError)
     if is_ours and placement.rank > 0:
         with heartbeat.wait():
-            time.sleep(_HEAD_START)
+            time.sleep(_HEAD_START + watchdog.delay.slack)
     place = "" if is_ours and placement.rank == 0 else f"on {watchdog.describe(placement.rank)}"
     if isinstance(error, Disconnected | dist.DistError):
         watchdog.explain_broken_collective(Failure.of(error, place))
@@ -173,7 +182,7 @@ def _make_group(store: dist.Store, placement: Placement, devices: Devices) -> Gr
     if placement.size == 1:
         return Group(None, devices.compute)
     try:
-        with heartbeat.wait():
+        with heartbeat.wait(), forming_a_group(store, NEVER):
             dist.init_process_group(
                 devices.backend,
                 store=store,

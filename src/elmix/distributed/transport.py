@@ -4,10 +4,11 @@ The group's own methods are called, because the functions of `torch.distributed`
 `init_process_group` did not make, such as the one that survivors build.
 """
 
+import os
 import weakref
 from collections import deque
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from itertools import accumulate
 from typing import Any
@@ -33,6 +34,18 @@ NEVER = timedelta(days=20)
 # An older torch holds the GIL while it joins gloo's threads, and a thread that is left with the
 # last reference to a tensor needs the GIL to free it. So the latest collectives' tensors are kept.
 _KEPT = 0 if torch.__version__ >= "2.13" else 4
+
+
+@contextmanager
+def forming_a_group(store: dist.Store, limit: timedelta) -> Iterator[None]:
+    """Inside, gloo reads all addresses in two trips to the store, and not in three for each."""
+    os.environ.setdefault("GLOO_ENABLE_STORE_V2_API", "1")
+    usual = store.timeout  # type: ignore[attr-defined]
+    store.set_timeout(limit)  # that read does not heed the group's own timeout
+    try:
+        yield
+    finally:
+        store.set_timeout(usual)
 
 
 class Transport:
@@ -126,7 +139,10 @@ class Transport:
         self._wait(self._start("broadcast", values, sender))
 
     def abort(self) -> None:
-        """From any thread: close gloo's connections, so that whatever waits on them raises."""
+        """From any thread: close gloo's connections, so that whatever waits on them raises.
+
+        It does nothing unless `placement.can_abort`.
+        """
         # gloo's own `abort` does nothing, but it closes them all when one receive times out.
         for member in set(range(self.size)) - {self.rank}:
             with suppress(RuntimeError, ElmixError):

@@ -19,11 +19,12 @@ import torch.distributed as dist
 
 from elmix.core.failures import STOPPED, Failure
 from elmix.core.heartbeat import heartbeat
+from elmix.distributed.delay import Delay
 from elmix.distributed.placement import Placement
 from elmix.distributed.sent import SentLog
 
 TICK = 0.2  # seconds between two looks
-GRACE = 3.0  # seconds in which a living rank's watchdog is sure to have ticked
+GRACE = 3.0  # seconds in which a living rank's watchdog is sure to have ticked, on a fast link
 FAILURE = "failure"
 _CLEAR_PROGRESS_BAR = b"\r\x1b[2K\x1b[?25h"  # erases the line, and shows the cursor again
 
@@ -37,6 +38,7 @@ class Sign(NamedTuple):
     ticks: int  # of the watchdog: the process is alive
     beats: int  # of the main thread: the process is getting somewhere
     waiting: bool
+    delay: float = 0.0  # of its link; rank 0 gives that of the slowest
 
     @classmethod
     def now(cls, ticks: int) -> "Sign":
@@ -89,8 +91,9 @@ class Watchdog:
         store: dist.Store | None = None,
         returning: bool = False,
         sent: SentLog | None = None,
+        delay: Delay | None = None,
     ) -> None:
-        self.limit = limit
+        self.limit, self.delay = limit, delay or Delay()
         self.ends_alone = returning  # a failure here leaves the other ranks running
         self._alone = returning  # watches only itself and rank 0
         self._patience: Limit | None = None  # with a store that does not answer
@@ -102,6 +105,7 @@ class Watchdog:
         self._ticks = 0
         self._moved = heartbeat.beats, 0  # the latest count of beats, and the tick that saw it
         self._signs = {self._rank: self._own_sign()}
+        self._written = 0  # the first ranks, whose signs are known to be in the store
         self._heard = 0  # exchanges with the store
         self._store_lost = False
         self._reported: _Report | None = None
@@ -117,10 +121,19 @@ class Watchdog:
         for thread in self._threads:
             thread.start()
 
+    @property
+    def grace(self) -> float:
+        return GRACE + self.delay.slack
+
+    @property
+    def limit_for_all(self) -> float:
+        """How long all ranks may wait. gloo's rings and connections go from one to the next."""
+        return self.limit.seconds + self._size * self.delay.slack
+
     def close(self) -> None:
         self._closed.set()
         for thread in self._threads:
-            thread.join(GRACE)
+            thread.join(self.grace)
 
     def wait_if_ending(self) -> None:
         """Telling the other ranks of a failure takes a moment, in which nothing should go on."""
@@ -179,7 +192,7 @@ class Watchdog:
     def _tell_all(self, failure: _Report) -> None:
         self._to_report = failure
         # The store may go down with this machine, so give the others time to read it.
-        deadline = time.monotonic() + GRACE
+        deadline = time.monotonic() + self.grace
         while self._told < self._size - len(failure.absent) and time.monotonic() < deadline:
             if self._store_lost:
                 break
@@ -188,7 +201,7 @@ class Watchdog:
     def explain_broken_collective(self, fallback: Failure) -> NoReturn:
         """A connection error is a symptom: wait for the watchdog to name the cause."""
         with self.suspecting(), heartbeat.wait():
-            time.sleep(2 * GRACE)
+            time.sleep(2 * self.grace)
         self.fail(fallback)
 
     def _own_sign(self) -> Sign:
@@ -196,7 +209,8 @@ class Watchdog:
         sign = Sign.now(self._ticks)
         if sign.beats != self._moved[0]:
             self._moved = sign.beats, sign.ticks
-        return sign._replace(beats=self._moved[1])
+        delay = self.delay.own if self._rank else self.delay.longest
+        return sign._replace(beats=self._moved[1], delay=delay)
 
     def _talk(self) -> None:
         acknowledged = False
@@ -220,21 +234,25 @@ class Watchdog:
     def _swap_signs(self, store: dist.Store, own: Sign) -> dict[int, Sign]:
         self._sent.heartbeat(text := json.dumps(own))
         store.set(sign_key(self._rank), text)
-        sees_all = not self._alone and (self._rank == 0 or self._suspicious)
-        ranks = range(self._size if sees_all else 1)
-        keys = [sign_key(rank) for rank in ranks]
-        if not store.check(keys):  # reading would wait for a rank that has yet to write
-            for key in keys:
+        sees_all = self._rank == 0 or (self._suspicious and not self._alone)
+        keys = [sign_key(rank) for rank in range(self._size if sees_all else 1)]
+        if len(keys) > self._written and not store.check(keys):
+            for key in keys:  # reading would wait for a rank that has yet to write
                 store.compare_set(key, "", text)
-        texts = store.multi_get(keys)
-        return {rank: Sign(*json.loads(text)) for rank, text in zip(ranks, texts, strict=True)}
+        self._written = max(self._written, len(keys))
+        signs = dict(enumerate(Sign(*json.loads(each)) for each in store.multi_get(keys)))
+        others = (sign.delay for rank, sign in signs.items() if rank != self._rank)
+        self.delay.others = max(others, default=0.0)
+        return signs
 
     def _swap_failures(self, store: dist.Store) -> None:
         if self._reported is not None:
             return
         if self._to_report is not None:
             report(store, self._sent, *self._to_report)
-        if store.check([FAILURE]):
+        with self.delay.measuring():
+            has_failed = store.check([FAILURE])
+        if has_failed:
             message, code, absent, stuck = json.loads(store.get(FAILURE))
             self._reported = _Report(Failure(message, code), tuple(map(int, absent)), stuck)
 
@@ -246,15 +264,16 @@ class Watchdog:
             elapsed, before = min(now - before, 3 * TICK), now
             if self._reported is not None:
                 self.fail(*self._reported)
-            unheard += elapsed
+            unheard, slack = unheard + elapsed, self.delay.slack
+            longest = TICK * 5 if self._store_lost else max(self.limit.seconds, GRACE)
             if self._heard != heard:
                 # An answer that was held up on its way says nothing about the time since.
-                elapsed = min(unheard, GRACE / 3) if self._alone else unheard
+                elapsed = min(unheard, GRACE / 3 + slack) if self._alone else unheard
                 for rank, sign in self._signs.items():
                     self._watched.setdefault(rank, Watched(sign)).update(sign, elapsed)
                 heard, unheard, is_silent = self._heard, 0.0, False
                 self._look_for_stuck_ranks()
-            elif unheard > (TICK * 5 if self._store_lost else max(self.limit.seconds, GRACE)):
+            elif unheard > longest + slack:
                 limit = self._patience or self.limit
                 if self._store_lost or self._on_silence is None or unheard > limit.seconds:
                     self._blame_store(limit)
@@ -263,10 +282,11 @@ class Watchdog:
                     self._on_silence()
 
     def _look_for_stuck_ranks(self) -> None:
-        limit, advice = self.limit.seconds, _for_too_long(self.limit)
+        slack = self.delay.slack
+        limit, advice = self.limit.seconds + slack, _for_too_long(self.limit)
         ranks = {0, self._rank} if self._alone else range(self._size)
         watched = [(rank, each) for rank, each in sorted(self._watched.items()) if rank in ranks]
-        moment = GRACE if self._alone else GRACE / 2
+        moment = (GRACE if self._alone else GRACE / 2) + slack
         silent = [rank for rank, each in watched if each.silent > moment]
         if self._suspicious and silent:
             self._blame(silent, "died without a word, as when it is killed or out of memory")
@@ -275,7 +295,8 @@ class Watchdog:
         idle = [rank for rank, each in watched if each.idle > limit]
         if hung := [rank for rank in idle if not self._watched[rank].sign.waiting]:
             self._blame(hung, f"has made no progress {advice}", stuck=True)
-        if self._rank == 0 and len(idle) == self._size and not silent:
+        stuck = [rank for rank, each in watched if each.idle > self.limit_for_all]
+        if self._rank == 0 and len(stuck) == self._size and not silent:
             self.fail(Failure(f"every rank has waited for the network {advice}"))
 
     def _blame_store(self, limit: Limit) -> NoReturn:
