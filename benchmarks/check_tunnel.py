@@ -153,7 +153,7 @@ def check_captures(hub: Machine, sites: list[Machine], stranger: Machine) -> Non
 
 
 def main() -> None:
-    isolate(1200, "tcpdump", "ss")
+    isolate(3600, "tcpdump", "ss", "sysctl")  # a crowded machine takes over 20 minutes
     hub, sites, members = federation()
     stranger = Machine("stranger", 9)
     Delay(hub, 40)
