@@ -14,6 +14,7 @@ from elmix.tasks.rows import spread_sample
 from elmix.tasks.site_model import SiteModel
 
 JUDGED_ROWS = 2048  # of a site
+BLIND_SHARE = 0.5  # at least, where no held-out row can tell the better model
 
 
 def may_fall_back(agents: Agents) -> bool:
@@ -21,13 +22,14 @@ def may_fall_back(agents: Agents) -> bool:
     return len(agents) > 0 and isinstance(model, SiteModel) and model.falls_back()
 
 
-def own_shares(agents: Agents, own: Sequence[nn.Module | None]) -> list[float]:
+def own_shares(agents: Agents, own: Sequence[nn.Module | None], are_linked: bool) -> list[float]:
     shares = [0.0] * len(agents)
     for number, model in enumerate(own if may_fall_back(agents) else ()):
         agent = agents.members[number]
         if model is not None and agent.site.heldout:
             rows = agent.placed(spread_sample(agent.site.heldout, JUDGED_ROWS))
-            shares[number] = cast(SiteModel, agent.model).share_for(model, rows)
+            share = cast(SiteModel, agent.model).share_for(model, rows)
+            shares[number] = max(share, BLIND_SHARE * are_linked)
             heartbeat.beat()
     return shares
 

@@ -11,11 +11,11 @@ The errors are those of the training rows out of fold, and of the test rows. The
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, repeat
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from elmix.agents.agent import Agent
 from elmix.core.heartbeat import heartbeat
@@ -53,9 +53,15 @@ class Errors:
 
 @torch.no_grad()
 def calibrate(
-    federation: Federation, members: Sequence[Agent], sums: Sums
+    federation: Federation,
+    members: Sequence[Agent],
+    sums: Sums,
+    stand_ins: Sequence[nn.Module | None] | None = None,
 ) -> dict[str, list[Spread]]:
-    """Collective, before the models learn from the test rows. By hosted site, for each target."""
+    """Collective, before the models learn from the test rows. By hosted site, for each target.
+
+    The errors of `stand_ins` are taken in place of those that the test would flatter.
+    """
     task, blueprint = federation.task, federation.task.blueprint
     is_fit = sums.totals_only and federation.encoding and task.target_scale
     if not (is_fit and blueprint) or blueprint.alone or task.outputs > MOST_TARGETS:
@@ -66,7 +72,8 @@ def calibrate(
     tested = np.array([len(agent.site.test) >= FEWEST_ROWS for agent in members], np.int64)
     uses_tests = sums.total("sites with errors", tested[:, None]).item() >= min(FEWEST_SITES, sites)
     found = [
-        _errors(agent, bool(uses_tests and own)) for agent, own in zip(members, tested, strict=True)
+        _errors(agent, model or agent.model, bool(uses_tests and own))
+        for agent, model, own in zip(members, stand_ins or repeat(None), tested, strict=False)
     ]
     # A sum over a rare input belongs to few rows, and a later time lies beyond every ramp.
     skipped = {*blueprint.unshared, *blueprint.linear, *(n for n, _ in federation.times)}
@@ -77,10 +84,10 @@ def calibrate(
     return {agent.site.name: [own[n] for own in each] for n, agent in enumerate(members)}
 
 
-def _errors(agent: Agent, with_tests: bool) -> list[Errors]:
+def _errors(agent: Agent, model: nn.Module, with_tests: bool) -> list[Errors]:
     def predicted(rows: TensorRows) -> Tensor:
         rows = agent.placed(rows)
-        return agent.model(rows.x, rows.fold).cpu()  # the test rows have no fold
+        return model(rows.x, rows.fold).cpu()  # the test rows have no fold
 
     sides = [agent.site.train, agent.site.test][: 1 + with_tests]
     parts = [spread_sample(rows, MOST_ROWS) for rows in sides]

@@ -11,6 +11,7 @@ from elmix.algorithms.base import Algorithm
 from elmix.algorithms.fallback import fall_back, may_fall_back, own_shares
 from elmix.algorithms.refit import refit
 from elmix.algorithms.shared import SharedSteps
+from elmix.evaluation import dependence
 from elmix.training.common_model import CommonModel
 from elmix.training.earlier_rows import EarlierRows
 
@@ -50,7 +51,11 @@ class FinalModels:
         self.alone: list[nn.Module | None] = [None] * len(sites)  # what each trained by itself
         if config.measure_alone and (is_judged or may_fall_back(self._agents)):
             self.alone = trained_alone(algorithm, sites)
-        self._own, self.own_shares = self.alone, own_shares(self._agents, self.alone)
+        self.are_linked = config.measure_alone and dependence.rows_are_linked(
+            algorithm.federation, self._agents, algorithm.sums
+        )
+        self._own = self.alone
+        self.own_shares = own_shares(self._agents, self.alone, self.are_linked)
         if earlier:
             self._own, self.own_shares = earlier.fallbacks(self._own, self.own_shares)
         fall_back(self._agents, self._own, self.own_shares)

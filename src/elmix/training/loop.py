@@ -17,6 +17,7 @@ from elmix.data.federation import Federation
 from elmix.data.sources import load_federation
 from elmix.distributed.group import Group
 from elmix.errors import InputError
+from elmix.evaluation import dependence
 from elmix.evaluation.assessment import Assessment
 from elmix.evaluation.gain import Baseline, against_alone
 from elmix.evaluation.intervals import calibrate
@@ -69,6 +70,7 @@ class Training:
         algorithm.start()
         self._earlier = earlier_rows(algorithm)
         self._warnings: list[str] = []
+        self._are_linked = False
         if earlier and self._earlier:
             self._warnings = earlier.warnings(federation, self.sums)
         self.history = History(self.federation, self.agents.scoring.metric)
@@ -120,6 +122,9 @@ class Training:
         baselines = list(map(against_alone, self.agents.members, final.alone))
         results = assessment.results(self._outcomes(final, baselines), self.evaluator.rarities)
         own_verdict, verdict = self._verdicts(baselines)
+        if final.are_linked:
+            own_verdict, verdict = dependence.untold(own_verdict), dependence.untold(verdict)
+        self._are_linked = final.are_linked
 
         sites, sizes = self.mixing.sites, self.agents.sizes
         standings = sites.scatter(history.standings() if self.group.is_principal else [])
@@ -138,7 +143,8 @@ class Training:
         if evaluation:
             summary = history.of_all_sites(blank, evaluation, sizes, told, final.warnings)
         summary = assessment.of_all_sites(summary, results, sites)
-        self.intervals = calibrate(self.federation, self.agents.members, self.sums)
+        unflattered = final.alone if final.are_linked else None
+        self.intervals = calibrate(self.federation, self.agents.members, self.sums, unflattered)
         final.learn_from_test_rows()
         return summary and self._with_privacy(replace(summary, verdict=verdict))
 
@@ -215,6 +221,7 @@ class Training:
         sums = self.sums
         privacy = Privacy(sums.masked, list(sums.fingerprints)) if self.group.size > 1 else None
         warnings = [*sums.exposed.values(), *self._warnings]
+        warnings += [dependence.WARNING] * self._are_linked
         warnings += self._earlier.warnings() if self._earlier else []
         return replace(summary, privacy=privacy, warnings=warnings + summary.warnings)
 
