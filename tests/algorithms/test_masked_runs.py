@@ -15,6 +15,7 @@ import elmix
 from elmix.commands.compose import compose_config
 from elmix.core.serialization import pack, unpack
 from elmix.distributed.group import Group
+from elmix.evaluation.dependence import rows_are_linked
 from elmix.federation.sums import Sums
 from elmix.training.loop import Training
 
@@ -88,6 +89,8 @@ def on_each_rank(folder):
     sampled = fitting(folder, "enough", "participation=0.3", group=group)
     run(sampled)
     found["sampled"] = sampled.round
+    both = [fitting(folder, table, group=group) for table in ("same days", "enough")]
+    found["linked"] = [rows_are_linked(each.federation, each.agents, each.sums) for each in both]
     group.spans_machines = False
     run(lenient := fitting(folder, "few rows", group=group))
     found["warned"] = list(lenient.sums.exposed.values())
@@ -103,6 +106,11 @@ def folder(tmp_path_factory):
             x = generator.normal(size=(rows, 6))
             rows = pd.DataFrame(x).add_prefix("x").assign(y=x.sum(1))
             rows.to_csv(folder / table / f"s{site}.csv", index=False)
+    (folder / "same days").mkdir()
+    days = pd.DataFrame(generator.normal(size=(500, 7)), columns=[*"abcdef", "y"])
+    for site in range(3):
+        rows = days.sample(frac=1, random_state=site) + 0.05 * generator.normal(size=days.shape)
+        rows.to_csv(folder / "same days" / f"s{site}.csv", index=False)
     return folder
 
 
@@ -122,6 +130,10 @@ def test_masked_averaging_gives_what_plain_averaging_gives(ranks, case):
 
 def test_a_sample_too_small_for_the_masks_does_not_stop_the_run(ranks):
     assert [rank["sampled"] for rank in ranks] == [2] * 3
+
+
+def test_each_rank_learns_whether_the_sites_rows_are_linked(ranks):
+    assert [rank["linked"] for rank in ranks] == [[True, False]] * 3
 
 
 def test_a_mixer_averages_under_masks(ranks):
