@@ -29,7 +29,7 @@ rows_per_agent: null    # and how many; null shares the training rows out
 numbers: []             # columns to read as numbers, categories or dates, whatever they look like
 categories: []
 dates: []
-rules_version: 3        # of the guesses at what a column holds; an older run keeps its own
+rules_version: 4        # of the guesses at what a column holds; an older run keeps its own
 
 columns: []             # names for files with no header
 encoding: null          # of files that are not Unicode, such as cp1250

@@ -98,8 +98,8 @@ def test_stata(tmp_path, version):
 @pytest.mark.parametrize(
     ("content", "name"),
     [
-        (b"$FL2@(#) SPSS DATA FILE", "an SPSS file; export it as CSV"),
-        (bytes(12) + b"\xc2\xea\x81\x60", "a SAS file"),
+        (b"$FL2@(#) SPSS DATA FILE", "a damaged SPSS file"),
+        (bytes(12) + b"\xc2\xea\x81\x60", "a damaged SAS file"),
         (gzip.compress(b"X\n\0\0\0\3"), "an R data file"),
         (pickle.dumps(ROWS), "a Python pickle"),
         (b'[{"site": "a", "price": 1}]', "a JSON file"),

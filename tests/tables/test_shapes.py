@@ -31,8 +31,8 @@ def test_shapes_change_no_reading(slip):
         for form in draw.choices(FORMS, k=2000)
     ]
     each = [parse_date(unpacked(text)) for text in texts]
-    np.testing.assert_array_equal(parse_dates(Texts.of(texts), unpack=True), each)
-    numbers = parse_numbers(Texts.of(texts))
+    np.testing.assert_array_equal(parse_dates(Texts.of(texts), rules_version=3), each)
+    numbers = parse_numbers(Texts.of(texts), rules_version=3)
     point, comma = np.transpose([parse_number(text) for text in texts])
     np.testing.assert_array_equal(numbers.read_with("."), np.where(np.isnan(point), comma, point))
     np.testing.assert_array_equal(numbers.read_with(","), np.where(np.isnan(comma), point, comma))

@@ -55,7 +55,7 @@ def test_short_and_long_columns_are_read_alike(cents, style, repeats, is_europea
     values = [value / 100 for value in cents] * repeats
     marks = str.maketrans(".,", ",.") if is_european else {}
     cells = Texts.of([*(style.format(value).translate(marks) for value in values), "?", ""])
-    parsed = parse_numbers(cells)
+    parsed = parse_numbers(cells, 4)
     assert parsed.mark == ("," if is_european else ".")
     assert parsed.values.tolist() == pytest.approx([*values, NAN, NAN], nan_ok=True)
 

@@ -40,6 +40,7 @@ class ReadOptions(Section):
     sheet: str | None = None
     missing: Names = Field(default_factory=list)
     not_missing: Names = Field(default_factory=list)
+    rules_version: Literal[1, 2, 3, 4] = 4
 
     @field_validator("encoding")
     @classmethod
@@ -86,7 +87,6 @@ class TableOptions(ReadOptions, Shares, _Agreed):
     numbers: Names = Field(default_factory=list)
     categories: Names = Field(default_factory=list)
     dates: Names = Field(default_factory=list)
-    rules_version: Literal[1, 2, 3] = 3
 
     @property
     def may_guess_groups(self) -> bool:

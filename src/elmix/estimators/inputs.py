@@ -12,12 +12,14 @@ from sklearn.utils.validation import check_array, validate_data
 from elmix.core.text import listing
 from elmix.errors import InputError, did_you_mean
 from elmix.tables.agreed.schema import Schema
+from elmix.tables.read.arrow import as_pandas
 from elmix.tables.read.names import fold
 
 
 def table_of(estimator: Any, X: Any, fitting: bool) -> pd.DataFrame:
     """A new frame, whose columns have their names at `fit`, or else x0, x1 and so on."""
-    if hasattr(X, "to_pandas"):  # Polars and Arrow, whose types an array would lose
+    X = as_pandas(X)  # polars and Arrow have types, which an array would lose
+    if hasattr(X, "to_pandas"):  # and so have others
         X = X.to_pandas()
     if not isinstance(X, pd.DataFrame) or min(X.shape) < 2:
         checks = {"dtype": None, "ensure_all_finite": False, "ensure_min_samples": 1 + fitting}

@@ -15,6 +15,8 @@ def cell_values(column: Column, kind: ColumnKind) -> np.ndarray:
     """Floats that are equal where the model would read the same."""
     if kind == "category":
         return column.labels[0].astype(np.float64)
+    if kind == "number" and (column.time_unit or column.codes is not None):
+        return column.numbers
     return column.likely_dates if kind == "date" else column.parsed.values
 
 

@@ -19,20 +19,22 @@ from elmix.tables.agreed.document import Entries
 from elmix.tables.agreed.schema import Schema
 from elmix.tables.agreed.site_map import SiteMap
 from elmix.tables.features import Feature, Target, without_codes
+from elmix.tables.read.arrow import as_pandas
 from elmix.tables.read.locale import Locale
 from elmix.tables.read.names import SiteFinder, fold
 from elmix.tables.read.reader import read_table, table_from_frame
 from elmix.tables.read.table import Column, Table, no_such_column
 from elmix.tables.schema.plan import PlannedSplit
 from elmix.tables.weights import Weighting
-from elmix.tables.yes_no import respell
+from elmix.tables.yes_no import as_digits, respell
 
 if TYPE_CHECKING:
     from torch import Tensor
 
     from elmix.data.federation import OwnCategories
 
-FORMAT = 5  # which added an agreed schema
+FORMAT = 6  # which added the version of the rules for reading, units of time, and time zones
+_FORMAT_WITH_SCHEMA = 5  # which added an agreed schema
 _FORMAT_WITH_YES_NO = 4  # which added the words for yes and no, and optional features
 _FORMAT_AS_WRITTEN = 3  # which added categories with no label
 _FORMAT_WITH_LABELS = 2  # which added hashes among the categories, and codes for missing values
@@ -70,7 +72,7 @@ class RowEncoder:
             saved["site_column"],
             saved["site_names"],
             [Feature(**feature) for feature in saved["side_features"]],
-            ReadOptions.parse(saved["reading"], "data"),
+            ReadOptions.parse({"rules_version": 3} | saved["reading"], "data"),
             Locale(**saved["habits"]),
             own or {},
             saved.get("yes_no", {}),
@@ -83,7 +85,7 @@ class RowEncoder:
 
     def to_json(self) -> dict[str, Any]:
         lacks_labels = any(None in each.categories for each in self.features + self.side_features)
-        saved = {
+        saved: dict[str, Any] = {
             "format": _FORMAT_AS_WRITTEN if lacks_labels else _FORMAT_WITH_LABELS,
             "features": [asdict(feature) for feature in self.features],
             "target": asdict(self.target),
@@ -104,7 +106,16 @@ class RowEncoder:
         if self.weighting:  # likewise
             saved["weight"] = asdict(self.weighting)
         if self.schema is not None:
-            saved |= {"format": FORMAT, "schema": self.schema.descriptor(), "clips": self.clips}
+            saved["format"] = _FORMAT_WITH_SCHEMA
+            saved |= {"schema": self.schema.descriptor(), "clips": self.clips}
+        if self.read_options.rules_version > 3:
+            saved["format"] = FORMAT
+        else:
+            del (
+                saved["reading"]["rules_version"],
+                saved["habits"]["units"],
+                saved["habits"]["zones"],
+            )
         return saved
 
     @property
@@ -128,7 +139,15 @@ class RowEncoder:
     @property
     def labels(self) -> list[str] | list[int]:
         """Any classes, as predictions name them."""
-        return _as_written(self.target.classes)
+        target = self.target
+        if self.schema is None:  # data.categories keeps the words
+            are_booleans = target.classes == ["False", "True"] and not target.match_case
+        else:
+            field = self.schema.find(target.names[0])
+            are_booleans = field is not None and field.type == "boolean"
+        if are_booleans and self.read_options.rules_version > 3:
+            return list[int]((False, True))
+        return _as_written(target.classes)
 
     def open(self, rows: Any) -> Table:
         """From a path, a data frame, a list of dicts, or a dict of columns or of one row."""
@@ -138,10 +157,18 @@ class RowEncoder:
         names += [self.site_column] if self.site_column else []
         names = [self.site_map.of(name).column or name for name in names]
         targets = [self.site_map.of(name).column or name for name in self.target.names]
-        table = read_table(os.fspath(rows), self.read_options, names, "rows", targets)
+        table = read_table(os.fspath(rows), self.read_options, names, "rows", targets, True)
+        return self._conformed(self.as_trained(table))
+
+    def as_trained(self, table: Table) -> Table:
+        """The table, which now reads its values as the training rows were read."""
         table.locale = self.locale
         respell(table, self.yes_no)
-        return self._conformed(table)
+        if table.has_fourth_rules and self.schema is None:
+            means = {f.name: f.centre for f in self.features if f.kind == "number"}
+            means |= zip(self.target.names, self.target.centres, strict=False)
+            as_digits(table, [name for name, mean in means.items() if 0 <= mean <= 1])
+        return table
 
     def _conformed(self, table: Table) -> Table:
         """Rows to predict are never refused for a cell: it is warned of, as without a schema."""
@@ -165,6 +192,8 @@ class RowEncoder:
         values = {site: (site.name, site.cells)} if site else {}
         for feature, column in zip(self.features, self._columns(table, "rows"), strict=True):
             values[column] = feature.name, _typed(column, feature)
+            if feature.kind == "date" and fold(feature.name) not in self.locale.zones:
+                _remark_on_zones(column)
         for feature in self.side_features:
             if side_column := table.find(feature.name):
                 values[side_column] = feature.name, _typed(side_column, feature)
@@ -233,7 +262,10 @@ class RowEncoder:
         target = self.target
         family = FAMILIES[target.kind](scale=target.scales)
         names = self.labels or target.names
-        return pd.DataFrame(family.decode(outputs.detach().cpu(), names, target.centres))
+        decoded = pd.DataFrame(family.decode(outputs.detach().cpu(), names, target.centres))
+        # The probability of True is named as its class is written.
+        named = zip(names, target.classes, strict=False)
+        return decoded.rename(columns={f"probability_{a}": f"probability_{b}" for a, b in named})
 
     def inputs(self, table: Table, rows: np.ndarray, setting: str) -> np.ndarray:
         inputs = np.empty((len(rows), self.width), np.float32)
@@ -258,6 +290,7 @@ class RowEncoder:
                 column = self._column(table, feature, "rows")
                 indices = self._labelled(feature, [site]).indices(column)[rows]
                 known = np.flatnonzero(indices >= 0)
+                inputs[known, start : start + feature.width] = 0  # "01" may have passed for "1"
                 inputs[known, start + indices[known]] = 1
             start += feature.width
         return inputs
@@ -303,7 +336,7 @@ class RowEncoder:
         return table.require(feature.name, setting)
 
     def _as_table(self, rows: Any) -> Table:
-        if isinstance(rows, pd.Series):
+        if isinstance(rows := as_pandas(rows), pd.Series):
             rows = rows.to_dict()
         if isinstance(rows, Mapping) and not any(map(pd.api.types.is_list_like, rows.values())):
             rows = [rows]
@@ -313,10 +346,7 @@ class RowEncoder:
             raise InputError(
                 f"rows: give a path, a data frame, a list of dicts or a dict of columns ({error})"
             ) from None
-        table = table_from_frame(frame, self.read_options)
-        table.locale = self.locale
-        respell(table, self.yes_no)
-        return table
+        return self.as_trained(table_from_frame(frame, self.read_options))
 
 
 def _write_band(band: list[tuple[Feature, Column]], rows: np.ndarray, out: np.ndarray) -> int:
@@ -343,6 +373,16 @@ def _typed(column: Column, feature: Feature) -> np.ndarray:
         return (column.dates * 86_400_000).round().astype("datetime64[ms]")
     codes, labels = column.labels
     return np.array([*labels, None], object)[codes]
+
+
+def _remark_on_zones(column: Column) -> None:
+    if column.table.has_fourth_rules and not np.isnan(column.offsets).all():
+        text = (
+            f"{WARNING}{column.table.label}: the time zones in column {quoted(column.name)} were"
+            " ignored, as the model knows no one zone for it; give the times on the clocks that it"
+            " trained on"
+        )
+        column.table.remark(f"zones {column.name}", text)
 
 
 def _as_written(classes: list[str]) -> list[str] | list[int]:

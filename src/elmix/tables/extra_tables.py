@@ -18,7 +18,6 @@ from elmix.tables.schema.targets import rows_with_target
 from elmix.tables.setup import Setup
 from elmix.tables.sites import Sites, site_indices
 from elmix.tables.splits import groups_of_given_tests
-from elmix.tables.yes_no import respell
 
 log = logging.getLogger(__name__)
 
@@ -46,8 +45,7 @@ def _open_labelled(
     setting = f"data.{key}"
     expected = [*plan.target.names, *(feature.name for feature in encoder.features)]
     expected += [encoder.site_column] if encoder.site_column else []
-    table = setup.read_extra(key, expected, encoder.locale)
-    respell(table, encoder.yes_no)
+    table = encoder.as_trained(setup.read_extra(key, expected, encoder.locale))
 
     def drop(
         rows: np.ndarray, keep: np.ndarray, reason: str, warn: bool = True, cell: str = ""

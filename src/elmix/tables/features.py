@@ -8,6 +8,7 @@ import pandas as pd
 
 from elmix.core.messages import message
 from elmix.tables.read.table import Column, Table
+from elmix.tables.same_values import same_values
 from elmix.tables.scaling import LINEAR_UP_TO, standardise
 from elmix.tables.schema.hashing import hashed, is_hash
 from elmix.tables.schema.plan import ColumnKind
@@ -40,7 +41,7 @@ class Feature:
 
     def indices(self, column: Column) -> np.ndarray:
         """Each row's index into the categories, or −1."""
-        return label_indices(column, self.categories, self.match_case, self.name)
+        return label_indices(column, self.categories, self.match_case, self.name, loosely=True)
 
     def write(self, column: Column, rows: np.ndarray, out: np.ndarray) -> None:
         """Fills `out`, which is (width, rows) and zero. Missing and unknown values stay zero."""
@@ -86,7 +87,7 @@ class Target:
     def encode(self, table: Table, rows: np.ndarray) -> np.ndarray:
         columns = [table.require(name, "data.target") for name in self.names]
         if self.classes:
-            return label_indices(columns[0], self.classes, self.match_case)[rows]
+            return label_indices(columns[0], self.classes, self.match_case, loosely=True)[rows]
         values = np.stack([column.numbers[rows] for column in columns], 1)
         with np.errstate(over="ignore"):
             scores = (values - self.centres) / self.scales
@@ -98,9 +99,16 @@ def without_codes(values: np.ndarray, codes: list[float]) -> np.ndarray:
 
 
 def label_indices(
-    column: Column, known: Sequence[str | None], match_case: bool, hashed_as: str | None = None
+    column: Column,
+    known: Sequence[str | None],
+    match_case: bool,
+    hashed_as: str | None = None,
+    loosely: bool = False,
 ) -> np.ndarray:
-    """Each row's index into `known`, or −1. That may hold hashes, made for the column named."""
+    """Each row's index into `known`, or −1. That may hold hashes, made for the column named.
+
+    `loosely`, an unknown label takes the one known label of the same value, as 1 does True or 01.
+    """
     codes, labels = column.labels
     key = str if match_case else str.casefold
     indices = {key(label): index for index, label in enumerate(known) if label is not None}
@@ -108,6 +116,12 @@ def label_indices(
     if hashed_as is not None and any(map(is_hash, indices)):
         found = [
             index if index >= 0 else indices.get(hashed(hashed_as, label, match_case), -1)
+            for index, label in zip(found, labels, strict=True)
+        ]
+    if loosely and column.table.has_fourth_rules and -1 in found:
+        alike = same_values(indices)
+        found = [
+            index if index >= 0 else indices.get(alike(label), -1)
             for index, label in zip(found, labels, strict=True)
         ]
     return np.array([*found, -1], np.int64)[codes]

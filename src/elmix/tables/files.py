@@ -15,7 +15,8 @@ from elmix.tables.read.names import tidy
 
 _TABLE = r"csv|tsv|tab|psv|txt|data?|parquet|pq|xls[xm]?"
 _USUAL_SUFFIX = re.compile(rf"\.({_TABLE}|gz)$", re.I)
-_SUFFIX = re.compile(rf"(\.({_TABLE}|dta)(\.(gz|bz2|xz|zip))?|\.gz)$", re.I)
+_OF_SAS_OR_SPSS = re.compile(r"\.(sas7bdat|xpt|z?sav)$", re.I)
+_SUFFIX = re.compile(rf"(\.({_TABLE}|dta|sas7bdat|xpt|z?sav)(\.(gz|bz2|xz|zip))?|\.gz)$", re.I)
 _NOT_DATA = re.compile(r"\.|~\$|(readme|licen[cs]e)(\.|$)|.*\.(md|names|pdf|ini|db)$", re.I)
 
 
@@ -34,6 +35,9 @@ def list_files(options: TableOptions) -> tuple[dict[str, Path], list[str]]:
         # Beside such tables, Stata files and archives tend to be what they were made from.
         if not any(map(is_site, files)):
             files = [file for file in found if _SUFFIX.search(file.name)]
+        elif options.rules_version > 3:  # a hospital's own file, unless it was also exported
+            stems = {_SUFFIX.sub("", file.name) for file in files}
+            files += [f for f in found if _OF_SAS_OR_SPSS.search(f.name) and f.stem not in stems]
     else:
         fixed = next((i for i, part in enumerate(path.parts) if glob.has_magic(part)), None)
         if fixed is None:

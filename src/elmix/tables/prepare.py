@@ -25,12 +25,14 @@ from elmix.tables.groups import find_groups
 from elmix.tables.notes import describe_rows, describe_sites, gather_remarks, own_notes
 from elmix.tables.schema.codes import settle_codes
 from elmix.tables.schema.encoders import fit_encoding
+from elmix.tables.schema.keys import find_keys
 from elmix.tables.schema.plan import ColumnPlan
 from elmix.tables.schema.planning import plan_columns
 from elmix.tables.schema.rules import Rules
 from elmix.tables.schema.spellings import settle_yes_no
 from elmix.tables.schema.survey import take_survey
 from elmix.tables.schema.targets import settle_target, without_blank_targets
+from elmix.tables.schema.time_zones import settle_zones
 from elmix.tables.schema.warm_start import with_read_options
 from elmix.tables.setup import Setup
 from elmix.tables.side import settle_side
@@ -81,6 +83,9 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
         if setup.schema
         else plan_by_survey(sites, setup)
     )
+    plan = replace(plan, zones=settle_zones(sites, plan, setup))
+    for table in sites.tables:
+        table.locale = plan.locale
     weighting = None
     if options.weight:
         weighting = settle_weighting(sites, options.weight, context.sums)
@@ -173,6 +178,7 @@ def _settle_plan(
     for table in sites.tables:
         respell(table, yes_no)
     survey = take_survey(sites, setup)
+    find_keys(sites, survey, setup)
     plan = hand_out(group, lambda: [plan_columns(survey, sites.column, attempt)] * group.size)
     for table in sites.tables:
         table.locale = plan.locale

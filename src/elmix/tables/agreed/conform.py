@@ -14,8 +14,11 @@ from elmix.tables.agreed.schema import DATES, NUMBERS, OTHER, Field, Schema, num
 from elmix.tables.agreed.site_map import ColumnMap, SiteMap
 from elmix.tables.agreed.spelling import FALSE, TRUE, Spelling
 from elmix.tables.read.cells import Cells, Coded, Texts
+from elmix.tables.read.markers import MISSING
 from elmix.tables.read.names import fold, tidy
-from elmix.tables.read.table import MISSING, Column, Table, as_label
+from elmix.tables.read.table import Column, Table, as_label
+from elmix.tables.read.zones import offset_texts, parse_offsets
+from elmix.tables.same_values import same_values
 
 _MANY_OTHERS = 0.25  # of a column's values; that many are not rare, but probably other codes
 
@@ -140,6 +143,8 @@ class _Reader:
         if field.kind == "number":
             return values[self.codes]
         moments = np.datetime_as_string((values * 86_400_000).round().astype("datetime64[ms]"))
+        if field.type == "datetime" and self.column.table.has_fourth_rules:
+            moments = np.char.add(moments, offset_texts(parse_offsets(self.packed)))
         return self._coded(np.where(np.isnan(values), "", moments).tolist())
 
     def as_written(self) -> Cells:
@@ -166,6 +171,10 @@ class _Reader:
         # What a typed file or a map has for a boolean is plain in any spelling.
         plain = {"false": "false", "true": "true"} if field.type == "boolean" else {}
         labels = _translated(self._labels(), plain | known, keep=False)
+        if self.column.table.has_fourth_rules and isinstance(self.column.held, np.ndarray):
+            alike = same_values(known)  # a typed number has lost the zero of "01"
+            pairs = zip(labels, self._labels(), strict=True)
+            labels = [label or known.get(alike(own), "") for label, own in pairs]
         is_unknown = np.array([not label for label in labels], bool) & ~self.is_missing
         problem = f"is none of {listing(known, 12)}"
         if not (field.allow_other and field.categories):
@@ -178,7 +187,7 @@ class _Reader:
     def _values(self) -> np.ndarray:
         field, spelling = self.field, self.spelling
         if field.kind == "date":
-            values = spelling.dates(self.packed, self.column.table.options.date_order)
+            values = spelling.dates(self.packed, field.name, self.column.table.options)
             values = values if field.type == "datetime" else np.floor(values)
             usual = f"such as 2024-01-31; a map's format: {quoted('%d/%m/%Y')} reads others"
             has_pattern = spelling.format not in (None, "any")

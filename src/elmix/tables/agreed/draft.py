@@ -139,10 +139,14 @@ def _measured(column: Column, kind: ColumnKind, codes: list[float]) -> Field | N
     if kind == "date":
         is_missing |= usual >= _NEVER
     rows, written = column.distinct
-    texts = Texts.of(written)
+    texts, options = Texts.of(written), column.table.options.model_copy(update={"date_order": None})
 
     def read(spelling: Spelling) -> np.ndarray:
-        values = spelling.dates(texts, None) if kind == "date" else spelling.numbers(texts)
+        values = (
+            spelling.dates(texts, column.name, options)
+            if kind == "date"
+            else spelling.numbers(texts)
+        )
         return np.where(is_missing, np.nan, values[rows])
 
     def agreement(spelling: Spelling) -> int:
@@ -154,6 +158,7 @@ def _measured(column: Column, kind: ColumnKind, codes: list[float]) -> Field | N
     if kind == "number":
         marks = (None, None), (",", None), (None, ","), (",", ".")
         choices = [Spelling(decimal=d, group=g, bare=b) for b in (None, False) for d, g in marks]
+        choices = [replace(each, format=column.time_unit) for each in choices]
     is_plain = agreement(choices[0]) == np.isfinite(usual[~is_missing]).sum()
     spelling = choices[0] if is_plain else max(choices, key=agreement)
     values = read(spelling)
@@ -166,7 +171,7 @@ def _measured(column: Column, kind: ColumnKind, codes: list[float]) -> Field | N
         kind_name, ends = "integer" if is_whole else "number", _round_ends(found, is_whole)
     return Field(
         column.name,
-        kind_name,
+        "number" if column.time_unit else kind_name,
         allow_other=len(found) < int((~is_missing).sum()),
         required=len(found) == len(values),
         minimum=ends[0],

@@ -17,9 +17,11 @@ from elmix.tables.agreed.document import Entries, read_document
 from elmix.tables.agreed.spelling import LARGEST, SPELLING_KEYS, Spelling, parse_moment
 from elmix.tables.read.cells import Texts
 from elmix.tables.read.dates import date_text
+from elmix.tables.read.durations import SECONDS
 from elmix.tables.read.limits import MAX_CATEGORIES, MAX_COLUMNS
+from elmix.tables.read.markers import markers, number_markers
 from elmix.tables.read.names import fold, tidy
-from elmix.tables.read.table import BLANKS, as_label
+from elmix.tables.read.table import as_label
 from elmix.tables.schema.plan import ColumnKind
 
 OTHER = "other"  # the category of all values that a field with `allowOther` does not list
@@ -139,7 +141,9 @@ class Schema:
     def reading(self, options: Options) -> Options:
         """The options under which a category such as "NA" stays a value."""
         labels = {label for field in self.fields for label in field.labels}
-        kept = sorted(label for label in labels if fold(label) in BLANKS)
+        version = max(options.rules_version, 2)
+        blanks = markers(version) | number_markers(version)
+        kept = sorted(label for label in labels if fold(label) in blanks)
         return options.model_copy(update={"not_missing": sorted({*options.not_missing, *kept})})
 
     def descriptor(self) -> dict[str, Any]:
@@ -166,7 +170,10 @@ def _field(name: str, entries: Entries, usual: Spelling) -> Field:
         hint = did_you_mean(kind, _TYPES) or "; use number, integer, string, boolean or date"
         raise entries.error(f"no type {quoted(kind)}{hint}")
     spelling = usual.overridden_by(Spelling.parse(entries))
-    if kind not in DATES:  # such as that of an email address, which is not checked
+    is_duration = kind in NUMBERS and spelling.format in SECONDS
+    if (
+        kind not in DATES and not is_duration
+    ):  # such as that of an email address, which is not checked
         spelling = replace(spelling, format=None)
     field = Field(name, kind, spelling=spelling)
     (low, low_open), (high, high_open) = (_end(field, limits, e) for e in ("minimum", "maximum"))

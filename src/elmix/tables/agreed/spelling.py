@@ -14,12 +14,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from elmix.config.tables import ReadOptions
 from elmix.core.text import quoted
 from elmix.tables.agreed.document import Entries
 from elmix.tables.read.cells import Texts
 from elmix.tables.read.dates import ORDERS, moments_from_numbers, parse_date, parse_dates
+from elmix.tables.read.durations import SECONDS, parse_durations
 from elmix.tables.read.names import tidy
 from elmix.tables.read.numbers import TYPOGRAPHY, parse_number
+from elmix.tables.read.odd_dates import in_likely_century
 
 SPELLING_KEYS = (
     *("missingValues", "format", "decimalChar", "groupChar", "bareNumber"),
@@ -37,7 +40,7 @@ class Spelling:
     """In the order of `SPELLING_KEYS`. None is what was not stated."""
 
     missing: tuple[str, ...] | None = None  # an empty cell always is
-    format: str | None = None  # of a date: "any", or a pattern of strptime
+    format: str | None = None  # of a date, "any" or a pattern of strptime; of a duration, its unit
     decimal: str | None = None
     group: str | None = None
     bare: bool | None = None  # whether a number is without a unit or a currency
@@ -82,6 +85,9 @@ class Spelling:
         digits = pc.replace_substring(texts.where(is_plain).array, mark, ".")
         values[is_plain] = digits.cast(pa.float64()).to_numpy()
         values[~is_plain] = [self._number(text) for text in texts.where(~is_plain)]
+        if self.format in SECONDS:
+            lengths = parse_durations(texts)[0] / SECONDS[self.format]
+            values = np.where(np.isnan(lengths), values, lengths)
         return np.where(np.abs(values) < LARGEST / 10, values, np.nan)
 
     def _number(self, text: str) -> float:
@@ -100,9 +106,10 @@ class Spelling:
         is_grouped = (self.decimal or ".") not in text and other == other != own
         return math.nan if is_grouped and self.group is None else own
 
-    def dates(self, texts: Texts, order: str | None) -> np.ndarray:
-        """Days since 1970. `order` is a setting's, for 01/02/2024 where no format settles it."""
-        readings, pattern = parse_dates(texts, unpack=True), self.format or ""
+    def dates(self, texts: Texts, name: str, options: ReadOptions) -> np.ndarray:
+        """Days since 1970. The settings may have an order for 01/02/2024, if no format has."""
+        version, order = max(options.rules_version, 2), options.date_order
+        readings, pattern = parse_dates(texts, version), self.format or ""
         if "%d" in pattern and "%m" in pattern and not pattern.startswith("%Y"):
             order = "dmy" if pattern.index("%d") < pattern.index("%m") else "mdy"
             order = "ymd" if pattern.startswith("%y") else order
@@ -116,7 +123,7 @@ class Spelling:
         elif pattern:
             exact = np.array([_strptime(text, pattern) for text in texts], float)
             days = np.where(np.isnan(exact), days, exact)
-        return days
+        return in_likely_century(days[:, None], texts, name)[:, 0] if version > 3 else days
 
 
 def parse_moment(text: str, pattern: str | None) -> float:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from datetime import date
+from datetime import date, timedelta
 from functools import lru_cache
 
 import numpy as np
@@ -50,6 +50,14 @@ _PACKED_WITH_CLOCK = re.compile(
     r"((?:1[89]|2[01])\d\d)(\d\d)(\d\d)[Tt _:-]"
     r"(\d\d?(?=:)|\d\d):?(\d\d)(?::?(\d\d))?(?:\.\d+)?[Zz]?"
 )
+# A quarter, a half, a month or a week of a year, with the year first or last.
+_PERIOD = re.compile(
+    r"((?:1[6-9]|2[01]|11)\d\d)[-/ :_]?([qhsmw]) ?(\d\d?)(?:-([1-7]))?"
+    r"|([qhw])(\d\d?)[-/ ]((?:1[6-9]|2[01]|11)\d\d)"
+)
+_MONTHS_IN = {"q": 3, "h": 6, "s": 6, "m": 1}
+_SPAN = re.compile(r"(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d")  # as pandas writes a week
+_OF_SAS = re.compile(r"(\d\d?[a-z]{3}(?:\d\d){1,2}):(\d\d?:\d\d.*)")
 _DOTTED = re.compile(r"[0-9]+(?:\.[0-9]+){1,3}")
 _OF_DATES = re.compile(
     r"date\b|\bdate|datum|fecha|\b(?:day|tag|time|dob|born|birth|dt|month|monat)\b"
@@ -75,7 +83,7 @@ def parse_date(text: str) -> tuple[float, ...]:
     return tuple(day + time for day in days)
 
 
-def parse_dates(texts: Texts, unpack: bool) -> np.ndarray:
+def parse_dates(texts: Texts, rules_version: int) -> np.ndarray:
     """`parse_date` of each text, without a call for each where its shape tells enough."""
     days = np.full((len(texts), len(ORDERS)), np.nan)
     codes, shapes = texts.shapes
@@ -84,7 +92,8 @@ def parse_dates(texts: Texts, unpack: bool) -> np.ndarray:
             days[codes == code] = _parse_iso(texts.where(codes == code), found)[:, None]
     is_left = texts.with_shape(_may_be_date) & np.isnan(days[:, 0])
     for index, text in zip(np.flatnonzero(is_left), texts.where(is_left), strict=True):
-        days[index] = parse_date(unpacked(text) if unpack else text)
+        text = _as_first_day(text) if rules_version > 3 else text
+        days[index] = parse_date(unpacked(text) if rules_version > 1 else text)
     return days
 
 
@@ -92,7 +101,8 @@ def _may_be_date(shape: str) -> bool:
     if not any(map(str.isdigit, shape)):
         return False
     is_packed = _PACKED_WITH_CLOCK.fullmatch(f"2{shape[1:]}")
-    return bool(is_packed) or not all(map(math.isnan, parse_date(shape)))
+    is_period, plain = _PERIOD.fullmatch(shape.lower()), _as_first_day(shape)
+    return bool(is_packed or is_period) or not all(map(math.isnan, parse_date(plain)))
 
 
 def _parse_iso(texts: Texts, shape: re.Match[str]) -> np.ndarray:
@@ -114,6 +124,21 @@ def unpacked(text: str) -> str:
     """20240131T2359 and its kind in a spelling that `parse_date` reads. Other texts stay."""
     found = _PACKED_WITH_CLOCK.fullmatch(text)
     return "{}-{}-{} {}:{}:{}".format(*found.groups("00")) if found else text
+
+
+def _as_first_day(text: str) -> str:
+    """A period such as 2024-Q4, or SAS's 31JAN2024:23:59, in a spelling that `parse_date` reads."""
+    lower = text.lower()
+    if found := _SPAN.fullmatch(lower) or _OF_SAS.fullmatch(lower):
+        return " ".join(found.groups())
+    if not (found := _PERIOD.fullmatch(lower)):
+        return text
+    year, kind, number = int(found[1] or found[7]), found[2] or found[5], int(found[3] or found[6])
+    if kind != "w":
+        return text if found[4] else f"{year}-{(number - 1) * _MONTHS_IN[kind] + 1:02}-01"
+    # Other calendars than ISO's also have a week 53 in years where it has none.
+    first = date.fromisocalendar(year, 1, int(found[4] or 1))
+    return str(first + timedelta(weeks=number - 1)) if 0 < number <= 53 else text
 
 
 def dates_from_numbers(values: np.ndarray) -> np.ndarray:

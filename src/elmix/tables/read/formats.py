@@ -17,7 +17,7 @@ from elmix.errors import InputError
 from elmix.tables.read.limits import MAX_PACKING, MAX_UNPACKED
 
 ZIP = b"PK\x03\x04"
-READABLE = "CSV, TSV, Parquet, xlsx or Stata"
+READABLE = "CSV, TSV, Parquet, xlsx, Stata, SAS or SPSS"
 DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 _COMPRESSIONS: dict[bytes, tuple[str, Callable[..., Any]]] = {
@@ -29,8 +29,8 @@ _EXPORT, _UNPACK = "export it as CSV", "unpack it first"
 # By how the file starts.
 _UNREADABLE = {
     rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel file; save it as xlsx or CSV",
-    rb"\$FL[23]@\(#\)": f"an SPSS file; {_EXPORT}",
-    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB": f"a SAS file; {_EXPORT}",
+    rb"\*\*COMPRESSED\*\*": "a file of SAS's PROC CPORT; export it with XPORT, or as CSV",
+    rb"\0{12}\xc2\xea\x81\x63": "a SAS catalog of value labels; name the sas7bdat file beside it",
     rb"RD[XA][23]\n|X\n\0\0\0[\x02\x03]": f"an R data file; {_EXPORT}",
     rb"ARROW1\0|FEA1.*\0": "a Feather file; export it as Parquet or CSV",
     rb"\x89HDF|CDF[\x01\x02\x05]": f"an HDF5 or NetCDF file; {_EXPORT}",
@@ -45,6 +45,7 @@ _UNREADABLE = {
     rb"\x28\xb5\x2f\xfd": f"a Zstandard file; {_UNPACK}",
     rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar(\x0000|  \0)": f"an archive; {_UNPACK}",
 }
+_STRICT = b"purl.oclc.org/ooxml/officeDocument"
 _BLOCK = 1 << 22
 _HELD = 250 * 10**6  # bytes that are kept before the whole is known to be within the limit
 
@@ -70,11 +71,6 @@ def refuse_unreadable(data: bytes, label: str) -> None:
     for start, what in _UNREADABLE.items():
         if re.match(start, data[:512], re.DOTALL):
             raise InputError(f"{label} is {what}")
-
-
-def is_stata(data: bytes) -> bool:
-    """Before Stata 13, a file starts with its version, its byte order and a 1."""
-    return bool(re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", data))
 
 
 def refuse_too_large(size: int, label: str) -> None:
@@ -114,6 +110,10 @@ def _unzip(data: bytes, label: str) -> bytes:
         if "xl/workbook.bin" in archive.namelist():
             raise InputError(f"{label} is a binary Excel file; save it as xlsx or CSV")
         if "[Content_Types].xml" in archive.namelist():
+            if "_rels/.rels" in archive.namelist() and _STRICT in archive.read("_rels/.rels"):
+                raise InputError(
+                    f'{label} is in strict OOXML; save it as an ordinary "Excel Workbook" or as CSV'
+                )
             return data
         files = [
             member.filename

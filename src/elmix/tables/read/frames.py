@@ -1,10 +1,5 @@
-"""Tables whose columns have types: data frames, Parquet and Stata."""
+"""Tables whose columns have types: data frames and Parquet."""
 
-import io
-import re
-import struct
-import warnings
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,18 +8,12 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from elmix.errors import InputError
+from elmix.tables.read.arrow import from_arrow
 from elmix.tables.read.cells import Cells, Coded, Texts, cell_text
 from elmix.tables.read.formats import refuse_too_large
 from elmix.tables.read.layout import refuse_too_wide, set_named_columns
 from elmix.tables.read.limits import CELL_BYTES
 from elmix.tables.read.table import Table
-
-_STATA_DAMAGE = (ValueError, TypeError, LookupError, OverflowError, StopIteration, struct.error)
-_NO_ANSWER = re.compile(
-    r"refus|declin|n.?t know|unknown|missing|no (answer|response)|not (applic|ask|answer|stated)"
-    r"|inapplic|\b(dk|na|n/a|iap|niu)\b",
-    re.IGNORECASE,
-)
 
 
 def fill_from_frame(table: Table, frame: pd.DataFrame) -> None:
@@ -38,7 +27,7 @@ def fill_from_frame(table: Table, frame: pd.DataFrame) -> None:
     table.line_word = "row"
     table.usual_decimal = "."
     table.read_as_written = lambda columns: [frame.iloc[:, c.position].array for c in columns]
-    set_named_columns(table, names, [_series_cells(series) for _, series in frame.items()])
+    set_named_columns(table, names, [_series_cells(series, table) for _, series in frame.items()])
 
 
 def fill_from_parquet(table: Table, data: bytes) -> None:
@@ -57,10 +46,7 @@ def _read_parquet(data: bytes, label: str) -> pd.DataFrame:
         size, repeated = _measure(metadata)
         refuse_too_large(size, label)
         file = parquet.ParquetFile(pa.BufferReader(data), read_dictionary=repeated)
-        # Whole numbers with gaps would become floats, and long ones would lose digits.
-        whole = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
-        whole |= dict.fromkeys([pa.int32(), pa.int16(), pa.int8()], pd.Int64Dtype())
-        return file.read(use_threads=False).to_pandas(use_threads=False, types_mapper=whole.get)
+        return from_arrow(file.read(use_threads=False))
     except MemoryError:  # of which Arrow has a kind of its own
         raise
     except (pa.ArrowException, OSError) as error:
@@ -81,33 +67,19 @@ def _measure(metadata: Any) -> tuple[int, list[str]]:
     return size, sorted(repeated)
 
 
-def read_stata(data: bytes, label: str) -> pd.DataFrame:
-    """A value that has a label is read as that label, unless the column is one of numbers."""
-    with warnings.catch_warnings(action="ignore"):
-        try:
-            frame = pd.read_stata(io.BytesIO(data), convert_categoricals=False)
-        except _STATA_DAMAGE as error:
-            raise InputError(f"{label} is a damaged Stata file: {error}") from None
-        # A gap has turned whole numbers into floats.
-        frame = frame.convert_dtypes(convert_string=False, convert_floating=False)
-        with suppress(*_STATA_DAMAGE):  # pandas refuses a label that two values share
-            for name, shown in pd.read_stata(io.BytesIO(data)).select_dtypes("category").items():
-                frame[name] = _labelled(frame[name], shown)
-    return frame
+def exact_floats(series: pd.Series) -> np.ndarray:
+    """A float32 stands for the short decimal that it prints as: 250.01, not 250.00999."""
+    if getattr(series.dtype, "itemsize", 8) != 4 or series.dtype.kind != "f":
+        return series.to_numpy(np.float64, na_value=np.nan)
+    short = pa.array(series.to_numpy(np.float32, na_value=np.nan))
+    return np.array(short.cast(pa.string()).cast(pa.float64()))
 
 
-def _labelled(values: pd.Series, shown: pd.Series) -> pd.Series:
-    """A scale may have labels at its ends alone. There, only those such as "refused" are kept."""
-    labels = [each for each in shown.cat.categories if isinstance(each, str)]
-    if len(labels) == len(shown.cat.categories):
-        return shown
-    is_gap = shown.isin(list(filter(_NO_ANSWER.search, labels)))
-    return values.astype(object).mask(is_gap, shown.astype(object)) if is_gap.any() else values
-
-
-def _series_cells(series: pd.Series) -> Cells:
+def _series_cells(series: pd.Series, table: Table) -> Cells:
     if series.dtype.kind in "iu" and not series.hasnans:
         return series.to_numpy(np.uint64 if series.dtype.kind == "u" else np.int64)
+    if series.dtype.kind in "iuf" and table.has_fourth_rules:
+        return exact_floats(series)
     if series.dtype.kind in "iuf":
         return series.to_numpy(np.float64, na_value=np.nan)
     try:

@@ -9,9 +9,10 @@ import numpy as np
 
 from elmix.core.text import WARNING, counted, quoted
 from elmix.errors import InputError
+from elmix.tables.read.markers import MISSING
 from elmix.tables.read.names import fold
 from elmix.tables.read.numbers import STATUS, parse_number
-from elmix.tables.read.table import MISSING, Table
+from elmix.tables.read.table import Table
 
 Row: TypeAlias = tuple[int, list[str]]  # a line number, and its cells
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, reduce
+from functools import cache
 from itertools import chain, islice
 
 import numpy as np
@@ -47,15 +47,18 @@ def fill_table(
     For a long table, `read_rest` gets the first line of data and the width, and may give the
     columns, with one row for each line.
     """
-    rows = (row for row in rows if any(map(str.strip, row[1])))
+    empty: list[Row] = []
+    rows = _filled(rows, empty.append if table.keeps_empty_rows else lambda row: None)
     head = list(islice(rows, HEAD_ROWS))
     if not head:
         raise NoRows(f"{table.label} is empty")
     refuse_too_wide(max(used_width(cells) for _, cells in head), table.label)
     names, start = find_header(table, head, expected)
     is_long, short = start < len(head) == HEAD_ROWS, list[int]()
-    if read_rest and is_long and (columns := read_rest(head[start][0], len(names))):
-        is_row = reduce(np.logical_or, (column.sizes() > 0 for column in columns))
+    columns = read_rest(head[start][0], len(names)) if read_rest and is_long else []
+    is_row = np.asarray(sum(column.sizes() > 0 for column in columns), bool)
+    # Arrow does not tell a row of empty cells from a blank line.
+    if columns and (is_row.all() or not table.keeps_empty_rows):
         lines = head[start][0] + np.flatnonzero(is_row)
         columns = [column.where(is_row) for column in columns]
     else:
@@ -76,8 +79,39 @@ def fill_table(
             f"{WARNING}{table.label}, line {short[0]}: fewer cells than columns"
             f" ({counted(len(short), 'such row')}); the last columns counted as missing",
         )
-    table.lines = lines[keep]
-    set_named_columns(table, names, [column.where(keep) for column in columns])
+    table.lines, columns = lines[keep], [column.where(keep) for column in columns]
+    if empty:
+        header = head[start - 1][0] if start else 0
+        added = _empty_rows(empty, len(names), table.lines, [header, *lines[~keep].tolist()])
+        order = np.argsort(both := np.r_[table.lines, added].astype(np.int64))
+        rows_at = pa.array(order, mask=order >= len(table))
+        table.lines = both[order]
+        columns = [Texts(column.array.take(rows_at).fill_null("")) for column in columns]
+    set_named_columns(table, names, columns)
+
+
+def _filled(rows: Iterator[Row], take_empty: Callable[[Row], None]) -> Iterator[Row]:
+    for row in rows:
+        if any(map(str.strip, row[1])):
+            yield row
+        else:
+            take_empty(row)
+
+
+def _empty_rows(empty: list[Row], width: int, data: np.ndarray, others: list[int]) -> list[int]:
+    """The lines of those that are rows of data. `others` are the header's and the skipped ones.
+
+    A blank line is no row, except above another in a table of one column. Nor is the space
+    above a closing note.
+    """
+    last = data[-1] if len(data) else others[0]
+    return [
+        line
+        for line, cells in empty
+        if line > others[0]
+        and (len(cells) > 1 or (width == 1 and (cells or line < last)))
+        and (line < last or others[-1] <= last)
+    ]
 
 
 def set_named_columns(table: Table, names: list[str], columns: Sequence[Cells]) -> None:

@@ -1,6 +1,6 @@
 """The decimal mark and the order of day and month, where a column's own cells leave them open."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,9 @@ class Locale:
 
     decimal: str | None = None
     date_order: str | None = None
+    # By folded name, which a single row to predict could not show.
+    units: dict[str, str] = field(default_factory=dict)  # in which a column of durations counts
+    zones: dict[str, str] = field(default_factory=dict)  # on whose clock a column's times are read
 
 
 class Choice(NamedTuple):

@@ -21,6 +21,8 @@ _FOOTNOTE = re.compile(
     rf"(?: ?(?:[*#†‡§]{{1,3}}|\[\w{{1,2}}\]|\([a-z]\)|(?<!\b10)[¹²³⁴-⁹ᵃᵇᶜᵈᵉᵖʳ]|{STATUS.pattern})"
     r"|(?: |(?<=[.,]\d)|(?<=[.,]\d\d))[eEpPr])$"
 )
+# Eurostat's flags, which come in the order of the alphabet, unlike the letters of "3 feb".
+_FLAGGED = r"^([-+]?[\d., ]*\d) (?:[bd]d?e?p?u?|[ef]?p?u|ep|f|s)$"
 _DRESSED = re.compile(
     r"'?(?P<open>\()?(?P<sign>[+-])? ?(?:[$€£¥₹] ?)?(?P<inner>-)?"
     r"(?P<digits>[\d.,](?:[\d.,' ]*[\d.,])?(?:[eE][+-]?\d+)?)"
@@ -65,16 +67,20 @@ class Numbers:
         return values
 
 
-def parse_numbers(cells: Texts | Coded, footnotes: bool = True) -> Numbers:
+def parse_numbers(cells: Texts | Coded, rules_version: int) -> Numbers:
     codes, texts = cells if isinstance(cells, Coded) else (None, cells)
     rows = len(texts if codes is None else codes)
     sampled = range(0, rows, rows // _SAMPLE + 1)  # by which a long column is judged
     sample = [texts[row if codes is None else codes[row]] for row in sampled]
-    if unit := _common_unit(sample):
+    unit = _common_unit(sample)
+    if unit := "" if rules_version > 3 and "_" in unit else unit:  # 0_no is a label
         texts = Texts(pc.replace_substring_regex(texts.array, f"{unit}$", "", max_replacements=1))
         sample = [text.removesuffix(unit) for text in sample]
+    if rules_version > 3 and pc.any(pc.match_substring(texts.array, " ")).as_py():
+        texts = Texts(pc.replace_substring_regex(texts.array, _FLAGGED, r"\1*"))
     if rows < _SAMPLE or (numbers := _parse_plain(texts, sample)) is None:
-        numbers = _parse_each(texts.coded if codes is None else Coded(codes, texts), footnotes)
+        coded = texts.coded if codes is None else Coded(codes, texts)
+        numbers = _parse_each(coded, footnotes=rules_version > 1)
     elif codes is not None:
         numbers = replace(numbers, values=numbers.values[codes])
     return replace(numbers, unit=unit.strip())

@@ -1,4 +1,4 @@
-"""The one reader of every table: delimited text, Parquet, xlsx, Stata and data frames."""
+"""The one reader of every table: delimited text, Parquet, xlsx, Stata, SAS, SPSS and frames."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,9 +8,11 @@ import pandas as pd
 from elmix.config.tables import ReadOptions
 from elmix.errors import InputError, did_you_mean
 from elmix.tables.read.delimited import fill_from_text
-from elmix.tables.read.formats import ZIP, is_stata, unpack
-from elmix.tables.read.frames import fill_from_frame, fill_from_parquet, read_stata
+from elmix.tables.read.formats import ZIP, unpack
+from elmix.tables.read.frames import fill_from_frame, fill_from_parquet
 from elmix.tables.read.in_memory import Frame, Source
+from elmix.tables.read.sas_spss import fill_from_sas_or_spss, kind_of_file
+from elmix.tables.read.stata import fill_from_stata, is_stata
 from elmix.tables.read.table import Table
 from elmix.tables.read.workbook import fill_from_workbook
 
@@ -21,6 +23,7 @@ def read_table(
     expected: Sequence[str],
     setting: str,
     optional: Sequence[str] = (),
+    keeps_empty_rows: bool = False,
 ) -> Table:
     """`expected` names help to find the header. `setting` is what named the path."""
     if isinstance(source, Frame):
@@ -28,13 +31,15 @@ def read_table(
         fill_from_frame(table, source.rows)
         return table
     path = Path(source).expanduser()
-    table = Table(str(path), options, optional)
+    table = Table(str(path), options, optional, keeps_empty_rows)
     try:
         data = unpack(_read_bytes(path, setting), table.label)
         if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or path.suffix == ".parquet"):
             fill_from_parquet(table, data)
         elif is_stata(data):
-            fill_from_frame(table, read_stata(data, table.label))
+            fill_from_stata(table, data)
+        elif kind := kind_of_file(data):
+            fill_from_sas_or_spss(table, data, kind, path)
         elif data.startswith(ZIP):
             fill_from_workbook(table, data, expected)
         else:

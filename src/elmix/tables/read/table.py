@@ -22,8 +22,10 @@ from elmix.tables.read.dates import (
     are_versions,
     dates_from_numbers,
     moments_from_numbers,
+    parse_date,
     parse_dates,
 )
+from elmix.tables.read.durations import SECONDS, parse_durations
 from elmix.tables.read.locale import (
     Choice,
     Locale,
@@ -31,17 +33,18 @@ from elmix.tables.read.locale import (
     choose_decimal,
     has_two_readings,
 )
+from elmix.tables.read.markers import markers, number_markers
 from elmix.tables.read.names import fold, tidy, words_of
 from elmix.tables.read.numbers import Numbers, parse_number, parse_numbers
-
-MISSING = frozenset(
-    {"", "?", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "\\n"}
-    | {"#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
+from elmix.tables.read.odd_dates import (
+    are_doubtful,
+    are_placeholders,
+    has_short_year,
+    in_likely_century,
+    suspect_placeholder,
 )
-# Among labels these are real values: a severity of "none", a result of "-".
-_MISSING_NUMBERS = frozenset({"none", "missing", "-", "--", "–", "—", "."})
-_LONG_DASHES = frozenset({"---", "----"})
-BLANKS = MISSING | _MISSING_NUMBERS | _LONG_DASHES
+from elmix.tables.read.zones import parse_offsets, shifts
+
 _DATE_WORDS = frozenset({"date", "datum", "fecha", "datetime"})
 
 
@@ -68,6 +71,7 @@ class Table:
     label: str  # for messages
     options: ReadOptions
     optional: Sequence[str] = ()  # of data.columns, those that a file with no header may lack
+    keeps_empty_rows: bool = False  # as rows to predict do, so that the predictions line up
     lines: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # of each row in the file
     line_word: str = "line"
     usual_decimal: str | None = None  # what the kind of file suggests
@@ -98,6 +102,7 @@ class Table:
             self.columns[key] = column
 
     def key(self, name: str) -> str:
+        name = str(name)  # a data frame's columns may be named by numbers
         return tidy(name) if tidy(name) in self.columns else fold(name)
 
     def find(self, name: str | None) -> "Column | None":
@@ -118,13 +123,13 @@ class Table:
 
     @cached_property
     def markers(self) -> frozenset[str]:
-        return (MISSING | set(map(fold, self.options.missing))) - self.kept_markers
+        usual = markers(self.options.rules_version)
+        return (usual | set(map(fold, self.options.missing))) - self.kept_markers
 
     @cached_property
     def blanks(self) -> frozenset[str]:
         """The markers among numbers and dates."""
-        usual = _MISSING_NUMBERS if self.has_first_rules else _MISSING_NUMBERS | _LONG_DASHES
-        return self.markers | (usual - self.kept_markers)
+        return self.markers | (number_markers(self.options.rules_version) - self.kept_markers)
 
     @cached_property
     def blank_shapes(self) -> set[str]:
@@ -133,7 +138,12 @@ class Table:
     @property
     def has_first_rules(self) -> bool:
         """Whether it is for an older run, which has to get the rows that it began with."""
-        return getattr(self.options, "rules_version", None) == 1
+        return self.options.rules_version == 1
+
+    @property
+    def has_fourth_rules(self) -> bool:
+        """Or later ones. Without them, an older model reads its rows as it always has."""
+        return self.options.rules_version > 3
 
     @cached_property
     def kept_markers(self) -> frozenset[str]:
@@ -150,7 +160,7 @@ class Table:
 
 
 def no_such_column(setting: str, name: str, place: str, names: Iterable[str]) -> InputError:
-    names = list(names)
+    name, names = str(name), list(names)
     hint, has = did_you_mean(name, names) or ".", listing(names, 40) or "none"
     return InputError(f"{setting}: no column {quoted(name)} in {place}{hint} It has {has}")
 
@@ -161,6 +171,7 @@ class Column:
     name: str
     held: Cells
     position: int  # in the file
+    codes: np.ndarray | None = None  # the numbers behind a statistical package's value labels
 
     @property
     def cells(self) -> np.ndarray:
@@ -189,7 +200,7 @@ class Column:
         heartbeat.beat()
         if isinstance(self.held, np.ndarray):
             return Numbers(self.held.astype(np.float64, copy=False))
-        return parse_numbers(self.held, footnotes=not self.table.has_first_rules)
+        return parse_numbers(self.held, self.table.options.rules_version)
 
     @cached_property
     def kinds(self) -> np.ndarray:
@@ -203,7 +214,7 @@ class Column:
         blanks, blank_shapes = self.table.blanks, self.table.blank_shapes
         is_likely = texts.with_shape(lambda shape: fold(shape) in blank_shapes)
         is_likely[is_likely] = [fold(text) in blanks for text in texts.where(is_likely)]
-        by_text[is_likely] = Cell.BLANK
+        by_text[is_likely | self._are_no_dates] = Cell.BLANK
         kinds[rows] = by_text.astype(np.int8)[codes]
         if self._missing_numbers:
             kinds[np.isin(values, self._missing_numbers)] = Cell.BLANK
@@ -223,17 +234,45 @@ class Column:
     @cached_property
     def numbers(self) -> np.ndarray:
         """NaN where a cell is missing, and with a warning where it is no number."""
+        if self.codes is not None:
+            return np.where(np.isin(self.codes, self._missing_numbers), np.nan, self.codes)
         values = self.parsed.read_with(self._decimal_mark())
         if self.parsed.points and self.parsed.commas:
             self._warn("marks", "has both decimal points and decimal commas; both were read")
-        if unit := self.parsed.unit:
+        unit = self.parsed.unit
+        if self.time_unit and self.durations:
+            lengths = self.durations[0] / SECONDS[self.time_unit]
+            values, unit = np.where(np.isnan(lengths), values, lengths), ""
+        if unit:
             self._warn(f"unit {unit}", f"was read as numbers, without the unit {quoted(unit)}")
-        if (row := self.parsed.first_footnote) is not None:
+        if (row := self.parsed.first_footnote) is not None and not self.time_unit:
             self._warn("footnotes", "was read as numbers, without their footnote marks", row)
         unusable = ~np.isfinite(values) | np.isin(values, self._missing_numbers)
         self._warn_of_strays(unusable, "number", "data.categories")
-        is_clean = np.count_nonzero(unusable) == len(self._others[0])  # which are NaN already
-        return values if is_clean else np.where(unusable, np.nan, values)
+        return values if np.isnan(values[unusable]).all() else np.where(unusable, np.nan, values)
+
+    @property
+    def time_unit(self) -> str | None:
+        """That of its numbers, if the sites have agreed that it holds durations."""
+        return self.table.locale.units.get(fold(self.name))
+
+    @cached_property
+    def durations(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Each row's seconds or NaN, and its form. None if no cell is a duration."""
+        # "90 min" and "90 s" may have been read as numbers, without their unit or footnote.
+        is_dressed = self.parsed.unit or self.parsed.first_footnote is not None
+        if not is_dressed and np.isnan(parse_durations(self._others[2])[0]).all():
+            return None
+        seconds, forms = parse_durations(self._coded.texts)
+        seconds = np.where(self.kinds == Cell.BLANK, np.nan, seconds[self._coded.codes])
+        return None if np.isnan(seconds).all() else (seconds, forms[self._coded.codes])
+
+    def words_like(self, pattern: str) -> np.ndarray:
+        """Whether each row has a word, the whole of which fits `pattern`."""
+        rows, codes, texts = self._others
+        found = np.zeros(len(self.table), bool)
+        found[rows] = texts.match(pattern)[codes]
+        return found & (self.kinds == np.int8(Cell.WORD))
 
     @cached_property
     def date_orders(self) -> set[str]:
@@ -247,7 +286,47 @@ class Column:
         """Days since 1970. NaN where a cell is missing, and with a warning where it is no date."""
         days = self._dates_in(self._date_order())
         self._warn_of_strays(np.isnan(days), "date", "data.categories")
-        return days
+        if not self.table.has_fourth_rules:
+            return days
+        self._warn_of_odd_dates(days)
+        zone = self.table.locale.zones.get(fold(self.name))
+        return days + shifts(days, self.offsets, zone) if zone else days
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """How far each row's time is ahead of UTC, in days, or NaN."""
+        rows, codes, texts = self._others
+        offsets = np.full(len(self.table), np.nan)
+        offsets[rows] = parse_offsets(texts)[codes]
+        return offsets
+
+    def _warn_of_odd_dates(self, days: np.ndarray) -> None:
+        rows, codes, texts = self._others
+        asked = self._are_among(self.table.options.missing)
+        if len(found := rows[(self._are_no_dates & ~asked)[codes]]):
+            what = "has a placeholder for no date, which counted as missing (see data.not_missing)"
+            self._warn("placeholder", what, found[0])
+        row = suspect_placeholder(days)
+        if row is not None and days[row] not in _days_of(self.table.options.not_missing):
+            what = "has a date that repeats far from all others; if it means none, add it to"
+            self._warn("far date", f"{what} data.missing, and otherwise to data.not_missing", row)
+        is_doubtful = are_doubtful(days[rows], self.name)
+        if is_doubtful.any() and len(found := rows[is_doubtful & has_short_year(texts)[codes]]):
+            what = "has years of two digits, whose century was guessed; write them with four"
+            self._warn("century", what, found[0])
+
+    @cached_property
+    def _are_no_dates(self) -> np.ndarray:
+        """Of the texts that are no number, the dates that stand for none."""
+        if not self.table.has_fourth_rules:
+            return np.zeros(len(self._others[2]), bool)
+        options, days = self.table.options, np.fmin(*self._date_readings.T[:2])
+        is_usual = are_placeholders(days) & ~self._are_among(options.not_missing)
+        return is_usual | self._are_among(options.missing)
+
+    def _are_among(self, texts: list[str]) -> np.ndarray:
+        """A date is the same in any spelling, which a file with types does not show."""
+        return np.logical_or(*np.isin(self._date_readings[:, :2], _days_of(texts)).T)
 
     @cached_property
     def likely_dates(self) -> np.ndarray:
@@ -317,7 +396,9 @@ class Column:
 
     @cached_property
     def _date_readings(self) -> np.ndarray:
-        return parse_dates(self._others[2], unpack=not self.table.has_first_rules)
+        texts, table = self._others[2], self.table
+        readings = parse_dates(texts, table.options.rules_version)
+        return in_likely_century(readings, texts, self.name) if table.has_fourth_rules else readings
 
     def _decimal_mark(self) -> str:
         table, parsed = self.table, self.parsed
@@ -355,19 +436,30 @@ class Column:
         return choice.value
 
     def _warn_of_strays(self, unusable: np.ndarray, noun: str, setting: str) -> None:
-        strays = np.flatnonzero(unusable & (self.kinds != np.int8(Cell.BLANK)))
-        if len(strays):
-            what = (
-                f"holds {noun}s, so {counted(len(strays), 'other value')} counted as missing"
-                f" (see data.missing and {setting})"
+        if not len(strays := np.flatnonzero(unusable & (self.kinds != np.int8(Cell.BLANK)))):
+            return
+        what = (
+            f"holds {noun}s, so {counted(len(strays), 'other value')} counted as missing"
+            f" (see data.missing and {setting})"
+        )
+        ends = {"lowest": "[<≤].*", "highest": "[>≥].*"}
+        if lost := [end for end in ends if self.words_like(ends[end])[strays].any()]:
+            what += (
+                f". Its {' and '.join(lost)} values are written as a limit, and so are lost; to"
+                " keep them, write a number in their place, such as half of a lower limit"
             )
-            self._warn("strays", what, strays[0])
+        self._warn("strays", what, strays[0])
 
     def _warn(self, topic: str, what: str, row: int | None = None) -> None:
         place = self.table.label if row is None else self.table.where(row)
         text = f"{WARNING}{place}: column {quoted(self.name)} {what}"
         cell = "" if row is None else str(self.cells[row])
         self.table.remark(f"{topic} {fold(self.name)}", text, cell)
+
+
+def _days_of(texts: list[str]) -> list[float]:
+    days = (np.fmin.reduce(parse_date(text)[:2]) for text in texts)
+    return [day for day in days if not np.isnan(day)]
 
 
 def as_label(text: str) -> str:

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import islice, repeat
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from elmix.tables.read.formats import DAMAGE, refuse_too_large
 from elmix.tables.read.header import HEAD_ROWS, Row, header_of_several_rows, matches
 from elmix.tables.read.layout import cells_at, fill_table
 from elmix.tables.read.limits import CELL_BYTES
+from elmix.tables.read.sheet_xml import check_formulas, fill_merged_cells
 from elmix.tables.read.table import Column, Table
 
 SHEET = "sheet"  # asking for this column, as `data.site` does, joins the sheets
@@ -134,8 +135,25 @@ def _fill_from_sheet(
     table: Table, book: _Book, title: str, head: list[Row], expected: Sequence[str]
 ) -> None:
     width = max((len(cells) for _, cells in head), default=0)
-    fill_table(table, book.rows(title, width), expected)
+    rows = book.rows(title, width)
+    fill_table(table, _with_gaps(rows, width) if table.keeps_empty_rows else rows, expected)
     table.read_as_written = lambda columns: cells_at(book.rows_as_shown(title), table, columns)
+    if table.has_fourth_rules:
+        with _refusing_damage(table.label), book.sheets[title]._get_source() as source:
+            xml = source.read()
+        fill_merged_cells(table, xml)
+        dropped = getattr(table.options, "drop", ())
+        check_formulas(table, xml, [name for name in expected if name not in dropped])
+
+
+def _with_gaps(rows: Iterator[Row], width: int) -> Iterator[Row]:
+    """A sheet does not save its empty rows, so only those between others are known."""
+    after = 1
+    for line, cells in rows:
+        refuse_too_large(CELL_BYTES * width * line, "the sheet")
+        yield from zip(range(after, line), repeat([""] * width))
+        yield line, cells
+        after = line + 1
 
 
 def _join(table: Table, parts: dict[str, Table]) -> None:

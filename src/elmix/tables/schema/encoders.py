@@ -1,5 +1,6 @@
 """Fits the encoding to the training rows, from totals and perhaps a summary of each site."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -16,7 +17,7 @@ from elmix.federation.agree import agree
 from elmix.tables.features import Feature, Target, without_codes
 from elmix.tables.notes import Note
 from elmix.tables.read.limits import COMMONEST_CATEGORIES, MAX_INPUTS
-from elmix.tables.read.names import without_slips
+from elmix.tables.read.names import fold, without_slips
 from elmix.tables.read.table import Column
 from elmix.tables.scale_totals import pool_totals
 from elmix.tables.scaling import Scale, pool, summarise
@@ -52,9 +53,12 @@ def fit_encoding(
         return _Fitter(pooled, total, plan, setup).fit(whole.features)
 
     if not setup.rules.totals_only:
-        if private and setup.rules.hashes_first and setup.schema is None:
+        if is_hashed := private and setup.rules.hashes_first and setup.schema is None:
             summaries = _hash_own_categories(summaries, plan, setup)
-        return *agree(sums.group, summaries, lambda sent: fit(_pool(sent, plan))), {}, {}
+        features, target = agree(sums.group, summaries, lambda sent: fit(_pool(sent, plan)))
+        if is_hashed:
+            _warn_of_own_spellings(features, splits)
+        return features, target, {}, {}
     measured = [column.name for column in plan.columns if column.kind != "category"]
     moments = np.array([[s.moments[name] for name in measured] for s in summaries.values()], float)
     found, is_absurd = pool_totals(moments.reshape(len(splits), len(measured), 3), sites, sums)
@@ -70,7 +74,8 @@ def fit_encoding(
     )
     own = categories.own(features)
     features = list(map(categories.without_tokens, features))
-    _warn_of_own_spellings(features, own, by_site, splits)
+    if setup.schema is None:
+        _warn_of_own_spellings(features, splits)
     return features, target, own, absurd
 
 
@@ -97,26 +102,22 @@ def _pool(sent: dict[str, FeatureSummary], plan: ColumnPlan) -> _Pooled:
     return pooled
 
 
-def _warn_of_own_spellings(
-    features: list[Feature],
-    own: dict[str, "OwnCategories"],
-    by_site: dict[str, dict[str, dict[str, int]]],
-    splits: list[Split],
-) -> None:
+def _warn_of_own_spellings(features: list[Feature], splits: list[Split]) -> None:
     """Rank 0 compares only the values that are named, so each site compares its own with those."""
-    by_name = {feature.name: feature for feature in features}
-    for split in splits:
-        for name in own.get(split.name, {}):
-            feature, labels = by_name[name], by_site[split.name][name]
-            key = str if feature.match_case else str.casefold
-            named = {key(label): label for label in feature.categories if label is not None}
+    for feature in (feature for feature in features if feature.kind == "category"):
+        name, key = feature.name, str if feature.match_case else str.casefold
+        named = {key(label): label for label in feature.categories if label is not None}
+        for split in splits:
+            labels = count_labels(split.table.require(name, "data.path"), split.train)
             counts = Counter({label: n for label, n in labels.items() if key(label) not in named})
-            lone = set(counts)
+            if not (lone := set(counts)):
+                continue
             counts.update(named.values())
-            for text, _, alike in _doubts(
-                name, _spellings(counts, feature.match_case), feature.match_case
-            ):
-                if cell := next((c for group in alike for c in group if c in lone), None):
+            spellings = _spellings(counts, feature.match_case)
+            for text, _, alike in _doubts(name, spellings, feature.match_case):
+                # Two values that are both too rare to count do no harm.
+                kept = (g for g in alike if any(c not in lone or counts[c] > 1 for c in g))
+                if cell := next((c for group in kept for c in group if c in lone), None):
                     split.table.remark(text, text, cell)
 
 
@@ -127,6 +128,7 @@ class _Totals(NamedTuple):
     missing: int
     wild: int
     with_times: int  # sites whose dates have times of day
+    varied: int  # sites at which the column has several values, in any rows
 
 
 def _summarise_sites(
@@ -148,12 +150,20 @@ def _summarise_sites(
                 common = {label: n for label, n in counts.items() if n >= fewest_rows}
                 site.categories[name] = _commonest(common) if rules.trims_categories else common
                 tally[:2] = len(rows), len(rows) - sum(counts.values())
+                tally[-1] = len(counts) > 1 or _varies(column.labels[0], split)
                 continue
-            values = (column.dates if kind == "date" else column.numbers)[rows]
+            whole = column.dates if kind == "date" else column.numbers
+            values = whole[rows]
             *site.moments[name], missing, wild = summarise(without_codes(values, codes), fewest)
             has_times = kind == "date" and (values > np.floor(values)).any()
-            tally[:] = len(rows), missing, wild, has_times
+            is_varied = site.moments[name][2] > 0 or _varies(whole, split)
+            tally[:] = len(rows), missing, wild, has_times, is_varied
     return sites, tallies
+
+
+def _varies(values: np.ndarray, split: Split) -> bool:
+    """A gap counts as a value."""
+    return len(np.unique(values[np.r_[split.train, split.heldout, split.spare]])) > 1
 
 
 def _hash_own_categories(
@@ -273,6 +283,9 @@ class _Fitter:
     def measure(self, planned: PlannedFeature) -> Feature | None:
         name = planned.name
         scale = self._scale(name)
+        if scale and not scale.scale and (tick := self._tick(planned, scale.centre)):
+            del self.missing[name]
+            return Feature(name, "category", categories=[tick])
         if scale is None or not scale.scale:
             (self.scarce if scale is None else self.constant).append(name)
             del self.missing[name]
@@ -285,6 +298,15 @@ class _Fitter:
         feature = Feature(name, planned.kind, scale.centre, scale.scale, flag, cycles)
         codes = self.plan.missing_codes.get(name, [])
         return replace(feature, linear_up_to=self.rules.linear_up_to, missing_codes=codes)
+
+    def _tick(self, planned: PlannedFeature, value: float) -> str:
+        """The label of a number that is there or not, as the 1 of a box that was ticked."""
+        has_gaps = self.missing[planned.name] >= FEWEST_ROWS_OF_CATEGORY
+        is_short = math.isclose(short := float(f"{value:.9g}"), value, rel_tol=1e-13)
+        is_tick = self.rules.knows_labels and planned.kind == "number" and has_gaps and is_short
+        # The cells of a duration are not written as its number.
+        is_tick &= fold(planned.name) not in self.plan.units
+        return np.format_float_positional(short + 0.0, trim="-") if is_tick else ""
 
     def category(self, planned: PlannedFeature) -> Feature | None:
         name = planned.name
@@ -321,7 +343,7 @@ class _Fitter:
         return Target(planned.names, centres, scales, planned.classes, planned.match_case, codes)
 
     def _scale(self, name: str) -> Scale | None:
-        _, self.missing[name], self.wild[name], _ = self.totals[name]
+        _, self.missing[name], self.wild[name], *_ = self.totals[name]
         for site, columns in self.pooled.absurd.items():
             if name in columns.names:
                 self.absurd.setdefault(site, []).append(name)
@@ -350,8 +372,14 @@ class _Fitter:
             add(f"filled in missing values of training rows: {_by_column(self.missing)}")
         if any(self.rare.values()):
             add(f"values too rare for a category counted as missing: {_by_column(self.rare)}")
-        if self.constant:
-            add(f"left out because they are constant: {listing(self.constant)}")
+        varied = [n for n in self.constant if self.totals[n].varied or self.totals[n].missing]
+        if constant := [name for name in self.constant if name not in varied]:
+            add(f"left out because they are constant: {listing(constant)}")
+        if varied:
+            add(
+                f"{WARNING}left out because their training rows have one value, though others"
+                f" have none or another: {listing(varied)}; data.categories may keep one"
+            )
         if self.scarce:
             add(f"{WARNING}left out because each site has too few values: {listing(self.scarce)}")
         if any(self.wild.values()):

@@ -7,10 +7,8 @@ from elmix.config.tuning import FOLDS
 from elmix.tables.read.names import words_of
 from elmix.tables.schema.plan import ColumnKind
 from elmix.tables.schema.rules import Rules
-from elmix.tables.schema.subjects import names_subjects
-from elmix.tables.schema.survey import ColumnCounts
+from elmix.tables.schema.survey import MANY, ColumnCounts
 
-MANY = 20  # distinct values
 _MOST_YEARS = 400
 _FEWEST_GROUPS = 10  # to split by an identifier unasked
 _REPEATS = 0.02  # the least share of its rows that repeat a value, for the same
@@ -95,7 +93,7 @@ def is_identifier(counts: ColumnCounts, kind: ColumnKind, rules: Rules) -> bool:
     most_differ = 2 * distinct > filled
     all_differ = distinct >= 0.95 * filled and filled > 2 * counts.sites
     is_yes_or_no = counts.values_at.max() <= 2 and not most_differ
-    if rules.keeps_groups and _is_key(counts):
+    if (rules.keeps_groups or (rules.finds_keys and kind == "category")) and _is_key(counts):
         return True
     if rules.knows_names:
         plain = _plain_words(counts.name)
@@ -121,6 +119,10 @@ def is_identifier(counts: ColumnCounts, kind: ColumnKind, rules: Rules) -> bool:
     return bool(counts.serial == counts.sites or (words and words <= _SERIAL | _PERSONAL))
 
 
+def names_time(name: str) -> bool:
+    return names_year(name) or not (_TIMES | {"period", "season"}).isdisjoint(words_of(name))
+
+
 def names_year(name: str) -> bool:
     return bool(_YEAR.search(_plain_words(name)))
 
@@ -129,7 +131,7 @@ def _is_key(counts: ColumnCounts) -> bool:
     """Whether it names subjects, and has too many values to mean something else."""
     most = counts.values_at.max()
     is_varied = most >= _FEWEST_GROUPS or (most > 2 and counts.distinct > MANY)
-    return bool(is_varied and names_subjects(counts.name))
+    return bool(is_varied and counts.names_subjects) or counts.is_key
 
 
 def repeats(counts: ColumnCounts, is_dated: bool) -> bool:
@@ -137,7 +139,7 @@ def repeats(counts: ColumnCounts, is_dated: bool) -> bool:
     distinct = counts.distinct
     # Rows that each site numbers from 1 look like subjects who attend all sites.
     may_restart = words_of(counts.name) == ["id"] or (is_dated and counts.serial == counts.sites)
-    if names_subjects(counts.name) and not may_restart:
+    if (counts.names_subjects or counts.is_key) and not may_restart:
         distinct = _in_all(counts)
     return counts.distinct > counts.sites and distinct <= (1 - _REPEATS) * counts.filled
 
@@ -145,7 +147,7 @@ def repeats(counts: ColumnCounts, is_dated: bool) -> bool:
 def has_enough_groups(counts: ColumnCounts) -> bool:
     """Whether whole values can be tested on. A few doctors are no sample of all doctors."""
     most = counts.values_at.max()
-    if names_subjects(counts.name):
+    if counts.names_subjects:
         # Numbers that restart at each site are fewer in all: at least one for each fold and a test.
         return bool(most > 2 and counts.distinct >= _FEWEST_GROUPS and _in_all(counts) > FOLDS)
     is_small = counts.filled <= _FEWEST_GROUPS * counts.distinct

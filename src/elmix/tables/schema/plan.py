@@ -52,10 +52,12 @@ class ColumnPlan:
     missing_codes: dict[str, list[float]] = field(default_factory=dict)  # by column
     yes_no: dict[str, list[str]] = field(default_factory=dict)  # by column, where sites differ
     optional: list[str] = field(default_factory=list)  # the features that some site lacks
+    units: dict[str, str] = field(default_factory=dict)  # these two as in `Locale`
+    zones: dict[str, str] = field(default_factory=dict)
 
     @property
     def locale(self) -> Locale:
-        return Locale(self.decimal, self.date_order)
+        return Locale(self.decimal, self.date_order, self.units, self.zones)
 
     @property
     def columns(self) -> list[PlannedFeature]:

@@ -8,8 +8,8 @@ import numpy as np
 from elmix.core.text import WARNING, counted, joined, listing, quoted
 from elmix.errors import InputError
 from elmix.tables.read.limits import MAX_CATEGORIES
-from elmix.tables.read.names import words_of
-from elmix.tables.schema.identifiers import MANY, has_enough_groups, is_identifier, repeats
+from elmix.tables.read.names import fold, words_of
+from elmix.tables.schema.identifiers import has_enough_groups, is_identifier, repeats
 from elmix.tables.schema.plan import (
     ColumnKind,
     ColumnPlan,
@@ -19,12 +19,12 @@ from elmix.tables.schema.plan import (
     TargetCells,
 )
 from elmix.tables.schema.rules import Rules
-from elmix.tables.schema.subjects import names_subjects
-from elmix.tables.schema.survey import ColumnCounts, Survey
+from elmix.tables.schema.survey import MANY, ColumnCounts, Survey
 from elmix.tables.schema.warm_start import describe_kept, refuse_other_columns
 from elmix.tables.setup import Setup
 
 MOST_INFERRED_CLASSES = 10
+_FEWEST_LABELS = 5  # rows; fewer are slips
 _ENOUGH_DAYS = 10  # to split by date unasked
 _FEWEST_DAYS = 5  # the same, where the rules prefer such a split
 _BIRTH = frozenset({"birth", "dob", "born", "birthday", "birthdate"})
@@ -87,7 +87,20 @@ def plan_columns(survey: Survey, site_column: str | None, setup: Setup) -> Colum
     target = PlannedTarget([survey.names[key] for key in targets], cells)
     side = [survey.counts(key, "data.side_columns").name for key in side]
     optional = _optional(survey, features, notes) if earlier is None else earlier.optional
-    return ColumnPlan(features, target, split, side, decimal, date_order, optional=optional)
+    measured = [f.name for f in features if f.kind == "number"] + target.names * (cells != "labels")
+    measured += [split.column] * (split.how == "time")
+    units = _time_units(survey, measured, notes) if earlier is None else earlier.locale.units
+    return ColumnPlan(
+        features, target, split, side, decimal, date_order, optional=optional, units=units
+    )
+
+
+def _time_units(survey: Survey, names: list[str], notes: list[str]) -> dict[str, str]:
+    found = {name: survey.counts(survey.key(name)).time_unit for name in names}
+    if units := {name: unit for name, unit in found.items() if unit}:
+        shown = [f"{quoted(name)} in {unit}" for name, unit in units.items()]
+        notes.append(f"durations are read, and predicted, as numbers: {joined(shown, 30)}")
+    return {fold(name): unit for name, unit in units.items()}
 
 
 def _optional(survey: Survey, features: list[PlannedFeature], notes: list[str]) -> list[str]:
@@ -111,7 +124,7 @@ def _plan_features(
     features, empty, identifiers = [], [], []
     for key in keys:
         counts = survey.counts(key)
-        kind = forced.get(key) or _kind(counts)
+        kind = forced.get(key) or kind_of(counts)
         if not counts.filled:
             empty.append(counts.name)
         elif key not in forced and is_identifier(counts, kind, survey.rules):
@@ -145,10 +158,14 @@ def refuse_many_categories(name: str, count: int) -> None:
         )
 
 
-def _kind(counts: ColumnCounts) -> ColumnKind:
+def kind_of(counts: ColumnCounts) -> ColumnKind:
     numbers, dates, filled = counts.numbers, counts.dates, counts.filled
     if 2 * dates > filled:
         return "date"
+    # As 4ER+ is among 1 to 10. As numbers, those rows would all be missing alike.
+    are_codes = not counts.fractions and counts.numbers_at.max() <= MOST_INFERRED_CLASSES
+    if are_codes and counts.numbered >= max(_FEWEST_LABELS, filled / 200):
+        return "category"
     if 5 * numbers >= 4 * filled or (numbers > 1 and filled - numbers == 1):
         return "number"
     # Many different numbers beside a word or two, such as "<0.5", are still measurements.
@@ -165,7 +182,7 @@ def _target_cells(
     for counts in targets:
         name = quoted(counts.name)
         forced_kind = forced.get(survey.key(counts.name))
-        kind = forced_kind or _kind(counts)
+        kind = forced_kind or kind_of(counts)
         if not counts.filled:
             raise InputError(f"data.target: column {name} is empty")
         if task == "regression" or len(targets) > 1:
@@ -235,7 +252,7 @@ def _plan_split(
     if name is not None:
         key = survey.require(name, setting)
         counts = survey.counts(key, setting)
-        kind = forced.get(key) or _kind(counts)
+        kind = forced.get(key) or kind_of(counts)
         if not counts.filled:
             raise InputError(f"{setting}: column {quoted(counts.name)} is empty")
         if options.time is not None:
@@ -252,7 +269,7 @@ def _plan_split(
     dated = [
         counts
         for key, counts in zip(everywhere, map(survey.counts, everywhere), strict=True)
-        if (forced.get(key) or _kind(counts)) == "date" and _may_steer(counts, how, rules)
+        if (forced.get(key) or kind_of(counts)) == "date" and _may_steer(counts, how, rules)
     ]
     if how == "time" and len(dated) != 1:
         raise InputError("data.split=time: name the column of dates with data.split_by")
@@ -304,16 +321,16 @@ def _with_group(
         for counts in map(survey.counts, unused)
         if counts.filled
         and counts.name != split.column
-        and is_identifier(counts, _kind(counts), rules)
+        and is_identifier(counts, kind_of(counts), rules)
         and repeats(counts, bool(split.column))
         # A forecast is for the same shops or products, so they belong on both sides.
-        and (split.how != "time" or names_subjects(counts.name))
+        and (split.how != "time" or counts.names_subjects)
     ]
     if usable := [counts for counts in found if has_enough_groups(counts)]:
         # A patient's visits lie within the patient, who may have several doctors.
-        best = max(usable, key=lambda c: (names_subjects(c.name), c.filled - c.distinct))
+        best = max(usable, key=lambda c: (c.names_subjects, c.filled - c.distinct))
         return replace(split, group=best.name)
-    if few := [counts.name for counts in found if names_subjects(counts.name)]:
+    if few := [counts.name for counts in found if counts.names_subjects]:
         notes.append(
             f"{WARNING}{quoted(few[0])} has too few values to split by, so one value's rows may"
             " both train and test, which flatters the errors; data.group splits by it anyway"

@@ -22,5 +22,8 @@ class Rules:
         self.finds_counts = auto and revised  # nor are those that are named like a count
         self.takes_codes = auto and revised  # plain codes count as missing, not only warned of
         self.keeps_groups = auto and version > 2  # copies, and rows of one identifier, unasked
+        self.knows_times = version > 3  # durations, and time zones
+        self.knows_labels = version > 3  # 4ER+ among numbers is one, and so is a 1 among blanks
+        self.finds_keys = version > 3  # that repeat, by their values and by more names
         # A long tail, such as that of delays, often acts on the target in full.
         self.linear_up_to = 30.0 if auto else LINEAR_UP_TO

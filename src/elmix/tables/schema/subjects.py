@@ -21,6 +21,17 @@ _SUBJECT = re.compile(
     r"|id|pid|(full ?)?name|e ?mail)"
 )
 
+# As databases write them, with the words run together: "uniquepid", "patienthealthsystemstayid".
+_JOINED = re.compile(
+    r"(u|unique|anon|hashed|masked|pseudo|study|global|master)(pid|pt|ptid|patid)"
+    r"|(patient|subject|person|participant)[a-z]*(stay|visit|unique)id|(pat|pt)(ient)?(id|no|num|nr)|e?mpi|pseudonym"
+)
+
+
+def names_keys(name: str) -> bool:
+    """`names_subjects`, with the names that version 4 of the rules added."""
+    return names_subjects(name) or bool(_JOINED.fullmatch("".join(words_of(name))))
+
 
 def names_subjects(name: str) -> bool:
     """As "patient", "pat_key", "USUBJID" and "MRN" do, and "doctor_id" and "patients" do not."""

@@ -1,5 +1,6 @@
 """Counts of what each column holds at each site. No value is shared at this stage."""
 
+import re
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any, Literal
@@ -15,10 +16,12 @@ from elmix.federation.agree import collect, hand_out
 from elmix.federation.cover import hides_sites
 from elmix.tables.absent import written_columns
 from elmix.tables.read.dates import dates_from_numbers, moments_from_numbers, names_dates
+from elmix.tables.read.durations import CLOCK, FORMS
 from elmix.tables.read.limits import MAX_CATEGORIES
 from elmix.tables.read.names import fold, tidy, words_of
 from elmix.tables.read.table import Cell, Column, no_such_column
-from elmix.tables.schema.subjects import names_subjects
+from elmix.tables.schema.rules import Rules
+from elmix.tables.schema.subjects import names_keys, names_subjects
 from elmix.tables.setup import Setup
 from elmix.tables.sites import SiteRows, Sites
 
@@ -27,12 +30,17 @@ _PACKED_DATES = tuple(year * 10_000 for year in _YEARS)  # as 20240131 is
 _NUMBERING = frozenset({"id", "no", "nr", "num", "number", "#"})
 # A Cell itself would have numpy widen every row before comparing.
 _WHOLE, _FRACTION = map(np.int8, (Cell.WHOLE, Cell.FRACTION))
+MANY = 20  # different values
 _GLANCE = 8  # rows
 _MOSTLY_DATES = 0.8  # of the different numbers
 # All that planning.py and identifiers.py ask of a single site is whether it reaches these numbers
 # of different values, numbers, words and days.
 _LEVELS = (3, 10, 21, 401, MAX_CATEGORIES + 1), (11,), (4,), (1, 2, 5, 10)
-_SUMS = 8  # the counts that are only needed as totals
+_SPECIAL = CLOCK + 3  # the cells in each form of a duration, and those like the two patterns below
+_NUMBERED = r"\d+[^\d.,].*"  # as 4ER+ and 10+ are
+_CODED = r"(\D*\d){3}.*"  # as P001 is, and a hash
+_SUMS = _SPECIAL + 8  # the counts that are only needed as totals
+_OF_DURATIONS = re.compile(r"\b(duration|elapsed|length|pace|lap|run ?time|wait(ing)?|dauer)\b")
 
 
 @dataclass(frozen=True)
@@ -55,6 +63,11 @@ class ColumnCounts:
     numbers_at: np.ndarray
     words_at: np.ndarray
     days_at: np.ndarray
+    numbered: int = 0  # words that start with a number
+    coded: int = 0  # words with three digits or more
+    time_unit: str = ""  # if it holds durations, which then count as fractions
+    names_subjects: bool = False  # by its name
+    is_key: bool = False  # by its values
 
     @property
     def numbers(self) -> int:
@@ -126,7 +139,11 @@ def _survey_sites(sites: Sites, setup: Setup) -> dict[str, ColumnSurvey]:
             counter = _Counter(column, setup, sites.one_table)
             counts_words = setup.rules.counts_table_words and sites.one_table
             table_words = column.distinct_words if counts_words else 0
-            if counts_words and setup.rules.keeps_groups and names_subjects(column.name):
+            if (
+                counts_words
+                and setup.rules.keeps_groups
+                and _names_subjects(column.name, setup.rules)
+            ):
                 table_words += pd.Series(column.parsed.values).nunique()
             counts.append([[*own, table_words] for own in counter.count(its_sites, owners)])
             orders |= set() if counter.has_versions else column.date_orders
@@ -135,6 +152,10 @@ def _survey_sites(sites: Sites, setup: Setup) -> dict[str, ColumnSurvey]:
         for site, own in zip(its_sites, np.array(counts, np.int64).swapaxes(0, 1), strict=True):
             surveys[site.name] = ColumnSurvey(table.label, names, own.copy(), *shown)
     return surveys
+
+
+def _names_subjects(name: str, rules: Rules) -> bool:
+    return names_keys(name) if rules.finds_keys else names_subjects(name)
 
 
 def holds_versions(column: Column, setup: Setup) -> bool:
@@ -156,6 +177,13 @@ class _Counter:
             self.values = np.where(is_number, self.values, np.nan)
         labels = [*options.categories, *options.target * (options.task == "classification")]
         may_be_other = self.is_dated or fold(column.name) in map(fold, labels)
+        # The "none" of "0 none" is no unit, where the other cells are "1 mild" or there are none.
+        self.has_labels = bool(
+            self.rules.knows_labels
+            and column.parsed.unit
+            and column.durations is None
+            and np.fmin.reduce(self.values) == np.fmax.reduce(self.values)
+        )
         self.is_numbers = is_whole and not may_be_other and column.kinds.max() <= _FRACTION
 
     def count(self, sites: list[SiteRows], owners: np.ndarray) -> list[list[int]]:
@@ -166,7 +194,21 @@ class _Counter:
         by_site = tallies.reshape(-1, len(Cell))[:-1].tolist()
         distinct = self._count_small_numbers(owners, len(sites))
         rows = [site.rows for site in sites]
-        return list(map(self._count, rows, by_site, distinct))
+        usual = map(self._count, rows, by_site, distinct)
+        special = self._count_special(owners, len(sites)).tolist()
+        return [[*first, *rest] for first, rest in zip(special, usual, strict=True)]
+
+    def _count_special(self, owners: np.ndarray, sites: int) -> np.ndarray:
+        column, counts = self.column, np.zeros((sites, _SPECIAL), np.int64)
+        masks: dict[int, np.ndarray] = {}
+        if self.rules.knows_times and (durations := column.durations):
+            seconds, forms = durations
+            masks |= {form: (forms == form) & ~np.isnan(seconds) for form in range(CLOCK + 1)}
+        if self.rules.knows_labels and column.kinds.max() == Cell.WORD:
+            masks |= {-2: column.words_like(_NUMBERED), -1: column.words_like(_CODED)}
+        for index, mask in masks.items():
+            counts[:, index] = np.bincount(owners[mask], minlength=sites + 1)[:-1]
+        return counts
 
     def _count_small_numbers(self, owners: np.ndarray, sites: int) -> list[int]:
         """Each site's different numbers, if all are whole and in a narrow range. Otherwise 0."""
@@ -185,6 +227,9 @@ class _Counter:
         texts = column.count_distinct_texts(rows) if dates + words else 0
         if self.has_versions:
             dates, words = 0, dates + words
+        if self.has_labels:
+            texts += bool(whole + fractions)
+            whole, fractions, words, distinct = 0, 0, words + whole + fractions, 0
         serial = False
         if fractions and self.is_numbers:  # measurements, which are not worth sorting
             distinct = len(
@@ -262,6 +307,7 @@ class Survey:
         """`totals`, by column, stand in for the sites' own counts."""
         self.options, self.rules, self._totals = setup.options, setup.rules, totals
         self.sites = list(sites.values())
+        self.keys: set[str] = set()  # the columns that `find_keys` has found
         self.names: dict[str, str] = {}
         for site in self.sites:
             self.names = site.names | self.names
@@ -304,9 +350,32 @@ class Survey:
                 each.append(values := np.zeros(sites, np.int64))
                 for level in levels:
                     values[: next(reached)] = level
-        *sums, table_words = total[:_SUMS].tolist()
-        fields: list[Any] = [*sums, table_words // sites, *each]
-        return ColumnCounts(name, sites, *fields)
+        *forms, numbered, coded = total[:_SPECIAL].tolist()
+        *sums, table_words = total[_SPECIAL:_SUMS].tolist()
+        fields: list[Any] = [*sums, table_words // sites, *each, numbered, coded]
+        is_named = _names_subjects(name, self.rules)
+        counts = ColumnCounts(name, sites, *fields)
+        counts = replace(counts, names_subjects=is_named, is_key=key in self.keys)
+        if unit := self._time_unit(key, counts, forms):
+            return replace(
+                counts, whole=0, fractions=counts.filled, dates=0, words=0, time_unit=unit
+            )
+        return counts
+
+    def _time_unit(self, key: str, counts: ColumnCounts, forms: list[int]) -> str:
+        """The unit that most of a column's durations start with, or "" if it holds none."""
+        options, filled, (*units, clocks) = self.options, counts.filled, forms
+        if 2 * sum(forms) <= filled or key in map(self.key, [*options.categories, *options.dates]):
+            return ""
+        unit = FORMS[np.argmax(units)] if any(units) else "minutes"
+        if key in map(self.key, options.numbers):
+            return unit
+        # Otherwise 18:05 is a time of day.
+        is_length = any(units) or key in map(self.key, options.target)
+        is_length |= bool(_OF_DURATIONS.search(" ".join(words_of(counts.name))))
+        # A few visits such as "baseline", "2 weeks" and "6 months" are categories.
+        is_clean = 10 * (sum(units) + clocks + counts.numbers) >= 9 * filled
+        return unit if is_length and (is_clean or counts.values_at.max() > MANY) else ""
 
     def only(self, field: Literal["marks", "orders"]) -> str | None:
         """The decimal mark or the order of dates, if the sites show just one."""

@@ -17,7 +17,12 @@ def with_read_options(options: TableOptions, earlier: RowEncoder | None) -> Tabl
     if earlier is None:
         return options
     unset = [key for key in ReadOptions.model_fields if not getattr(options, key)]
-    return options.model_copy(update={key: getattr(earlier.read_options, key) for key in unset})
+    kept = {key: getattr(earlier.read_options, key) for key in unset}
+    # Since version 4, the rules say what the cells of an encoding's columns mean.
+    before, now = earlier.read_options.rules_version, options.rules_version
+    return options.model_copy(
+        update=kept | {"rules_version": before if max(before, now) > 3 else now}
+    )
 
 
 def refuse_other_columns(survey: Survey, earlier: RowEncoder) -> None:
