@@ -51,6 +51,18 @@ def odd_row_of(index, row):
     }
 
 
+def ordinary_row_of(index, row):
+    """Only site "a" shows that "split" is no time of day, and only "b" that "stamp" has a summer."""
+    site, turn = row["site"], index // 4
+    month, offset = ("07", "+02:00") if site == "b" else ("01", "+01:00")
+    return row | {
+        "split": f"{15 + turn % 9 + 5 * (site == 'a')}:{turn:02}",
+        "stamp": f"2024-{month}-{1 + turn % 28:02}T{turn % 24:02}:00:00{offset}",
+        "ticked": None if turn % 4 else 1,
+        "ref": f"Key-{700 + turn * 2 // 5}{site * (turn > 9)}",  # four patients are at every site
+    }
+
+
 ROWS = [row_of(index, row) for index, row in enumerate(made_up_rows(240, SITES))]
 CASES = {
     "numbers": {"path": "sites", "test": "test.csv"},
@@ -64,6 +76,8 @@ CASES = {
     "patients": {"path": "visits"},
     "patients by time": {"path": "visits", "time": "day", "group": "patient"},
     "patients in one table": {"path": "visits.csv", "site": "site", "time": "day"},
+    "ordinary": {"path": "ordinary"},
+    "ordinary in one table": {"path": "ordinary.csv", "site": "site"},
     "copies at one site": {"path": "copies", "drop": "day"},
 }
 TOO_FEW = {"path": "few"}
@@ -137,6 +151,9 @@ def root(tmp_path_factory):
     odd = [odd_row_of(*each) for each in enumerate(made_up_rows(240, SITES))]
     write_folder(root / "odd", odd)
     write(root / "odd.csv", odd)
+    ordinary = [ordinary_row_of(*each) for each in enumerate(made_up_rows(240, SITES))]
+    write_folder(root / "ordinary", ordinary)
+    write(root / "ordinary.csv", ordinary)
     visits = [row | {"patient": f"P{index // 7}"} for index, row in enumerate(ROWS)]
     write_folder(root / "visits", visits)
     write(root / "visits.csv", visits)
@@ -192,6 +209,17 @@ def test_values_of_several_sites_are_named_and_the_others_stay(ranks):
             assert hashed("doctor", f"Lone{site}", False)[1:].encode() not in seen
             unkeyed = sha256(json.dumps(["doctor", f"lone{site}"]).encode())
             assert unkeyed.digest() not in seen and unkeyed.hexdigest().encode() not in seen
+
+
+@pytest.mark.parametrize("case", ["ordinary", "ordinary in one table"])
+def test_ranks_agree_on_times_and_keep_their_keys(ranks, case):
+    for rank in ranks:
+        encoding = rank[case]["encoding"]
+        assert encoding["habits"]["units"] == {"split": "minutes"}
+        assert encoding["habits"]["zones"] == {"stamp": "Europe/Berlin"}
+        assert encoding["split"]["group"] == "ref"
+        seen = bytes.fromhex(rank[case]["received"]) + f"{encoding}{rank[case]['own']}".encode()
+        assert b"key-7" not in seen.lower()
 
 
 def test_no_sites_own_statistics_arrive(ranks):

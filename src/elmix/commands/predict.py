@@ -100,6 +100,8 @@ def add_model_arguments(parser: ArgumentParser, rows: str) -> None:
 
 
 def print_csv(table: "pd.DataFrame") -> None:
+    if "probability_true" in table:  # as a schema names the classes of a boolean
+        table["prediction"] = table["prediction"].replace({False: "false", True: "true"})
     for name, column in table.items():
         if column.dtype != "float64":  # so that a day gains no time, and a float32 no digits
             table[name] = column.astype(str).where(column.notna(), "")
