@@ -226,6 +226,7 @@ def test_sites_in_several_zones_keep_their_clocks_and_predictions_warn(having, c
         (["No", "Yes"], [False, True]),
         ([0, 1], [False, "yes"]),
         (["", 1], [0, True]),
+        (["", "$5"], [None, 5]),
         (["01", "02", "x", "y", "z"], [1, "2.0", "x", "y", "z"]),
     ],
 )

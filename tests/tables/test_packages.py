@@ -1,8 +1,11 @@
 """Files of SAS, SPSS, Stata and Excel as hospitals keep them, and polars and Arrow tables."""
 
 import datetime
+import gzip
+import shutil
 import sys
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -81,6 +84,20 @@ def test_a_sas_transport_file_has_dates_by_their_formats(tmp_path, version):
     path.write_bytes((data := path.read_bytes()) + data[240:])
     with pytest.raises(InputError, match="holds several SAS data sets"):
         read(path)
+
+
+def test_a_sas_data_set_takes_its_labels_from_the_catalog_beside_it(tmp_path):
+    """ReadStat's C library wrote these two, since pyreadstat cannot. The last ward is ".A"."""
+    saved = Path(__file__).parent / "sas"
+    path = shutil.copy(saved / "visits.sas7bdat.gz", tmp_path)
+    assert cells(read(path))["ward"] == ["1", "2", ""]
+    catalog = gzip.decompress((saved / "formats.sas7bcat.gz").read_bytes())
+    (tmp_path / "formats.sas7bcat").write_bytes(catalog)
+    assert cells(read(path)) == {
+        "ward": ["surgery", "medicine", ""],
+        "sex": ["female", "male", "male"],
+        "seen": ["1960-01-01 00:00:00", "1960-01-02 00:01:30", "2023-05-18 03:33:20"],
+    }
 
 
 def test_without_the_extra_the_remedy_is_named(tmp_path, monkeypatch):

@@ -68,6 +68,8 @@ def _suspects(survey: Survey, sites: Sites, setup: Setup) -> dict[str, int]:
     named += [*options.side_columns, sites.column, options.group, options.split_by, options.weight]
     suspects = {}
     for key in sorted(set(survey.names) - {survey.key(name) for name in named if name}):
+        if not survey.has_counts(key):
+            continue
         counts = survey.counts(key)
         is_many = counts.distinct > MANY and counts.values_at.max() >= _FEW_ROWS
         is_open = is_many and kind_of(counts) == "category" and not names_time(counts.name)

@@ -182,6 +182,7 @@ class _Counter:
             self.rules.knows_labels
             and column.parsed.unit
             and column.durations is None
+            and is_number.sum() > 2
             and np.fmin.reduce(self.values) == np.fmax.reduce(self.values)
         )
         self.is_numbers = is_whole and not may_be_other and column.kinds.max() <= _FRACTION
@@ -325,6 +326,10 @@ class Survey:
 
     def files_without(self, key: str) -> list[ColumnSurvey]:
         return [site for site in self.sites if key not in site.names]
+
+    def has_counts(self, key: str) -> bool:
+        """Of a column that some site lacks, there are counts only if it may become a feature."""
+        return not self.files_without(key) or key in (self._totals or ())
 
     def counts(self, key: str, setting: str | None = None) -> ColumnCounts:
         name = self.names[key]
