@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from datetime import datetime
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -31,18 +31,27 @@ from elmix.errors import InputError
 from elmix.predict.stored import ModelInMemory
 from elmix.predict.trained import TrainedRun
 from elmix.runs.folder import read_settings
+from elmix.tables.read.arrow import as_pandas
 from elmix.tables.read.in_memory import Frame, GivenTables
 from elmix.tables.read.limits import MAX_CATEGORIES
 from elmix.tables.read.names import fold, tidy
-from elmix.tables.schema.identifiers import MANY, is_named_like_identifier
-from elmix.tables.schema.subjects import names_subjects
+from elmix.tables.schema.identifiers import is_named_like_identifier
+from elmix.tables.schema.subjects import names_keys, names_subjects
+from elmix.tables.schema.survey import MANY
 from elmix.training.job import Job, nothing_to_resume
 from elmix.training.loop import Training
 from elmix.training.private.phases import PrivateRun
 from elmix.training.rounds import Fitted, run_rounds
 from elmix.training.run import run_job
 
-Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+
+class _ArrowTable(Protocol):
+    """As those of polars and pyarrow are."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
+
+
+Table: TypeAlias = pd.DataFrame | _ArrowTable | str | os.PathLike[str]
 
 _ONE_AT_A_TIME = threading.Lock()  # training seeds the random generators, which threads share
 
@@ -66,7 +75,7 @@ def fit(
     """Train one model for each site, print the results, and return them as `elmix.load` does.
 
     Args:
-        table: A DataFrame or a path, or a dict with one of those for each site.
+        table: A pandas, polars or Arrow table or a path, or a dict with one of those for each site.
         target: The column to predict, or a list of columns of numbers.
         site: The column that names each row's site.
         side: A table of side information, with one row for each site.
@@ -178,8 +187,8 @@ def _config(
 def _by_dotted_key(settings: Mapping[str, Any]) -> dict[str, Any]:
     """A key may have the "+" that Hydra wants before a new one. An empty dict sets nothing."""
     return {
-        key.lstrip("+"): _source(value, key)
-        if isinstance(value, pd.DataFrame)
+        key.lstrip("+"): _source(rows, key)
+        if isinstance(rows := as_pandas(value), pd.DataFrame)
         else _plain(key, value)
         for key, value in flatten(settings).items()
         if not isinstance(value, Mapping)
@@ -217,9 +226,10 @@ def _path(path: object, what: str) -> str | None:
 def _source(source: object, what: str) -> Frame | str:
     if isinstance(source, str | os.PathLike):
         return os.fsdecode(source)
-    if not isinstance(source, pd.DataFrame):
-        raise InputError(f"{what}: give a pandas DataFrame or a path, not {type(source).__name__}")
-    return Frame(f"<{what}>", source)
+    if not isinstance(rows := as_pandas(source), pd.DataFrame):
+        kind = type(source).__name__
+        raise InputError(f"{what}: give a DataFrame, an Arrow table or a path, not {kind}")
+    return Frame(f"<{what}>", rows)
 
 
 def _by_site(tables: Mapping[Any, Table]) -> dict[str, Frame | str]:
@@ -243,9 +253,13 @@ def _with_categories(config: Config, given: GivenTables) -> Config:
         for each in (*given.frames.values(), *given.by_site.values())
         if isinstance(each, Frame)
     ]
-    found = {
-        str(name) for frame in frames for name, column in frame.items() if _holds_codes(column)
-    }
+    columns = [column for frame in frames for _, column in frame.items()]
+    found = {str(column.name) for column in columns if _holds_codes(column)}
+    if config.data["rules_version"] > 3:
+        targets = [column for column in columns if str(column.name) in config.data["target"]]
+        found -= {str(c.name) for c in columns if str(c.name) in found and _may_be_keys(c)}
+        if targets and all(map(_holds_true_as_text, targets)):  # so it is not predicted as a bool
+            found.add(str(targets[0].name))
     more = sorted(name for name in found if fold(name) not in settled)
     data = config.data | {"categories": [*config.data["categories"], *more]}
     return config.model_copy(update={"data": data})
@@ -262,6 +276,18 @@ def _holds_codes(column: pd.Series) -> bool:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return bool(pd.to_numeric(values, errors="coerce").notna().any())
     return bool(values.str.fullmatch(r"0\d+").any())
+
+
+def _may_be_keys(column: pd.Series) -> bool:
+    """Their text would be shared and saved, if they were named as categories."""
+    values = pd.Series(column.dropna().unique()).astype(str)
+    is_long = values.str.count(r"\d").median() > 5  # unlike a postcode
+    is_like_keys = len(values) > MANY and (is_long or len(column) <= 5 * len(values))
+    return is_like_keys or names_keys(str(column.name))
+
+
+def _holds_true_as_text(column: pd.Series) -> bool:
+    return column.dtype.kind == "O" and bool(column.isin(["True", "False"]).any())
 
 
 @contextmanager
