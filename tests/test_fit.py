@@ -238,7 +238,10 @@ def test_ctrl_c_after_the_last_round_interrupts_the_caller_too(tmp_path, monkeyp
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"table": np.zeros((9, 2))}, "table: give a pandas DataFrame or a path, not ndarray"),
+        (
+            {"table": np.zeros((9, 2))},
+            "table: give a DataFrame, an Arrow table or a path, not ndarray",
+        ),
         ({"table": {}}, "a name of its own"),
         ({"target": "yy"}, 'no column "yy"'),
         ({"rouds": 3}, 'did you mean "rounds"'),
