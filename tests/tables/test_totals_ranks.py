@@ -52,7 +52,7 @@ def odd_row_of(index, row):
 
 
 def ordinary_row_of(index, row):
-    """Only site "a" shows that "split" is no time of day, and only "b" that "stamp" has a summer."""
+    """Only site "a" shows that "split" is no time of day, and only "b" has summer time."""
     site, turn = row["site"], index // 4
     month, offset = ("07", "+02:00") if site == "b" else ("01", "+01:00")
     return row | {
