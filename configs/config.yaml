@@ -12,6 +12,7 @@ resume: false           # continue the run in run_dir
 agents: null            # sites to make from data that names none; null is the ranks, else 6
 device: auto            # auto, cpu or cuda
 exchange: all_gather    # all_gather or sharded
+overlap: false          # true: the agents train on while a mix travels
 heldout_at: principal   # principal: held-out rows are sent to rank 0; sites: no row leaves its site
 dedicated_principal: false  # true: rank 0 hosts no site, and needs no data
 participation: 1.0      # the share of sites that train in a round

@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, Literal
 
 import torch
@@ -15,8 +15,10 @@ from elmix.core.default_device import cpu_by_default
 from elmix.distributed.group import Group
 from elmix.errors import InputError, require_format
 from elmix.mixing.coordinator import Coordinator
+from elmix.mixing.late import DAMPING
 from elmix.own_loop.delegate import Arguments, Delegate
 from elmix.own_loop.resuming import Overwritten, model_hash
+from elmix.own_loop.shadow import Shadow
 from elmix.own_loop.sites import find_site, ranks_of
 from elmix.own_loop.tracking import TrackedModel
 from elmix.own_loop.wrappers import WrapperWatch
@@ -25,7 +27,8 @@ from elmix.tasks.task import Score
 
 log = logging.getLogger(__name__)
 
-_FORMAT = 2  # of `state_dict`. Format 1 has no "model".
+_FORMAT = 3  # of `state_dict`. Format 1 has no "model", and only format 3 has a mix "in_flight".
+_UNLIKE_REPLICAS = "Mixer: change the model in the same way on all ranks of a site"
 
 
 class Mixer:
@@ -44,6 +47,8 @@ class Mixer:
         heldout_sites: For each held-out row, the site it comes from, or −1 for none.
         side: A number or a vector for each site.
         every: `step` mixes on each call with a multiple of this number.
+        overlap: `step` only starts a mix, whose result corrects the model at the next one. End
+            the loop with `mix`, or put it inside `join`.
         samples: This site's number of training rows, by which `fedavg` weighs it. With 0, it
             is left out of every mix.
         optimizer: If given, its state is cleared when this rank's model breaks.
@@ -66,6 +71,7 @@ class Mixer:
         heldout_sites: Any = None,
         side: Any = None,
         every: int = 1,
+        overlap: bool = False,
         samples: int = 1,
         optimizer: torch.optim.Optimizer | None = None,
         kernel: str = "gaussian",
@@ -94,6 +100,7 @@ class Mixer:
             raise InputError("Mixer: call torch.distributed.init_process_group first")
         shared = {
             "every": every,
+            "overlap": overlap,
             "exchange": exchange,
             "buffers": buffers,
             "heldout_at": heldout_at,
@@ -101,16 +108,20 @@ class Mixer:
         self._delegate: Delegate | None = None
         self._wrappers: WrapperWatch | None = None
         self._overwritten: Overwritten | None = None
-        with cpu_by_default(self._model):
+        self._shadow: Shadow | None = None
+        with ExitStack() as stack:
             try:
                 own = {"task": task, "samples": samples, "seed": seed, "local": local}
                 checked = MixerOptions.parse({**shared, **own, "batch_size": batch_size}, "Mixer")
+                tracking = self._model, buffers == "mix", checked.local
+                self._shadow = Shadow(*tracking) if checked.overlap else None
+                self._tracked = self._shadow.tracked if self._shadow else TrackedModel(*tracking)
+                stack.enter_context(cpu_by_default(self._tracked.model))
                 keys = {"class_axis": class_axis, "next_token": next_token}
                 outputs = OutputsConfig.parse({**keys, "ignore_index": ignore_index}, "Mixer")
                 smoothing = KernelConfig.parse({"name": kernel, "bandwidth": bandwidth}, "kernel")
                 rule, spec = _make_principal(principal, options)
                 private = PrivacyConfig.parse(privacy or {}, "privacy")
-                self._tracked = TrackedModel(self._model, buffers == "mix", checked.local)
                 with self._tracked.borrowed():
                     self._tracked.flatten()
             except InputError as error:  # raised again, on every rank
@@ -134,13 +145,16 @@ class Mixer:
             )
 
     def step(self) -> bool:
-        """Call after each optimiser step. Returns whether it mixed."""
+        """Call after each optimiser step. Returns whether a mix has reached the model."""
         self._steps += 1
         self._stepped = True
         self._forget_overwritten()
         rounds = self._rounds
         if self._steps % self._every == 0:
-            self.mix()
+            if self._shadow:
+                self._send(self._shadow)
+            else:
+                self.mix()
         return self._rounds > rounds
 
     def mix(self) -> None:
@@ -178,10 +192,11 @@ class Mixer:
         return list(self._left_out)
 
     def state_dict(self) -> dict[str, Any]:
-        """Save it on each rank, beside the model's."""
+        """Save it on each rank, beside the model's. It waits for a mix in flight, and holds it."""
         with cpu_by_default(self._model):
+            in_flight = self._shadow.state() if self._shadow else None
             return {
-                "format": _FORMAT,
+                **({"format": _FORMAT, "in_flight": in_flight} if in_flight else {"format": 2}),
                 "steps": self._steps,
                 "rounds": self._rounds,
                 "mixing": self._coordinator.state() if self._coordinator else None,
@@ -193,6 +208,10 @@ class Mixer:
         if not {"format", "steps", "rounds", "mixing"} <= state.keys():
             raise InputError("Mixer: this state did not come from Mixer.state_dict()")
         require_format(state["format"], _FORMAT, "Mixer: the state")
+        if self._shadow:
+            self._shadow.restore(state.get("in_flight"))
+        elif "in_flight" in state:
+            raise InputError("Mixer: this state holds a mix in flight, so it needs overlap=True")
         with cpu_by_default(self._model):
             if coordinator := self._coordinator:
                 if state["mixing"] is None:
@@ -218,9 +237,11 @@ class Mixer:
             return [None] * site.replicas.size
 
         with tracked.borrowed():
-            before = Overwritten(tracked.flat) if site.number else None
+            before = Overwritten(self._model, tracked.flat) if site.number else None
             site.replicas.scatter_from(on_delegate)
             site.hand_on(tracked.flat)
+        if self._shadow:
+            self._shadow.give()
         self._overwritten = before if before and before.was_lost() else None
 
     def _forget_overwritten(self) -> None:
@@ -228,28 +249,78 @@ class Mixer:
             self._overwritten.give_up()
         self._overwritten = None
 
+    def _send(self, shadow: Shadow) -> None:
+        self._receive(shadow, DAMPING)
+        problem = self._wrappers.problem() if self._wrappers else None
+        self._stepped = False
+        shadow.take()
+        if self._delegate:
+            shadow.send(self._delegate.prepare(self._rounds + 1, False, True, problem))
+            return
+        with cpu_by_default(), self._tracked.borrowed():  # a replica only keeps up with changes
+            if self._tracked.changed:
+                self._tracked.flatten()
+
+    def _receive(self, shadow: Shadow, share: float) -> None:
+        """Wait for the mix in flight, if there is one, and correct the model by it."""
+        site, arrival = self._site, None
+
+        def on_delegate() -> Sequence[tuple[list[int], list[int]] | None]:
+            nonlocal arrival
+            if (arrival := shadow.receive()) is None:
+                return [None] * site.replicas.size
+            self._decision = arrival.decision
+            return [(arrival.left_out, sizes)] * site.replicas.size
+
+        tensors = shadow.tensors().values() if site.replicas.size > 1 else ()
+        sizes = [tensor.numel() for tensor in tensors]
+        with cpu_by_default():
+            if (outcome := site.replicas.scatter_from(on_delegate)) is None:
+                return
+            left_out = outcome[0]
+            if outcome[1] != sizes:
+                raise InputError(_UNLIKE_REPLICAS)
+            self._rounds += 1
+            if site.number in left_out and self._has_rows:
+                self._recover()
+                shadow.give()
+            if arrival:
+                shadow.correct(arrival, None if site.number in left_out else share)
+            for tensor in tensors:
+                site.replicas.broadcast_into(tensor.data)
+        self._left_out = left_out
+
     def _mix(self, finished: bool) -> bool:
+        self._forget_overwritten()
+        if (shadow := self._shadow) is None:
+            return self._mix_tracked(finished)
+        self._receive(shadow, 1.0)
+        shadow.take()
+        if mixed := self._mix_tracked(finished):
+            shadow.give()
+        return mixed
+
+    def _mix_tracked(self, finished: bool) -> bool:
         site, tracked = self._site, self._tracked
         problem = self._wrappers.problem() if self._wrappers else None
-        self._forget_overwritten()
 
         def on_delegate() -> Sequence[tuple[list[int], int] | None]:
             assert self._delegate is not None
             trained = self._stepped or not finished
-            result = self._delegate.mix(self._rounds + 1, finished, trained, problem)
+            result = self._delegate.prepare(self._rounds + 1, finished, trained, problem)()
             if result is None:
                 return [None] * site.replicas.size
             self._decision = result.decision
             return [(result.left_out, tracked.flat.size)] * site.replicas.size
 
-        with cpu_by_default(self._model), tracked.borrowed():
+        with cpu_by_default(tracked.model), tracked.borrowed():
             if (outcome := site.replicas.scatter_from(on_delegate)) is None:
                 return False
             left_out, size = outcome
             if tracked.changed:
                 tracked.flatten()
             if size != tracked.flat.size:
-                raise InputError("Mixer: change the model in the same way on all ranks of a site")
+                raise InputError(_UNLIKE_REPLICAS)
             self._rounds, self._stepped = self._rounds + 1, False
             if site.number in left_out and self._has_rows:
                 self._recover()

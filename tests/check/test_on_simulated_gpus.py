@@ -29,7 +29,7 @@ import elmix
 from elmix import cli, mixer
 from elmix.agents import stacked
 from elmix.check import ranks
-from elmix.core import randomness
+from elmix.core import accelerator, randomness
 from elmix.core.failures import Reported
 from elmix.distributed import launcher, transport
 from elmix.distributed.group import Group
@@ -81,6 +81,16 @@ BUGS = {
     "TF32 in the mix": ((participant, "full_float32", no_context), "Mixer", "against Pθ"),
     ENDS_RANKS: ((flat, "as_current", no_context), "Mixer", "different device index"),
     "the default device": ((mixer, "cpu_by_default", no_context), "Mixer", "generator|same device"),
+    "no wait for the training's stream": (
+        (simulated_gpu.Stream, "wait_stream", lambda *_: None),
+        "training with overlap",
+        "may still be writing",
+    ),
+    "TF32 in the background": (
+        (accelerator, "WideProducts", no_context),
+        "Mixer with overlap",
+        "against Pθ",
+    ),
     "no barrier": ((barrier.Barrier, "enter", lambda *_: True), UNEVEN, "for 3 s"),
 }
 

@@ -1,11 +1,13 @@
 """A device "sim" that keeps its tensors in host memory, and enforces the rules of CUDA.
 
 Its tensors do not mix with the CPU's or with those of another index. It has a current device, a
-random stream of its own and a queue, and it rounds products to TF32 when torch allows that.
+random stream of its own and queues, and it rounds products to TF32 when torch allows that. It
+raises if a stream uses memory that another has written, and has not been waited for since.
 Installing it cannot be undone, so do that in a process of its own.
 """
 
 import ctypes
+import threading
 from concurrent.futures import Future
 from contextlib import contextmanager, nullcontext
 from functools import cache, partial
@@ -30,13 +32,55 @@ _TAKE_CPU_INDICES = ("index", "index_put_", "_index_put_impl_")
 _PRODUCTS = ("mm", "bmm", "addmm", "baddbmm")
 
 
+class Stream:
+    def __init__(self, device=None):
+        self.queue: list[Future] = []  # of collectives
+        self.writes = self.finished = 0
+        self.awaited: dict[Stream, int] = {}  # how many of another's writes come before its work
+
+    def wait_stream(self, other):
+        self.queue += other.queue
+        self.awaited[other] = other.writes
+
+    def wait_for_collectives(self):
+        while self.queue:
+            self.queue.pop(0).result()
+
+    def synchronize(self):
+        self.wait_for_collectives()
+        self.finished = self.writes
+
+    def use(self, read, written):
+        for tensor in read:
+            writer, count = sim.writers.get(_memory(tensor), (self, 0))
+            if writer is not self and count > max(writer.finished, self.awaited.get(writer, 0)):
+                raise RuntimeError("a stream uses what another may still be writing")
+        self.writes += 1
+        sim.writers.update({_memory(tensor): (self, self.writes) for tensor in written})
+
+
+class _OfThread(threading.local):
+    device, stream = 0, Stream()
+
+
 class Module:
     """`torch.sim`, after `torch.cuda`."""
 
+    Stream = Stream
+
     def __init__(self):
-        self.count, self.current, self.has_float64 = 1, 0, True
+        self.count, self.has_float64 = 1, True
         self.generator = torch.Generator()
-        self.queue: list[Future] = []
+        self.writers: dict[int, tuple[Stream, int]] = {}
+        self._thread = _OfThread()
+
+    @property
+    def current(self):
+        return self._thread.device
+
+    @property
+    def queue(self):
+        return self.current_stream().queue
 
     def is_available(self):
         return True
@@ -56,7 +100,7 @@ class Module:
         return self.current
 
     def set_device(self, device):
-        self.current = device if isinstance(device, int) else device.index
+        self._thread.device = device if isinstance(device, int) else device.index
         assert self.current < self.count, "invalid device ordinal"
 
     @contextmanager
@@ -66,14 +110,22 @@ class Module:
         try:
             yield
         finally:
-            self.current = before
+            self._thread.device = before
+
+    @contextmanager
+    def stream(self, stream):
+        before, self._thread.stream = self._thread.stream, stream
+        try:
+            with torch.autograd.set_multithreading_enabled(False):  # which is by thread too
+                yield
+        finally:
+            self._thread.stream = before
 
     def current_stream(self, device=None):
-        return self
+        return self._thread.stream
 
     def synchronize(self, device=None):
-        while self.queue:
-            self.queue.pop(0).result()
+        self.current_stream().synchronize()
 
     def manual_seed(self, seed):
         self.generator.manual_seed(seed)
@@ -147,7 +199,9 @@ def _dlpack_device(tensor):
 
 
 def _copy(source, target, non_blocking=False):
-    sim.synchronize()
+    stream = sim.current_stream()
+    stream.wait_for_collectives()
+    stream.use(filter(on_sim, [source]), filter(on_sim, [target]))
     host(target).copy_(host(source))
     return target
 
@@ -172,8 +226,8 @@ def _run(operator, *args, **keywords):
     index = _index_of(name, given, changed)
     if given.get("generator") is not None:
         raise RuntimeError("Expected a 'sim' device type for generator but found 'cpu'")
-    sim.synchronize()
-    owners = {}
+    stream, owners = sim.current_stream(), {}
+    stream.wait_for_collectives()
 
     def lend(tensor):
         if id(tensor) not in changed:
@@ -196,7 +250,13 @@ def _run(operator, *args, **keywords):
     for tensor, lent in owners.values():
         if lent.shape != tensor.shape:
             tensor.set_(give_back(lent).untyped_storage(), 0, lent.shape, lent.stride())
-    return _map(lambda t: owners[id(t)][0] if id(t) in owners else give_back(t), result)
+    result = _map(lambda t: owners[id(t)][0] if id(t) in owners else give_back(t), result)
+    stream.use(filter(on_sim, _tensors([*given.values()])), _tensors([result, *changed.values()]))
+    return result
+
+
+def _memory(tensor):
+    return tensor.untyped_storage().data_ptr() or object()  # an empty one has none
 
 
 @cache

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from copy import deepcopy
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from elmix.agents.agent import Agent
 from elmix.agents.loaders import batch_size_of
@@ -174,10 +174,12 @@ class Agents:
             self.steps.reset(number)
             self.flat.reset_local(number)
 
-    def model_state(self, number: int) -> Tree:
+    def model_state(self, number: int, copy: nn.Module | None = None) -> Tree:
+        """Of the agent's model or of a `copy` of it, less the frozen parameters."""
+        model = self.members[number].model if copy is None else copy
         return {
             name: value.clone() if isinstance(value, Tensor) else deepcopy(value)
-            for name, value in self.members[number].model.state_dict().items()
+            for name, value in model.state_dict().items()
             if name not in self._frozen
         }
 

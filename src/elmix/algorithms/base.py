@@ -14,17 +14,19 @@ from elmix.agents.hosted import Agents
 from elmix.agents.steps import Steps
 from elmix.algorithms.advice import harm_of_mixing
 from elmix.algorithms.closing import finetune
-from elmix.algorithms.faults import corrupting_updates
+from elmix.algorithms.faults import corrupting_updates, spoilers
 from elmix.config.components import build_function
 from elmix.config.schema import Config
 from elmix.core.serialization import Tree
 from elmix.core.stopwatch import Stopwatch
 from elmix.data.federation import Federation
 from elmix.evaluation.evaluator import Evaluator
+from elmix.exchange.flat import FlatModels
 from elmix.federation.cover import require_other_sites
 from elmix.federation.sums import Sums
 from elmix.mixing.coordinator import RoundResult
 from elmix.mixing.participant import Participant, choose_exchange
+from elmix.mixing.participation import sample_agents
 from elmix.mixing.round import Mixing
 from elmix.principals.base import Principal
 
@@ -57,7 +59,7 @@ class Algorithm(ABC, Generic[S]):
         self.agents = Agents(config, federation, sums, alone=not principal.mixes)
         self.federation = replace(federation, task=self.agents.task)
         self.agents.steps = self.steps = self._make_steps()
-        self.mixing = self._join(principal)
+        self.mixing = self._join(principal, self.agents.flat)
         if self.mixing.validation.has_rows:
             sums.cannot_hide(
                 "rank 0 has held-out rows of its own, on which it would see sites' predictions",
@@ -71,6 +73,12 @@ class Algorithm(ABC, Generic[S]):
 
     def start(self) -> None:
         """Called once the agents have their starting parameters, which an earlier run may give."""
+
+    def plan(self, number: int) -> Round:
+        """Who trains in that round, and with what faults. Not collective."""
+        config, agents = self.config, len(self.federation.names)
+        sample = sample_agents(agents, config.participation, config.seed, number)
+        return Round(number, sample, spoilers(self.agents, config, number))
 
     @abstractmethod
     def round(self, round: Round, pause: Callable[[], bool]) -> RoundResult:
@@ -101,6 +109,13 @@ class Algorithm(ABC, Generic[S]):
     def restore(self, state: Tree) -> None:
         """Continue from rank 0's `state`."""
 
+    def ahead(self) -> list[Tree]:
+        """What each hosted agent has trained beyond its model, if any do. Not collective."""
+        return []
+
+    def restore_ahead(self, states: list[Tree]) -> None:
+        """Not collective."""
+
     def _closing_steps(self, p: Tensor | None, steps: int) -> None:
         self.agents.train(steps)
 
@@ -116,11 +131,11 @@ class Algorithm(ABC, Generic[S]):
     def _recover(self, result: RoundResult) -> None:
         self.agents.recover(self.hosted.index(i) for i in result.left_out if i in self.hosted)
 
-    def _join(self, principal: Principal) -> Mixing:
+    def _join(self, principal: Principal, flat: FlatModels) -> Mixing:
         config, federation, agent = self.config, self.federation, self.config.agent
         if self.group.is_principal and principal.uses_side and federation.side is None:
             log.info("There is no side information, so %s", principal.without_side)
-        flat, local_buffers = self.agents.flat, agent.buffers == "local"
+        local_buffers = agent.buffers == "local"
         exchange = choose_exchange(config.exchange, config.privacy, principal)
         return Mixing(
             principal,

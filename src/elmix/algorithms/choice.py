@@ -3,6 +3,7 @@
 from elmix.algorithms.alone import Alone
 from elmix.algorithms.base import Algorithm
 from elmix.algorithms.mixing import Mix
+from elmix.algorithms.overlap import OverlappedMix
 from elmix.algorithms.shared import SharedSteps
 from elmix.config.components import build, name_of
 from elmix.config.schema import Config
@@ -22,7 +23,7 @@ def choose_algorithm(config: Config, sums: Sums) -> tuple[type[Algorithm], Princ
     if not principal.mixes:
         return Alone, principal
     if not config.agent.shared_steps:
-        return Mix, principal
+        return OverlappedMix if config.overlap else Mix, principal
     if isinstance(principal, CoordinateRule):
         raise InputError(
             f"principal={name} has no P by which to weigh the sites' gradients: choose another,"

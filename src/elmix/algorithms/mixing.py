@@ -2,9 +2,12 @@
 
 from collections.abc import Callable
 
+from torch import Tensor
+
 from elmix.agents.steps import OwnOptimizers
 from elmix.algorithms.base import Algorithm, Round
 from elmix.mixing.coordinator import RoundResult
+from elmix.mixing.round import Mixing
 
 
 class Mix(Algorithm[OwnOptimizers]):
@@ -15,11 +18,16 @@ class Mix(Algorithm[OwnOptimizers]):
         # Step 1: θ(i) = θ̄(i) − γ ∇J(i)(θ̄(i)), for each local step.
         losses = self._local_steps(round, self.config.agent.local_steps)
 
-        # Step 2: the principal solves for P. Its result also says if ℓ and the aggregates have
-        # settled, which is step 4.
-        result = self.mixing.decide(round.number, losses, round.sample, pause(), round.watch)
-
-        # Step 3: θ̄(i) = Σ_j p_ij θ(j).
-        self.mixing.form_aggregates(round.number, result, round.watch)
+        result = mix(self.mixing, round, losses, pause())
         self._recover(result)
-        return self.mixing.settle(result, self.mixing.participant.exchange.mean)
+        return result
+
+
+def mix(mixing: Mixing, round: Round, losses: Tensor, pause: bool) -> RoundResult:
+    # Step 2: the principal solves for P. Its result also says if ℓ and the aggregates have
+    # settled, which is step 4.
+    result = mixing.decide(round.number, losses, round.sample, pause, round.watch)
+
+    # Step 3: θ̄(i) = Σ_j p_ij θ(j).
+    mixing.form_aggregates(round.number, result, round.watch)
+    return mixing.settle(result, mixing.participant.exchange.mean)

@@ -1,6 +1,5 @@
 """Checks of `Mixer`. Each is collective."""
 
-import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,6 +10,7 @@ from torch import Tensor, nn
 
 from elmix.check.outcomes import Skipped, Wrong, require_close
 from elmix.core.accelerator import as_current, gpu_module
+from elmix.core.logs import without_logs
 from elmix.distributed.group import Group
 from elmix.distributed.session import Session
 from elmix.mixer import Mixer
@@ -39,6 +39,28 @@ def mixer(session: Session) -> None:
         raise Wrong(f"the heldout principal left out sites {mixing.left_out}")
 
 
+def overlap(session: Session) -> None:
+    """With TF32 allowed, and with a collective of the loop's own while the mix travels."""
+    group = session.group
+    model, total = _model(group.compute_device), torch.ones(1, device=group.device)
+    with _tf32():
+        mixing = _by_kernel(model, group.size, overlap=True)
+        with mixing.join():
+            _fit(model, group.rank, 1, mixing)
+            sent = _values(model)
+            dist.all_reduce(total)
+            _fit(model, group.rank, 3)
+            since = _values(model) - sent
+    after = _values(model) - since
+    with without_logs():  # the longer loops skip mixes
+        _fit(model, group.rank, 1 + 2 * group.rank, mixing)
+        dist.all_reduce(total)
+        total.item()
+        mixing.mix()
+    before, p = torch.stack(group.all_gather(sent)), group.broadcast(mixing.p)
+    require_close(after, p[group.rank] @ before, _ROUNDING, "the late aggregate against Pθ")
+
+
 def uneven_batches(session: Session) -> None:
     """First inside `join`, and then without it, where the longer loops skip mixes."""
     group = session.group
@@ -46,7 +68,7 @@ def uneven_batches(session: Session) -> None:
     mixing, batches = _by_kernel(model, group.size), 1 + group.rank
     with mixing.join():
         joined = _fit(model, group.rank, batches, mixing)
-    with _without_warnings():
+    with without_logs():
         unjoined = _fit(model, group.rank, batches, mixing)
         dist.all_reduce(total)
     before, p, after = _mix_once(group, model, mixing, group.rank)
@@ -104,15 +126,15 @@ def _mix_once(
     group: Group, model: nn.Module, mixing: Mixer, seed: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Step and mix. Returns every rank's parameters before the mix, P, and this rank's after it."""
-
-    def values() -> Tensor:
-        return nn.utils.parameters_to_vector(model.parameters()).detach().cpu().double()
-
     _fit(model, seed, 1)
-    before = values()
+    before = _values(model)
     mixing.mix()
     with torch.device("cpu"):
-        return torch.stack(group.all_gather(before)), group.broadcast(mixing.p), values()
+        return torch.stack(group.all_gather(before)), group.broadcast(mixing.p), _values(model)
+
+
+def _values(model: nn.Module) -> Tensor:
+    return nn.utils.parameters_to_vector(model.parameters()).detach().cpu().double()
 
 
 @contextmanager
@@ -123,12 +145,3 @@ def _tf32() -> Iterator[None]:
         yield
     finally:
         torch.set_float32_matmul_precision(before)
-
-
-@contextmanager
-def _without_warnings() -> Iterator[None]:
-    logging.disable(logging.WARNING)
-    try:
-        yield
-    finally:
-        logging.disable(logging.NOTSET)

@@ -43,6 +43,12 @@ def sharded(session: Session) -> None:
     _as_on_the_cpu(session.group, exchange="sharded")
 
 
+def overlap(session: Session) -> None:
+    """The mix runs on a second thread and stream, beside the next round's steps."""
+    for exchange in ("all_gather", "sharded"):
+        _as_on_the_cpu(session.group, exchange=exchange, overlap=True, rounds=3)
+
+
 def shared_gpu(session: Session) -> None:
     group = session.group
     if group.device.type == "cpu":
@@ -120,9 +126,9 @@ class Network(nn.Sequential):
         return super().forward(nn.functional.dropout(x, 0.2, self.training))
 
 
-def _as_on_the_cpu(group: Group, exchange: str) -> None:
+def _as_on_the_cpu(group: Group, **settings: Any) -> None:
     # Enough agents for vmap on every rank, and one more on the first.
-    config = _config(3 * group.size + 1, exchange=exchange)
+    config = _config(3 * group.size + 1, **settings)
     with full_float32():
         found, expected = _run(Training(config, group)), _run(Training(config, Group()))
     if found.agents.flat.device != group.compute_device:

@@ -123,6 +123,7 @@ class MixerOptions(Section):
     buffers: Literal["mix", "local"]
     heldout_at: Literal["principal", "sites"]
     local: Names
+    overlap: bool
     task: Literal["regression", "classification"] | None
 
 
@@ -134,6 +135,7 @@ class Config(Section):
     agents: Count | None = None
     device: Literal["auto", "cpu", "cuda"] = "auto"
     exchange: Literal["all_gather", "sharded"] = "all_gather"
+    overlap: bool = False
     heldout_at: Literal["principal", "sites"] = "principal"
     dedicated_principal: bool = False
     participation: Annotated[Positive, Field(le=1)] = 1.0
@@ -174,5 +176,10 @@ class Config(Section):
         for key in ("optimizer", "scheduler", "loss", "metric", "residual"):
             if isinstance(spec := getattr(self.agent, key), dict):
                 checked(f"agent.{key}", spec)
+        if self.overlap and (self.agent.shared_steps or self.privacy.epsilon is not None):
+            raise InputError(
+                "overlap cannot go with agent.shared_steps or privacy.epsilon, as in elmix fit,"
+                " because each step then needs the sum of the one before: leave it out"
+            )
         check_private(self.model_dump())
         return self

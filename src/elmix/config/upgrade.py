@@ -38,7 +38,7 @@ ADDED: dict[int, dict[str, Any]] = {
         "agent": {"catch_up": False},
         "privacy": {"epsilon": None, "delta": 1e-5, "budget": None, "ledger": None},
     },
-    7: {},
+    7: {"overlap": False},
 }
 ADDED_TO_PARTS: dict[int, dict[str, dict[str, Any]]] = {
     2: {},

@@ -6,6 +6,10 @@ from functools import cache
 from typing import Any
 
 import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from elmix.core.threads import in_background
 
 
 def gpu_module(device: torch.device) -> Any:
@@ -33,6 +37,19 @@ def float64_device(device: torch.device) -> torch.device:
     return device
 
 
+class WideProducts(TorchFunctionMode):
+    """Inside, this thread's float32 matrix products are taken in float64, which has no TF32."""
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if func not in (torch.mm, torch.matmul, Tensor.matmul) or args[0].dtype != torch.float32:
+            return func(*args, **kwargs)
+        product = func(*(factor.double() for factor in args))
+        return kwargs["out"].copy_(product) if "out" in kwargs else product.float()
+
+
 @contextmanager
 def full_float32(convolutions: bool = False) -> Iterator[None]:
     """Inside, float32 products are not rounded to TF32 or bfloat16, whatever the user allows.
@@ -51,7 +68,9 @@ def full_float32(convolutions: bool = False) -> Iterator[None]:
             allowed = torch.get_float32_matmul_precision()
         except RuntimeError:
             allowed = None
-        if allowed != "highest":
+        if allowed != "highest" and in_background():  # the switches are the training's too
+            undo.enter_context(WideProducts())
+        elif allowed != "highest":
             for owner in (backends.cuda.matmul, getattr(backends.mkldnn, "matmul", None)):
                 switch(owner, "fp32_precision", "ieee")
             if allowed is not None:

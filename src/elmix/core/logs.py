@@ -2,6 +2,8 @@
 
 import logging
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class _Console(logging.Handler):
@@ -21,3 +23,14 @@ def log_to_standard_error() -> None:
         logger.setLevel(logging.INFO)
         if not any(isinstance(handler, _Console) for handler in logger.handlers):
             logger.addHandler(_Console())
+
+
+@contextmanager
+def without_logs() -> Iterator[None]:
+    """All but errors are dropped inside."""
+    before = logging.root.manager.disable
+    logging.disable(max(before, logging.WARNING))
+    try:
+        yield
+    finally:
+        logging.disable(before)

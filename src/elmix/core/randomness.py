@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from elmix.core.accelerator import gpu_module
+from elmix.core.threads import in_background
 
 
 def seed_torch(seed: int, device: torch.device) -> None:
@@ -23,6 +24,24 @@ def seed_everything(seed: int, device: torch.device) -> None:
     seed_torch(seed, device)
     random.seed(seed)
     np.random.seed(seed % 2**32)
+
+
+@contextmanager
+def fixed_stream(device: torch.device) -> Iterator[None]:
+    """Seed torch for a block, and put it back after. In the background, the training has it."""
+    if in_background():
+        yield
+        return
+    gpus, kind = ([device], device.type) if gpu_module(device) else ([], "cuda")
+    with torch.random.fork_rng(gpus, device_type=kind):
+        seed_torch(0, device)
+        yield
+
+
+def stream_state(device: torch.device) -> torch.Tensor:
+    """Of the CPU's generator and the device's."""
+    gpu = gpu_module(device)
+    return torch.cat([torch.get_rng_state(), *([gpu.get_rng_state(device)] if gpu else [])])
 
 
 @contextmanager

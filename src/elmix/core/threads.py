@@ -5,6 +5,7 @@ follows from sizes and never from the load, because the number of threads can ch
 """
 
 import os
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
@@ -22,6 +23,12 @@ LONG_SPIN = 8
 SITES_A_THREAD = 1000
 
 _MOST: ContextVar[int] = ContextVar("most threads")  # as the outermost block found them
+BACKGROUND = "elmix-background"  # starts the name of a thread that works beside the training
+
+
+def in_background() -> bool:
+    """If so, leave alone what torch keeps for the whole process, such as its random streams."""
+    return threading.current_thread().name.startswith(BACKGROUND)
 
 
 @contextmanager

@@ -16,17 +16,18 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 1e-4, 0.01  # seconds between two looks
 
 
 class Barrier:
-    def __init__(
-        self, store: dist.Store, group: Group, timeout: float, queued: Callable[[], int]
-    ) -> None:
+    def __init__(self, store: dist.Store, group: Group, timeout: float, queued: int) -> None:
         """`queued` counts the collectives that this rank has ever queued in the user's groups."""
-        self._store, self._group, self._timeout, self._queued = store, group, timeout, queued
-        self._last = (0, queued())  # mixes done, and the count after the last one
+        self._store, self._group, self._timeout = store, group, timeout
+        self._last = (0, queued)  # mixes done, and the count after the last one
         self._used_key: str | None = None
 
-    def enter(self, another_is_ahead: Callable[[], bool]) -> bool:
-        """True once all sites are here. False if one is at a collective that this one lacks."""
-        mixes, since = self.announce()
+    def enter(self, queued: int, another_is_ahead: Callable[[], bool]) -> bool:
+        """True once all sites are here. False if one is at a collective that this one lacks.
+
+        `queued` is the count at which the loop came to this mix.
+        """
+        mixes, since = self.announce(queued)
         key, deadline = f"arrived/{mixes}/{since}", time.monotonic() + self._timeout
         arrived, pause = self._store.add(key, 1), _FIRST_PAUSE
         while arrived < self._group.size:
@@ -47,14 +48,14 @@ class Barrier:
         self._used_key = key
         return True
 
-    def leave(self) -> None:
-        """The mix is over."""
-        self._last = (self._last[0] + 1, self._queued())
+    def leave(self, queued: int) -> None:
+        """The mix is over, and the next one counts from `queued`."""
+        self._last = (self._last[0] + 1, queued)
 
-    def announce(self) -> tuple[int, int]:
+    def announce(self, queued: int) -> tuple[int, int]:
         """From any thread: tell the others the mixes done, and the collectives queued since."""
         mixes, before = self._last
-        since = self._queued() - before
+        since = queued - before
         while since and (furthest := self._furthest()) < (mixes, since):
             self._store.compare_set("furthest", _text(furthest), _text((mixes, since)))
         return mixes, since

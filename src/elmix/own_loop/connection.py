@@ -5,6 +5,9 @@ ends the epoch. Neither could go on. A thread on each rank notices that through 
 touches only when its rank has stood still. Over gloo the mixes have a process group of their own,
 so the thread can close it. Where it could not, as over NCCL or on macOS, they wait at a `Barrier`.
 The waiting sites then skip their mixes until they have caught up.
+
+With `overlap`, the mixes always have such a gloo group, because two NCCL groups that work at the
+same time can block each other.
 """
 
 import logging
@@ -54,7 +57,7 @@ class _Line:
     number: int
     store: dist.Store
     handle: Any = None  # None where the mixes use the user's group
-    transport: Transport | None = None
+    transport: Transport | None = None  # if it may be cut, which a `Barrier` makes needless
     cut: bool = False
 
     def note(self, key: str, mix: int, collectives: int) -> None:
@@ -73,7 +76,7 @@ class _Line:
 
 
 class Connection:
-    def __init__(self, group: Group, users: Sequence[Any]) -> None:
+    def __init__(self, group: Group, users: Sequence[Any], overlap: bool) -> None:
         """Collective. `users` are the loop's own process groups that hold all of `group`."""
         handle: Any = group.handle
         name = group.broadcast(uuid.uuid4().hex)
@@ -81,16 +84,17 @@ class Connection:
         self._store: dist.Store | None = dist.PrefixStore(f"elmix/{name}", group.store)
         backend = handle._get_backend(group.device)
         over_gloo = isinstance(backend, dist.ProcessGroupGloo)
-        self._gloo: Any = backend.options if over_gloo and can_abort() else None
-        self._line: _Line | None = self._open(0)
+        timeout = backend.options._timeout if hasattr(backend, "options") else _TIMEOUT
+        self._timeout, self._overlap = timeout.total_seconds(), overlap
         self._barrier: Barrier | None = None
         if group.device.type != "cpu" or (over_gloo and not can_abort()):
-            timeout = backend.options._timeout if hasattr(backend, "options") else _TIMEOUT
-            store, queued = (
-                dist.PrefixStore("barrier", self._store),
-                partial(self._collectives, "nccl"),
-            )
-            self._barrier = Barrier(store, group, timeout.total_seconds(), queued)
+            store = dist.PrefixStore("barrier", self._store)
+            self._barrier = Barrier(store, group, self._timeout, self._collectives("nccl"))
+        self._gloo: Any = None  # the options of the mixes' own group, or just its timeout
+        if overlap or (over_gloo and can_abort()):
+            self._gloo = backend.options if over_gloo else timeout
+            group.device = torch.device("cpu")
+        self._line: _Line | None = self._open(0)
         # Mixes done, collectives of the user's before the last, and those since if it is mixing.
         self._place: tuple[int, int, int | None] = (0, self._collectives(), None)
         self._owner, self._warned, self._closed = threading.get_ident(), False, threading.Event()
@@ -98,14 +102,23 @@ class Connection:
         self._thread.start()
         weakref.finalize(handle, self.close)  # `destroy_process_group` must free the store
 
-    def attend(self, mix: Callable[[], T]) -> T | None:
-        """Run the collective `mix`, or return None if another site cannot come to it."""
+    def prepare(self, mix: Callable[[], T]) -> Callable[[], T | None]:
+        """The loop has come to the collective `mix`. The result runs it, on any thread.
+
+        That gives None if another site cannot come to it.
+        """
         done, before, _ = self._place
-        since, skipped = self._collectives() - before, False
+        since, queued = self._collectives() - before, self._collectives("nccl")
         self._owner, self._place = threading.get_ident(), (done, before, since)
+        return partial(self._attend, mix, done, before, since, queued)
+
+    def _attend(
+        self, mix: Callable[[], T], done: int, before: int, since: int, queued: int
+    ) -> T | None:
+        skipped = False
         try:
             while (line := self._line) is not None:
-                if not self._all_can_come(line, done, since):
+                if not self._all_can_come(line, done, since, queued):
                     self._warn()
                     skipped = True
                     return None
@@ -114,16 +127,19 @@ class Connection:
                 try:
                     return mix()
                 except Disconnected:
-                    if line.handle is None or line.read("ahead", done) is None:
+                    if line.transport is None or line.read("ahead", done) is None:
                         raise
                     line.close()
             raise ElmixError("the process group has been destroyed")
         except (Disconnected, dist.DistError) as error:
             raise SiteLeft(f"Mixer: another site has ended or was lost. {_REMEDY}") from error
         finally:
-            self._place = (done, before, None) if skipped else (done + 1, self._collectives(), None)
-            if self._barrier and not skipped:
-                self._barrier.leave()
+            # With overlap the loop has gone on meanwhile, so the sites have no new common place.
+            if not (skipped or self._overlap):
+                before, queued = self._collectives(), self._collectives("nccl")
+            if (barrier := self._barrier) and not skipped:
+                barrier.leave(queued)
+            self._place = (done + (not skipped), before, None)
 
     def close(self) -> None:
         self._closed.set()
@@ -136,9 +152,9 @@ class Connection:
             self._barrier.close()
         self._line = self._store = self._barrier = None
 
-    def _all_can_come(self, line: _Line, done: int, since: int) -> bool:
-        if self._barrier:
-            return self._barrier.enter(lambda: since < (line.read("ahead", done) or 0))
+    def _all_can_come(self, line: _Line, done: int, since: int, queued: int) -> bool:
+        if barrier := self._barrier:
+            return barrier.enter(queued, lambda: since < (line.read("ahead", done) or 0))
         return not line.cut or self._reconnect(line, done, since)
 
     def _open(self, number: int) -> _Line:
@@ -146,14 +162,14 @@ class Connection:
         line, group = _Line(number, dist.PrefixStore(str(number), self._store)), self._group
         if self._gloo is not None:
             line.handle = dist.ProcessGroupGloo(line.store, group.rank, group.size, self._gloo)
-            line.transport = choose_transport(line.handle, group.device)
-            group.connect(line.transport, range(group.size))
+            transport = choose_transport(line.handle, group.device)
+            line.transport = None if self._barrier else transport
+            group.connect(transport, range(group.size))
         return line
 
     def _reconnect(self, line: _Line, done: int, since: int) -> bool:
         """Wait for all sites through the store, where this one can still turn back."""
-        assert self._gloo is not None
-        deadline = time.monotonic() + self._gloo._timeout.total_seconds()
+        deadline = time.monotonic() + self._timeout
         line.store.add("arrived", 1)
         while line.store.add("arrived", 0) < self._group.size:
             if since < (line.read("ahead", done) or 0):
@@ -169,14 +185,16 @@ class Connection:
         last = None
         while not self._closed.wait(TICK):
             with suppress(RuntimeError, ElmixError):  # the main thread reports a lost store
-                now = (self._place, self._collectives())
+                now = (self._place, self._collectives(), self._collectives("nccl"))
                 if now == last and (line := self._line) is not None:
-                    self._look(line, *now[0], now[1])
+                    self._look(line, *now[0], *now[1:])
                 last = now
 
-    def _look(self, line: _Line, done: int, before: int, since: int | None, total: int) -> None:
+    def _look(
+        self, line: _Line, done: int, before: int, since: int | None, total: int, queued: int
+    ) -> None:
         if since is None and (barrier := self._barrier):
-            barrier.announce()
+            barrier.announce(queued)
             if self._is_ending():
                 barrier.close()
         if since is not None:

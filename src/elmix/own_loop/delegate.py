@@ -2,7 +2,7 @@
 
 import logging
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -71,15 +71,17 @@ class Delegate:
         self._at_sites = given.options.heldout_at == "sites" or given.privacy.sums == "masked"
         self._rows: HeldoutRows | None = None
         self._side: Tensor | None = None
-        self._connection = Connection(group, users) if group.size > 1 else None
+        self._connection = (
+            Connection(group, users, given.options.overlap) if group.size > 1 else None
+        )
         if self._connection:
             weakref.finalize(self, self._connection.close)
         self.mixing = self._start(first=True)
 
-    def mix(
+    def prepare(
         self, round: int, finished: bool, trained: bool, problem: str | None
-    ) -> RoundResult | None:
-        """None if all sites have finished, or if one cannot come."""
+    ) -> Callable[[], RoundResult | None]:
+        """A mix for any thread to run. It gives None if all have finished, or one cannot come."""
 
         def attempt() -> RoundResult | None:
             while True:
@@ -94,7 +96,7 @@ class Delegate:
                     return None
                 self._start_again()
 
-        return self._connection.attend(attempt) if self._connection else attempt()
+        return self._connection.prepare(attempt) if self._connection else attempt
 
     def _start_again(self) -> None:
         old = self.mixing.coordinator

@@ -23,8 +23,8 @@ def model_hash(model: nn.Module) -> str:
 class Overwritten:
     """What a model held before it got rank 0's values. It is kept until the first step."""
 
-    def __init__(self, flat: FlatModels) -> None:
-        self._model, self._before = flat.template, model_hash(flat.template)
+    def __init__(self, model: nn.Module, flat: FlatModels) -> None:
+        self._model, self._before = model, model_hash(model)
         self._values: dict[str, Tensor] = {
             name: values[0].to("cpu", copy=True) for name, values in flat.all_views().items()
         }

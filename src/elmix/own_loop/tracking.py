@@ -45,30 +45,34 @@ class TrackedModel:
 
     def __init__(self, model: nn.Module, mix_buffers: bool, local: Sequence[str]) -> None:
         self.model, self._mix_buffers, self._local = model, mix_buffers, local
-        self._names: set[str] = set()
+        self.names: set[str] = set()  # of the tensors in `flat`
         self._ids: set[int] = set()
         self._outline: list[tuple] | None = None
         self._frozen: dict[str, Tensor] = {}  # as they were after the last mix
         self._snapshot: Snapshot | None = None  # if the last mix left nothing to put back
         self.changed = True  # whether `flat` is out of date
 
+    def follow(self, model: nn.Module) -> None:
+        """It takes the place of the model so far."""
+        self.model, self._outline, self._snapshot = model, None, None
+
     def flatten(self) -> None:
         """Make `flat` for the model as it is now. Call it inside `borrowed`."""
-        self.flat = FlatModels([self.model], self._mix_buffers, None, self._local, self._names)
-        self._names = {slot.name for block in self.flat.all_blocks for slot in block.slots}
+        self.flat = FlatModels([self.model], self._mix_buffers, None, self._local, self.names)
+        self.names = {slot.name for block in self.flat.all_blocks for slot in block.slots}
         # Kept, so that no other object can get the id of one of these.
-        self._places = list(_places(self.model))
-        self._ids = {id(tensor) for name, _, tensor in self._places if name in self._names}
+        self._places = list(places_in(self.model))
+        self._ids = {id(tensor) for name, _, tensor in self._places if name in self.names}
         self._outline, self.changed = self._describe(self._places), False
 
     @contextmanager
     def on_trial(self) -> Iterator[None]:
         """If the sites cannot agree on what is flattened inside, the next mix tries again."""
-        names = self._names
+        names = self.names
         try:
             yield
         except BaseException:
-            self._names, self._outline, self._snapshot = names, None, None
+            self.names, self._outline, self._snapshot = names, None, None
             raise
 
     @contextmanager
@@ -77,14 +81,14 @@ class TrackedModel:
         if self._snapshot and self._snapshot.holds():
             yield
             return
-        self._snapshot, places = None, list(_places(self.model))
+        self._snapshot, places = None, list(places_in(self.model))
         self.changed = self._describe(places) != self._outline
         # A view of `flat` is contiguous, but a fused optimiser counts on the tensor's own strides.
         strided = [(tensor, tensor.data) for *_, tensor in places if _has_own_format(tensor)]
         frozen = {
             name: tensor
             for name, _, tensor in places
-            if name in self._names and isinstance(tensor, nn.Parameter) and not tensor.requires_grad
+            if name in self.names and isinstance(tensor, nn.Parameter) and not tensor.requires_grad
         }
         still = {n: old for n, old in self._frozen.items() if n in frozen and _same(frozen[n], old)}
         if not self.changed:
@@ -114,14 +118,14 @@ class TrackedModel:
                 id(module),
                 isinstance(tensor, nn.Parameter) and id(tensor),
                 (tensor.shape, tensor.dtype, tensor.device)
-                if name in self._names or id(tensor) in self._ids
+                if name in self.names or id(tensor) in self._ids
                 else tensor.requires_grad and isinstance(tensor, nn.Parameter),
             )
             for name, module, tensor in places
         ]
 
 
-def _places(model: nn.Module) -> Iterator[Place]:
+def places_in(model: nn.Module) -> Iterator[Place]:
     """One walk, which also gives a tied tensor under each of its names."""
     for path, module in model.named_modules():
         for name, tensor in chain(module._parameters.items(), module._buffers.items()):

@@ -11,9 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
-from elmix.core.accelerator import gpu_module
 from elmix.core.heartbeat import heartbeat
-from elmix.core.randomness import seed_torch
+from elmix.core.randomness import fixed_stream, stream_state
 from elmix.errors import InputError
 from elmix.tasks.rows import Inputs, TensorRows, input_tensors, map_inputs
 
@@ -112,16 +111,22 @@ def main_output(output: Any, item: Item = None) -> Tensor:
 def evaluating(model: nn.Module) -> Iterator[dict[str, Tensor]]:
     """Eval mode, on a fixed random stream. Yields copies of the buffers for the model to use."""
     modes = [(module, module.training) for module in model.modules()]
-    device = first_parameter(model).device
-    gpus, kind = ([device], device.type) if gpu_module(device) else ([], "cuda")
     model.eval()
     try:
-        with torch.no_grad(), torch.random.fork_rng(gpus, device_type=kind):
-            seed_torch(0, device)
+        with torch.no_grad(), fixed_stream(first_parameter(model).device):
             yield {name: buffer.clone() for name, buffer in model.named_buffers()}
     finally:
         for module, mode in modes:
             module.training = mode
+
+
+def draws_at_random(model: nn.Module, run: Callable[[dict[str, Tensor]], object]) -> bool:
+    """Whether it draws from torch's streams in eval mode. `run` calls it with given buffers."""
+    device = first_parameter(model).device
+    with evaluating(model) as buffers:
+        before = stream_state(device)
+        run(buffers)
+        return not torch.equal(before, stream_state(device))
 
 
 def outputs_by_batch(

@@ -7,9 +7,8 @@ from functools import partial
 
 from torch import nn
 
-from elmix.algorithms.base import Round
 from elmix.algorithms.choice import choose_algorithm
-from elmix.algorithms.faults import corrupt_labels, spoilers
+from elmix.algorithms.faults import corrupt_labels
 from elmix.config.components import name_of
 from elmix.config.schema import Config
 from elmix.core.serialization import Tree
@@ -26,7 +25,6 @@ from elmix.evaluation.selection import Selection
 from elmix.federation.masked import make_sums
 from elmix.federation.sums import Sums
 from elmix.mixing.messages import SiteOutcome
-from elmix.mixing.participation import sample_agents
 from elmix.runs.intervals import Spread
 from elmix.runs.records import Privacy, RoundRecord, Summary, Verdict
 from elmix.tables.read.in_memory import GivenTables
@@ -85,10 +83,7 @@ class Training:
     def step(self, pause: Callable[[], bool] = lambda: False) -> RoundRecord | None:
         """One round, and on rank 0 its record. `paused` turns true on all ranks if any asks."""
         config, number = self.config, self.round + 1
-        sample = sample_agents(
-            len(self.federation.names), config.participation, config.seed, number
-        )
-        round = Round(number, sample, spoilers(self.agents, config, number))
+        round = self.algorithm.plan(number)
         result = self.algorithm.round(round, pause)
         scores, own, reason = None, None, "settled" if result.settled else None
         if self.selection.is_due(number) or reason:
@@ -159,6 +154,8 @@ class Training:
         if self.selection.chooses:
             kept = zip(states, self.selection.models, self.selection.kept, strict=True)
             states = [state | {"best": best, "best_round": round} for state, best, round in kept]
+        for state, ahead in zip(states, self.algorithm.ahead(), strict=False):
+            state["ahead"] = ahead
         return dict(zip(self._hosted, states, strict=True))
 
     def principal_state(self) -> Tree:
@@ -188,6 +185,7 @@ class Training:
 
     def restore_agents(self, agents: dict[int, Tree]) -> None:
         self.agents.restore([agents[agent] for agent in self._hosted])
+        self.algorithm.restore_ahead([agents[agent].get("ahead") for agent in self._hosted])
         if self.selection.chooses:
             self.selection.models = [agents[agent]["best"] for agent in self._hosted]
             self.selection.kept = [agents[agent]["best_round"] for agent in self._hosted]
