@@ -17,7 +17,9 @@ from elmix.training.loop import Training
 FEATURES = 64
 
 
-def make_training(group: Group, parameters: int, principal: str, exchange: str) -> Training:
+def make_training(
+    group: Group, parameters: int, principal: str, exchange: str, **more: object
+) -> Training:
     """Two square hidden layers, 10 local steps of 32 rows, 100 held-out rows a site."""
     width = round((parameters + (FEATURES / 2) ** 2) ** 0.5 - FEATURES / 2)
     settings = {
@@ -30,7 +32,7 @@ def make_training(group: Group, parameters: int, principal: str, exchange: str) 
         "agent": {"lr": 0.01},
         "log": {"every": 10**6},  # the baseline does not evaluate either
     }
-    return Training(Config.parse(settings), group)
+    return Training(Config.parse(settings | more), group)
 
 
 def make_averaging(training: Training) -> Callable[[], None]:

@@ -26,7 +26,7 @@ from elmix.errors import ElmixError
 PACKET = 8192
 _LENGTH = 8
 # gloo's all_gather goes through a temporary copy of its whole output. From this many values a
-# rank, a broadcast from each rank straight into the output is quicker.
+# rank, it is quicker to send them straight into each rank's output.
 GATHER_IN_PLACE_FROM = 1 << 18
 _UNUSED_TAG = 1 << 20
 # The watchdog ends a stuck run, and can say whose fault it is; the group's own timeout cannot.
@@ -117,15 +117,17 @@ class Transport:
         self, output: Tensor, source: Tensor, received: list[int], sent: list[int]
     ) -> None:
         """The lists count rows by member. Empty ones stand for equal shares."""
-        self._wait(self._start("alltoall_base", output, source, received, sent))
+        if self._one_machine or self.device.type != "cpu":
+            self._wait(self._start("alltoall_base", output, source, received, sent))
+            return
+        inbox = output.split(received) if received else output.tensor_split(self.size)
+        self._swap(inbox, source.split(sent) if sent else source.tensor_split(self.size))
 
     def all_gather_into(self, output: Tensor, source: Tensor) -> None:
         if self.device.type != "cpu" or source.numel() < GATHER_IN_PLACE_FROM:
             self._wait(self._start("_allgather_base", output.view(-1), source.view(-1)))
             return
-        parts = output.view(self.size, -1)
-        parts[self.rank] = source.view(-1)
-        self._wait(*(self._start("broadcast", part, member) for member, part in enumerate(parts)))
+        self._swap(output.view(self.size, -1).unbind(), [source.view(-1)] * self.size)
 
     def add_up(self, values: Tensor) -> None:
         # gloo's ring spares each link, but its many small messages cost more where there are no
@@ -148,6 +150,17 @@ class Transport:
             with suppress(RuntimeError, ElmixError):
                 never = self.handle.recv([self._blank(1)], member, _UNUSED_TAG)
                 never.wait(timedelta(milliseconds=1))
+
+    def _swap(self, inbox: Sequence[Tensor], outbox: Sequence[Tensor]) -> None:
+        """Over gloo, whose own collectives send before they say that they are ready to receive.
+
+        On a slow link that word waits behind the data, so the two directions would take turns.
+        """
+        others = [(self.rank + step) % self.size for step in range(1, self.size)]
+        works = [self.handle.recv([inbox[m]], m, 0) for m in others if inbox[m].numel()]
+        works += [self.handle.send([outbox[m]], m, 0) for m in others if outbox[m].numel()]
+        inbox[self.rank].copy_(outbox[self.rank])
+        self._wait(*works)
 
     def _add_up_at_member_0(self, values: Tensor) -> None:
         if not values.numel():
