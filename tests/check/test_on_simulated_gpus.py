@@ -91,7 +91,7 @@ BUGS = {
         "Mixer with overlap",
         "against Pθ",
     ),
-    "no barrier": ((barrier.Barrier, "enter", lambda *_: True), UNEVEN, "for 3 s"),
+    "no barrier": ((barrier.Barrier, "enter", lambda *_: True), UNEVEN, r"for \d+ s"),
 }
 
 
