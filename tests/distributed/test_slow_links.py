@@ -9,7 +9,6 @@ import pytest
 import torch.distributed as dist
 from support.cable import Cable, listens
 from support.commands import SMALL
-from support.patience import stall
 from support.ranks import run_ranks
 from support.sites import Sites, wait_for
 
@@ -17,13 +16,13 @@ from elmix.distributed import delay
 from elmix.distributed.rendezvous import host_store
 from elmix.distributed.transport import forming_a_group
 
-ROUND_TRIP = float(os.getenv("TEST_ROUND_TRIP", "0.8"))  # seconds
+ROUND_TRIP = 0.8  # seconds
 
 
 @pytest.mark.parametrize("min_sites", ["null", 1])
 def test_a_slow_rank_is_not_blamed_for_the_death_of_another(tmp_path, min_sites):
     settings = [*SMALL, "agents=3", "rounds=6", "stop.tolerance=0", f"min_sites={min_sites}"]
-    settings += [f"timeout.stall={stall(1)}"]  # less than passes between two of its signs of life
+    settings += ["timeout.stall=1"]  # less than passes between two of its signs of life
     with (
         Sites(tmp_path, 3, lambda rank: settings) as sites,
         Cable(sites.ports[0], ROUND_TRIP) as cable,
