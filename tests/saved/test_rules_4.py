@@ -20,8 +20,9 @@ ROWS = {
 CHANCES = [0.386030, 0.998039, 0.516059]
 
 
-def test_it_predicts_what_it_did():
+def test_it_predicts_what_it_did(caplog):
     predicted = elmix.load(SAVED / "a.safetensors").predict(ROWS)
+    assert "smokes" not in caplog.text  # its blank is no gap
     assert predicted.prediction.tolist() == [False, True, True]
     assert predicted.probability_True.tolist() == pytest.approx(CHANCES, 1e-5)
 

@@ -88,14 +88,16 @@ def moment(i):
         ("v", lambda i: "1O" if i == 7 else i % 10, "number", "number"),
         ("patientunitstayid", lambda i: 40_000 + i // 9 * 13, None, "number"),
         ("ref", lambda i: f"{i % 3}-{40_000 + i // 9}", None, "category"),
-        ("ref", lambda i: f"P{i % 3}{i // 3 % 24:03}", None, "category"),
         (
             "who",
             lambda i: "xyz"[i % 3] + "".join("abcdefg"[i // n % 7] for n in (9, 63)),
             None,
             "category",
         ),
-        ("diagnosis", lambda i: f"I{20 + i // 3 % 30}.{i // 3 % 5}", "category", "category"),
+        ("ref", lambda i: f"P{i % 3}{i // 3 % 10:03}", None, "category"),
+        ("ref", lambda i: f"H-{480_213 + i // 3 % 24}", None, "category"),
+        ("icd", lambda i: f"I{i % 3}{i // 3 % 24:02}", "category", "category"),
+        ("v", lambda i: f"I{20 + i // 3 % 30}.{i // 3 % 5}", "category", "category"),
         ("ward", lambda i: f"W{i % 3}0{i // 3 % 8}", "category", "category"),
     ],
 )

@@ -266,7 +266,8 @@ class TrainedRun:
         inputs = encoder.encode(frame, places)[placed]
         outputs = self._outputs(inputs, [place for place in places if place is not None])
         features = frame[[feature.name for feature in encoder.features]].iloc[placed]
-        _warn_of_gaps(features)
+        ticks = [feature.name for feature in encoder.features if len(feature.categories) == 1]
+        _warn_of_gaps(features.drop(columns=ticks))  # where a blank means no
         warn_of_far_values(features, encoder.features, self._task.blueprint)
         return placed, inputs, outputs
 

@@ -4,6 +4,7 @@ import re
 import unicodedata
 
 from elmix.config.tuning import FOLDS
+from elmix.tables.read.dates import names_dates
 from elmix.tables.read.names import words_of
 from elmix.tables.schema.plan import ColumnKind
 from elmix.tables.schema.rules import Rules
@@ -61,6 +62,11 @@ _NUMBERED = (
 )
 _NUMBER_OF_ONE = re.compile(rf"({_NUMBERED}) ?(number|nummer|num|nbr|no|nr|id|key|#)$")
 _JOINED_ID = re.compile(rf"^({_PEOPLE})id$")
+_KINDS = re.compile(
+    r"\b(period|season|country|state|province|region|county|district|city|town|zip|zipcode|postal"
+    r"|postcode|team|variety|species|breed|brand|make|model|product|type|category|occupation"
+    r"|diag|diagnosis|dx|icd|drg|cpt|atc|ndc|loinc|drug|medication|procedure)\b"
+)
 _QUESTION = re.compile(r"^(has|have|is|same|no)\b|\b(known|missing|match|flag|changed|type)\b")
 
 
@@ -119,8 +125,10 @@ def is_identifier(counts: ColumnCounts, kind: ColumnKind, rules: Rules) -> bool:
     return bool(counts.serial == counts.sites or (words and words <= _SERIAL | _PERSONAL))
 
 
-def names_time(name: str) -> bool:
-    return names_year(name) or not (_TIMES | {"period", "season"}).isdisjoint(words_of(name))
+def names_no_key(name: str) -> bool:
+    """As a time, a place or a kind of thing does, however rare each of its values is."""
+    is_time = names_year(name) or names_dates(name) or not _TIMES.isdisjoint(words_of(name))
+    return is_time or bool(_KINDS.search(_plain_words(name)))
 
 
 def names_year(name: str) -> bool:

@@ -1,6 +1,6 @@
 """Finds the columns of keys that repeat, such as a patient's, whatever they are called.
 
-Unlike a diagnosis, a key is mostly at one site, or else has only a few rows in all. No value is
+Unlike a diagnosis, a key is mostly at one site, or long, or has only a few rows in all. No value is
 shared to tell that.
 """
 
@@ -13,7 +13,7 @@ from elmix.federation.agree import hand_out
 from elmix.federation.overlap import at_several_sites
 from elmix.federation.union import Key
 from elmix.tables.read.table import Column
-from elmix.tables.schema.identifiers import is_identifier, names_time
+from elmix.tables.schema.identifiers import is_identifier, names_no_key
 from elmix.tables.schema.planning import kind_of
 from elmix.tables.schema.survey import MANY, ColumnCounts, Survey
 from elmix.tables.setup import Setup
@@ -22,6 +22,7 @@ from elmix.tables.sites import Sites
 _SAMPLE = 200  # values of a column at a site, roughly, that are compared
 _FEW_ROWS = 10  # of a code, on average
 _FEWEST_ROWS = 4  # the same, of a text that does not look like a code
+_LONG = 6  # digits, which few lists of codes need
 _OWN = 0.7  # of the rows, whose value no other site has
 _EVEN = 0.4  # of the rows, the most that the commonest tenth of the keys have
 
@@ -43,12 +44,14 @@ def find_keys(sites: Sites, survey: Survey, setup: Setup) -> None:
     ]
     values = [{(key, label) for key in strides for label in own[key]} for own in rows]
     shared = set[Key]() if sites.is_dealt else at_several_sites(sums, values)
-    shares = np.zeros((len(rows), len(strides), 5), np.int64)
+    shares = np.zeros((len(rows), len(strides), 6), np.int64)
     for own, share in zip(rows, shares, strict=True):
         for key, tally in zip(strides, share, strict=True):
             lone = [n for label, n in own[key].items() if (key, label) not in shared]
             sizes = sorted(own[key].values(), reverse=True)
-            tally[:] = sum(sizes), sum(lone), len(sizes), len(lone), sum(sizes[: len(sizes) // 10])
+            long = sum(sum(map(str.isdigit, label)) >= _LONG for label in own[key])
+            top = sum(sizes[: len(sizes) // 10])
+            tally[:] = sum(sizes), sum(lone), top, len(sizes), len(lone), long
     total = sites.total(sums, "spread of codes", shares)
     for key, tally in zip(strides, total.tolist(), strict=True):
         if sums.group.is_principal and _is_key(survey.counts(key), *tally):
@@ -72,7 +75,7 @@ def _suspects(survey: Survey, sites: Sites, setup: Setup) -> dict[str, int]:
             continue
         counts = survey.counts(key)
         is_many = counts.distinct > MANY and counts.values_at.max() >= _FEW_ROWS
-        is_open = is_many and kind_of(counts) == "category" and not names_time(counts.name)
+        is_open = is_many and kind_of(counts) == "category" and not names_no_key(counts.name)
         is_small = counts.filled <= _FEWEST_ROWS * counts.distinct
         if (
             is_open
@@ -97,11 +100,17 @@ def _sample(column: Column | None, rows: np.ndarray, stride: int) -> dict[str, i
 
 
 def _is_coded(counts: ColumnCounts) -> bool:
-    return 2 * (counts.coded + counts.whole) > counts.filled
+    return 2 * counts.coded > counts.words
 
 
 def _is_key(
-    counts: ColumnCounts, rows: int, lone_rows: int, values: int, lone: int, top_rows: int
+    counts: ColumnCounts,
+    rows: int,
+    lone_rows: int,
+    top_rows: int,
+    values: int,
+    lone: int,
+    long: int,
 ) -> bool:
     """From the sampled values of all sites, where one that several have counts at each."""
     fewest = lone + (values - lone) / counts.sites
@@ -110,6 +119,6 @@ def _is_key(
     is_own, is_even = lone_rows > _OWN * rows, top_rows <= _EVEN * rows
     if not _is_coded(counts):
         return is_own and is_even and rows <= _FEWEST_ROWS * fewest
-    if is_own and counts.sites > 1 and counts.values_at.max() > MANY:
+    if (is_own and counts.sites > 1) or (is_even and 2 * long > values):
         return True
     return is_even and rows <= (_FEW_ROWS if is_own else _FEWEST_ROWS + 1) * fewest
