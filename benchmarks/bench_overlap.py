@@ -84,7 +84,7 @@ def own_loop(training, mixes: bool) -> Callable[[], None]:
 
 
 def compare_errors(args: argparse.Namespace) -> None:
-    """With the defaults of `elmix train`. A link's speed has no bearing on the result."""
+    """With the settings of `elmix train`. A link's speed has no bearing on the result."""
     from elmix.commands.compose import compose_config
     from elmix.distributed.group import Group
     from elmix.training.loop import Training
@@ -97,7 +97,7 @@ def compare_errors(args: argparse.Namespace) -> None:
     logging.disable(logging.WARNING)
     for data in ("digits", "synthetic"):
         for name in ("fedavg", *args.principals):
-            keys = f"data={data}", f"principal={name}", "log.every=100"
+            keys = f"data={data}", f"principal={name}", "log.every=100", *args.overrides
             print_errors(f"{name} on {data}", error(*keys), error(*keys, "overlap=true"))
 
 
@@ -118,6 +118,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=2, help="in each repeat")
     parser.add_argument("--errors", action="store_true")
     parser.add_argument("--seeds", type=int, default=5, help="for --errors")
+    parser.add_argument("overrides", nargs="*", metavar="key=value", help="for --errors")
     parser.add_argument("--rank", type=int, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.errors:
