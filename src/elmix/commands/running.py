@@ -189,6 +189,6 @@ def _quieten_torch() -> None:
         return
     os.environ["TORCH_CPP_LOG_LEVEL"] = "ERROR"
     if torch := sys.modules.get("torch"):  # it has read that already, and has no setter
-        for library in Path(torch.__path__[0], "lib").glob("libc10.*"):
+        for library in map(str, Path(torch.__path__[0], "lib").glob("libc10.*")):
             with suppress(OSError, ValueError):
                 ctypes.c_int.in_dll(ctypes.CDLL(library), "FLAGS_caffe2_log_level").value = 2
