@@ -22,6 +22,7 @@ from quality_scenarios import (
     load,
     with_heldout_as_training,
     with_heldout_at_sites,
+    with_heldout_split_off,
     with_site_as_features,
 )
 
@@ -98,6 +99,7 @@ def test_errors(
     scenario: Scenario, federation: Federation, method: Method, seed: int, rounds: int
 ) -> dict[str, float]:
     """One run's error for each ending that the method may be given."""
+    federation = with_heldout_split_off(federation)
     if method.principal not in JUDGING:
         federation = with_heldout_as_training(federation)
     elif method.heldout_at == "sites":

@@ -109,6 +109,15 @@ def with_heldout_as_training(federation: Federation) -> Federation:
     return replace(federation, sites=sites, heldout=None)
 
 
+def with_heldout_split_off(federation: Federation) -> Federation:
+    """As a data source leaves them: each site knows which held-out rows were its own."""
+    sites = [
+        replace(site, split_off=_heldout_of(federation, number) or None)
+        for number, site in enumerate(federation.sites)
+    ]
+    return replace(federation, sites=sites)
+
+
 def with_heldout_at_sites(federation: Federation) -> Federation:
     held = [_heldout_of(federation, number) for number in range(len(federation.sites))]
     sites = [

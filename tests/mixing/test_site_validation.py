@@ -30,6 +30,20 @@ def test_a_run_resumes_exactly(principal):
     assert torch.equal(thetas(second), thetas(whole))
 
 
+@pytest.mark.parametrize("data", ["synthetic", "digits"])
+def test_heldout_trains_the_same_wherever_the_rows_are_and_however_models_travel(data):
+    found = []
+    for at, exchange in [
+        ("principal", "all_gather"),
+        ("principal", "sharded"),
+        ("sites", "sharded"),
+    ]:
+        training = make(principal="heldout", data=data, rounds=7, heldout_at=at, exchange=exchange)
+        run(training), training.finish()
+        found.append(thetas(training))
+    torch.testing.assert_close(found[1:], [found[0]] * 2, atol=1e-4, rtol=0)
+
+
 def test_closing_steps_are_chosen_on_the_sites_own_rows():
     settings = {"data": choose("data", "synthetic", rows=300), "agent": {"lr": 0.005}}
     training = make(principal="heldout", heldout_at="sites", rounds=5, **settings)

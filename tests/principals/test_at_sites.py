@@ -2,7 +2,6 @@
 
 from dataclasses import fields, replace
 
-import numpy as np
 import pytest
 import torch
 from support.linear_sites import AtSites, K, Linear, alike
@@ -13,10 +12,6 @@ from elmix.el.kernels import kernel_weights
 from elmix.errors import InputError
 from elmix.principals.base import Holder
 from elmix.principals.evidence import HeldoutSummary
-from elmix.principals.heldout.principal import MOST_INFLUENCE
-from elmix.principals.heldout.sampling import SITES_A_ROUND
-from elmix.principals.heldout.statistics import winsorised
-from elmix.principals.heldout.summary import MOST_AXES
 
 TASKS = pytest.mark.parametrize(("classes", "outputs"), [(False, 1), (True, 4)])
 
@@ -50,41 +45,25 @@ def test_it_does_not_matter_who_holds_the_rows(classes, outputs, unhealthy):
     torch.testing.assert_close(there.trust, here.trust, atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("agents", [5, 40])
-def test_a_summary_gives_the_error_of_every_mixture_and_not_the_order_of_rows(agents):
+def test_a_summary_gives_the_error_of_every_mixture_whatever_a_broken_model_predicts():
     generator = torch.Generator().manual_seed(0)
-    predictions = torch.randn(agents, 12, 1, generator=generator)
+    predictions = torch.randn(3, 12, 1, generator=generator)
     targets = torch.randn(12, 1, generator=generator)
-    predictions[1], predictions[2] = torch.nan, 1e5 * predictions[2]
-    p = torch.rand(agents, generator=generator).index_fill(0, torch.tensor([1, 2]), 0)
-    p /= p.sum()
+    predictions[1], shares = torch.nan, torch.tensor([0.3, 0, 0.7])
     sent = summary_of(predictions, targets, closing=0)
     assert list(sent) == [field.name for field in fields(HeldoutSummary)]
-    exact = (p @ predictions[..., 0].nan_to_num() - targets[:, 0]).square().sum()
-    assert (p @ sent["errors"]).square().sum().item() == pytest.approx(exact.item(), 1e-5)
-    # The same Gram matrix, from other rows.
-    rotation = torch.linalg.qr(torch.randn(12, 12, generator=generator)).Q
-    predictions[1] = predictions[2] = predictions[3]
-    plain, turned = (
-        summary_of(turn @ predictions, turn @ targets, closing=0)["errors"]
-        for turn in (torch.eye(12), rotation)
-    )
-    torch.testing.assert_close(turned, plain, atol=1e-3, rtol=0)
+    exact = (shares @ predictions[..., 0].nan_to_num() - targets[:, 0]).square().sum()
+    assert (shares @ sent["errors"].float() @ shares).item() == pytest.approx(exact.item(), 1e-5)
 
 
 def test_what_is_sent_is_bounded_however_many_rows_and_sites_there_are():
     principal = build("principal", choose("principal", "heldout"))
     counts = (2, 3, 40_000) * 1000
-    asked = {
-        site: rows
-        for site in range(len(counts))
-        if (rows := principal.site_rows(1, Holder(site, counts, REGRESSION, None, 0))) is not None
-    }
-    assert len(asked) == SITES_A_ROUND
-    assert {(counts[site], len(rows)) for site, rows in asked.items()} == {(3, 3), (40_000, 12)}
-    few, more = (summary_of(torch.randn(3000, n, 50), torch.randn(n, 50)) for n in (3, 12))
-    assert [value.shape for value in few.values()] == [value.shape for value in more.values()]
-    assert sum(value.numel() for value in more.values()) == 3000 * (MOST_AXES + 4) + 2
+    asked = [principal.site_rows(1, Holder(site, counts, REGRESSION, None, 0)) for site in range(3)]
+    assert asked[0] is None and [len(rows) for rows in asked[1:]] == [3, 12]
+    for rows in (3, 12):
+        sent = summary_of(torch.randn(3, rows, 50), torch.randn(rows, 50))
+        assert sum(value.numel() for value in sent.values()) == 23
 
 
 def test_sites_that_are_all_too_small_to_send_a_summary_are_refused():
@@ -122,18 +101,17 @@ def test_nonsense_counts_as_silence(kind, caplog):
 
 
 def praise_itself(sent):
-    others = (torch.arange(len(sent["losses"])) > 0).double()
+    offers = torch.tensor([0.0, 1, 1]).double()
     return {
         **sent,
-        "errors": sent["errors"] * 1e20 * others[:, None],
-        "losses": 1e25 * others,
-        "covariance": sent["covariance"].abs() * (1 - 2 * others),
-        "alignment": 1e20 * (1 - 2 * others),
+        "errors": sent["errors"] * 1e20 * offers.outer(offers),
+        "losses": 1e25 * offers,
+        "covariance": sent["covariance"].abs(),
     }
 
 
 def blame_another(sent):
-    sent["errors"][1], sent["losses"][1], sent["covariance"][1] = 1e20, 1e25, -1e25
+    sent["errors"][1, 1], sent["losses"][1], sent["covariance"][1] = 1e20, 1e25, -1e25
     return sent
 
 
@@ -158,31 +136,15 @@ def test_a_lie_moves_the_other_rows_little_and_costs_nobody_their_trust(classes,
 
 @TASKS
 @pytest.mark.parametrize("fault", ["labels", "model"])
-def test_a_faulty_site_cannot_talk_its_way_back_in(classes, outputs, fault):
+def test_a_faulty_site_that_lies_about_itself_loses_most_of_its_weight_all_the_same(
+    classes, outputs, fault
+):
     truths = alike(outputs=outputs)
     truths[0] *= -1 if fault == "labels" else 1
     world = lying(praise_itself, truths, classes=classes)
     world.models[0] = -alike(outputs=outputs)[0]
     last = decisions(world)[-1]
-    assert last.p[1:, 0].max() < 0.01
-    assert last.body is None or last.body[1:, 0].max() < 0.01
-
-
-@pytest.mark.parametrize("lie", [praise_itself, blame_another])
-def test_given_w_a_site_scales_the_weights_of_another_within_the_stated_factor(lie, monkeypatch):
-    results = []
-    for each in (lambda sent: None, lie):
-        world = lying(each, alike(outputs=4), classes=True)  # for classes, σ² is fixed
-        principal = world.start()
-        monkeypatch.setattr(principal._trust, "update", lambda *_: None)
-        monkeypatch.setattr(principal._candidates, "choose", lambda *_: np.full((K, K), 1 / K))
-        results.append(principal.decide(world.evidence(principal)).p[1:])
-    ratios = results[1] / results[0]
-    assert MOST_INFLUENCE < (ratios.amax(1) / ratios.amin(1)).max() <= MOST_INFLUENCE**2 * 1.01
-
-
-def test_no_vote_counts_for_more_than_the_next_largest():
-    assert winsorised(np.array([[1, 1e9, 2], [3, 3, 0]])).tolist() == [[1, 2, 2], [3, 3, 0]]
+    assert last.p[1:, 0].max() < (0.4 / K if classes else 0.01)
 
 
 def test_with_no_summaries_it_mixes_by_what_it_knew():
@@ -204,7 +166,7 @@ def test_an_agent_regains_no_trust_while_it_rests():
     before = principal.decide(world.evidence(principal)).trust[0]
     world.models[0] *= -1  # it now holds a sound aggregate, and does not train
     for _ in range(10):
-        decision = principal.decide(replace(world.evidence(principal), trained=torch.arange(K) > 0))
+        decision = principal.decide(world.evidence(principal, trained=torch.arange(K) > 0))
     assert decision.trust[0] == before < 0.6
 
 

@@ -9,8 +9,7 @@ from support.training import make, run
 from elmix.config.components import choose
 from elmix.core.serialization import pack, unpack
 from elmix.errors import InputError
-from elmix.principals.base import Evidence
-from elmix.principals.heldout.sampling import SITES_A_ROUND
+from elmix.principals.base import Evidence, Holder
 from elmix.tasks.task import Task
 
 
@@ -48,18 +47,23 @@ def test_a_site_whose_labels_are_noise_is_distrusted():
     assert decision.trust[0] < 0.2 and decision.trust[1:].min() > 0.95
 
 
-@pytest.mark.parametrize("difference", ["level", "unrelated", "far away"])
-def test_an_honest_site_that_differs_is_trusted_and_keeps_its_model(difference):
-    truths, offsets, side = alike(), torch.zeros(K), torch.zeros(K, 1)
+@pytest.mark.parametrize("difference", ["level", "unrelated", "opposite"])
+def test_a_site_that_differs_keeps_its_model_and_is_trusted_unless_it_contradicts(difference):
+    truths, offsets = alike(), torch.zeros(K)
     if difference == "level":
         offsets[0] = 10
-    elif difference == "unrelated":
-        truths[0] = truths[0].roll(1, 0)
     else:
-        truths[0], side[0] = -truths[0], 1
-    decision = Linear(truths, offsets=offsets, side=side).decide()
-    assert decision.trust.min() > 0.95
+        truths[0] = truths[0].roll(1, 0) if difference == "unrelated" else -truths[0]
+    decision = Linear(truths, offsets=offsets).decide(closing=0)
+    assert (decision.trust > 0.95).tolist() == [difference != "opposite"] + [True] * (K - 1)
     assert decision.p[0, 0] > 0.9 and decision.p[1:, 0].max() < 0.01
+
+
+def test_side_information_narrows_the_peers():
+    truths, side = alike(), (torch.arange(K) % 2)[:, None]
+    truths[K // 2 :] *= -1
+    plain, hinted = (Linear(truths, side=each).decide().p[0].tolist() for each in (None, side))
+    assert plain[1] == pytest.approx(plain[2], 0.1) and hinted[1] < 0.8 * hinted[2]
 
 
 def test_levels_are_a_reason_not_to_mix_only_when_no_closing_steps_follow():
@@ -98,7 +102,7 @@ def test_an_agent_that_turns_bad_is_shut_out_in_that_round():
     world.models[3] *= -20
     column = principal.decide(world.evidence(principal)).p[:, 3]
     assert column[torch.arange(K) != 3].max() < 0.005
-    assert column[3] < 0.01  # its own row starts from a prior of nearly 1
+    assert column[3] < 0.02  # both offers were spoilt too, so its rows could prefer neither
 
 
 @pytest.mark.parametrize(("k", "unhealthy"), [(1, []), (2, []), (2, [0]), (K, [0, 1, 2, 3, 4])])
@@ -107,15 +111,25 @@ def test_few_healthy_agents(k, unhealthy):
     assert trust.tolist() == pytest.approx([float(agent not in unhealthy) for agent in range(k)])
 
 
-def test_many_sites_take_turns():
-    world = Linear(alike(3 * SITES_A_ROUND), rows=24)
-    principal = world.start()
-    asked = [principal.rows(round) for round in range(1, 7)]
-    assert {len(rows) for rows in asked} == {12 * SITES_A_ROUND}
-    assert torch.cat(asked).sort().values.tolist() == list(range(len(world.y)))
+def test_a_site_goes_through_all_its_rows():
+    world = Linear(alike(), rows=24)
+    principal, holder = world.start(), Holder(0, world.counts, world.task, None, 0)
+    asked = torch.cat([principal.site_rows(round, holder) for round in (1, 2)])
+    assert asked.sort().values.tolist() == list(range(24))
+
+
+def test_one_bad_model_among_many_is_shut_out():
+    world = Linear(alike(144), rows=24)
     world.models[5] *= -1
     decision = world.decide(6)
     assert decision.p[6:, 5].max() < 1e-4 and decision.trust[5] < 0.1
+
+
+def test_a_bad_model_is_shut_out_though_its_site_has_no_held_out_rows():
+    world = Linear(alike(), torch.arange(1, K).repeat(20))
+    world.models[0] *= -1
+    decision = world.decide()
+    assert decision.p[:, 0].max() < 0.01 and decision.trust[0] < 0.1
 
 
 @pytest.mark.parametrize(("classes", "positions"), [(3, (4, 5)), (500, ())])
@@ -128,8 +142,13 @@ def test_classes_at_many_positions_and_many_classes(classes, positions):
     task = Task("classification", (1,), classes)
     principal = started("heldout", [9] * 4, task=task, targets=targets, sites=torch.arange(40) % 4)
     for round in range(1, 6):
-        rows, healthy = principal.rows(round), torch.ones(4, dtype=torch.bool)
-        decision = principal.decide(Evidence(round, healthy, rows, logits[:, rows]))
+        evidence = Evidence(round, torch.ones(4, dtype=torch.bool), sample=logits.flatten(1))
+        offers = [torch.tensordot(o.p.float(), logits, 1) for o in principal.offers(evidence)]
+        for site in range(4):
+            tried = torch.stack([each[site, site::4] for each in (logits, *offers)])
+            holder = Holder(site, (10,) * 4, task, None, 0)
+            evidence.summaries[site] = principal.summarise(round, holder, tried, targets[site::4])
+        decision = principal.decide(evidence)
     assert decision.p[:, 0].max() < 0.05 and decision.trust[0] < 0.1
 
 
@@ -139,10 +158,25 @@ def test_a_saved_state_continues_bit_for_bit():
     first, second = world.start(), world.start()
     for _ in range(10):
         first.decide(world.evidence(first))
-    state, evidence = first.state(), world.evidence(first)
-    expected = first.decide(evidence)
-    second.restore(unpack(pack(state)))
-    assert torch.equal(second.decide(evidence).p, expected.p)
+    second.restore(unpack(pack(first.state())))
+    second.offers(evidence := world.evidence(first))
+    assert torch.equal(second.decide(evidence).p, first.decide(evidence).p)
+
+
+@pytest.mark.parametrize("classes", [False, True])
+def test_groups_of_a_classifier_share_a_part_of_their_bodies_but_not_their_heads(classes):
+    truths = alike(outputs=3)
+    truths[K // 2 :] = truths[K // 2 :].roll(1, 2)
+    world = Linear(truths, classes=classes, rows=40)
+    principal = world.start()
+    for _ in range(12):
+        decision = principal.decide(world.evidence(principal, unhealthy=[5]))
+    assert decision.p[: K // 2, K // 2 :].sum(1).max() < 0.05
+    assert (decision.body is not None) == classes
+    if classes:
+        assert decision.body[: K // 2, K // 2 :].sum(1).min() > 0.1
+        assert decision.body[:, 5].max() == 0
+        assert decision.body.sum(1).tolist() == pytest.approx([1] * K)
 
 
 def test_outputs_without_targets_are_refused():

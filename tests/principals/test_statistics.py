@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from elmix.principals.heldout.statistics import weighted_median, winsorised
+from elmix.principals.heldout.statistics import weighted_median
 
 
 @pytest.mark.parametrize("columns", [1, 2, 7, 8, 300])
@@ -12,9 +12,3 @@ def test_a_weighted_median_is_the_median_of_values_repeated_by_their_weights(col
     weights[:, 0] += 1
     repeated = [np.sort(row.repeat(times)) for row, times in zip(values, weights, strict=True)]
     assert weighted_median(values, 1.0 * weights).tolist() == [r[len(r) // 2] for r in repeated]
-
-
-def test_winsorising_cuts_only_a_lone_largest_value():
-    values = np.array([[1.0, 9, 3], [5, 2, 5], [-3, -1, -2]])
-    assert winsorised(values).tolist() == [[1, 3, 3], [5, 2, 5], [-3, -2, -2]]
-    assert values[0, 1] == 9

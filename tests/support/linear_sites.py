@@ -1,5 +1,7 @@
 """Made-up sites and agents, for the held-out principal without a training loop."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from support.principals import started
@@ -12,6 +14,8 @@ K = 8
 
 class Linear:
     """Sites with linear truths, and agents that know their own up to fresh noise each round."""
+
+    at_sites, lie = False, None
 
     def __init__(self, truths, sites=None, *, offsets=None, side=None, classes=False, rows=20):
         self.generator = torch.Generator().manual_seed(0)
@@ -28,27 +32,42 @@ class Linear:
         return torch.randn(shape, generator=self.generator)
 
     def start(self, name="heldout", **options):
-        task = Task("classification" if self.classes else "regression", (1,), self.y.shape[1])
-        targets = self.y.argmax(1) if self.classes else self.y
+        self.task = Task("classification" if self.classes else "regression", (1,), self.y.shape[1])
+        self.targets = self.y.argmax(1) if self.classes else self.y
+        self.own = [(self.sites == i) | (self.sites < 0) for i in range(len(self.models))]
+        self.counts = tuple(int(own.sum()) for own in self.own)
+        rows = {"targets": self.targets, "sites": self.sites}
+        rows = {"counts": self.counts} if self.at_sites else rows
         sizes = [50] * len(self.models)
-        return started(
-            name,
-            sizes,
-            side=self.side,
-            task=task,
-            targets=targets,
-            sites=self.sites,
-            **options,
-        )
+        principal = started(name, sizes, side=self.side, task=self.task, **rows, **options)
+        self.holder = type(principal)(principal.options)  # as on a site's rank, never started
+        return principal
 
-    def evidence(self, principal, unhealthy=()):
+    def evidence(self, principal, unhealthy=(), trained=None):
         self.round += 1
-        rows = principal.rows(self.round)
         models = self.models + 0.1 * self.normal(*self.models.shape)
-        predictions = self.x[rows] @ models + self.offsets[:, None, None]
+        models = torch.cat([models, self.offsets[:, None, None].expand_as(models[:, :1])], 1)
+        x = torch.cat([self.x, torch.ones(len(self.x), 1)], 1)
         healthy = torch.ones(len(models), dtype=torch.bool)
-        healthy[list(unhealthy)] = False
-        return Evidence(self.round, healthy, rows, predictions * healthy[:, None, None])
+        healthy[list(unhealthy)], models[list(unhealthy)] = False, 0
+        evidence = Evidence(self.round, healthy, trained=trained, sample=models.flatten(1))
+        if (rows := principal.rows(self.round)) is not None:
+            return replace(evidence, rows=rows, predictions=x[rows] @ models)
+        offers = [torch.tensordot(o.p.float(), models, 1) for o in principal.offers(evidence)]
+        for site, own in enumerate(self.own):
+            known = self.counts, self.task, self.task.residuals, 0, self.at_sites
+            holder = Holder(site, *known)
+            if (rows := self.holder.site_rows(self.round, holder)) is not None and len(rows):
+                rows = own.nonzero()[rows, 0]
+                tried = (
+                    torch.stack([each[site] for each in (models, *offers)]) if offers else models
+                )
+                evidence.summaries[site] = self.holder.summarise(
+                    self.round, holder, x[rows] @ tried, self.targets[rows]
+                )
+        if self.lie and 0 in evidence.summaries:
+            evidence.summaries[0] = self.lie(evidence.summaries[0])
+        return evidence
 
     def decide(self, rounds=15, unhealthy=(), **options):
         principal = self.start(**options)
@@ -56,7 +75,6 @@ class Linear:
             decision = principal.decide(self.evidence(principal, unhealthy))
             assert (decision.p >= 0).all() and (decision.p[:, list(unhealthy)] == 0).all()
             assert decision.p.sum(1).tolist() == pytest.approx([1] * len(self.models))
-            assert decision.statistics["gap"] <= 1e-3
         return decision
 
 
@@ -68,33 +86,4 @@ def alike(k=K, outputs=1):
 class AtSites(Linear):
     """The same world, in which the rows stay at their sites. `lie` rewrites site 0's summary."""
 
-    lie = None
-
-    def start(self, name="heldout", **options):
-        self.task = Task("classification" if self.classes else "regression", (1,), self.y.shape[1])
-        self.counts = tuple(self.sites.bincount(minlength=len(self.models)).tolist())
-        sizes = [50] * len(self.models)
-        principal = started(
-            name, sizes, side=self.side, task=self.task, counts=self.counts, **options
-        )
-        self.at_site = type(principal)(principal.options)  # as on a site's rank, never started
-        return principal
-
-    def evidence(self, principal, unhealthy=()):
-        self.round += 1
-        assert principal.rows(self.round) is None
-        models = self.models + 0.1 * self.normal(*self.models.shape)
-        healthy = torch.ones(len(models), dtype=torch.bool)
-        healthy[list(unhealthy)], models[list(unhealthy)] = False, torch.nan
-        targets, summaries = self.y.argmax(1) if self.classes else self.y, {}
-        for site in range(len(models)):
-            holder = Holder(site, self.counts, self.task, self.task.residuals, 0)
-            if (rows := self.at_site.site_rows(self.round, holder)) is not None:
-                rows = (self.sites == site).nonzero()[rows, 0]
-                predictions = self.x[rows] @ models + self.offsets[:, None, None]
-                summaries[site] = self.at_site.summarise(
-                    self.round, holder, predictions, targets[rows]
-                )
-        if self.lie and 0 in summaries:
-            summaries[0] = self.lie(summaries[0])
-        return Evidence(self.round, healthy, summaries=summaries)
+    at_sites = True

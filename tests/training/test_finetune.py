@@ -1,4 +1,5 @@
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,7 +7,8 @@ import torch
 from support.ranks import join, run_ranks
 from support.training import make, own, run, thetas
 
-from elmix.algorithms.closing_weights import CheckpointWeights, checkpoint_steps
+from elmix.agents.agent import Agent
+from elmix.algorithms.closing_shares import SHARES, closing_shares
 from elmix.config.components import choose
 
 
@@ -22,35 +24,28 @@ def steps_of(summary):
     return [site.finetune_steps for site in summary.sites.values()]
 
 
-def test_checkpoints_double_up_to_the_most():
-    assert [checkpoint_steps(most) for most in (1, 3, 20)] == [[1], [3], [2, 5, 10, 20]]
+def shares_of(tuned, rows):
+    """Each site's loss goes from 1 to `tuned` in a straight line."""
+    losses = [[end and 1 + share * (end - 1) for end in tuned] for share in SHARES]
+    return closing_shares(losses, np.array(rows), np.ones(len(rows)), in_nats=True)
 
 
-def test_equal_losses_give_every_checkpoint_the_same_weight():
-    weights = CheckpointWeights([1.0], np.array([10]), np.ones(1), in_nats=False)
-    assert [weights.add([1.0])[0].item() for _ in range(3)] == pytest.approx([1 / 2, 1 / 3, 1 / 4])
+def test_equal_losses_give_every_share_the_same_weight():
+    shares = closing_shares([[1.0]] * len(SHARES), np.array([10]), np.ones(1), in_nats=False)
+    assert shares.tolist() == pytest.approx([np.mean(SHARES)])
 
 
-def test_each_site_chooses_and_those_without_rows_follow():
-    weights = CheckpointWeights(
-        [1.0] * 4 + [None], np.array([200] * 4 + [0]), np.ones(5), in_nats=True
-    )
-    shares, go_on = weights.add([0.9, 0.9, 1.3, float("nan"), None])
-    assert shares.tolist() == pytest.approx([1, 1, 0, 0, 0], abs=0.01) and go_on
-    weights = CheckpointWeights([1.0, None], np.array([200, 0]), np.ones(2), in_nats=False)
-    assert weights.add([0.5, None])[0].tolist() == pytest.approx([1, 1])
+def test_a_site_with_much_to_lose_chooses_for_itself_and_those_without_rows_follow():
+    shares = shares_of([0.9] * 4 + [5.0, None], [200] * 5 + [0])
+    assert shares[4] < 0.01
+    assert shares_of([0.5, 0.5, None], [200, 200, 0]).tolist() == pytest.approx([1, 1, 1])
+    assert shares_of([0.5, float("nan")], [200, 200]).tolist() == pytest.approx([1, 0])
 
 
 @pytest.mark.parametrize("lie", [1e25, -1e25, 1e308, float("nan")])
 def test_no_site_chooses_for_all_whatever_it_reports(lie):
-    weights = CheckpointWeights([1.0] * 5, np.array([256] + [20] * 4), np.ones(5), in_nats=True)
-    assert weights.add([lie] + [0.5] * 4)[0][1:].min() > 0.99
-    assert weights.add([lie] + [1.5] * 4)[0][1:].max() < 0.01
-
-
-def test_fine_tuning_ends_when_steps_only_harm():
-    weights = CheckpointWeights([1.0], np.array([50]), np.ones(1), in_nats=False)
-    assert [weights.add([loss])[1] for loss in (2.0, 3.0)] == [True, False]
+    assert shares_of([lie] + [0.5] * 4, [256] + [20] * 4)[1:].min() > 0.99
+    assert shares_of([lie] + [1.5] * 4, [256] + [20] * 4)[1:].max() < 0.01
 
 
 def test_closing_steps_are_kept_where_they_help():
@@ -97,14 +92,70 @@ def test_closing_follows_the_users_own_loss_and_local_buffers():
     assert summary.heldout_loss < plain.heldout_loss
 
 
+def rows_trained_on(training):
+    """From now on, collects the first input of every row in the agents' batches."""
+    seen, loss = set(), Agent.loss
+    for agent in training.agents.members:
+        agent.loss = lambda batch, agent=agent: (
+            seen.update(batch.x[:, 0].tolist()) or loss(agent, batch)
+        )
+    return seen
+
+
+@pytest.mark.parametrize("at", ["principal", "sites"])
+@pytest.mark.parametrize("data", ["synthetic", own("sites")], ids=["built in", "own"])
+def test_held_out_rows_train_at_the_very_end_and_test_rows_never(data, at):
+    agent = {"vectorize": False, "batch_size": None}
+    training = make(principal="heldout", rounds=10, data=data, heldout_at=at, agent=agent)
+    sites, seen = training.federation.sites, rows_trained_on(training)
+    held = [training.federation.heldout.rows] if at == "principal" else [s.heldout for s in sites]
+    held = {value for rows in held for value in rows.x[:, 0].tolist()}
+    tests = {v for s in sites for v in s.test.take(torch.arange(len(s.test))).x[:, 0].tolist()}
+    run(training)
+    assert seen and not seen & held
+    training.finish()
+    assert held <= seen and not seen & tests
+
+
+@pytest.mark.parametrize("at", ["principal", "sites"])
+def test_the_held_out_loss_is_that_of_models_that_have_not_seen_those_rows(at):
+    def outcome(closing, spoilt=None):
+        principal = choose("principal", "heldout", closing=closing)
+        training = make(principal=principal, rounds=10, heldout_at=at)
+        for agent in training.agents.members:
+            rows = agent.site.split_off
+            agent.site = replace(agent.site, split_off=spoilt and replace(rows, y=spoilt * rows.y))
+        run(training)
+        return training.finish()
+
+    unused, used, spoilt = outcome(0.3), outcome(0.4, 1), outcome(0.4, -5)
+    assert unused.heldout_loss == used.heldout_loss == spoilt.heldout_loss
+    assert spoilt.test > 2 * used.test
+
+
+def test_the_best_round_is_followed_by_no_further_rounds():
+    agent, stop = {"vectorize": False}, {"keep_best": True}
+    training = make(principal="heldout", rounds=10, agent=agent, stop=stop)
+    seen = rows_trained_on(training)
+    run(training), training.finish()
+    assert not seen & set(training.federation.heldout.rows.x[:, 0].tolist())
+
+
+def test_an_agent_that_breaks_in_the_closing_rounds_spoils_no_other():
+    corrupt = {"sites": ["2"], "updates": "nan", "from_round": 11}
+    training, summary, _ = closed(rounds=10, corrupt=corrupt)
+    assert thetas(training).isfinite().all()
+    assert summary.test < 1.5 * closed(rounds=10)[1].test
+
+
 def test_ranks_with_sharded_exchange_close_as_one_process_does(tmp_path):
     run_ranks(2, __file__, tmp_path)
-    training, _, _ = closed(agents=5, data="digits")
+    training, _, _ = closed(agents=5, data="digits", rounds=7)
     together = torch.cat([torch.load(tmp_path / f"{rank}.pt") for rank in range(2)])
     torch.testing.assert_close(together, thetas(training), atol=2e-3, rtol=0)
 
 
 if __name__ == "__main__":
     group = join()
-    training, _, _ = closed(group, agents=5, data="digits", exchange="sharded")
+    training, _, _ = closed(group, agents=5, data="digits", rounds=7, exchange="sharded")
     torch.save(thetas(training), f"{sys.argv[1]}/{group.rank}.pt")

@@ -16,7 +16,7 @@ from elmix.core.heartbeat import heartbeat
 from elmix.core.randomness import seed_everything
 from elmix.core.seeds import derive_seed
 from elmix.core.serialization import Tree
-from elmix.data.datasets import DatasetRows
+from elmix.data.datasets import DatasetRows, rejoined
 from elmix.data.federation import Site
 from elmix.errors import InputError
 from elmix.tasks.inference import first_parameter, placed
@@ -33,20 +33,32 @@ class Agent:
         self.site, self.model, self.objective, self.config = site, model, objective, config
         self.seed = derive_seed(seed, "agent", site.name)
         self.uses_own_loss = has_own_loss(model) and objective.custom is None
-        assert config.batch_size != "auto"
-        size = batch_size_of(site.train, config.batch_size)
-        dataset = site.train if isinstance(site.train, DatasetRows) else None
-        if dataset and dataset.stream and size is None:
-            raise InputError("agent.batch_size: a stream has no full batch, so give a number")
-        self.order = BatchOrder(len(site.train), size, self.seed, self.uses_own_loss)
-        self._reader = DatasetBatches(dataset, self.order, self.seed) if dataset else None
         self.steps_taken = 0
         self.round = 0  # the last in whose shared steps its local parameters trained
         self.parameters = [p for p in model.parameters() if p.requires_grad]
         self._like = first_parameter(model)
-        self.rows: Rows = site.train
-        if isinstance(site.train, TensorRows):
-            self.rows = self.placed(site.train)
+        self._train_on(site.train)
+
+    def _train_on(self, rows: Rows) -> None:
+        assert self.config.batch_size != "auto"
+        size = batch_size_of(rows, self.config.batch_size)
+        dataset = rows if isinstance(rows, DatasetRows) else None
+        if dataset and dataset.stream and size is None:
+            raise InputError("agent.batch_size: a stream has no full batch, so give a number")
+        self.order = BatchOrder(len(rows), size, self.seed, self.uses_own_loss)
+        self._reader = DatasetBatches(dataset, self.order, self.seed) if dataset else None
+        self.rows: Rows = self.placed(rows) if isinstance(rows, TensorRows) else rows
+
+    @contextmanager
+    def on_split_off_rows(self) -> Iterator[None]:
+        """In this block it trains on its held-out rows too."""
+        before = self.rows, self.order, self._reader
+        if self.site.split_off:
+            self._train_on(rejoined(self.site.train, self.site.split_off))
+        try:
+            yield
+        finally:
+            self.rows, self.order, self._reader = before
 
     @contextmanager
     def on_all_rows(self, seed: int) -> Iterator[None]:

@@ -1,6 +1,7 @@
 """How the hosted agents take local steps, and what their optimisers remember."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from copy import deepcopy
 from typing import Protocol
 
@@ -34,12 +35,22 @@ class OwnOptimizers:
     """Each agent has an ordinary optimiser. They step together with vmap if the model allows."""
 
     def __init__(self, agents: Sequence[Agent], flat: FlatModels, config: AgentConfig) -> None:
-        self._agents, self._device = agents, flat.device
+        self._agents, self._flat, self._device = agents, flat, flat.device
         for agent in agents:
             agent.reset_optimizer()
         vectorize = config.vectorize and bool(agents) and not flat.by_site
         self._stacked = Stacked.if_possible(agents, flat) if vectorize else None
         self.in_one_call = self._stacked is not None
+
+    @contextmanager
+    def on_split_off_rows(self) -> Iterator[None]:
+        """In this block the agents train on their held-out rows too."""
+        with ExitStack() as stack:
+            for agent in self._agents:
+                stack.enter_context(agent.on_split_off_rows())
+            stack.callback(setattr, self, "_stacked", self._stacked)
+            self._stacked = self._stacked and Stacked.if_possible(self._agents, self._flat)
+            yield
 
     def local_steps(
         self, numbers: list[int], steps: int, proximal: float, rates: list[float] | None, seed: int

@@ -92,7 +92,7 @@ class Algorithm(ABC, Generic[S]):
     ) -> tuple[list[int], list[str]]:
         """Make the final models. Returns the closing steps that each kept, and any warnings."""
         harm = harm_of_mixing(*self.parts, p) if self.mixing.principal.checks_harm else None
-        steps = finetune(*self.parts, partial(self._closing_steps, p), rounds, trust)
+        steps = finetune(*self.parts, partial(self._closing_steps, p), rounds, trust, self.config)
         return steps, [harm] if harm else []
 
     def common_model(self) -> list[Tensor] | None:

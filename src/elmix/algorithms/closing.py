@@ -1,7 +1,12 @@
-"""Local steps after the last mix: a fixed number, or as many as help on the held-out rows."""
+"""What follows the last mix: a fixed number of local steps, or as much as held-out rows call for.
+
+Those rows have then done their job, so the sites that they were split off train on them too.
+"""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import islice
 from operator import attrgetter
 
 import numpy as np
@@ -9,17 +14,22 @@ import torch
 from torch import Tensor
 
 from elmix.agents.hosted import Agents
-from elmix.algorithms.closing_weights import CheckpointWeights, checkpoint_steps
+from elmix.agents.steps import OwnOptimizers
+from elmix.algorithms.closing_shares import SHARES, closing_shares
+from elmix.algorithms.faults import corrupting_updates, spoilers
+from elmix.config.schema import Config
 from elmix.evaluation.evaluator import Evaluator
 from elmix.exchange.flat import FlatModels
+from elmix.federation.agree import announce
 from elmix.mixing.messages import ClosingCheck
 from elmix.mixing.round import Mixing
 
 log = logging.getLogger(__name__)
 
 JUDGED_ROWS = 256  # of each site
-# A checkpoint is the mean of this many models from its last steps, which evens out minibatch noise.
+# Training ends with the mean of this many models from its second half, which evens out its noise.
 AVERAGED = 8
+REFIT_SHARE = 0.25  # of the closing steps, which go to rounds on all rows
 _ABSENT = ClosingCheck([0.0, 0.0], 0.0)
 
 
@@ -30,18 +40,32 @@ def finetune(
     train: Callable[[int], None],
     rounds: int,
     trust: Tensor | None,
+    config: Config,
 ) -> list[int]:
     """Collective. Returns how many steps each hosted agent kept: none where they broke it."""
-    config = agents.config
-    most = int(mixing.principal.closing_share * rounds * config.local_steps)
-    if not (config.finetune_steps or most):
+    fixed, local_steps = agents.config.finetune_steps, agents.config.local_steps
+    most = int(mixing.principal.closing_share * rounds * local_steps)
+    if not (fixed or most):
         return [0] * len(agents)
+    evaluator.thaw_heldout()  # if a site was lost, the survivors close again
     aggregates = agents.snapshot()
-    if config.finetune_steps:
-        agents.train(config.finetune_steps)
-        steps = [config.finetune_steps] * len(agents)
+    if fixed:
+        agents.train(fixed)
+        steps = [fixed] * len(agents)
     else:
-        steps = _average_checkpoints(agents, mixing, evaluator, train, most, trust)
+        again = round(REFIT_SHARE * most / local_steps) if _refits(agents, mixing, config) else 0
+        tuning = _Tuning(agents, train, most - again * local_steps)
+        shares = tuning.choose(mixing, evaluator, trust)
+        if again:
+            evaluator.freeze_heldout()
+            agents.restore(aggregates)
+            assert isinstance(agents.steps, OwnOptimizers)
+            with agents.steps.on_split_off_rows():
+                numbers = iter(range(rounds + 1, rounds + again + 1))
+                tuning.average(partial(_rounds, agents, mixing, config, numbers), again)
+                aggregates = agents.snapshot()
+                tuning.repeat(shares)
+        steps = (shares * tuning.steps).round().long().tolist()
 
     sound = []
     own = zip(agents.flat.norms().tolist(), agents.trial_losses().tolist(), strict=True)
@@ -59,53 +83,66 @@ def finetune(
     return [count if ok else 0 for count, ok in zip(steps, sound, strict=True)]
 
 
-def _average_checkpoints(
-    agents: Agents,
-    mixing: Mixing,
-    evaluator: Evaluator,
-    train: Callable[[int], None],
-    most: int,
-    trust: Tensor | None,
-) -> list[int]:
-    """Train on, and give each site a mean of its models along the way, weighted by rank 0."""
-    group, layout = mixing.group, mixing.participant.layout
-    models = _Models(agents.flat)
-    losses = evaluator.heldout_losses(JUDGED_ROWS)
-    if group.is_principal:
-        rows = evaluator.heldout_rows.clip(max=JUDGED_ROWS)
-        in_nats = mixing.validation.task.family.loss_in_nats and not agents.custom_loss
-        votes = np.ones(layout.agents) if trust is None else trust.numpy()
-        weights = CheckpointWeights(losses, rows, votes, in_nats)
-    hosted = layout.hosted(group.rank)
-    kept, kept_steps, taken = models.read(), torch.zeros(len(agents), dtype=torch.float64), 0
-    for steps in checkpoint_steps(most):
-        mean = _train_and_average(train, models, steps - taken)
-        taken, latest = steps, models.read()
-        models.write(mean)
-        losses = evaluator.heldout_losses(JUDGED_ROWS)
-        models.write(latest)
-        del latest
-        shares, go_on = group.broadcast(weights.add(losses) if group.is_principal else None)
-        shares = torch.from_numpy(shares[hosted.start : hosted.stop])
-        models.blend(kept, mean, shares)
-        del mean  # or it would take up memory while the next one is trained
-        kept_steps += shares * (steps - kept_steps)
-        if not go_on:
-            break
-    models.write(kept)
-    return kept_steps.round().long().tolist()
+def _refits(agents: Agents, mixing: Mixing, config: Config) -> bool:
+    """Collective. Further rounds would undo the choice of the best one."""
+    if not mixing.principal.makes_offers or config.agent.shared_steps or config.stop.keep_best:
+        return False
+    return any(announce(mixing.group, any(agent.site.split_off for agent in agents.members)))
 
 
-def _train_and_average(train: Callable[[int], None], models: "_Models", steps: int) -> list[Tensor]:
-    count = min(AVERAGED, max(steps // 2, 1))
-    stride = max(steps // (2 * count), 1)
-    train(steps - (count - 1) * stride)
-    mean = models.read()
-    for number in range(2, count + 1):
-        train(stride)
-        for total, tensor in zip(mean, models.tensors(), strict=True):
-            total.lerp_(tensor.to(total.dtype), 1 / number)
-    return mean
+def _rounds(
+    agents: Agents, mixing: Mixing, config: Config, numbers: Iterator[int], count: int
+) -> None:
+    """The principal has no fresh rows left, so it mixes by what it knew."""
+    hosted = mixing.participant.layout.hosted(mixing.group.rank)
+    for number in islice(numbers, count):
+        with corrupting_updates(agents, spoilers(agents, config, number)):
+            agents.train(config.agent.local_steps, config.agent.proximal)
+        left_out = mixing.mix(number, with_offers=False).left_out
+        agents.recover(hosted.index(agent) for agent in left_out if agent in hosted)
+
+
+class _Tuning:
+    """Each site fine-tunes, and ends on the line from its aggregate to the tuned model."""
+
+    def __init__(self, agents: Agents, train: Callable[[int], None], steps: int) -> None:
+        self._agents, self._train, self.steps = agents, train, steps
+        self._models = _Models(agents.flat)
+
+    def choose(self, mixing: Mixing, evaluator: Evaluator, trust: Tensor | None) -> Tensor:
+        """Collective: tune, and go as far as rank 0 says. Returns the hosted agents' shares."""
+        move, losses, shares = self._tune(), [], []
+        for share in SHARES:
+            move(torch.full((len(self._agents),), share))
+            losses.append(evaluator.heldout_losses(JUDGED_ROWS))
+        if mixing.group.is_principal:
+            rows = evaluator.heldout_rows.clip(max=JUDGED_ROWS)
+            in_nats = mixing.validation.task.family.loss_in_nats and not self._agents.custom_loss
+            votes = np.ones(len(rows)) if trust is None else trust.numpy()
+            shares = closing_shares(losses, rows, votes, in_nats).tolist()
+        move(own := torch.tensor(mixing.sites.scatter(shares), dtype=torch.float64))
+        return own
+
+    def repeat(self, shares: Tensor) -> None:
+        self._tune()(shares)
+
+    def average(self, train: Callable[[int], None], steps: int) -> None:
+        """Train, and end with the mean of the last models."""
+        count = min(AVERAGED, max(steps // 2, 1))
+        stride = max(steps // (2 * count), 1)
+        train(steps - (count - 1) * stride)
+        mean = self._models.read()
+        for number in range(2, count + 1):
+            train(stride)
+            for total, tensor in zip(mean, self._models.tensors(), strict=True):
+                total.lerp_(tensor.to(total.dtype), 1 / number)
+        self._models.write(mean)
+
+    def _tune(self) -> Callable[[Tensor], None]:
+        """Returns what puts each agent at its share of the way."""
+        start = self._models.read()
+        self.average(self._train, self.steps)
+        return partial(self._models.blend, start, self._models.read())
 
 
 class _Models:
@@ -131,10 +168,10 @@ class _Models:
         for tensor, value in zip(self.tensors(), values, strict=True):
             tensor.copy_(value)
 
-    def blend(self, kept: Sequence[Tensor], new: Sequence[Tensor], shares: Tensor) -> None:
+    def blend(self, start: Sequence[Tensor], end: Sequence[Tensor], shares: Tensor) -> None:
         everyone = [range(len(shares))] * len(self._flat.all_blocks)
         owners = [*everyone, *([agent] for agent, _ in self._local)]
-        for old, fresh, agents in zip(kept, new, owners, strict=True):
+        for values, old, new, agents in zip(self.tensors(), start, end, owners, strict=True):
             for row, agent in enumerate(agents):
-                if share := shares[agent].item():  # 0 × NaN is NaN
-                    old[row].lerp_(fresh[row], share)
+                share = shares[agent].item()  # 0 × NaN is NaN
+                values[row] = old[row].lerp(new[row], share) if share else old[row]

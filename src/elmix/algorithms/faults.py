@@ -91,7 +91,11 @@ def _wrong(y: Tensor, task: Task) -> Tensor:
 def _mislabel_site(site: Site, task: Task) -> Site:
     heldout = site.heldout and replace(site.heldout, y=_wrong(site.heldout.y, task))
     spare = site.spare and replace(site.spare, y=_wrong(site.spare.y, task))
-    return replace(site, train=_mislabel(site.train, task), heldout=heldout, spare=spare)
+    train, split_off = (
+        _mislabel(site.train, task),
+        site.split_off and _mislabel(site.split_off, task),
+    )
+    return replace(site, train=train, heldout=heldout, spare=spare, split_off=split_off)
 
 
 def _mislabel(rows: Rows, task: Task) -> Rows:

@@ -204,7 +204,7 @@ def _open_site(
         test = by_site.get(name)
     tested = tested if test is None else whole(_open(test, "data: test", collation))
     heldout = read_all(held, collation.pad_value) if len(held) else None
-    return Site(name, training_rows(kept), tested, heldout)
+    return Site(name, training_rows(kept), tested, heldout, split_off=held or None)
 
 
 def _heldout(

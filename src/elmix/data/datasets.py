@@ -227,6 +227,14 @@ def subset(rows: Rows, indices: Tensor) -> Rows:
     return rows.take(indices)
 
 
+def rejoined(first: Rows, second: Rows) -> Rows:
+    """Two subsets of the same rows."""
+    if isinstance(first, DatasetRows) and isinstance(second, DatasetRows):
+        return replace(first, indices=torch.cat([first.indices, second.indices]).sort().values)
+    assert isinstance(first, TensorRows) and isinstance(second, TensorRows)
+    return concatenate([first, second])
+
+
 def read_all(rows: Rows, pad_value: float = 0) -> TensorRows:
     parts = [rows.take(part) for part in torch.arange(len(rows)).split(READ_AT_ONCE)]
     return concatenate(padded(parts, widest(map(shapes_of, parts)), rows, pad_value))

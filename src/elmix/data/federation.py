@@ -62,6 +62,8 @@ class Site:
     spare: TensorRows | None = None  # rows that it trains on once its test rows have been scored
     # (test rows,) int64, not negative: equal for rows that share a group or a date, at any site.
     test_groups: Tensor | None = None
+    # Its own held-out rows, wherever they are judged, of the same kind as `train`.
+    split_off: Rows | None = None
 
     def on_all_rows(self) -> "Site":
         """The site as its final model sees it, with the spare rows among the training rows."""

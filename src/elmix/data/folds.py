@@ -33,7 +33,7 @@ def with_folds(federation: Federation, context: DataContext) -> Federation:
         folds = dealt(site.train, site.name) if folds is None else folds[:count]
         plain = site.train if isinstance(site.train, TensorRows) else read_all(site.train)
         rows = replace(plain, fold=folds)
-        return replace(site, train=rows, heldout=rows, folds=folds, spare=spare)
+        return replace(site, train=rows, heldout=rows, folds=folds, spare=spare, split_off=None)
 
     note = f"folds: the training rows are dealt into {context.folds}, and none is split off"
     sites = [cross_fitted(site) for site in federation.sites]

@@ -36,7 +36,7 @@ def generated_federation(
         train, held, test = (rows.take(torch.from_numpy(part)) for part in parts)
         if site in hosted:
             stays = held if context.heldout_at_sites and len(held) else None
-            sites.append(Site(names[site], train, test, stays))
+            sites.append(Site(names[site], train, test, stays, split_off=held or None))
         if is_principal and not context.heldout_at_sites:
             heldout.append((site, held))
     note = (

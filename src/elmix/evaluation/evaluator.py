@@ -1,5 +1,6 @@
 """Scores of the present models, worked out wherever the rows are."""
 
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -62,6 +63,7 @@ class Evaluator:
         self.rarities = [Rarity.of(agent, federation, sums) for agent in agents.members]
         self.own = Evaluation([], [], None)  # the hosted sites' latest scores, on every rank
         self._own_rows: list[Tensor] = []
+        self._frozen: tuple[list[float], list[float | None]] | None = None  # here, and on rank 0
         self.heldout_rows = np.array(mixing.at_sites.counts)  # of each site
         if self._heldout is not None:
             sites = self._heldout.sites
@@ -84,6 +86,19 @@ class Evaluator:
             return self._at_principal(most_rows)
         return self._gather(self._at_sites([None] * len(self._sites), most_rows), most_rows)[1]
 
+    def freeze_heldout(self) -> None:
+        """The held-out losses stay as they are now, since the models are to train on those rows."""
+        at_principal = self._at_principal(sys.maxsize) if self._mixing.validation.has_rows else []
+        self._frozen = self._held(sys.maxsize), at_principal
+
+    def thaw_heldout(self) -> None:
+        self._frozen = None
+
+    def _held(self, most_rows: int) -> list[float]:
+        if self._frozen:
+            return self._frozen[0]
+        return self.scores([site.heldout for site in self._sites], most_rows)[:, 0].tolist()
+
     def _at_sites(
         self, tests: Sequence[Rows | None], most_rows: int, watch: Watch = _unwatched
     ) -> list[SiteScores]:
@@ -95,7 +110,7 @@ class Evaluator:
                         seed_everything(agent.seed, self._agents.flat.device)
                         indices = spread_indices(len(rows), most_rows)
                         score[1] = metric.of(agent.model, agent.objective.adapter, rows, indices)
-        held = self.scores([site.heldout for site in self._sites], most_rows)[:, 0].tolist()
+        held = self._held(most_rows)
         return [SiteScores(test[0], test[1], loss) for test, loss in zip(tested, held, strict=True)]
 
     def _gather(
@@ -112,6 +127,8 @@ class Evaluator:
         return scores, finite(score.heldout_loss for score in scores)
 
     def _at_principal(self, most_rows: int) -> list[float | None]:
+        if self._frozen:
+            return self._frozen[1]
         rows = [own[spread_indices(len(own), most_rows)] for own in self._own_rows]
         absent = set(self._mixing.sites.absent)
         rows = [own[:0] if agent in absent else own for agent, own in enumerate(rows)]

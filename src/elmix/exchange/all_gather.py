@@ -53,6 +53,15 @@ class AllGather(Exchange):
             if len(block.values):
                 BlockRules(block, rule, by_name).apply(values, block.values, left_out)
 
+    def aggregates(
+        self, rule: Rule, left_out: list[int], by_name: RulesByName
+    ) -> dict[str, Tensor]:
+        """Not collective: all k agents' aggregates, for a rule that has every row."""
+        mixed = [values.clone() for values in self.published]
+        for block, values in zip(self.flat.blocks, mixed, strict=True):
+            BlockRules(block, rule, by_name).apply(values, values, left_out)
+        return self.flat.views(mixed)
+
     def _gather(self, values: Tensor, inbox: Tensor) -> None:
         if missing := self._rows - len(values):
             values = torch.cat([values, values.new_zeros((missing, values.shape[1]))])

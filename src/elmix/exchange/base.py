@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from typing import TypeAlias
 
 import torch
@@ -54,6 +56,23 @@ class Exchange(ABC):
 
         The tensors in `by_name` follow the rules given there.
         """
+
+    def trying(
+        self, rule: Rule, left_out: list[int], by_name: RulesByName
+    ) -> AbstractContextManager[None]:
+        """Inside, the hosted models are mixed. Afterwards they are as they were published."""
+        return self._undone(partial(self.mix, rule, left_out, by_name))
+
+    @contextmanager
+    def _undone(self, mix: Callable[[], None]) -> Iterator[None]:
+        own = [block.values.clone() for block in self.flat.blocks]
+        try:
+            mix()
+            yield
+            self.flat.bind()  # a forward pass may move the tensors, as cuDNN's RNNs do
+        finally:
+            for block, values in zip(self.flat.blocks, own, strict=True):
+                block.values.copy_(values)
 
 
 class BlockRules:

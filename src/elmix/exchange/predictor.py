@@ -73,9 +73,22 @@ class Predictor:
             ]
         return [out[:, :n] for out, n in zip(torch.stack(outputs, 1), lengths, strict=True)]
 
-    def on_own_rows(self, inputs: Inputs, rows: Sequence[Tensor], states: States) -> list[Tensor]:
+    def on_own_rows(
+        self,
+        inputs: Inputs,
+        rows: Sequence[Tensor],
+        states: States,
+        reduction: Reduction | None = None,
+    ) -> list[Tensor]:
         """Each agent's outputs on its own rows of `inputs`. An agent without rows gets none."""
         outputs, model = list(rows), self._flat.template
+        if reduction is not None:
+            return [
+                self._reduced(model, agent, _take(inputs, own), states, reduction.take(own))
+                if len(own)
+                else own
+                for agent, own in enumerate(rows)
+            ]
         for agents in _of_like_length(rows):
             padded = pad_sequence([rows[a] for a in agents], batch_first=True)
             together = None

@@ -1,6 +1,7 @@
 """`exchange=sharded`: each rank mixes one slice of every agent's parameters and sends it back."""
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 
 import torch
 from torch import Tensor
@@ -22,13 +23,22 @@ class Sharded(Exchange):
         self._buffers: dict[tuple[str, torch.dtype], Tensor] = {}
         self._at_once: AllGather | None = None
         self._visitors: list[Tensor] = []  # all k agents' blocks, if this exchange brought them
+        # Once a mix is tried, the slices stay for those that follow. They add up to one rank's
+        # models, and each further mix then only sends its results.
+        self._kept: dict[tuple[int, int], Tensor] | None = None
 
     def aggregates_formed_by(self, rank: int) -> range:
         return range(self.layout.agents)
 
     def publish(self) -> None:
         """Nothing travels before P is known."""
-        self._visitors = []
+        self._visitors, self._kept = [], None
+
+    def trying(
+        self, rule: Rule, left_out: list[int], by_name: RulesByName
+    ) -> AbstractContextManager[None]:
+        self._kept = self._kept or {}
+        return super().trying(rule, left_out, by_name)
 
     def visit(self) -> Iterator[tuple[range, dict[str, Tensor]]]:
         blocks = [block.values for block in self.flat.blocks]
@@ -65,13 +75,13 @@ class Sharded(Exchange):
                 block.values.copy_(values[own.start : own.stop])
             return
         place = list(self.group.present).index(self.group.rank)
-        for block in self.flat.blocks:
+        for number, block in enumerate(self.flat.blocks):
             rules, first = BlockRules(block, rule, by_name), 0
             for chunk in self._chunks(block):
                 if self.group.size == 1:
                     rules.apply(chunk, chunk, left_out, first)
                 else:
-                    slices = self._receive_slices(chunk)
+                    slices = self._slices(chunk, (number, first))
                     mixed = self._buffer("out", slices, *slices.shape)
                     rules.apply(slices, mixed, left_out, first + place * slices.shape[1])
                     self._return_slices(mixed, chunk)
@@ -80,6 +90,13 @@ class Sharded(Exchange):
     def _chunks(self, block: Block) -> Iterator[Tensor]:
         width = max(INBOX // self.layout.agents, 64) * len(self.group.present)
         return iter(block.values.split(width, dim=1))
+
+    def _slices(self, chunk: Tensor, place: tuple[int, int]) -> Tensor:
+        if self._kept is None:
+            return self._receive_slices(chunk)
+        if place not in self._kept:
+            self._kept[place] = self._receive_slices(chunk).clone()
+        return self._kept[place]
 
     def _receive_slices(self, chunk: Tensor) -> Tensor:
         """(hosted, columns) of the own agents -> (k, columns / ranks) of all agents."""

@@ -1,7 +1,8 @@
 """Rank 0's half of a round. It works from the agents' reports, and needs no site, model or rows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -17,6 +18,8 @@ from elmix.mixing.messages import AgentReport, MixPlan
 from elmix.mixing.participation import favour_trained
 from elmix.mixing.rules import mixing_rule
 from elmix.principals.base import Decision, Evidence, Principal
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ class Coordinator:
         stop = self._stop
         return stop is not None and stop.tolerance > 0 and self._convergence.rounds >= stop.patience
 
-    def decide(
+    def assess(
         self,
         round: int,
         reports: Sequence[AgentReport | None],
@@ -65,8 +68,8 @@ class Coordinator:
         rows: Tensor | None,
         predictions: Tensor | None,
         distances: Tensor | None,
-    ) -> RoundResult:
-        """Leave out the broken agents, and ask the principal for P. A lost rank has no report."""
+    ) -> Evidence:
+        """What the principal may see, without the broken agents. A lost rank has no report."""
         layout = self._layout
         norms = by_agent([r.norms if r else None for r in reports], layout)
         sample = by_agent([r.sample if r else None for r in reports], layout)
@@ -88,23 +91,19 @@ class Coordinator:
             trained = torch.ones_like(healthy) if trained is None else trained.clone()
             trained[returned] = False
         self._absent = absent
-        # No rank speaks for another's sites.
-        summaries = {
-            site: report.summaries[site]
-            for rank, report in enumerate(reports)
-            if report and report.summaries
-            for site in layout.hosted(rank)
-            if site in report.summaries
-        }
-        evidence = Evidence(round, healthy, rows, predictions, distances, summaries, trained)
-        decision = self.principal.decide(evidence)
-        if decision.body is not None and not self.principal.setting.has_head:
-            decision = replace(decision, body=None)
+        summaries = by_site([report.summaries if report else None for report in reports], layout)
+        return Evidence(round, healthy, rows, predictions, distances, summaries, trained, sample)
+
+    def offers(self, evidence: Evidence) -> list[Decision]:
+        return [self._applicable(offer, evidence) for offer in self.principal.offers(evidence)]
+
+    def decide(self, evidence: Evidence, reports: Sequence[AgentReport | None]) -> RoundResult:
+        """Ask the principal for P, on the evidence that `assess` made of these reports."""
+        decision = self._applicable(self.principal.decide(evidence), evidence)
+        healthy, sample, absent = evidence.healthy, evidence.sample, self._absent
+        unusable = (~healthy).nonzero().flatten().tolist()
         resting = (healthy & ~evidence.active).nonzero().flatten().tolist()
-        if resting and decision.p is not None:
-            decision = replace(decision, p=favour_trained(decision.p, evidence.active))
-        if resting and decision.body is not None:
-            decision = replace(decision, body=favour_trained(decision.body, evidence.active))
+        losses = by_agent([r.losses if r else None for r in reports], self._layout)
 
         disagreement = None
         if sample is not None:
@@ -119,6 +118,13 @@ class Coordinator:
         return RoundResult(
             broken, self.settled, pause, MixPlan(), decision, losses, disagreement, absent, resting
         )
+
+    def _applicable(self, decision: Decision, evidence: Evidence) -> Decision:
+        """With no body for a model that has no head, and little weight on agents that rested."""
+        p, body = decision.p, decision.body if self.principal.setting.has_head else None
+        if not torch.equal(active := evidence.active, evidence.healthy):
+            p, body = (None if rows is None else favour_trained(rows, active) for rows in (p, body))
+        return replace(decision, p=p, body=body)
 
     def observe(self, decision: Decision, aggregates: Tensor) -> None:
         """Note a sample of the round's aggregates for the stop rule."""
@@ -148,6 +154,17 @@ class Coordinator:
         old = state["settling"]
         self._convergence = Convergence(old["log_likelihood"], old["aggregates"], old["rounds"])
         self.health.usual_norm = state["usual_norm"]
+
+
+def by_site(parts: Sequence[Mapping[int, T] | None], layout: Layout) -> dict[int, T]:
+    """Each rank's items, joined. No rank speaks for another's sites."""
+    return {
+        site: part[site]
+        for rank, part in enumerate(parts)
+        if part
+        for site in layout.hosted(rank)
+        if site in part
+    }
 
 
 def by_agent(parts: Sequence[Tensor | None], layout: Layout) -> Tensor | None:

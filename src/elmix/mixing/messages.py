@@ -87,6 +87,17 @@ class MixPlan:
 
 
 @message
+class OfferReport:
+    """How the site's own model and the mixtures that it was offered do on its held-out rows.
+
+    It goes to rank 0 in every round, under a principal that makes offers.
+    """
+
+    summaries: dict[int, dict[str, Tensor]]  # of rows that stay at a site, by site
+    outputs: dict[int, Tensor]  # (models, rows, ...) on the inputs that rank 0 has sent, by site
+
+
+@message
 class SiteScores:
     """The model's mean errors over the site's test rows and over its held-out rows.
 

@@ -1,7 +1,9 @@
 """A site's half of a round: it reports on its agents, and forms their aggregates."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 
 from torch import Tensor
 
@@ -10,6 +12,7 @@ from elmix.core.accelerator import full_float32
 from elmix.distributed.layout import Layout
 from elmix.exchange.alike import compare_models, start_alike
 from elmix.exchange.all_gather import AllGather
+from elmix.exchange.base import Rule, RulesByName
 from elmix.exchange.flat import FlatModels
 from elmix.exchange.sharded import Sharded
 from elmix.exchange.summed import Summed
@@ -86,9 +89,40 @@ class Participant:
         losses = None if losses is None else losses.cpu()
         return AgentReport(norms, sample, losses, outputs, summaries, pause)
 
+    def by_rank(self, plan: MixPlan) -> list[MixPlan]:
+        """From a plan with all k rows, to one for each rank with the rows that it needs."""
+
+        def part(rows: Tensor | None, span: range) -> Tensor | None:
+            return None if rows is None else rows[span.start : span.stop]
+
+        spans = map(self.exchange.aggregates_formed_by, range(self.group.size))
+        return [replace(plan, p=part(plan.p, span), body=part(plan.body, span)) for span in spans]
+
     def form_aggregates(self, plan: MixPlan, principal: Principal, head: Sequence[str]) -> None:
         """Collective: θ̄(i) = Σ_j p_ij θ(j), from what the exchange has published."""
-        rule = mixing_rule(principal, plan.p, [*plan.left_out, *plan.resting])
-        body = rule if plan.body is None else mixing_rule(principal, plan.body, [])
         with full_float32():  # TF32 would round P and θ to three digits
-            self.exchange.mix(body, list(plan.left_out), dict.fromkeys(head, rule))
+            self.exchange.mix(*_rules(plan, principal, head))
+
+    @contextmanager
+    def trying(self, plan: MixPlan, principal: Principal, head: Sequence[str]) -> Iterator[None]:
+        """Collective. Inside, the hosted models are the aggregates of that plan."""
+        with ExitStack() as stack:
+            with full_float32():
+                stack.enter_context(self.exchange.trying(*_rules(plan, principal, head)))
+            yield
+
+    def all_aggregates(
+        self, plan: MixPlan, principal: Principal, head: Sequence[str]
+    ) -> dict[str, Tensor]:
+        """Those of a plan with all k rows, on a rank that has received every model."""
+        assert isinstance(self.exchange, AllGather)
+        with full_float32():
+            return self.exchange.aggregates(*_rules(plan, principal, head))
+
+
+def _rules(
+    plan: MixPlan, principal: Principal, head: Sequence[str]
+) -> tuple[Rule, list[int], RulesByName]:
+    rule = mixing_rule(principal, plan.p, [*plan.left_out, *plan.resting])
+    body = rule if plan.body is None else mixing_rule(principal, plan.body, [])
+    return body, list(plan.left_out), dict.fromkeys(head, rule)

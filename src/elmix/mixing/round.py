@@ -1,9 +1,11 @@
 """Steps 2 to 4 of a round, which join the two halves: agents report, rank 0 decides, agents mix."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -19,11 +21,14 @@ from elmix.mixing.messages import AgentStart, MixPlan
 from elmix.mixing.participant import Participant
 from elmix.mixing.site_validation import SiteValidation
 from elmix.mixing.status import CalledOff, LoopStatus, calls_off
+from elmix.mixing.trials import Trial, Trials
 from elmix.mixing.validation import Validation
-from elmix.principals.base import Principal, Setting
+from elmix.principals.base import Evidence, Principal, Setting
 from elmix.principals.weights import among_healthy
 from elmix.tasks.rows import TensorRows
 from elmix.tasks.task import Score, Task
+
+T = TypeVar("T")
 
 
 class Mixing:
@@ -50,6 +55,7 @@ class Mixing:
         self.group = group = participant.group
         self.shows_models = participant.exchange.shows_models
         self._residual, self._seed, self._stop = residual, seed, stop
+        self._asking = principal, residual, seed
         self.at_sites = SiteValidation(participant, task, site_rows)
         self.validation = Validation(participant, self.at_sites.task, heldout)
         self._judged_at_sites = principal.judges_at_sites and any(self.at_sites.counts)
@@ -73,11 +79,16 @@ class Mixing:
             return [head] * group.size
 
         self._head: list[str] = group.scatter_from(start_coordinator)
+        self._trials = Trials(
+            participant, self.at_sites, self.validation, self._head, *self._asking
+        )
 
-    def mix(self, round: int, status: LoopStatus | None = None) -> RoundResult:
+    def mix(
+        self, round: int, status: LoopStatus | None = None, with_offers: bool = True
+    ) -> RoundResult:
         """Replace each hosted model with its aggregate."""
         watch = Stopwatch()
-        result = self.decide(round, None, None, False, watch, status=status)
+        result = self.decide(round, None, None, False, watch, (), status, with_offers)
         self.form_aggregates(round, result, watch)
         return result
 
@@ -90,6 +101,7 @@ class Mixing:
         watch: Stopwatch,
         scores: Sequence[dict[str, Tensor]] = (),
         status: LoopStatus | None = None,
+        with_offers: bool = True,
     ) -> RoundResult:
         """The agents report, and every rank gets its part of the principal's decision.
 
@@ -97,51 +109,73 @@ class Mixing:
         the ranks give a `status`, any of them can make the round end in `CalledOff`.
         """
         principal, participant, coordinator = self.principal, self.participant, self.coordinator
-        result = rows = outputs = None
+        result = rows = outputs = evidence = None
         summaries = dict(enumerate(scores, participant.layout.hosted(self.group.rank).start))
-
+        runs_all = self._judged_at_sites and not principal.makes_offers
         changed = status is not None and status.changed  # the published tensors may not fit it
 
-        def decide() -> Sequence[MixPlan | list[LoopStatus]]:
-            nonlocal result, trained
+        def assessed(then: Callable[[Evidence], Sequence[T]]) -> Sequence[T | list[LoopStatus]]:
+            nonlocal evidence, trained
             assert coordinator is not None
-            reports = [item and item[0] for item in gathered]
-            if status is not None:
-                if calls_off(statuses := [item[1] for item in gathered]):
-                    return [statuses] * self.group.size
-                if not all(each.trained for each in statuses):
-                    trained = torch.tensor([each.trained for each in statuses])
-            predictions = self.validation.read([report and report.outputs for report in reports])
-            result = coordinator.decide(round, reports, trained, rows, predictions, distances)
+            if evidence is None:
+                if status is not None:
+                    if calls_off(statuses := [item[1] for item in gathered]):
+                        return [statuses] * self.group.size
+                    if not all(each.trained for each in statuses):
+                        trained = torch.tensor([each.trained for each in statuses])
+                predictions = self.validation.read([each and each.outputs for each in reports])
+                evidence = coordinator.assess(round, reports, trained, rows, predictions, distances)
+            return then(evidence)
+
+        def decide(evidence: Evidence) -> Sequence[MixPlan]:
+            nonlocal result
+            assert coordinator is not None
+            if tried is not None:
+                evidence = replace(evidence, summaries=self._trials.summaries(round, tried))
+            result = coordinator.decide(evidence, reports)
             assert result.decision is not None
             self._to_review = principal.rows_to_review(round) if self.validation.has_rows else None
             left_out, review = [*result.left_out, *result.absent], self._to_review is not None
             plan = MixPlan(None, left_out, [*result.resting], result.settled, result.pause, review)
-            ps, bodies = map(self._rows_by_rank, (result.decision.p, result.decision.body))
-            return [replace(plan, p=p, body=body) for p, body in zip(ps, bodies, strict=True)]
+            return participant.by_rank(
+                replace(plan, p=result.decision.p, body=result.decision.body)
+            )
+
+        def offer(evidence: Evidence) -> Sequence[Trial]:
+            assert coordinator is not None
+            return self._trials.plan(evidence, coordinator.offers(evidence))
 
         with self._plain_arithmetic():
             with watch("exchange"):
                 published = participant.exchange.publish()
                 distances = participant.exchange.distances() if principal.needs_distances else None
             with watch("probe"):
-                if self.validation.has_rows:
+                if self.validation.has_rows and not principal.makes_offers:
                     rows = principal.rows(round) if coordinator and not changed else None
                     if principal.needs_heldout or participant.sends_whole_models:
                         outputs = self.validation.outputs(rows, published)
                     if status is not None and not changed and not participant.sends_whole_models:
                         participant.flat.bind()  # a forward pass may move them, as cuDNN's RNNs do
-                if self._judged_at_sites and changed:
+                if runs_all and changed:
                     if not published:  # the others' collectives still need this rank
                         deque(participant.exchange.visit(), maxlen=0)
-                elif self._judged_at_sites:
-                    asking = (round, principal, self._residual, self._seed)
-                    summaries = self.at_sites.summaries(*asking, published)
+                elif runs_all:
+                    run = partial(self.at_sites.every_model, published)
+                    summaries = self.at_sites.summaries(round, *self._asking, run)
                 report = participant.report(losses, outputs, summaries, pause)
             with watch("exchange"):
                 gathered = self.group.gather((report, status))
+                reports = [item and item[0] for item in gathered]
+            tried = None
+            if principal.makes_offers and with_offers:
+                with watch("principal"):
+                    trial = self.group.scatter_from(partial(assessed, offer))
+                if isinstance(trial, list):
+                    raise CalledOff(trial)
+                with watch("probe"):
+                    tried = self._trials.run(round, trial, published)
             with watch("principal"):
-                plan = self.group.scatter_from(decide)
+                plan = self.group.scatter_from(partial(assessed, decide))
         if isinstance(plan, list):
             raise CalledOff(plan)
         broken = sorted(set(plan.left_out) - set(self.sites.absent))
@@ -175,17 +209,13 @@ class Mixing:
         absent = self.sites.absent
         if p is not None and absent:
             p = among_healthy(p, ~torch.isin(torch.arange(len(p)), torch.tensor(absent)))
-        plan = MixPlan(self.group.scatter(self._rows_by_rank(p)), absent)
+        plan = self.group.scatter(self.participant.by_rank(MixPlan(p, absent)))
         self.participant.form_aggregates(plan, self.principal, self._head)
 
     @contextmanager
     def _plain_arithmetic(self) -> Iterator[None]:
         with torch.no_grad(), torch.autocast(self.participant.flat.device.type, enabled=False):
             yield
-
-    def _rows_by_rank(self, p: Tensor | None) -> Sequence[Tensor | None]:
-        spans = map(self.participant.exchange.aggregates_formed_by, range(self.group.size))
-        return [None if p is None else p[span.start : span.stop] for span in spans]
 
     def _setting(self, sizes: Tensor, side: Tensor | None, kernel: KernelConfig) -> Setting:
         principal, validation = self.principal, self.validation

@@ -1,6 +1,6 @@
 """`heldout_at=sites`: the models go to the rows, and only the principal's summaries come back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from operator import attrgetter
 
@@ -15,8 +15,12 @@ from elmix.mixing.participant import Participant
 from elmix.principals.base import Holder, Principal
 from elmix.tasks.outputs import OutputAdapter, model_inputs
 from elmix.tasks.reduction import GROUPS, Reduction, reduced_adapter
-from elmix.tasks.rows import TensorRows, concatenate, input_tensors
+from elmix.tasks.rows import TensorRows, concatenate
 from elmix.tasks.task import Score, Task
+
+Batches, Reductions = dict[int, TensorRows], dict[int, Reduction]  # by site
+# Runs some models on each site's batch. Gives, a few models at a time, each site's outputs.
+Run = Callable[[Batches, Reductions], Sequence[Sequence[Tensor]]]
 
 
 class SiteValidation:
@@ -59,9 +63,9 @@ class SiteValidation:
             adapter.require_fit(int(adapter.targets(self._rows[site].y).max()) + 1)
 
     def summaries(
-        self, round: int, principal: Principal, residual: Score | None, seed: int, published: States
+        self, round: int, principal: Principal, residual: Score | None, seed: int, run: Run
     ) -> dict[int, dict[str, Tensor]]:
-        """Collective: what the principal makes of all k models on each hosted site's rows."""
+        """Collective: what the principal makes of the models that `run` tries at each site."""
         asked = {}
         for site, own in self._rows.items():
             adapter = self._adapters[site]
@@ -77,8 +81,7 @@ class SiteValidation:
         batches = {
             site: TensorRows(model_inputs(rows, task), rows.y) for site, rows in batches.items()
         }
-        visitors = [published] if published else (s for _, s in self._participant.exchange.visit())
-        outputs = [self._outputs(batches, states, reductions) for states in visitors]
+        outputs = run(batches, reductions)
         summaries = {}
         for number, (site, (holder, rows)) in enumerate(asked.items()):
             adapter = self._adapters[site]
@@ -88,17 +91,33 @@ class SiteValidation:
             summaries[site] = principal.summarise(round, holder, predictions, reader.targets(y))
         return summaries
 
+    def every_model(
+        self, published: States, batches: Batches, reductions: Reductions
+    ) -> list[Sequence[Tensor]]:
+        """A `Run` of all k agents' models."""
+        visitors = [published] if published else (s for _, s in self._participant.exchange.visit())
+        return [self._outputs(batches, states, reductions) for states in visitors]
+
+    def own_models(self, batches: Batches, reductions: Reductions) -> list[Tensor]:
+        """For each site, (1, rows, ...) from its present model."""
+        outputs = []
+        together = batches and not reductions and _one_shape(batches)
+        for part in [batches] if together else [{site: own} for site, own in batches.items()]:
+            hosts = range(self._first, self._first + len(self._participant.flat.models))
+            lengths = [len(part.get(site, ())) for site in hosts]
+            places = torch.arange(sum(lengths)).split(lengths)
+            inputs, reduction = concatenate([*part.values()]).x, reductions.get(min(part))
+            found = self._predictor.on_own_rows(inputs, places, None, reduction)
+            outputs += [found[site - self._first].cpu()[None] for site in part]
+        return outputs
+
     def _outputs(
-        self,
-        batches: dict[int, TensorRows],
-        states: dict[str, Tensor],
-        reductions: dict[int, Reduction],
+        self, batches: Batches, states: dict[str, Tensor], reductions: Reductions
     ) -> Sequence[Tensor]:
         """For each site, (agents, rows, ...). What is not mixed comes from the site's own model."""
         if not batches:
             return []
-        shapes = {tuple(x.shape[1:] for x in input_tensors(own.x)) for own in batches.values()}
-        if reductions or len(shapes) > 1:
+        if reductions or not _one_shape(batches):
             return [
                 self._predictor.on_same_rows(
                     rows.x, states, site - self._first, reductions.get(site)
@@ -110,3 +129,7 @@ class SiteValidation:
             return [outputs.cpu() for outputs in self._predictor.at_hosts(by_host, states)]
         together = self._predictor.on_same_rows(concatenate([*batches.values()]).x, states).cpu()
         return together.split([len(rows) for rows in batches.values()], dim=1)
+
+
+def _one_shape(batches: Batches) -> bool:
+    return len({tuple(x.shape[1:] for x in own.tensors()) for own in batches.values()}) == 1

@@ -57,8 +57,8 @@ class Validation:
             return [heldout is not None] * self._group.size
 
         self.has_rows: bool = self._group.scatter_from(check)
-        self._agents_evaluate = self.has_rows and not participant.sends_whole_models
-        if heldout and self._agents_evaluate and self._group.size > 1:
+        self.agents_evaluate = self.has_rows and not participant.sends_whole_models
+        if heldout and self.agents_evaluate and self._group.size > 1:
             log.info(
                 "The inputs of %s held-out rows will be sent to every rank, because rank 0 does not"
                 " receive whole models; with heldout_at=sites, no site's rows are.",
@@ -77,21 +77,26 @@ class Validation:
 
     def outputs(self, rows: Tensor | None, published: States) -> Tensor | None:
         """Collective: this rank's share of the outputs (k, rows, ...) on rank 0's `rows`."""
-        rows, states = self._announce(rows), None if self._agents_evaluate else published
+        rows, states = self._announce(rows), None if self.agents_evaluate else published
         if rows is None or not (states or self._layout.counts[self._group.rank]):
             return None
         reduction = self._reduction and self._reduction.take(rows)
         return self._predictor.on_same_rows(self._take(rows), states, reduction=reduction).cpu()
 
+    def own_outputs(self, rows: Sequence[Tensor], states: States) -> list[Tensor]:
+        """Not collective: each model's outputs on the rows listed for it. None are the hosted."""
+        found = self._predictor.on_own_rows(self._inputs, rows, states, self._reduction)
+        return [outputs.cpu() for outputs in found]
+
     def read(self, shares: Sequence[Tensor | None]) -> Tensor | None:
         """On rank 0: every rank's share of the outputs, as predictions."""
-        outputs = by_agent(shares, self._layout) if self._agents_evaluate else shares[0]
+        outputs = by_agent(shares, self._layout) if self.agents_evaluate else shares[0]
         return self.adapter.predictions(outputs) if self.adapter and outputs is not None else None
 
     def predictions(self, rows: Tensor | None) -> Tensor | None:
         """Collective. On rank 0, (k, rows, outputs): the present models on the rows named there."""
         share = self.outputs(rows, self._publish())
-        if not self._agents_evaluate:
+        if not self.agents_evaluate:
             return self.read([share])
         parts = self._group.gather(Predictions([] if share is None else [share]))
         return self.read([part.outputs[0] if part and part.outputs else None for part in parts])
@@ -105,7 +110,7 @@ class Validation:
         """
         objective = Objective(self._whole, loss) if self._whole else None
         by_batch = objective is not None and objective.by_batch
-        if not self._agents_evaluate:
+        if not self.agents_evaluate:
             published = self._publish()
             if objective is None:
                 return []
@@ -207,7 +212,7 @@ class Validation:
         return map_inputs(lambda values: values[rows], self._inputs)
 
     def _announce(self, values: Tree) -> Tree:
-        return self._group.broadcast(values) if self._agents_evaluate else values
+        return self._group.broadcast(values) if self.agents_evaluate else values
 
     def _publish(self) -> States:
-        return None if self._agents_evaluate else self._exchange.publish()
+        return None if self.agents_evaluate else self._exchange.publish()

@@ -35,6 +35,7 @@ class Holder:
     task: Task
     residual: Score
     seed: int
+    at_site: bool = True  # false if rank 0 holds the rows, and tries a principal's offers on them
 
     @property
     def agents(self) -> int:
@@ -57,6 +58,7 @@ class Evidence:
     # What `summarise` gave, by site. Sites may be missing, and nothing here has been checked.
     summaries: dict[int, dict[str, Tensor]] = field(default_factory=dict)
     trained: Tensor | None = None  # (k,) bool, if only some agents trained in this round
+    sample: Tensor | None = None  # (k, s) the same thousand or so parameters of each agent
 
     @property
     def active(self) -> Tensor:
@@ -88,6 +90,8 @@ class Principal(ABC):
     needs_distances = False
     uses_side = False
     judges_at_sites = False  # whether it has `site_rows` and `summarise`, for heldout_at=sites
+    # It has `offers`. Sites then run those and their own model, in place of all k models.
+    makes_offers = False
     # Logged if it uses side information, and there is none.
     without_side = (
         "the kernel weights w are uniform: every agent gets the plain average of all models."
@@ -116,6 +120,13 @@ class Principal(ABC):
         """The held-out rows that every agent's model must predict in this round."""
         return None
 
+    def offers(self, evidence: Evidence) -> list[Decision]:
+        """Mixtures to try on each site's `site_rows`, wherever they are, before it decides.
+
+        In the closing rounds nothing is tried, and `decide` gets no summaries.
+        """
+        return []
+
     def site_rows(self, round: int, holder: Holder) -> Tensor | None:
         """The site's own held-out rows on which it runs every agent's model in this round.
 
@@ -130,6 +141,7 @@ class Principal(ABC):
         """All that the site sends about its `site_rows`.
 
         `predictions` are (k, rows, outputs), and those of a broken agent may be NaN or huge.
+        With `makes_offers`, they are those of the site's own agent and then of each offer.
         """
         return {}
 

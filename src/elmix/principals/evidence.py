@@ -1,7 +1,6 @@
 """What a site sends the principal about held-out rows that stay with it.
 
-A record travels as a dict of tensors. Its size depends on the number of agents k and on the
-principal's options, and never on the site's number of rows.
+A record travels as a dict of tensors, whose size never depends on the site's number of rows.
 """
 
 import logging
@@ -21,23 +20,22 @@ LARGEST = 1e30
 
 @dataclass(frozen=True)
 class HeldoutSummary:
-    """For `principal=heldout`: sums over the few rows on which the site ran every agent's model."""
+    """For `principal=heldout`: sums over a few rows, for the site's own model and two offers."""
 
     # () the number of rows, or of labelled positions in them, that the sums run over
     rows: Array
-    # (k, width) a factor of the Gram matrix of the agents' errors, so that |pᵀ errors|² is the
-    # squared error of the mixture p. Its columns are principal axes, and not rows.
+    # (3, 3) the products of the models' errors, so that sᵀ errors s is a mixture's squared error
     errors: Array
-    # (k,) each agent's cross-entropy, or half its squared error
+    # (3,) each model's squared error. Unlike `errors`, it forgives no offset.
+    squares: Array
+    # (3,) each model's cross-entropy, or half its squared error
     losses: Array
-    # (k,) the products of each agent's centred predictions with the centred labels
+    # (3,) the products of each model's centred predictions with the centred labels
     covariance: Array
-    # (k,) the squares of each agent's centred predictions
+    # (3,) the squares of each model's centred predictions
     variance: Array
     # () the squares of the centred labels, which are one-hot for classes
     label_variance: Array
-    # (k,) from −1 to 1: how far each agent groups the rows as their classes do; else 0
-    alignment: Array
 
 
 def has_shapes(sent: object, shapes: Mapping[str, tuple[int, ...]]) -> bool:

@@ -20,6 +20,7 @@ def table(options: TableOptions, context: DataContext) -> Federation:
     task = Task(target.kind, (encoder.width,), outputs, tuple(target.scales) or None)
     names, layout = encoder.site_names, prepared.sites.layout
     held = {name: _rows(pair) for name, pair in prepared.held.items() if len(pair[1])}
+    split_off = held
     total = sum(counts.heldout for counts in prepared.counts.values())
     heldout = side = None
     if not context.heldout_at_sites:
@@ -40,6 +41,7 @@ def table(options: TableOptions, context: DataContext) -> Federation:
             *(name, _rows(train[name]), _rows(test[name]), held.get(name), folds.get(name)),
             spare=spare.get(name),
             test_groups=groups.get(name),
+            split_off=split_off.get(name),
         )
         for name in prepared.sites.by_rank[context.group.rank]
     ]

@@ -17,13 +17,12 @@ from elmix.el.arrays import Array
 from elmix.el.kernels import kernel_matrix
 from elmix.el.penalised import solve_penalised
 from elmix.principals.base import Decision, Evidence, Principal, Setting
-from elmix.principals.heldout.statistics import Mask, ramp, weighted_median
+from elmix.principals.heldout.statistics import FALL, RISE, Mask, ramp, weighted_median
 
 SCORES = ("descent", "common_correlation", "own_correlation", "residual_mean", "residual_variance")
 JUDGED_ROWS = 512  # of a site, at most
 LEAST_TRUST = 1e-2  # of a site whose updates are sound
 DOUBTED = 0.5  # below this trust, a site is named
-FALL, RISE = 0.7, 0.3  # the part of the way to a round's verdict that trust moves
 NOTABLE = 1.5, 2.5  # standard errors: where doubt begins, and where it is complete
 UPHILL = 0.001  # of the usual site's descent; less than that may be rounding
 NEAR = 4.0  # times the kernel's bandwidth, so that every site has several neighbours

@@ -12,6 +12,7 @@ Mask = NDArray[np.bool_]
 
 # The weight of the newest round in a running mean.
 RATE = 0.2
+FALL, RISE = 0.7, 0.3  # the part of the way to a round's verdict that trust moves
 TINY = 1e-12
 
 
@@ -26,14 +27,15 @@ class Average:
     def empty(cls, *shape: int) -> "Average":
         return cls(np.zeros(shape), np.zeros(shape))
 
-    def add(self, new: Array, known: Mask | bool = True, columns: Indices | None = None) -> None:
-        where = (..., slice(None) if columns is None else columns)
-        seen, value = self.seen[where] + known, self.value[where]
+    def add(self, new: Array, known: Mask | bool = True, where: Indices | None = None) -> None:
+        """`new` has the entries of the first axis that are listed in `where`, or else all."""
+        rows = slice(None) if where is None else where
+        seen, value = self.seen[rows] + known, self.value[rows]
         change = new - value
         change /= seen.clip(1, 1 / RATE)
         change *= known
         value += change
-        self.seen[where], self.value[where] = seen, value
+        self.seen[rows], self.value[rows] = seen, value
 
 
 def median(values: Array) -> Array:
@@ -61,14 +63,13 @@ def _rough_order(values: Array) -> Indices:
     return keys & last_bits
 
 
-def winsorised(values: Array) -> Array:
-    """The largest value along the last axis is cut down to the second largest."""
-    if values.shape[-1] < 2:
-        return values
-    values, largest = values.copy(), values.argmax(-1, keepdims=True)
-    np.put_along_axis(values, largest, -np.inf, -1)
-    np.put_along_axis(values, largest, values.max(-1, keepdims=True), -1)
-    return values
+def precision(squares: Array, rows: Array) -> Array:
+    """1 / σ² at each site. A few rows say little about it, so five usual ones are added."""
+    return (rows + 5) / (squares + 5 * median(squares / rows) + TINY)
+
+
+def normalised(rows: Array) -> Array:
+    return rows / rows.sum(-1, keepdims=True)
 
 
 def ramp(values: Array, low: float, high: float) -> Array:

@@ -1,43 +1,41 @@
-"""Which agents to distrust. Being unlike the others is not enough: the kernel deals with that."""
+"""Which agents to distrust. Being unlike the others is not enough: the shares deal with that."""
 
 import numpy as np
 
 from elmix.el.arrays import Array
-from elmix.el.kernels import kernel_matrix
-from elmix.principals.base import Setting
-from elmix.principals.heldout.reports import Reports
+from elmix.principals.evidence import HeldoutSummary
 from elmix.principals.heldout.statistics import (
+    FALL,
     RATE,
+    RISE,
     TINY,
     Average,
     Indices,
     Mask,
     median,
+    precision,
     ramp,
-    weighted_median,
-    winsorised,
 )
+from elmix.principals.heldout.summary import EVERYONE, OWN
 
 LEAST = 1e-4
-# The part of the way to a round's verdict that trust moves.
-FALL, RISE = 0.5, 0.2
+# Each pair says where doubt begins, and where it is complete.
+FAR = 8.0, 12.0  # an agent's squared distance from the median model, over the usual one
+WORSE = 1.0, 3.0  # the nats that it loses to everyone's model, on its own site's rows in a round
+CHANCE = 0.4, 0.2  # a correlation with the site's labels, as a share of the usual one
+CLEAR = 3.0, 4.0  # the standard errors by which that correlation falls short
+CONSENSUS = 0.55, 0.75  # the skill of everyone's model at the usual site, over that of its own
 
 
 class Trust:
-    """Tables have a column for each site's rows, and a last one for rows with no site."""
-
-    def __init__(self, setting: Setting, rows: Indices) -> None:
-        k = len(setting.sizes)
-        self._classes = setting.task.family.categorical
-        self._rows = rows
-        self._outputs = setting.task.outputs
-        self._nearness = np.c_[_nearness(setting) * (1 - np.eye(k)), np.ones(k)]
-        self._home = np.where(self._rows[:k] > 0, np.arange(k), k)
-        self.distances = Average.empty(k, k)
-        self.covariance = Average.empty(k, k + 1)  # of an agent's predictions with the labels
-        self.variance = Average.empty(k, k + 1)  # of the predictions
-        self.labels = Average.empty(3, k + 1)  # their variance; degrees of freedom; rows
-        self.excess = Average.empty(k, k + 1)  # loss over the median agent's, in nats
+    def __init__(self, sizes: Array, rows: Array, classes: int | None) -> None:
+        """`rows` are each site's number of held-out rows."""
+        k = len(sizes)
+        self._rows, self._classes = rows, classes
+        self._steadiness = np.minimum(sizes / median(sizes), 1)  # few rows pull an agent further
+        self.remoteness = Average.empty(k)  # the logarithm of what `FAR` bounds
+        self.regret = Average.empty(k)  # what `WORSE` bounds
+        self.moments = Average.empty(k, 8)  # three covariances and variances, the labels', the rows
         self.verdicts = np.ones((2, k))
 
     @property
@@ -50,131 +48,56 @@ class Trust:
         """Near 0 for a site whose labels are wrong."""
         return self.verdicts[1]
 
-    @property
-    def correlation(self) -> Array:
-        """Of each agent's predictions with each site's labels."""
-        return self.covariance.value / np.sqrt(self.variance.value * self.labels.value[0] + TINY**2)
+    def observe_models(self, sample: Array, active: Mask) -> None:
+        distances = np.square(sample - median(sample[active])).sum(1) * self._steadiness + TINY
+        self.remoteness.add(np.log(distances / median(distances[active])), active)
 
-    def update(self, reports: Reports, healthy: Mask) -> None:
-        if healthy.sum() > 1:
-            self.distances.add(_distances(reports, healthy), healthy[:, None] & healthy)
-        self._observe(reports, healthy[:, None])
-        if healthy.sum() > 2:  # of two that disagree, neither is the odd one
-            change = self._judge(healthy) - self.verdicts
-            change *= healthy * np.where(change < 0, FALL, RISE)
-            self.verdicts = np.maximum(self.verdicts + change, LEAST)
+    def observe_rows(self, sites: Indices, sums: HeldoutSummary) -> None:
+        """The fields of `sums` have those sites in front."""
+        own, everyone = sums.losses[:, OWN], sums.losses[:, EVERYONE]
+        nats = (own - everyone) * (1 if self._classes else precision(2 * everyone, sums.rows))
+        self.regret.add(nats.clip(-10, 10), where=sites)
+        moments = np.c_[sums.covariance, sums.variance, sums.label_variance, sums.rows]
+        self.moments.add(moments, where=sites)
 
-    def _observe(self, reports: Reports, known: Mask) -> None:
-        sites, rows, spread = reports.sites, reports.rows, reports.label_variance
-        self.covariance.add(reports.covariance, known, sites)
-        self.variance.add(reports.variance, known, sites)
-        self.excess.add(reports.excess.clip(-10, 10), known, sites)
+    def judge(self, sums: HeldoutSummary, active: Mask) -> None:
+        if active.sum() < 3:  # of two that disagree, neither is the odd one
+            return
+        covariance, variance, (spread, rows) = np.split(self.moments.value.T, [3, 6])
+        own, _, everyone = covariance / np.sqrt(variance * spread + TINY**2)
+        # A row says as much as there are classes in play at its site, less one.
         freedom = 1.0 * (spread > TINY)
-        if self._classes:  # a row says as much as there are classes in play at its site, less one
-            freedom = rows / np.maximum(rows - spread, rows / self._outputs) - 1
-        self.labels.add(np.stack([spread, freedom, rows]), columns=sites)
+        if self._classes:
+            freedom = rows / (np.maximum(rows - spread, rows / self._classes) + TINY) - 1
+        rows = np.minimum(self._rows, rows * self.moments.seen[:, 0].clip(max=1 / RATE))
+        evidence = freedom.clip(min=0) * (rows - 3).clip(min=0) * active
 
-    def _judge(self, healthy: Mask) -> Array:
-        """This round's verdicts. Each test needs an agent, or its labels, to stand out clearly."""
-        k = len(healthy)
-        apart = _middle_among(self.distances.value, healthy)
-        # Broken: far from the others or worse at most sites, and worse even at its own.
-        at_home = self.excess.value[np.arange(k), self._home]
-        everywhere = _middle_among(self.excess.value, self._rows > 0)
-        worse = ramp(everywhere, 1, 3)
-        if not self._classes:  # noisy targets also make an agent a little worse everywhere
-            worse *= ramp(at_home, 4, 7)
-        broken = np.maximum(ramp(apart, 2.5, 4.5), worse) * ramp(at_home, 1, 3)
+        odd = np.maximum(ramp(np.exp(self.remoteness.value), *FAR), _at_chance(own, own, evidence))
+        # A site without held-out rows cannot show that its odd model suits it.
+        broken = odd * np.where(self._rows > 0, ramp(self.regret.value, *WORSE), 1)
+        # Wrong labels turn a correlation r into −r / freedom, so this sum is 0 for them and for
+        # noise. It stays high at a site that merely has another task, unless it has many classes.
+        fit = everyone + own.clip(min=0) / np.maximum(freedom, 1)
+        wrong = _at_chance(fit, everyone, evidence) * _consensus(sums)
 
-        (_, freedom, counts), correlation = self.labels.value, self.correlation
-        rows = np.minimum(self._rows, counts * np.minimum(self.labels.seen[0], 1 / RATE))
-        evidence = freedom * np.maximum(rows - 2, 0)  # 1 / variance of a correlation near 0
-        votes = self._nearness * evidence * np.append(self.credible, 1)
-        votes[:, :k] = winsorised(votes[:, :k])  # so that no site has a majority
-        abroad = weighted_median(correlation, votes)
-        usual = float(median(abroad[healthy]))
-        if usual <= 0:
-            return np.stack([1 - broken, np.ones(k)])
-
-        # Contrary: worse than chance at nearby sites, where the usual agent does well.
-        # Wrong labels give −1 / (classes − 1) of the usual correlation, and an unrelated task 0.
-        # With many classes the two cannot be told apart, and both are distrusted.
-        wrong = -1 / max(float(median(freedom[self._rows > 0])), 1)
-        line = max(wrong / 2, wrong + 0.15)
-        contrary = 1 - ramp(abroad / usual, line, line + 0.2)
-        contrary *= ramp((usual - abroad) * np.sqrt(votes.sum(1)), 3, 5) * ramp(apart, 1.4, 2)
-        # Where agents differ widely in how they do elsewhere, there is no norm to contradict.
-        scatter = 1.5 * median(np.abs(abroad[healthy] - usual))
-        contrary *= ramp(usual / (scatter + TINY), 1.3, 2)
-        if self._classes and contrary.any():
-            contrary *= 1 - self._own_convention(correlation, usual, healthy)
-
-        # Noise: neither the site's own agent nor those nearby can predict its labels.
-        best = np.diag(correlation).copy()
-        poor = np.flatnonzero(best < usual / 2)
-        visitors = weighted_median(correlation.T[poor], self._nearness[poor, :k] * healthy)
-        best[poor] = np.maximum(visitors, best[poor])
-        shortfall = (usual / 2 - best) * np.sqrt(evidence[:k])
-        return 1 - np.stack([broken, np.maximum(contrary, ramp(shortfall, 1.5, 2.5))])
-
-    def _own_convention(self, correlation: Array, usual: float, healthy: Mask) -> Array:
-        """Near 1 for an agent in a group that labels alike, where the rest are divided too."""
-        k = len(healthy)
-        at_home = max(float(median(correlation[np.arange(k), self._home][healthy])), TINY)
-        peers = np.sort(correlation[:, :k] * (1 - np.eye(k)), axis=1)[:, -max(2, k // 8)]
-        divided = 1 - ramp(np.array(usual / at_home), 0.75, 0.9)
-        return divided * ramp(peers / at_home, 0.6, 0.8)
+        change = 1 - np.stack([broken, wrong]) - self.verdicts
+        change *= active * np.where(change < 0, FALL, RISE)
+        self.verdicts = np.maximum(self.verdicts + change, LEAST)
 
 
-def _nearness(setting: Setting) -> Array:
-    """The narrowest kernel under which most sites count as near each other."""
-    k = len(setting.sizes)
-    if setting.side is not None:
-        for width in (1, 2, 4, 8):
-            near = kernel_matrix(setting.side, "gaussian", "auto", width).numpy()
-            if np.median(near) >= 0.4:
-                return near
-    return np.ones((k, k))
+def _at_chance(fit: Array, correlation: Array, evidence: Array) -> Array:
+    """Near 1 where `fit` is a small share of the usual one, and `correlation` is clearly lower."""
+    known = evidence > 0
+    if known.sum() < 3 or (usual := median(fit[known])) <= 0:
+        return np.zeros(len(fit))
+    z = np.arctanh(correlation.clip(-0.95, 0.95))  # Fisher's, whose variance is 1 / evidence
+    return ramp(fit / usual, *CHANCE) * ramp((median(z[known]) - z) * np.sqrt(evidence), *CLEAR)
 
 
-def _distances(reports: Reports, healthy: Mask) -> Array:
-    """Squared distances between the agents' predictions, in units of the usual one.
-
-    The sites are dealt into three groups, and the middle of the three results is taken. So one
-    site cannot move a distance beyond what the other two groups found.
-    """
-    # Each holder counts alike, however much the agents differ on its rows. That is measured from
-    # the mean of the better half, which a broken agent cannot move.
-    sizes = np.einsum("gjd,gjd->jg", reports.errors, reports.errors)
-    better = ((sizes <= median(sizes[healthy])) & healthy[:, None]).T[:, None]  # (holders, 1, k)
-    apart = reports.errors - better / better.sum(2, keepdims=True) @ reports.errors
-    apart /= np.sqrt(median(np.einsum("gjd,gjd->jg", apart, apart)[healthy]) + TINY)[:, None, None]
-    named = np.flatnonzero(reports.sites >= 0)
-    count = 3 if len(named) >= 3 else 1
-    results = []
-    for group in range(count):
-        holders = [*np.flatnonzero(reports.sites < 0), *named[group::count]]
-        points = np.concatenate([apart[holder] for holder in holders], 1)
-        lengths = np.vecdot(points, points)
-        squares = points @ points.T  # the rest is in place, since this is k × k
-        squares *= -2
-        squares += lengths[:, None]
-        squares += lengths
-        np.fill_diagonal(squares, 0)
-        usual = np.maximum(median(_middle_among(squares, healthy)[healthy]), 0)
-        squares *= 1 / (usual + TINY)
-        results.append(squares.clip(0, 100, out=squares))
-    return results[0] if count == 1 else _middle(*results)
-
-
-def _middle(first: Array, second: Array, third: Array) -> Array:
-    """Overwrites its arguments."""
-    np.minimum(third, np.maximum(first, second), out=third)
-    return np.maximum(third, np.minimum(first, second, out=first), out=third)
-
-
-def _middle_among(values: Array, columns: Mask) -> Array:
-    """Each row's median over those columns. Of two in the middle, it is the larger."""
-    chosen, half = values.compress(columns, 1), columns.sum() // 2
-    chosen.partition(half)
-    return chosen[:, half].copy()
+def _consensus(sums: HeldoutSummary) -> float:
+    """Near 0 if one model does not suit the usual site, so that there is no norm to contradict."""
+    varied = sums.label_variance > TINY
+    if not varied.any():
+        return 0.0
+    skill = 1 - median(sums.squares[varied] / sums.label_variance[varied, None])
+    return float(ramp(skill[EVERYONE] / max(skill[OWN], TINY), *CONSENSUS))
