@@ -6,6 +6,7 @@ site: null              # the column that names each row's site; sheet makes eac
 group: null             # rows with one value of it stay on one side of every split; false guesses none
 time: null              # the column of dates or numbers whose latest rows are the test rows
 weight: null            # the column that says how much each row counts, in training and in the scores
+event: null             # the column that says whether an event happened at the target, which is then a time
 task: auto              # auto, regression or classification
 drop: []                # columns to leave out
 

@@ -65,6 +65,7 @@ def fit(
     *,
     group: str | Literal[False] | None = None,
     time: str | None = None,
+    event: str | None = None,
     weight: str | None = None,
     schema: str | os.PathLike[str] | None = None,
     map: str | os.PathLike[str] | None = None,
@@ -84,6 +85,8 @@ def fit(
         group: The column whose rows stay on one side of every split, such as a patient's id.
             By default an identifier that repeats is used, and with False none is.
         time: The column of dates or numbers whose latest rows are the test rows.
+        event: The column that says whether the event happened at the `target`, which is then a
+            time, or the row was censored.
         weight: The column that says how much each row counts, in training and in the scores.
         schema: A file with the Frictionless Table Schema that the sites have agreed on.
         map: A file with the table's own names and codes for it, or a folder with one for each site.
@@ -101,6 +104,7 @@ def fit(
         "data.site": None if site is None else str(site),
         "data.group": group if group is None or group is False else str(group),
         "data.time": None if time is None else str(time),
+        "data.event": _column(event, "event"),
         "data.weight": _column(weight, "weight"),
         "data.side": None if side is None else _source(side, "side"),
         "data.schema": _path(schema, "schema"),
@@ -244,7 +248,8 @@ def _by_site(tables: Mapping[Any, Table]) -> dict[str, Frame | str]:
 
 def _with_categories(config: Config, given: GivenTables) -> Config:
     """Tell the reader of the categories that it would take for numbers, such as "007"."""
-    named = [config.data.get(key) for key in ("numbers", "dates", "categories", "site", "weight")]
+    keys = "numbers", "dates", "categories", "site", "weight", "event"
+    named = [config.data.get(key) for key in keys]
     settled = {
         fold(name) for each in named for name in (each if isinstance(each, list) else [each or ""])
     }

@@ -9,8 +9,9 @@ from elmix.errors import InputError
 
 _USAGE = """\
 elmix fit PATH --target Y [--site COLUMN] [--group COLUMN] [--time COLUMN]
-                 [--weight COLUMN] [--schema FILE] [--map FILE] [--epsilon E]
-                 [--side FILE] [--leave-site-out] [--out DIR] [KEY=VALUE ...]"""
+                 [--event COLUMN] [--weight COLUMN] [--schema FILE] [--map FILE]
+                 [--epsilon E] [--side FILE] [--leave-site-out] [--out DIR]
+                 [KEY=VALUE ...]"""
 
 _DESCRIPTION = """\
 Train one model for each site of a table, with no settings to choose, and say
@@ -21,6 +22,7 @@ Any setting of `elmix train` may follow, as in data.drop=[id,notes] or seed=1.
 
 examples:
   elmix fit patients.csv --target outcome --site hospital
+  elmix fit trial.csv --target days --event died --site hospital
   elmix fit stations/ --target Tmax --side places.csv --out runs/weather
   elmix predict runs/weather new_rows.csv"""
 
@@ -50,6 +52,7 @@ def main(argv: list[str]) -> None:
         help="keep each patient, or other group, on one side",
     )
     add("--time", metavar="COLUMN", help="test on the latest rows by this date or number")
+    add("--event", metavar="COLUMN", help="the target is a time: 1 for an event, 0 if censored")
     add("--weight", metavar="COLUMN", help="how much each row counts, in training and the scores")
     add("--schema", metavar="FILE", help="the columns that all sites agreed on; see `elmix schema`")
     add("--map", metavar="FILE", help="this site's own names and codes for the schema")
@@ -71,7 +74,8 @@ def main(argv: list[str]) -> None:
     if given.epsilon is not None:
         rest.insert(0, f"privacy.epsilon={given.epsilon}")
     named = given.path, given.target, given.site, given.side, given.out
-    keys = {key: getattr(given, key) for key in ("group", "time", "weight", "schema", "map")}
+    flags = "group", "time", "event", "weight", "schema", "map"
+    keys = {key: getattr(given, key) for key in flags}
     train.main([*overrides(*named, **keys), *rest])
 
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 DESCRIPTION = """\
 Predict with a run's models. Writes CSV to standard output: one line for each
 row, with a column "prediction" and, for classes, the probability of each.
+A time to an event has "risk" and "median" instead.
 Rows that have the site column each use their own site's model. After
 `elmix fit`, a site that never trained gets the common model, from any one file."""
 
@@ -22,6 +23,7 @@ EXAMPLES = """\
 examples:
   elmix predict RUN_DIR rows.csv --keep id > predictions.csv
   elmix predict RUN_DIR rows.csv --site oslo --threshold 0.2
+  elmix predict RUN_DIR rows.csv --at 365 730
   elmix predict RUN_DIR rows.csv --side lat=59.9 lon=10.7"""
 
 
@@ -53,6 +55,14 @@ def main(argv: list[str]) -> None:
         type=float,
         help='for numbers, add "lower" and "upper", which hold this share of rows, such as 0.9',
     )
+    parser.add_argument(
+        "--at",
+        metavar="TIME",
+        type=float,
+        action="extend",
+        nargs="+",
+        help='for a time to an event, add the chance of none up to each time, as in "survival_365"',
+    )
     arguments = parser.parse_args(argv)
     side = side_of(arguments)
 
@@ -60,7 +70,8 @@ def main(argv: list[str]) -> None:
 
     run = load(arguments.run_dir, trust=arguments.trust)
     which = arguments.rows, arguments.site, side, arguments.keep, arguments.map
-    print_csv(run.predict(*which, threshold=arguments.threshold, interval=arguments.interval))
+    extras = {key: getattr(arguments, key) for key in ("threshold", "interval", "at")}
+    print_csv(run.predict(*which, **extras))
 
 
 def add_model_arguments(parser: ArgumentParser, rows: str) -> None:

@@ -8,6 +8,7 @@ from pydantic import Field, field_validator, model_validator
 from elmix.config.components import Spec, checked, choose, folds_of
 from elmix.config.private import check_private
 from elmix.config.section import Count, NonNegative, Positive, Section, Whole
+from elmix.config.survival import check_survival
 from elmix.config.tables import Names
 from elmix.errors import InputError
 
@@ -181,5 +182,6 @@ class Config(Section):
                 "overlap cannot go with agent.shared_steps or privacy.epsilon, as in elmix fit,"
                 " because each step then needs the sum of the one before: leave it out"
             )
+        check_survival(self.model_dump())
         check_private(self.model_dump())
         return self

@@ -73,6 +73,7 @@ class TableOptions(ReadOptions, Shares, _Agreed):
     group: str | Literal[False] | None = None
     time: str | None = None
     weight: str | None = Field(None, min_length=1)
+    event: str | None = Field(None, min_length=1)
     task: Literal["auto", "regression", "classification"] | None = "auto"
     drop: Names = Field(default_factory=list)
     side: str | None = None
@@ -108,6 +109,10 @@ class TableOptions(ReadOptions, Shares, _Agreed):
             raise InputError("data.map leads to a schema's names and codes: give data.schema too")
         if self.task == "classification" and len(self.target) > 1:
             raise InputError("data.target: classification takes one column, not several")
+        if self.event and len(self.target) > 1:
+            raise InputError("data.target: with data.event it is one column, which holds the time")
+        if self.event and self.task not in (None, "auto"):
+            raise InputError("data.event makes the target a time to an event, so unset data.task")
         if self.split == "groups" and self.split_by is None:
             raise InputError("data.split=groups: name the column of groups with data.split_by")
         if self.split == "rows" and self.split_by is not None:
@@ -122,8 +127,9 @@ class TableOptions(ReadOptions, Shares, _Agreed):
         }
         _refuse_overlap(roles)
         others = {key: _as_list(getattr(self, key) or None) for key in _NOT_WEIGHTS}
+        of_rows = {"weight": _as_list(self.weight), "event": _as_list(self.event)}
         for key, names in (roles | others).items():
-            _refuse_overlap({key: [*{*names}], "weight": _as_list(self.weight)})
+            _refuse_overlap({key: [*{*names}], **of_rows})
         _refuse_overlap({"target": self.target, "drop": self.drop})
         _refuse_overlap({"target": self.target, "split_by": _as_list(self.split_by)})
         _refuse_overlap({"site": _as_list(self.site), "split_by": _as_list(self.split_by)})

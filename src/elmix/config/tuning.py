@@ -63,6 +63,13 @@ class Tuning:
     logit_decay: float = 0.001  # keeps the network from growing certain of memorised rows
     class_weight: float = 4.0  # gives cross-entropy gradients the size of the others, beside ε
 
+    hazard_unit: float = 2.5  # as `logit_unit` and `class_weight`, for a time to an event
+    hazard_weight: float = 2.0
+    hazard_decay: float = 0.5  # draws the network's score towards the additive one
+    hazard_own_slope: float = 0.015  # events are fewer than rows, so these two replace the usual
+    hazard_roomy: float = -1.0
+    baseline: tuple[float, float] = (1.0, 0.7)  # how far the shared and a site's log baseline drift
+
     # Of forecasts, with times as shares of the training period. See `forecast.py`.
     past_times: int = 0  # at which a later row is predicted; with none, it is taken as it is
     last_wiggle: float = 0.05  # the time over which that fades

@@ -55,7 +55,7 @@ ADDED_TO_PARTS: dict[int, dict[str, dict[str, Any]]] = {
             "map": None,
         }
     },
-    7: {},
+    7: {"elmix.data.tables.source.table": {"event": None}},
 }
 
 

@@ -1,6 +1,7 @@
 """From the `data` settings to a `Federation`."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 from elmix.config.components import build, is_built_in, takes_site
@@ -12,6 +13,7 @@ from elmix.data.custom import custom
 from elmix.data.federation import DataContext, Federation, OwnCategories
 from elmix.data.folds import with_folds
 from elmix.distributed.group import Group
+from elmix.families.survival.timeline import Timeline
 from elmix.federation.sums import Sums
 from elmix.tables.read.in_memory import GivenTables
 
@@ -47,6 +49,10 @@ def load_federation(
         federation = build("data", config.data, context=context)
     else:
         federation = custom(config.data, context)
+    if saved := federation.encoding and federation.encoding["target"].get("timeline"):
+        timeline = Timeline(**saved)  # a model has an output for each interval, and no scale
+        task = replace(federation.task, outputs=len(timeline.ends), target_scale=None)
+        federation = replace(federation, task=replace(task, timeline=timeline))
     if context.folds:
         federation = with_folds(federation, context)
     for note in federation.notes if group.is_principal else []:

@@ -37,6 +37,11 @@ _SUMS = {
     "input sums": "The sum of each column.",
     "input histograms": "The number of rows in each range of each column's values.",
     "sites with an input": "For each column, whether any row differs from its usual value.",
+    "event codes": "Which codes, such as 0 and 1, the column of events has.",
+    "times of events": "The numbers of events and of censored rows in each range of times.",
+    "survival scores": "The number of test events, and sums of how well the model foresees them.",
+    "life tables": "For each group of risks and range of times, the test rows left in it, their"
+    " events, and the sum of their predictions.",
     "class counts": "The number of rows of each class.",
     "confusion matrix": "Numbers of test rows, by their true class and the predicted one.",
     "confusion weights": "The weight of the test rows, by their true and predicted class.",

@@ -10,7 +10,7 @@ from elmix.agents.agent import Agent
 from elmix.evaluation.site_result import sampled
 from elmix.families.clusters import group_pulls
 from elmix.tasks.outputs import model_inputs
-from elmix.tasks.rows import TensorRows
+from elmix.tasks.rows import Rows, TensorRows
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,7 @@ def against_alone(agent: Agent, model: torch.nn.Module | None) -> Baseline:
         return Baseline()
     task, known, parts = adapter.task, known_targets(agent), []
     rule = task.family.scoring_rule(known)
+    rule.expect(lambda: known_targets(agent, site.test))
     for indices in torch.arange(len(site.test)).split(adapter.rows_at_once):
         batch = site.test.take(indices)
         inputs, targets = model_inputs(batch, task), task.targets(batch.y).cpu()
@@ -82,10 +83,10 @@ def against_alone(agent: Agent, model: torch.nn.Module | None) -> Baseline:
         return Baseline(float(shares @ alone), error, found if is_finite else None)
 
 
-def known_targets(agent: Agent) -> list[tuple[Tensor, Tensor]]:
-    """Batches of the site's training targets, with their rows' weights."""
-    targets = agent.objective.adapter.targets
-    return [(targets(rows.y), row_weights(rows)) for rows in sampled(agent, agent.site.train)]
+def known_targets(agent: Agent, rows: Rows | None = None) -> list[tuple[Tensor, Tensor]]:
+    """Batches of the site's training targets, or those of `rows`, with their rows' weights."""
+    targets, batches = agent.objective.adapter.targets, sampled(agent, rows or agent.site.train)
+    return [(targets(batch.y), row_weights(batch)) for batch in batches]
 
 
 def row_weights(rows: TensorRows) -> Tensor:

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from elmix.data.federation import Federation, Site
@@ -38,9 +37,11 @@ def score_left_out(model: nn.Module, site: Site, federation: Federation) -> Left
     if not predictions.isfinite().all():
         return LeftOutSite(len(rows))
     weights = None if rows.weight is None else rows.weight.double().numpy()
+    counts = torch.ones(len(rows)) if rows.weight is None else rows.weight
+    guess = task.family.naive_guess(targets, counts, task.outputs)
     error, naive = (
         float(np.average(task.errors(each, targets).double().numpy(), weights=weights))
-        for each in (predictions, _naive_guess(task, targets, rows.weight).expand_as(predictions))
+        for each in (predictions, guess.expand_as(predictions))
     )
     names, scores = encoder.target.classes or encoder.target.names, []
     if len(rows) >= FEWEST_ROWS:
@@ -71,9 +72,3 @@ def _all_rows(site: Site) -> TensorRows:
         rows.take(torch.arange(len(rows))) for rows in (site.train, heldout, site.test) if rows
     ]
     return concatenate([replace(part, fold=None) for part in parts])
-
-
-def _naive_guess(task: Task, targets: Tensor, weight: Tensor | None) -> Tensor:
-    if task.family.categorical:
-        return F.one_hot(targets.bincount(weight).argmax(), task.outputs).float()
-    return targets.mean(0) if weight is None else weight @ targets / weight.sum()

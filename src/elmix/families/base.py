@@ -9,10 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from elmix.config.tuning import Tuning
 from elmix.families.clusters import INDEPENDENT, Clusters
 from elmix.families.estimates import Score
 from elmix.families.likelihood import Likelihood
 from elmix.families.scoring_rule import ScoringRule
+from elmix.families.survival.timeline import Timeline
 from elmix.families.tally import Scorer, Setup
 
 Kind: TypeAlias = str  # a key of `FAMILIES`
@@ -45,6 +47,7 @@ class Wording:
     higher_is_better: bool = False  # of the measure
     is_share: bool = False  # the measure is written as a percentage
     score: str | None = None  # the name of its `ScoringRule`, unless that is the error
+    ranking: str = "AUC"  # the name of the share of pairs that it puts in the right order
 
 
 @dataclass(frozen=True)
@@ -54,12 +57,20 @@ class Family(ABC):
     kind: ClassVar[Kind]  # as model files and settings name it
     metric: ClassVar[str]  # as summary.json names the mean of `errors`
     wording: ClassVar[Wording]
-    likelihood: ClassVar[type[Likelihood]]
     categorical: ClassVar[bool] = False  # a target is the index of one of the predicted logits
     loss_in_nats: ClassVar[bool] = False  # `losses` are negative log-likelihoods as they stand
 
     coding: Coding = Coding()
     scale: Sequence[float] | None = None  # target units per model unit, for each output
+    timeline: Timeline | None = None  # of a time to an event
+
+    def likelihood(self, tuning: Tuning) -> Likelihood:
+        """For `model=tabular`."""
+        raise NotImplementedError
+
+    def naive_guess(self, targets: Tensor, weight: Tensor, outputs: int) -> Tensor:
+        """The best prediction for all these rows that ignores their inputs."""
+        return weight @ targets / weight.sum()
 
     @abstractmethod
     def predictions(self, output: Tensor, leading: int = 1) -> Tensor:

@@ -18,7 +18,7 @@ from elmix.families import estimates, thresholds
 from elmix.families.base import IGNORED, Columns, Family, Wording, prediction_columns
 from elmix.families.clusters import INDEPENDENT, Clusters
 from elmix.families.estimates import Score
-from elmix.families.likelihood import Fit
+from elmix.families.likelihood import Fit, Likelihood
 from elmix.families.scoring_rule import ScoringRule
 from elmix.families.tally import ScoredSite, Scorer, Setup, Tally, binned, common_groups, grouped
 from elmix.families.thresholds import share as _share
@@ -33,7 +33,7 @@ _ADVICE = "A rare class may need more rounds, or a lower threshold on its probab
 _FLAG = " `elmix predict --threshold` sets the one for {}, and the report compares several."
 
 
-class SoftmaxLikelihood:
+class SoftmaxLikelihood(Likelihood):
     """μ = softmax(s), and ℓ = −log μ_y, plus a decay of the network's centred logits.
 
     Validation is the blend's Brier score.
@@ -64,12 +64,6 @@ class SoftmaxLikelihood:
     def variance(self, mean: Tensor, log_noise: Tensor) -> Tensor:
         return mean * (1 - mean)
 
-    def usual(self, y: Tensor) -> tuple[float, float]:
-        return 0.0, 1.0
-
-    def draw_in(self, mean: Tensor, centre: Tensor, deviation: Tensor, kept: Tensor) -> Tensor:
-        return mean
-
     def output(self, mean: Tensor) -> Tensor:
         return mean.clamp(min=1e-12).log()
 
@@ -96,7 +90,12 @@ class Classes(Family):
         score="Brier score",
     )
     categorical = loss_in_nats = True
-    likelihood = SoftmaxLikelihood
+
+    def likelihood(self, tuning: Tuning) -> SoftmaxLikelihood:
+        return SoftmaxLikelihood(tuning)
+
+    def naive_guess(self, targets: Tensor, weight: Tensor, outputs: int) -> Tensor:
+        return F.one_hot(targets.bincount(weight).argmax(), outputs).float()
 
     def predictions(self, output: Tensor, leading: int = 1) -> Tensor:
         coding, size = self.coding, prod(output.shape[leading:])

@@ -35,7 +35,7 @@ class Score:
 def share(hits: np.ndarray, clusters: Clusters = INDEPENDENT) -> Estimate | None:
     if len(hits) < FEWEST_CASES:
         return None
-    return _wilson(np.average(hits, weights=clusters.weights), len(hits) / clusters.inflation(hits))
+    return wilson(np.average(hits, weights=clusters.weights), len(hits) / clusters.inflation(hits))
 
 
 def mean_loss(losses: np.ndarray, worst: float, clusters: Clusters = INDEPENDENT) -> Estimate:
@@ -109,7 +109,7 @@ def observed_over_expected(
     else:
         left = 1
     left = max(left, 1 / rows) * clusters.inflation(pulls)
-    return Estimate(*(end / expected for end in _wilson(observed, rows / left)))
+    return Estimate(*(end / expected for end in wilson(observed, rows / left)))
 
 
 def auc(
@@ -150,7 +150,7 @@ def auc(
     variance = np.square(weights) @ variances  # over area (1 − area)
     if 0 < area < 1:
         variance = max(variance, pulls @ pulls / (area * (1 - area)))
-    return _wilson(area, total**2 / (variance * clusters.unweighted.inflation(pulls)))
+    return wilson(area, total**2 / (variance * clusters.unweighted.inflation(pulls)))
 
 
 def placements(scores: np.ndarray, others: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -206,7 +206,7 @@ def calibration_slope(
     return None
 
 
-def _wilson(value: float, rows: float) -> Estimate:
+def wilson(value: float, rows: float) -> Estimate:
     """For a share that is as steady as one of so many rows."""
     middle, reach = value * rows + _Z**2 / 2, _Z * sqrt(rows * value * (1 - value) + _Z**2 / 4)
     low, high = ((middle + end) / (rows + _Z**2) for end in (-reach, reach))

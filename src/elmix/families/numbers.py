@@ -16,7 +16,7 @@ from elmix.families import estimates
 from elmix.families.base import Columns, Family, Wording, prediction_columns
 from elmix.families.clusters import INDEPENDENT, Clusters
 from elmix.families.estimates import Score
-from elmix.families.likelihood import Fit
+from elmix.families.likelihood import Fit, Likelihood
 from elmix.families.scoring_rule import ScoringRule
 from elmix.families.tally import ScoredSite, Scorer, Setup, Tally, binned, common_groups, grouped
 from elmix.federation.sums import Sums
@@ -27,7 +27,7 @@ BIN_ROWS = 5
 CALMEST = 4  # times the test rows' noise is the most that is inferred from the training rows
 
 
-class HuberLikelihood:
+class HuberLikelihood(Likelihood):
     """μ(s) = s + c (√(s² + 4) − 2), ℓ = Huber((μ − y) √precision) / μ′(s).
 
     The link is a learnt hyperbola: like exp it suits prices and counts, but its tails are straight.
@@ -80,16 +80,15 @@ class HuberLikelihood:
         limit = self._tuning.usual_range * deviation
         return mean.clamp(centre - limit, centre + limit).lerp(mean, kept)
 
-    def output(self, mean: Tensor) -> Tensor:
-        return mean
-
 
 class Numbers(Family):
     """Predictions and targets are both (rows, outputs)."""
 
     kind, metric = "regression", "mse"
     wording = Wording("mean squared error", "RMSE", sqrt, naive_guess="mean")
-    likelihood = HuberLikelihood
+
+    def likelihood(self, tuning: Tuning) -> HuberLikelihood:
+        return HuberLikelihood(tuning)
 
     def predictions(self, output: Tensor, leading: int = 1) -> Tensor:
         return output.reshape(*output.shape[:leading], prod(output.shape[leading:]))

@@ -4,8 +4,10 @@ from elmix.core.text import printable
 from elmix.families.base import Family
 from elmix.families.classes import Classes
 from elmix.families.numbers import Numbers
+from elmix.families.survival.family import Survival
 
-FAMILIES: dict[str, type[Family]] = {family.kind: family for family in (Numbers, Classes)}
+FAMILIES: dict[str, type[Family]] = {family.kind: family for family in (Numbers, Classes, Survival)}
+TASKS = Numbers.kind, Classes.kind  # those that `data.task` can name
 
 
 def family_with(metric: str) -> type[Family] | None:

@@ -1,6 +1,7 @@
 """The score by which a verdict compares a site's model with its two baselines."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 from torch import Tensor
@@ -8,6 +9,10 @@ from torch import Tensor
 
 class ScoringRule(ABC):
     """A proper one, which no guess beats by luck of a threshold. It holds a site's naive guess."""
+
+    def expect(self, tested: Callable[[], list[tuple[Tensor, Tensor]]]) -> None:
+        """Before `compare`. `tested` gives batches of all the test targets, with their weights."""
+        return
 
     @abstractmethod
     def compare(self, joined: Tensor, alone: Tensor, targets: Tensor) -> Tensor:

@@ -19,6 +19,8 @@ _NEW_SITE = "the trained sites' errors do not tell those at a site that never tr
 def require_intervals(header: Header) -> None:
     if header.task.family.categorical:
         raise InputError("interval: it is for numbers, and classes have their probabilities")
+    if header.task.timeline:
+        raise InputError("interval: it is for numbers. For a time to an event, use --at")
     if header.encoding is None:
         raise InputError("interval: only `elmix fit` measures the errors that it needs")
 

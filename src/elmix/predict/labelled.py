@@ -25,7 +25,7 @@ def rows_to_score(table: Table, target: Target) -> np.ndarray:
             usable &= (column.labels[0] >= 0) & ~np.isin(column.parsed.values, codes)
         else:
             usable &= ~np.isnan(without_codes(column.numbers, codes))
-    rows = np.flatnonzero(usable)
+    rows = np.flatnonzero(usable & target.event.is_known(table) if target.event else usable)
     if not len(rows):
         raise InputError(f"{table.label} has no row with a value of {listing(target.names)}")
     if len(rows) < len(table):

@@ -32,6 +32,7 @@ from elmix.predict.labelled import rows_to_score, shared_keys
 from elmix.predict.new_site import NewSites
 from elmix.predict.safe_load import require_safe
 from elmix.predict.stored import ModelFile, StoredModel, in_memory, whole_state
+from elmix.predict.survival import named_times, with_survival
 from elmix.runs.model_files import COMMON, MODELS, Header, find_models
 from elmix.runs.records import SiteSummary, Summary
 from elmix.runs.summary import SUMMARY, read_summary
@@ -139,6 +140,7 @@ class TrainedRun:
         *,
         threshold: float | None = None,
         interval: float | None = None,
+        at: float | Sequence[float] | None = None,
     ) -> pd.DataFrame:
         """One row for each of `rows`, with "prediction" and, for classes, "probability_LABEL".
 
@@ -155,9 +157,12 @@ class TrainedRun:
                 False if they have the schema's. By default, the map that the site trained with.
             threshold: With two classes, the probability of the second from which it is predicted.
             interval: For numbers, add "lower" and "upper", which hold this share of fresh rows.
+            at: For a time to an event, which has "risk" and "median" instead, add the chance of
+                no event up to each of these times, as in "survival_365".
         """
         require_share(threshold, "threshold", 0.2)
         require_share(interval, "interval", 0.9)
+        times = named_times(at, self._task.timeline)
         if interval is not None:
             require_intervals(self._header)
         if self._encoder is None:
@@ -176,11 +181,13 @@ class TrainedRun:
         places = self._places_of_rows(self._encoder, frame, site, side)
         placed, encoded, outputs = self._predict_placed(self._encoder, frame, places)
         table = self._encoder.decode(outputs)
+        if self._task.timeline:
+            table = with_survival(table, outputs, self._task.timeline, times)
         if threshold is not None:
             table = with_threshold(table, threshold, np.array(self._encoder.labels))
         if interval is not None:
             rows_at = _rows_by_place([places[row] for row in placed]).items()
-            own = [(self._header_of(at), its) for at, its in rows_at if isinstance(at, str)]
+            own = [(self._header_of(to), its) for to, its in rows_at if isinstance(to, str)]
             table = with_intervals(table, interval, encoded.numpy(), outputs.numpy(), own)
         if len(placed) < len(frame):
             table = _with_empty_rows(table, placed, len(frame))

@@ -26,7 +26,8 @@ def print_fresh_scores(scores: pd.DataFrame) -> None:
         if sites > 1 and sites * by_class.of.nunique() > _MOST_LINES:
             print_line("With --csv, each site has the following scores too.")
             by_class = by_class[by_class.site == ALL_ROWS]
-    _print(by_class, "target" if whole.empty else "class")
+    if not by_class.empty:
+        _print(by_class, "target" if whole.empty else "class")
     how = (
         f"allow for rows with one {grouped_by}" if grouped_by else "take the rows to be independent"
     )

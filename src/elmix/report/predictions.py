@@ -6,11 +6,16 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from elmix.core.text import labels
-from elmix.report.drawing import BLUE, LARGEST, SOFT, new_axes, percent_ticks, plain_ticks
-from elmix.runs.records import Bin, Classification, Summary
+from elmix.report.drawing import ALARM, BLUE, LARGEST, SOFT, new_axes, percent_ticks, plain_ticks
+from elmix.runs.records import Bin, Classification, Summary, SurvivalScores
 
 _MOST_CHARTS = 6
 _MOST_CLASSES = 20  # in the matrix
+_RISK_GROUPS = {
+    1: {"all": BLUE},
+    2: {"lower risk": BLUE, "higher risk": ALARM},
+    3: {"low risk": BLUE, "middle risk": SOFT, "high risk": ALARM},
+}
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,9 @@ def fit_charts(summary: Summary | None) -> list[tuple[str, Axes]]:
         return []
     if found := summary.scores.classification:
         return [("Calibration", _calibration(found))] if found.calibration else []
+    if timed := summary.scores.survival:
+        title = "Predicted against Kaplan–Meier survival"
+        return [(title, _survival(timed, summary.target))] if timed.groups else []
     targets = [each for each in summary.scores.targets if each.bins][:_MOST_CHARTS]
     names = labels([each.name for each in targets], 28)
     is_named = bool(summary.target) or len(targets) > 1
@@ -67,6 +75,23 @@ def _against_actual(bins: list[Bin], name: str) -> Axes:
     axes.grid()
     plain_ticks(axes.xaxis, 5)
     plain_ticks(axes.yaxis, 5)
+    return axes
+
+
+def _survival(found: SurvivalScores, target: list[str]) -> Axes:
+    axes, styles = new_axes(300, 220, (58, 28, 18, 34)), _RISK_GROUPS[len(found.groups)]
+    for group, (name, colour) in zip(found.groups, styles.items(), strict=True):
+        times, label = [0, *found.times[: len(group.observed)]], f"{name} ({group.rows:,})"
+        axes.plot(times, [1, *group.predicted], color=colour, linewidth=1.6, label=label)
+        axes.plot(times[1:], group.observed, "o", color=colour, markersize=3.5)
+    axes.set(xlabel=labels(target, 40)[0], ylabel="share with no event yet", xlim=(0, None))
+    axes.legend(
+        **{"loc": "lower center", "bbox_to_anchor": (0.45, 1), "ncols": 3, "frameon": False},
+        **{"handlelength": 1.2, "columnspacing": 1},
+    )
+    axes.grid()
+    plain_ticks(axes.xaxis, 5)
+    percent_ticks(axes.yaxis)
     return axes
 
 

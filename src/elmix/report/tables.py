@@ -50,7 +50,8 @@ def site_table(summary: Summary, names: Sequence[str]) -> Table:
     columns = [("site", labels(names, _NAME_WIDTH))]
     for place, heading in enumerate([f"test {measure.name}", *keys[1:]]):
         columns.append((heading, texts[place : len(scores) : len(keys)]))
-    for heading, values in (("R²", [s.r2 for s in sites]), ("AUC", [s.auc for s in sites])):
+    ranking = words.ranking if (words := wording(summary)) else "AUC"
+    for heading, values in (("R²", [s.r2 for s in sites]), (ranking, [s.auc for s in sites])):
         if heading != measure.name and any(value is not None for value in values):
             columns.append((heading, unit_scores(values)))
     columns.append(("training rows", counts(site.train_rows for site in sites)))
@@ -86,6 +87,16 @@ def score_tables(summary: Summary, most_classes: int) -> list[Table]:
         named = [("target", labels(summary.target, _NAME_WIDTH) or ["class"])]
         by_class = [_class_table(found, most_classes)] if found.classes else []
         return [Table.of(named + columns), *by_class]
+    if timed := scores.survival:
+        briers = unit_scores([timed.brier, timed.naive_brier])
+        columns = [
+            ("target", labels(summary.target, _NAME_WIDTH)),
+            ("concordance", unit_scores([timed.concordance])),
+            ("naive", unit_scores([0.5])),
+            ("Brier score", briers[:1]),
+            ("naive", briers[1:]),
+        ]
+        return [Table.of(columns)]
     if not (targets := scores.targets):
         return []
     errors = column([error for each in targets for error in (each.rmse, each.naive_rmse)])
@@ -123,6 +134,8 @@ def scores_note(scores: Scores, is_own: bool) -> str:
         return f"There are no scores over all sites, because every site has {why}."
     where = "here" if is_own else "of all sites together"
     note = f"On the {counted(scores.rows, 'test row')} {where}."
+    if scores.survival:
+        note += f" They have {counted(scores.survival.events, 'event')}."
     if scores.shared_rows and not is_own:
         note = f"On {counted(scores.rows, 'prediction')}: every site has the same test rows."
     if scores.sites_left_out:

@@ -46,7 +46,7 @@ class SiteSummary:
     naive: float | None = None  # as `test`, for the site's own mean or commonest class
     gain_error: float | None = None  # standard error of test − alone, paired by test row
     r2: float | None = None  # the mean over the targets
-    auc: float | None = None
+    auc: float | None = None  # or, for a time to an event, the concordance
     test_labels: int | None = None  # more than `test_rows` if a row has a class at many positions
     test_weight: float | None = None  # of those labels, if the rows have weights
     one_class: bool = False  # the model predicts one class for all test rows, and not rightly
@@ -128,6 +128,25 @@ class Classification:
 
 
 @dataclass(frozen=True)
+class RiskGroup:
+    """Test rows of similar risk, and their survival to as many of the times as enough reached."""
+
+    rows: int
+    predicted: list[float]
+    observed: list[float]  # Kaplan–Meier's, from the events and censored rows in each interval
+
+
+@dataclass(frozen=True)
+class SurvivalScores:
+    events: int
+    concordance: float | None  # over the pairs of rows that share a site
+    brier: float  # weighted for censoring, in the mean over the `times`
+    naive_brier: float
+    times: list[float]  # at which the intervals end
+    groups: list[RiskGroup]  # from the lowest risk
+
+
+@dataclass(frozen=True)
 class Scores:
     """Over the test rows of all sites together, each predicted by its own site's model."""
 
@@ -136,6 +155,7 @@ class Scores:
     targets: list[TargetScores] = field(default_factory=list)
     classification: Classification | None = None
     shared_rows: bool = False  # all sites have the same test rows, which `rows` counts for each
+    survival: SurvivalScores | None = None
 
 
 @dataclass(frozen=True)
@@ -177,7 +197,7 @@ class LeftOutSite:
 
 @dataclass(frozen=True)
 class LeaveSiteOut:
-    metric: str  # of the errors: "mse" or "error_rate"
+    metric: str  # of the errors: "mse", "error_rate" or "log_loss"
     sites: dict[str, LeftOutSite]
     folds: list[list[str]]  # the sites that were left out together
     faulty: list[str]  # those that no fold trained on
@@ -224,7 +244,7 @@ class Summary:
     rounds: int
     stop_reason: str
     log_likelihood: float | None
-    metric: str  # "mse", "error_rate", or the name of `agent.metric`
+    metric: str  # "mse", "error_rate", "log_loss", or the name of `agent.metric`
     test: float | None  # mean over the sites that have a score
     heldout_loss: float | None
     sites: dict[str, SiteSummary]

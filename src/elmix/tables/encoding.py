@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
     from elmix.data.federation import OwnCategories
 
-FORMAT = 6  # which added the version of the rules for reading, units of time, and time zones
+FORMAT = 6  # which added the version of the rules for reading, units of time, zones and events
 _FORMAT_WITH_SCHEMA = 5  # which added an agreed schema
 _FORMAT_WITH_YES_NO = 4  # which added the words for yes and no, and optional features
 _FORMAT_AS_WRITTEN = 3  # which added categories with no label
@@ -68,7 +68,7 @@ class RowEncoder:
         require_format(saved.get("format"), FORMAT, "this model's encoding")
         return cls(
             [Feature(**feature) for feature in saved["features"]],
-            Target(**saved["target"]),
+            Target.from_json(saved["target"]),
             saved["site_column"],
             saved["site_names"],
             [Feature(**feature) for feature in saved["side_features"]],
@@ -88,7 +88,7 @@ class RowEncoder:
         saved: dict[str, Any] = {
             "format": _FORMAT_AS_WRITTEN if lacks_labels else _FORMAT_WITH_LABELS,
             "features": [asdict(feature) for feature in self.features],
-            "target": asdict(self.target),
+            "target": self.target.to_json(),
             "site_column": self.site_column,
             "site_names": self.site_names,
             "side_features": [asdict(feature) for feature in self.side_features],
@@ -116,7 +116,7 @@ class RowEncoder:
                 saved["habits"]["units"],
                 saved["habits"]["zones"],
             )
-        return saved
+        return saved | ({"format": FORMAT} if self.target.event else {})
 
     @property
     def width(self) -> int:
@@ -260,7 +260,7 @@ class RowEncoder:
         from elmix.families.registry import FAMILIES  # torch is slow to import
 
         target = self.target
-        family = FAMILIES[target.kind](scale=target.scales)
+        family = FAMILIES[target.kind](scale=target.scales, timeline=target.timeline)
         names = self.labels or target.names
         decoded = pd.DataFrame(family.decode(outputs.detach().cpu(), names, target.centres))
         # The probability of True is named as its class is written.

@@ -1,12 +1,15 @@
 """How one column becomes inputs, and the target columns become targets."""
 
-from collections.abc import Sequence
-from dataclasses import field
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, field
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from elmix.core.messages import message
+from elmix.families.survival.timeline import Timeline
+from elmix.tables.events import Event
 from elmix.tables.read.table import Column, Table
 from elmix.tables.same_values import same_values
 from elmix.tables.scaling import LINEAR_UP_TO, standardise
@@ -79,13 +82,27 @@ class Target:
     classes: list[str] = field(default_factory=list)  # none for regression
     match_case: bool = False
     missing_codes: dict[str, list[float]] = field(default_factory=dict)  # by name
+    event: Event | None = None  # with it, the target is a time, which is not standardised
+    timeline: Timeline | None = None
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> Self:
+        parts = {"event": Event, "timeline": Timeline}
+        return cls(**{k: parts[k](**v) if k in parts else v for k, v in saved.items()})
+
+    def to_json(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if value is not None}
 
     @property
     def kind(self) -> str:
+        if self.event:
+            return "survival"
         return "classification" if self.classes else "regression"
 
     def encode(self, table: Table, rows: np.ndarray) -> np.ndarray:
         columns = [table.require(name, "data.target") for name in self.names]
+        if self.event:
+            return self.event.encode(table, columns[0], rows)
         if self.classes:
             return label_indices(columns[0], self.classes, self.match_case, loosely=True)[rows]
         values = np.stack([column.numbers[rows] for column in columns], 1)

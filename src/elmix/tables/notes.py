@@ -83,7 +83,11 @@ def own_notes(sites: Sites, plan: ColumnPlan, features: list[Feature], setup: Se
         return lines
     options = setup.options
     named = [sites.column, options.split_by, *options.drop, *plan.side, *plan.target.names]
-    named += [feature.name for feature in features] + [plan.split.group, options.weight]
+    named += [feature.name for feature in features] + [
+        plan.split.group,
+        options.weight,
+        options.event,
+    ]
     unused: dict[str, None] = {}
     for table in sites.tables:
         keys = {table.key(name) for name in named if name is not None}

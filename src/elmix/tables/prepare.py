@@ -31,6 +31,7 @@ from elmix.tables.schema.planning import plan_columns
 from elmix.tables.schema.rules import Rules
 from elmix.tables.schema.spellings import settle_yes_no
 from elmix.tables.schema.survey import take_survey
+from elmix.tables.schema.survival import refuse_other_event, settle_event, warn_of_censoring
 from elmix.tables.schema.targets import settle_target, without_blank_targets
 from elmix.tables.schema.time_zones import settle_zones
 from elmix.tables.schema.warm_start import with_read_options
@@ -77,6 +78,7 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
         raise InputError("side information describes sites: name their column with data.site")
     if earlier is not None:
         refuse_other_schema(setup.schema, options, earlier)
+        refuse_other_event(options.event, earlier.target)
     sites = without_weightless(opened, options.weight) if options.weight else opened
     sites, plan = (
         _plan_by_schema(sites, setup.schema, setup)
@@ -98,6 +100,8 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
         whole = [replace(split, train=np.union1d(split.train, split.spare)) for split in splits]
         learnt = whole if setup.refits else splits
         features, target, lone, absurd = fit_encoding(sites, learnt, plan, setup)
+        target = settle_event(sites, target, splits, setup) if options.event else target
+        setup.notes.extend(warn_of_censoring(target, features))
     else:
         features, target, absurd = earlier.features, earlier.target, {}
         lone = {s.name: its for s in sites.here if (its := context.own_categories.get(s.name))}

@@ -149,7 +149,7 @@ def _read(source: Source, setup: Setup, site: str | None = None) -> Table:
     if setup.schema is not None:
         return read_checked(source, options, setup.schema, site)
     expected = [*options.target, *options.side_columns, *options.drop, options.site]
-    expected += [options.group or None, options.time, options.weight]
+    expected += [options.group or None, options.time, options.weight, options.event]
     table = read_table(source, options, [name for name in expected if name], "data.path")
     if not len(table):
         raise NoRows(f"{table.label} has a header and no rows")

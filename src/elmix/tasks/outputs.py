@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from elmix.errors import InputError
-from elmix.families.registry import FAMILIES
+from elmix.families.registry import TASKS
 from elmix.tasks.inference import (
     BATCH_ROWS,
     call,
@@ -66,7 +66,7 @@ class OutputAdapter:
 
     def require_fit(self, classes: int = 0) -> None:
         if not self.fits:
-            other = " or ".join(kind for kind in FAMILIES if kind != self.task.kind)
+            other = " or ".join(kind for kind in TASKS if kind != self.task.kind)
             raise InputError(
                 f"model: a row's output has shape {self.output_shape}, which does not match a"
                 f" {self.task.kind} target of shape {self.target_shape}. If this is a {other},"

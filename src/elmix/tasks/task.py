@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from elmix.families.base import Coding, Family, Kind
 from elmix.families.registry import FAMILIES
+from elmix.families.survival.timeline import Timeline
 from elmix.tasks.inference import BATCH_ROWS, Item, predict
 from elmix.tasks.rows import Inputs
 from elmix.tasks.site_model import Blueprint
@@ -37,10 +38,11 @@ class Task:
 
     kind: Kind
     input_shape: tuple[int, ...]  # of one row
-    outputs: int  # targets, or classes
+    outputs: int  # targets, classes, or intervals of time
     target_scale: tuple[float, ...] | None = None  # target units per model unit, for each output
     blueprint: Annotated[Blueprint | None, Field(alias="survey")] = None  # files use the alias
     reading: Reading = Reading()
+    timeline: Timeline | None = None  # of a time to an event
 
     def __post_init__(self) -> None:
         if self.kind not in FAMILIES:
@@ -48,7 +50,7 @@ class Task:
 
     @property
     def family(self) -> Family:
-        return FAMILIES[self.kind](self.reading, self.target_scale)
+        return FAMILIES[self.kind](self.reading, self.target_scale, self.timeline)
 
     @property
     def metric(self) -> str:

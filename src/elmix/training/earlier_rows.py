@@ -120,7 +120,7 @@ class EarlierRows:
         """The stride with the least loss, if a gain is clear, and as far as its size allows."""
         if not ((scores > CLEAR) & (losses < losses[usual])).any():
             return usual
-        power = POWER_IN_NATS if self._agents.task.family.categorical else POWER
+        power = POWER_IN_NATS if self._agents.task.family.loss_in_nats else POWER
         most = least / (least + (1 - least) * (losses.min() / losses[0]).item() ** power)
         allowed = min(range(len(STRIDES)), key=lambda stride: abs(_share(least, stride) - most))
         return min(int(losses.argmin()), max(allowed, usual))

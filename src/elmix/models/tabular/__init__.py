@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from elmix.config.built_in import TabularOptions
-from elmix.config.tuning import tuning_of
+from elmix.config.tuning import FOLDS, tuning_of
 from elmix.federation.agree import hand_out
 from elmix.federation.sums import Sums
 from elmix.models.tabular import objective
@@ -63,8 +63,11 @@ class Tabular(nn.Module):
         assert task.blueprint is not None
         blueprint = task.blueprint
         self._all_rows = None if blueprint.alone else blueprint.rows
-        self.tuning = tuning = tuning_of(blueprint.version)
-        self.likelihood = task.family.likelihood(tuning)
+        self.likelihood = task.family.likelihood(tuning := tuning_of(blueprint.version))
+        self.tuning = tuning = self.likelihood.retuned(tuning)
+        alone = replace(task, blueprint=replace(blueprint, alone=True))
+        self._alone = options, inputs, outputs, alone
+        steps, outputs = (outputs, 1) if self.likelihood.has_baseline else (0, outputs)
         self._input_axes = len(task.input_shape)
         self.features = Features(blueprint, tuning)
         size = len(self.features.source)
@@ -85,8 +88,8 @@ class Tabular(nn.Module):
         ):
             for name, value in part._asdict().items():
                 self.register_parameter(name, nn.Parameter(value))
-        alone = replace(task, blueprint=replace(blueprint, alone=True))
-        self._alone = options, inputs, outputs, alone
+        for owner in (self, self.local) if steps else ():
+            owner.baseline = nn.Parameter(torch.zeros(1, 1, FOLDS, steps))
         self._cross_fits, self._own_scale = True, blueprint.alone and tuning.own_scale
         self.register_module("own", None)
         self.register_buffer("own_share", None)
@@ -129,6 +132,7 @@ class Tabular(nn.Module):
         assert isinstance(own, Tabular) and isinstance(rows.x, Tensor)
         joined, alone = (model._mean(rows.x, rows.fold) for model in (self, own))
         y = self.likelihood.encode(rows.y, joined.shape[:-1], joined)
+        joined, alone, y = self.likelihood.as_regression(joined, alone, y)
         log_noise = (y - joined).square().mean(0, keepdim=True).log()  # the learnt one lags behind
         variance = self.likelihood.variance(joined, log_noise)
         return stacked_share(joined, alone, y, variance, rows.weight)
@@ -160,6 +164,7 @@ class Tabular(nn.Module):
             Network(*gathered(Network._fields)),
             Output(*gathered(Output._fields)),
             self._own_scale,
+            getattr(self, "baseline", None),
         )
 
     def forward(self, x: Tensor, fold: Tensor | None = None) -> Tensor:

@@ -70,6 +70,7 @@ class Local(nn.Module):
     rows: Tensor  # that the site trains on
     centre: Tensor  # of its targets
     deviation: Tensor
+    baseline: Tensor  # if the likelihood has one
 
     def __init__(self, features: int, width: int, outputs: int) -> None:
         super().__init__()
@@ -110,6 +111,7 @@ class Experts:
     network: Network
     output: Output
     own_scale: bool  # they predict the targets less the site's centre, over its deviation
+    baseline: Tensor | None = None  # (1, 1, E, K): steps, by which one score becomes K outputs
 
     def log_spread(self) -> Tensor:
         """(..., 2, D): how far validation has widened the priors of shared and of own slopes."""
@@ -135,7 +137,13 @@ class Experts:
         if tuning.gate_shut:
             gate = gate - (-logit - tuning.gate_shut).sigmoid()
         gain = gate.addcmul(gate, local.gain, value=tuning.pace * tuning.gain)
-        return torch.addcmul(own, shared, gain)
+        scores = torch.addcmul(own, shared, gain)
+        if self.baseline is None:
+            return scores
+        # A random walk over the outputs, so that neighbours lean on each other.
+        steps = tuning.baseline[0] * self.baseline + tuning.baseline[1] * local.baseline
+        walk = steps.cumsum(-1) * (tuning.pace / steps.shape[-1] ** 0.5)
+        return scores + (walk - walk.mean(-1, keepdim=True))
 
     def bend(self) -> Tensor:
         """(..., 1, 2, 1, O), between −1 and 1."""

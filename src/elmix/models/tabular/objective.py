@@ -108,6 +108,8 @@ def _penalty(experts: Experts, all_rows: Tensor | int) -> Tensor:
     slopes = _squares(lead, additive.slopes, network.skip, additive.kind_spread)
     logs = _squares(lead, additive.group_spread, output.bend, output.blend, output.reach)
     shared = slopes.add(logs, alpha=(tuning.log_pace / tuning.pace) ** 2)
+    if experts.baseline is not None:
+        shared = shared + _squares(lead, experts.baseline)
     if tuning.crowding:
         # With few rows for each input, the widths alone could fit the held-out rows' noise.
         widths = (additive.group_spread.square() + 1e-4).sqrt().sum((-1, -2))

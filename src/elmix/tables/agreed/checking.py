@@ -66,7 +66,7 @@ def read_conformed(
     source: Source, options: TableOptions, schema: Schema, site_map: SiteMap, key: str = "path"
 ) -> tuple[Table, list[Mismatch]]:
     roles = [options.site, options.group or None, options.split_by, *options.side_columns]
-    roles.append(options.weight)
+    roles += [options.weight, options.event]
     names = [field.name for field in schema.fields] + [name for name in roles if name]
     site_map.refuse_unknown(names)
     expected = [site_map.of(name).column or name for name in names]
@@ -83,7 +83,7 @@ def read_conformed(
 def describe_unused(tables: list[Table], schema: Schema, options: TableOptions) -> list[str]:
     """For this site's eyes alone."""
     named = [options.site or "site", options.group or "", options.split_by, *options.side_columns]
-    named.append(options.weight)
+    named += [options.weight, options.event]
     named += [field.name for field in schema.fields if field.kind and not field.unique]
     unused: dict[str, Column] = {}
     for table in tables:

@@ -26,7 +26,7 @@ def plan_from_schema(schema: Schema, options: TableOptions) -> ColumnPlan:
     targets = [_require(schema, name, "data.target") for name in options.target]
     split = _plan_split(schema, options)
     aside = [*options.target, *options.side_columns, options.site, split.group, options.weight]
-    aside += [split.column] * (split.how == "groups" and not split.is_date)
+    aside += [options.event, *[split.column] * (split.how == "groups" and not split.is_date)]
     aside += [_require(schema, name, "data.drop").name for name in options.drop]
     taken = [schema.find(name) for name in aside]
     features = [
@@ -117,7 +117,7 @@ def _require(schema: Schema, name: str, setting: str) -> Field:
 
 def _plan_target(fields: list[Field], options: TableOptions) -> PlannedTarget:
     names = [field.name for field in fields]
-    if options.asks_for_classes(by_default=bool(fields[0].labels)):
+    if not options.event and options.asks_for_classes(by_default=bool(fields[0].labels)):
         if len(fields) > 1:
             raise InputError(f"data.target: {listing(names)} are several, so none may be classes")
         if len(fields[0].labels) < 2:
@@ -132,7 +132,7 @@ def _plan_target(fields: list[Field], options: TableOptions) -> PlannedTarget:
                 f"data.target: in the schema, give {quoted(field.name)} either the type number,"
                 " with a range and no categories, or `categories` as the classes to predict"
             )
-    return PlannedTarget(names, "numbers")
+    return PlannedTarget(names, "numbers", event=options.event)
 
 
 def _plan_split(schema: Schema, options: TableOptions) -> PlannedSplit:

@@ -24,6 +24,7 @@ class PlannedTarget:
     cells: TargetCells
     classes: list[str] = field(default_factory=list)  # none for regression
     match_case: bool = False
+    event: str | None = None  # the column that makes it a time to an event
 
     @property
     def scaled(self) -> list[str]:

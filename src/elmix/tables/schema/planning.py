@@ -53,11 +53,10 @@ def plan_columns(survey: Survey, site_column: str | None, setup: Setup) -> Colum
         refuse_other_columns(survey, earlier)
         forced |= {survey.key(each.name): each.kind for each in earlier.features}
     taken = {*targets, *side, survey.key(site_column or "")}
-    if options.weight is not None:
-        _refuse_second_role(
-            key := survey.require(options.weight, "data.weight"), taken, "data.weight", survey
-        )
-        taken.add(key)
+    for setting, column in {"data.weight": options.weight, "data.event": options.event}.items():
+        if column is not None:
+            _refuse_second_role(key := survey.require(column, setting), taken, setting, survey)
+            taken.add(key)
     split = _plan_split(survey, forced, taken, dropped, notes)
     aside = taken | dropped
     if options.split_by and not split.is_date and split.how == "groups":
@@ -84,7 +83,7 @@ def plan_columns(survey: Survey, site_column: str | None, setup: Setup) -> Colum
         notes += describe_kept(survey, free, earlier)
     if dropped:
         notes.append(f"left out by data.drop: {listing(survey.names[k] for k in sorted(dropped))}")
-    target = PlannedTarget([survey.names[key] for key in targets], cells)
+    target = PlannedTarget([survey.names[key] for key in targets], cells, event=options.event)
     side = [survey.counts(key, "data.side_columns").name for key in side]
     optional = _optional(survey, features, notes) if earlier is None else earlier.optional
     measured = [f.name for f in features if f.kind == "number"] + target.names * (cells != "labels")
@@ -185,7 +184,13 @@ def _target_cells(
         kind = forced_kind or kind_of(counts)
         if not counts.filled:
             raise InputError(f"data.target: column {name} is empty")
-        if task == "regression" or len(targets) > 1:
+        if survey.options.event:
+            if 2 * counts.numbers <= counts.filled:
+                raise InputError(
+                    f"data.target: with data.event it is a length of time, and {name} holds {kind}"
+                    " values; give a number, such as the days from the start to the event"
+                )
+        elif task == "regression" or len(targets) > 1:
             if kind != "number" and not (
                 task == "regression" and 2 * counts.numbers > counts.filled
             ):

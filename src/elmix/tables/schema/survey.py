@@ -108,7 +108,7 @@ def _keys_to_add(
     survey, options = Survey(sent, setup), setup.options
     having = {key: len(sent) - len(survey.files_without(key)) for key in survey.names}
     aside = [*options.target, *options.drop, *options.side_columns, sites.column]
-    aside += [options.split_by, options.group or None, options.weight]
+    aside += [options.split_by, options.group or None, options.weight, options.event]
     wanted = set(having) - {survey.key(name) for name in aside if name}
     if setup.earlier is not None:
         wanted &= set(map(survey.key, setup.earlier.optional))

@@ -12,6 +12,7 @@ from elmix.data.messages import TargetSummary
 from elmix.errors import InputError
 from elmix.federation.agree import agree
 from elmix.federation.union import Key, Union
+from elmix.tables.events import Event
 from elmix.tables.features import without_codes
 from elmix.tables.read.names import fold, words_of
 from elmix.tables.read.numbers import parse_number
@@ -46,7 +47,8 @@ def rows_with_target(table: Table, plan: ColumnPlan, setting: str) -> np.ndarray
         is_code = np.isin(columns[0].parsed.values, codes[0]) if codes[0] else False
         return (columns[0].labels[0] >= 0) & np.logical_not(is_code)
     values = map(without_codes, (column.numbers for column in columns), codes)
-    return ~np.any([np.isnan(each) for each in values], 0)
+    is_known = ~np.any([np.isnan(each) for each in values], 0)
+    return is_known & Event(plan.target.event).is_known(table) if plan.target.event else is_known
 
 
 def settle_target(sites: Sites, plan: ColumnPlan, setup: Setup) -> tuple[Sites, PlannedTarget]:
@@ -66,16 +68,18 @@ def settle_target(sites: Sites, plan: ColumnPlan, setup: Setup) -> tuple[Sites, 
 
     def decide(summaries: dict[str, TargetSummary]) -> tuple[list[str], PlannedTarget]:
         if not (rows := sum(site.rows for site in summaries.values())):
-            raise InputError(
-                f"data.target: {path} has no row with a value of {listing(target.names)}"
-            )
+            names = listing([*target.names, *filter(None, [target.event])])
+            raise InputError(f"data.target: {path} has no row with a value of {names}")
         if unlabelled := [name for name, site in summaries.items() if not site.rows]:
             return unlabelled, target
         if dropped:
             start = WARNING * (dropped / (dropped + rows) > 0.1)
             may_be_na = target.cells == "labels" and setup.schema is None
             hint = " (if NA is a class, add it to data.not_missing)" * may_be_na
+            hint += " or no event status" * bool(target.event)
             setup.notes.append(f"{start}dropped {counted(dropped, 'row')} with no target{hint}")
+        if target.event:
+            return [], target
         if setup.schema is not None:
             task = "classification" if target.classes else "regression"
             classes = f" into {listing(target.classes, 10)}" * bool(target.classes)
