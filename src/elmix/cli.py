@@ -18,6 +18,7 @@ COMMANDS = {
     "compare": "run the principals side by side on the same data",
     "predict": "predict rows with the models of a finished run",
     "evaluate": "score the models of a finished run on fresh rows",
+    "export": "write a model as one ONNX file, which needs no elmix",
     "report": "write a run's report as one HTML page",
     "check": "check this machine's GPUs, and print a report",
 }

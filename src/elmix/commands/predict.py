@@ -92,6 +92,11 @@ def add_model_arguments(parser: ArgumentParser, rows: str) -> None:
         action="store_true",
         help="rows of sites that never trained have their side information in its columns",
     )
+    add_reading_arguments(parser)
+
+
+def add_reading_arguments(parser: ArgumentParser) -> None:
+    """How rows are written, and whether any code may build the model."""
     written = parser.add_mutually_exclusive_group()
     written.add_argument(
         "--map",

@@ -23,6 +23,7 @@ class Forest(nn.Module):
     feature: Tensor
     threshold: Tensor
     value: Tensor  # (nodes, outputs)
+    _depth: int | None = None
 
     def __init__(self, outputs: int, trees: Sequence[Any] = ()) -> None:
         """From the `tree_` of scikit-learn's regressors. With none, it predicts zeros."""
@@ -40,15 +41,24 @@ class Forest(nn.Module):
             kind = torch.float32 if values.dtype.kind == "f" else torch.int32
             self.register_buffer(name, torch.tensor(values, dtype=kind))
 
+    def fix_depth(self) -> None:
+        """From now on every row takes as many steps, as a traced graph must."""
+        self._depth, nodes = 0, self.roots
+        while len(nodes := nodes[self.branches[nodes, 0] != nodes]) and self._depth < LEAVES:
+            self._depth, nodes = self._depth + 1, self.branches[nodes].unique()
+
     def forward(self, x: Tensor) -> Tensor:
+        if self._depth is not None:
+            return self._mean(x)
         return torch.cat([self._mean(some) for some in x.split(4096)])
 
     def _mean(self, x: Tensor) -> Tensor:
-        node = self.roots.expand(len(x), -1)
-        for _ in range(LEAVES):  # no tree is deeper, and a damaged one must not run for ever
+        node = self.roots.expand(x.shape[0], -1)
+        # No tree is deeper than that, and a damaged one must not run for ever.
+        for _ in range(LEAVES if self._depth is None else self._depth):
             right = x.gather(1, self.feature[node].long()) > self.threshold[node]
             node, before = self.branches[node, right.int()], node
-            if torch.equal(node, before):
+            if self._depth is None and torch.equal(node, before):
                 break
         return self.value[node].mean(1)
 

@@ -46,6 +46,14 @@ class Personal(nn.Module):
         mean = torch.stack(parts, -1) @ self.shares
         return mean.clamp(min=_LEAST).log().log_softmax(1) if self.outline.classes else mean
 
+    def fix_for_export(self) -> None:
+        """Drops the other sites' levels, and leaves no branch that depends on a tensor."""
+        site = int(self.site)
+        self.common.levels = self.common.levels[site : site + 1].clone()
+        del self.site
+        vars(self)["site"] = min(site, 0)
+        self.forest.fix_depth()
+
     def taught(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The common model's mean, and its hidden units."""
         common = self.common

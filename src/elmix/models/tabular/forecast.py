@@ -81,15 +81,29 @@ class Forecast(nn.Module):
         noise: Callable[[Tensor], Tensor],
     ) -> Tensor:
         """(..., B, inputs) to (..., B, O). The `output` and the `noise` are those of a `mean`."""
-        tuning, time = self._tuning, x[..., self._clock, None]
+        time = x[..., self._clock, None]
         span = (self.last - self._first).clamp(min=1e-3)
         ahead = (time - self.last) / span * (time != 0)  # a missing value is 0
         plain = output(mean(x))
+        if torch.jit.is_tracing():  # a traced graph cannot pick its rows
+            return self._later(x, ahead, span, mean, output, noise).where(ahead > 0, plain)
         rows = (ahead > 0).reshape(-1, x.shape[-2]).any(0).nonzero().flatten()
         if not len(rows):
             return plain
         x, ahead = x.index_select(-2, rows), ahead.index_select(-2, rows)
+        forecast = self._later(x, ahead, span, mean, output, noise)
+        return plain.index_copy(-2, rows, forecast.where(ahead > 0, plain.index_select(-2, rows)))
 
+    def _later(
+        self,
+        x: Tensor,
+        ahead: Tensor,
+        span: Tensor,
+        mean: Callable[[Tensor], Tensor],
+        output: Callable[[Tensor], Tensor],
+        noise: Callable[[Tensor], Tensor],
+    ) -> Tensor:
+        tuning = self._tuning
         back = torch.linspace(0, 1, tuning.past_times).to(x)  # in spans, from the last time
         pace = span * self.paces * (x != 0)
         means = torch.stack([mean(x - pace * (ahead + each)) for each in back], -1)
@@ -102,5 +116,4 @@ class Forecast(nn.Module):
         damped = -tuning.trend_reach * (-ahead / tuning.trend_reach).expm1()
         last = series[..., 0]
         forecast = series.mean(-1).lerp(last + slope * damped, trust)
-        forecast = last.lerp(forecast, (ahead / tuning.last_wiggle).clamp(max=1))
-        return plain.index_copy(-2, rows, forecast.where(ahead > 0, plain.index_select(-2, rows)))
+        return last.lerp(forecast, (ahead / tuning.last_wiggle).clamp(max=1))

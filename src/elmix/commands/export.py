@@ -1,0 +1,64 @@
+"""`elmix export`: a model as one ONNX file."""
+
+import json
+from argparse import ArgumentParser, RawDescriptionHelpFormatter
+from pathlib import Path
+
+from elmix.commands.predict import add_reading_arguments
+from elmix.core.text import listing, quoted
+
+DESCRIPTION = """\
+Write a site's model, or the common one, as one ONNX file that needs neither
+elmix nor torch. It has an input for each raw column, by its name, and the
+outputs "prediction" and, for classes, "probabilities"."""
+
+EXAMPLES = """\
+examples:
+  elmix export RUN_DIR --site oslo --out oslo.onnx
+  elmix export RUN_DIR --out common.onnx"""
+
+FORMS = {
+    "number": "numbers, as float64, with NaN for a gap",
+    "date": "dates, as float64 days since 1970-01-01, with NaN for a gap",
+    "category": 'categories, as text, with "" for a gap',
+}
+
+
+def main(argv: list[str]) -> None:
+    parser = ArgumentParser(
+        prog="elmix export",
+        description=DESCRIPTION,
+        epilog=EXAMPLES,
+        formatter_class=RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("run_dir", metavar="RUN_DIR", help="a run's folder, or one model file")
+    parser.add_argument("--out", metavar="FILE", required=True, help="such as model.onnx")
+    parser.add_argument("--site", metavar="NAME", help="whose model (default: the common one)")
+    parser.add_argument(
+        "--rows",
+        metavar="ROWS",
+        help="the site's table, to name its own categories if the run keeps only their hashes",
+    )
+    add_reading_arguments(parser)
+    arguments = parser.parse_args(argv)
+
+    from elmix.predict.trained import load
+
+    run = load(arguments.run_dir, trust=arguments.trust)
+    run.export(
+        path := Path(arguments.out).expanduser(), arguments.site, arguments.map, arguments.rows
+    )
+    _describe(path)
+
+
+def _describe(path: Path) -> None:
+    import onnx
+
+    model = onnx.load(path, "protobuf")
+    site = {each.key: json.loads(each.value) for each in model.metadata_props}["site"]
+    whose = "the common model" if site is None else f"the model of site {quoted(site)}"
+    print(f"wrote {whose} to {path}" + "; --site gives a site's own" * (site is None))
+    for kind, form in FORMS.items():
+        if names := [each.name for each in model.graph.input if each.doc_string == kind]:
+            print(f"  {form}: {listing(names, 30)}")
+    print(f"  outputs: {listing((each.name for each in model.graph.output), 30)}")
