@@ -1,6 +1,7 @@
 """How many fresh rows `predict(interval=)` covers, and how wide it is, on real tables of numbers.
 
 The width is over that of a normal interval from the better pooled peer's error on those rows.
+Where whole dates are set aside, the table lacks the date, so it is also fitted with it as `group`.
 It needs the `bench` extra: run `pip install -c constraints.txt '.[bench]'` in the clone.
 """
 
@@ -18,10 +19,10 @@ import elmix
 
 
 def measure(
-    train: pd.DataFrame, test: pd.DataFrame, peer_error: float, coverage: float
+    train: pd.DataFrame, test: pd.DataFrame, peer_error: float, coverage: float, **keywords: str
 ) -> dict[str, float]:
     """`peer_error` is a mean over the sites, and so is the width."""
-    run = elmix.fit(train, target="y", site="site", out=False, device="cpu")
+    run = elmix.fit(train, target="y", site="site", out=False, device="cpu", **keywords)
     found = run.predict(test.drop(columns="y"), interval=coverage)
     is_covered, width = test.y.between(found.lower, found.upper), found.upper - found.lower
     normal = 2 * NormalDist().inv_cdf((1 + coverage) / 2) * peer_error**0.5
@@ -49,9 +50,13 @@ def main() -> None:
             each = (peers.pooled(peer, train, test) for peer in (peers.boosting, peers.linear))
             error = min(peers.site_errors(predicted, test, []).mean() for predicted in each)
             rows[name] = measure(train, test, error, args.coverage)
+            if (table := TABLES[name]).together:
+                dates = table.prepare(table.read(args.folder))[table.together].to_numpy()
+                dated = train.assign(group=pd.factorize(dates)[0][train.index])
+                rows[f"{name} by date"] = measure(dated, test, error, args.coverage, group="group")
     table = pd.DataFrame(rows).T
     print(table.round(3).to_string())
-    print(f"mean width {np.mean(table.width):.3f}")
+    print(f"mean width {np.mean(table.width[table.index.isin(TABLES)]):.3f}")
 
 
 if __name__ == "__main__":

@@ -139,6 +139,20 @@ def test_group_and_time_steer_the_fits_own_split():
     assert np.array_equal(model.predict(rows), model.predict(rows.assign(family=0)))
 
 
+def test_sample_weights_are_the_fits_weights_and_a_class_of_no_weight_has_no_chance(fitted):
+    weights = np.where(X.colour == "red", 9.0, 1.0)
+    rows = X.assign(outcome=Y, w=weights).reset_index(drop=True)
+    run = elmix.fit(rows, "outcome", "clinic", weight="w", out=False, **QUICK)
+    found = clone(fitted).fit(X, Y, sample_weight=weights).predict(X)
+    assert np.array_equal(found, run.predict(rows).prediction)
+    assert not np.allclose(found, fitted.predict(X))
+    grades = np.digitize(Y, [-1, 1])
+    model = Classifier("clinic", **QUICK).fit(X, grades, (grades != 1) & (X.clinic != "007"))
+    assert (model.predict_proba(X).max(0) > 0).tolist() == [True, False, True]
+    with pytest.raises(InputError, match="cannot go with a column of weights, or with epsilon"):
+        Regressor(epsilon=1).fit(X, Y, weights)
+
+
 def test_random_state_is_the_seed(fitted):
     first, second = (
         clone(fitted).set_params(random_state=np.random.RandomState(1)).fit(X, Y).predict(X)

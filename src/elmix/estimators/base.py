@@ -28,6 +28,7 @@ _REFUSED = {
     "data.task": "choose between Regressor and Classifier instead",
     "seed": "set random_state= instead",
 }
+_WEIGHT = "weight", "data.weight"
 
 
 class Estimator(BaseEstimator):
@@ -89,7 +90,9 @@ class Estimator(BaseEstimator):
             )
         return table_of(self, X, fitting=True)
 
-    def _train(self, table: pd.DataFrame, y: Any, values: np.ndarray, task: str) -> TrainedRun:
+    def _train(
+        self, table: pd.DataFrame, y: Any, values: np.ndarray, weights: np.ndarray | None, task: str
+    ) -> TrainedRun:
         """`values` stand for `y`, which may give them their names."""
         check_consistent_length(table, values)
         values = values.reshape(len(table), -1)
@@ -108,6 +111,14 @@ class Estimator(BaseEstimator):
             seed = check_random_state(seed).randint(2**31 - 1)
         usual = {"data.task": task, "seed": seed} | ({} if self._site else {"agents": 1})
         rows = pd.concat([table, pd.DataFrame(values, columns=targets)], axis=1)
+        if weights is not None:
+            if any(each is not None for each in (self.epsilon, *map(settings.get, _WEIGHT))):
+                raise InputError(
+                    "sample_weight: it cannot go with a column of weights, or with epsilon, whose"
+                    " noise allows for rows that all count alike; leave one of them out"
+                )
+            roles["weight"] = name = unused("sample_weight", rows.columns)
+            rows = rows.assign(**{name: weights})[weights > 0].reset_index(drop=True)
         given: dict[str, Any] = roles | usual | settings
         with quietly():
             return fit(rows, targets, out=False, schema=self.schema, epsilon=self.epsilon, **given)

@@ -1,7 +1,7 @@
 """scikit-learn's X and y, as the columns of a table."""
 
 from collections.abc import Iterable, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +31,18 @@ def table_of(estimator: Any, X: Any, fitting: bool) -> pd.DataFrame:
     names = getattr(estimator, "feature_names_in_", [f"x{n}" for n in range(X.shape[1])])
     # A named index would be read as one more column.
     return pd.DataFrame(X).infer_objects().reset_index(drop=True).set_axis(list(names), axis=1)
+
+
+def weights_of(sample_weight: Any, rows: int) -> np.ndarray | None:
+    if sample_weight is None:
+        return None
+    given = np.full(rows, sample_weight) if isinstance(sample_weight, Real) else sample_weight
+    weights = check_array(given, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
+    if weights.shape != (rows,):
+        raise InputError(f"sample_weight: give one for each of {rows:,} rows, not {weights.shape}")
+    if weights.min() < 0 or not weights.any():
+        raise InputError("sample_weight: no weight may be negative, and not all may be zero")
+    return weights
 
 
 def column_of(table: pd.DataFrame, column: object, role: str) -> str:
