@@ -184,6 +184,18 @@ def test_a_sites_rows_name_its_own_hashed_categories_and_no_other_sites(tmp_path
     assert not any(text.encode() in path.read_bytes().lower() for text in ("arnhem", *hashes))
 
 
+def test_a_column_of_many_long_categories(tmp_path, capfd):
+    labels = [f"Größe {n} of a kind whose name goes on and on and on" for n in range(1000)]
+    rows = pd.DataFrame({"kind": labels * 3, "y": np.arange(3000) % 1000 / 1000})
+    rows.to_csv(tmp_path / "rows.csv", index=False)
+    given = "data=table", f"data.path={tmp_path}/rows.csv", "data.target=y", "agents=1"
+    quick = "data.categories=[kind]", "model=linear", "rounds=1", "device=cpu"
+    assert command("train", *given, *quick, f"run_dir={tmp_path}/run").code == 0
+    (run := elmix.load(tmp_path / "run")).export(tmp_path / "model.onnx")
+    assert_agrees(tmp_path / "model.onnx", rows[:1000], run.predict(rows[:1000]))
+    assert "DFA out of memory" not in capfd.readouterr().err
+
+
 class Branching(torch.nn.Sequential):
     def forward(self, x):
         return super().forward(x if x.sum() > 0 else -x)

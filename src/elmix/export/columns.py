@@ -19,6 +19,7 @@ from elmix.tables.read.table import MISSING
 from elmix.tables.yes_no import PAIRS
 
 _UNSEEN = "\U0010fffd"  # a text that no table has
+_LONGEST = 8000  # letters of a pattern, far beyond which RE2 slows down and complains
 _SPACE = r"[\s\x{a0}]"
 
 
@@ -132,6 +133,9 @@ def _escaped(text: str) -> str:
     return "".join(each if each.isalnum() else rf"\x{{{ord(each):x}}}" for each in text)
 
 
-def any_of(patterns: Iterable[str]) -> str:
-    """The pattern of a whole cell, which may have spaces around it."""
-    return f"{_SPACE}*(?:{'|'.join(patterns)}){_SPACE}*"
+def any_of(patterns: Sequence[str]) -> list[str]:
+    """Patterns of a whole cell, with any spaces around it. It fits one if it is any of those."""
+    count = 1 + sum(map(len, patterns)) // _LONGEST
+    return [
+        f"{_SPACE}*(?:{'|'.join(patterns[n::count]) or _UNSEEN}){_SPACE}*" for n in range(count)
+    ]

@@ -100,13 +100,14 @@ def _read(
 
 
 def _index(graph: _Graph, name: str, column: RawColumn) -> str:
-    """Each pattern finds one bit of the category's number, so a thousand need only ten."""
+    """Each match finds one bit of the category's number, so there are few to try."""
     numbered, bits = list(enumerate(column.patterns.values(), 1)), []
-    for bit in (1 << n for n in range(max(1, len(numbered).bit_length()))):
-        pattern = any_of(each for number, each in numbered if number & bit)
-        is_set = graph.add("RegexFullMatch", name, pattern=pattern)
-        bits.append(graph.add("Where", is_set, np.array(float(bit)), np.array(0.0)))
-    indices = np.full(1 << len(bits), column.unseen, np.float64)
+    width = max(1, len(numbered).bit_length())
+    for bit in (1 << n for n in range(width)):
+        for pattern in any_of([each for number, each in numbered if number & bit]):
+            is_set = graph.add("RegexFullMatch", name, pattern=pattern)
+            bits.append(graph.add("Where", is_set, np.array(float(bit)), np.array(0.0)))
+    indices = np.full(1 << width, column.unseen, np.float64)
     indices[1 : len(numbered) + 1] = list(column.patterns)
     number = graph.add("Cast", graph.add("Sum", *bits), to=TensorProto.INT64)
     return graph.add("Gather", indices, number)

@@ -35,6 +35,7 @@ class _Rewritten(TorchFunctionMode):
     """Operations that the exporter lacks or mistranslates, by others that it has."""
 
     RULES: ClassVar[dict[Any, Callable[..., Tensor]]] = {
+        Tensor.any: lambda x, *axes, **options: x.ne(0).any(*axes, **options),
         Tensor.expm1: lambda x: x.exp() - 1,
         Tensor.diff: lambda x, dim=-1: (x - x.roll(1, dim)).narrow(dim, 1, x.shape[dim] - 1),
         Tensor.movedim: lambda x, source, to: x.movedim(source % x.ndim, to % x.ndim),
