@@ -171,6 +171,32 @@ def test_the_runs_of_earlier_releases(folder, site, rows, tmp_path):
     assert_agrees(tmp_path / "model.onnx", numbers, run.predict(rows, site))
 
 
+def test_durations_zones_ticked_boxes_and_booleans(tmp_path):
+    file, path = SAVED / "rules_4/a.safetensors", tmp_path / "model.onnx"
+    said = command("export", file, "--site", "a", "--out", path).out
+    assert '"lap" counts in minutes' in said and '"seen" is on the clock of Europe/Berlin' in said
+    rows = {"lap": ["18:30", "1:02:00"], "seen": ["2024-07-01T10:00:00Z", "9999-12-31"]}
+    rows |= {"smokes": ["True", None], "born": ["1962-03-25", "1999-03-25"]}
+    given = pd.DataFrame(rows).assign(lap=[18.5, 62], born=lambda f: pd.to_datetime(f.born))
+    given["seen"] = np.array(["2024-07-01T12", "9999-12-31"], "datetime64[s]")
+    assert_agrees(path, given, elmix.load(file).predict(rows, "a"))
+    assert outputs_of(path, given)[0]["prediction"].dtype == bool
+
+
+def test_a_time_to_an_event(tmp_path):
+    rows, draw = table().drop(columns="seen"), np.random.default_rng(0)
+    days = draw.exponential(3000 * np.exp(-rows.pop("y") / 2))
+    rows = rows.assign(days=days.clip(max=500), died=days < 500)
+    run = elmix.fit(rows, "days", "site", event="died", out=False, measure_alone=False, **SHORT)
+    run.export(path := tmp_path / "model.onnx", "Bergen", at=[30, 365.5])
+    predicted = run.predict(fresh(), "Bergen", at=[30, 365.5])
+    assert 0 < np.isinf(predicted["median"]).mean() < 1
+    found = pd.DataFrame(outputs_of(path, fresh())[0])
+    pd.testing.assert_frame_equal(
+        found, predicted.assign(prediction=predicted.risk), check_like=True, rtol=1e-4
+    )
+
+
 def test_a_sites_rows_name_its_own_hashed_categories_and_no_other_sites(tmp_path):
     rows, path = table().assign(z=lambda f: 1 - f.y), tmp_path / "model.onnx"
     rows.to_csv(tmp_path / "rows.csv", index=False)

@@ -13,7 +13,7 @@ def outputs_of(path, rows):
     for each in session.get_inputs():
         column = rows[each.name if each.name in rows else each.name.removeprefix("input_")]
         if column.dtype.kind == "M":
-            column = (column - pd.Timestamp(0)) / pd.Timedelta(days=1)
+            column = (column - pd.Timestamp("1970-01-01")) / pd.Timedelta(1, "D").as_unit("s")
         is_text = each.type == "tensor(string)"
         feed[each.name] = (column.astype("string").fillna("") if is_text else column).to_numpy(
             object if is_text else float
@@ -33,5 +33,5 @@ def assert_agrees(path, rows, predicted):
         found = found["probabilities"]
         predicted = predicted[[f"probability_{label}" for label in about["classes"]]]
     else:
-        found = np.column_stack(list(found.values()))
+        found = found["prediction"].reshape(predicted.shape)
     np.testing.assert_allclose(found, predicted, rtol=0, atol=1e-4)

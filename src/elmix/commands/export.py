@@ -39,15 +39,22 @@ def main(argv: list[str]) -> None:
         metavar="ROWS",
         help="the site's table, to name its own categories if the run keeps only their hashes",
     )
+    parser.add_argument(
+        "--at",
+        metavar="TIME",
+        type=float,
+        action="extend",
+        nargs="+",
+        help="for a time to an event, add the chance of no event up to each of these times",
+    )
     add_reading_arguments(parser)
     arguments = parser.parse_args(argv)
 
     from elmix.predict.trained import load
 
     run = load(arguments.run_dir, trust=arguments.trust)
-    run.export(
-        path := Path(arguments.out).expanduser(), arguments.site, arguments.map, arguments.rows
-    )
+    path = Path(arguments.out).expanduser()
+    run.export(path, arguments.site, arguments.map, rows=arguments.rows, at=arguments.at)
     _describe(path)
 
 
@@ -55,10 +62,14 @@ def _describe(path: Path) -> None:
     import onnx
 
     model = onnx.load(path, "protobuf")
-    site = {each.key: json.loads(each.value) for each in model.metadata_props}["site"]
+    about = {each.key: json.loads(each.value) for each in model.metadata_props}
+    site = about["site"]
     whose = "the common model" if site is None else f"the model of site {quoted(site)}"
     print(f"wrote {whose} to {path}" + "; --site gives a site's own" * (site is None))
     for kind, form in FORMS.items():
         if names := [each.name for each in model.graph.input if each.doc_string == kind]:
             print(f"  {form}: {listing(names, 30)}")
+    for key, words in (("units", "counts in"), ("zones", "is on the clock of")):
+        for name, value in about.get(key, {}).items():
+            print(f"  {quoted(name)} {words} {value}")
     print(f"  outputs: {listing((each.name for each in model.graph.output), 30)}")

@@ -7,19 +7,21 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from math import inf, isnan, nan
 
+import numpy as np
 import pandas as pd
 
+from elmix.tables.agreed.schema import number_label
 from elmix.tables.agreed.spelling import FALSE, TRUE, Spelling
 from elmix.tables.encoding import RowEncoder
 from elmix.tables.features import Feature
 from elmix.tables.read.dates import parse_date
 from elmix.tables.read.names import tidy
 from elmix.tables.read.numbers import parse_number
-from elmix.tables.read.table import MISSING
 from elmix.tables.yes_no import PAIRS
 
 _UNSEEN = "\U0010fffd"  # a text that no table has
 _LONGEST = 8000  # letters of a pattern, far beyond which RE2 slows down and complains
+_NO_YEARS = 1, 1000, 2999, 3000, 4712, 9999
 _SPACE = r"[\s\x{a0}]"
 
 
@@ -68,6 +70,7 @@ def _measure(encoder: RowEncoder, feature: Feature) -> RawColumn:
         return next((each for each in readings if not isnan(each)), nan)
 
     missing = [*feature.missing_codes, *map(value, _missing_words(encoder, feature))]
+    missing += _placeholders(encoder, feature) if feature.kind == "date" else []
     codes = dict.fromkeys(missing, nan)
     for given, meant in encoder.site_map.of(feature.name).codes.items():
         codes[value(given)] = nan if value(meant) in missing else value(meant)
@@ -79,11 +82,20 @@ def _measure(encoder: RowEncoder, feature: Feature) -> RawColumn:
     return replace(column, whole_days=feature.kind == "date" and agreed.type != "datetime")
 
 
+def _placeholders(encoder: RowEncoder, feature: Feature) -> list[float]:
+    """Those of the usual dates for none that this run takes for missing."""
+    dates = [f"{year:04}-{day}" for year in _NO_YEARS for day in ("01-01", "12-31")]
+    table = replace(encoder, features=[feature]).open({_name(encoder, feature) or "?": dates})
+    is_missing = np.isnan(table.require(feature.name, "rows").dates)
+    return np.array(dates, "datetime64[D]")[is_missing].astype(float).tolist()
+
+
 def _texts(encoder: RowEncoder, feature: Feature) -> list[str]:
     """All that may mean something else than an unseen value does."""
     spelling = _spelling(encoder, feature)
     words = [label for label in feature.categories if label is not None]
-    words += [*MISSING, *_missing_words(encoder, feature), *encoder.site_map.of(feature.name).codes]
+    words += [number_label(value) for word in words if not isnan(value := parse_number(word)[0])]
+    words += ["", *_missing_words(encoder, feature), *encoder.site_map.of(feature.name).codes]
     words += [*(spelling.true or TRUE), *(spelling.false or FALSE), *sum(PAIRS, [])]  # noqa: RUF017
     return sorted({form for word in words for form in (word, word.upper(), word.casefold())})
 

@@ -47,14 +47,9 @@ def around(
     for name, value in zip(outputs, inner.output, strict=True):
         kind, (_, *sizes) = value.type.tensor_type.elem_type, value.type.tensor_type.shape.dim
         if labels and name == "prediction":
-            is_text = isinstance(labels[0], str)
-            kind = TensorProto.STRING if is_text else TensorProto.INT64
-            graph.add(
-                "Gather",
-                np.array(labels, object if is_text else np.int64),
-                value.name,
-                to_name=name,
-            )
+            values = np.array(labels, object if isinstance(labels[0], str) else None)
+            kind = helper.np_dtype_to_tensor_dtype(values.dtype)
+            graph.add("Gather", values, value.name, to_name=name)
         else:
             graph.add("Identity", value.name, to_name=name)
         shape = ["rows", *(size.dim_value for size in sizes)]

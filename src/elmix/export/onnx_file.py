@@ -1,6 +1,7 @@
 """Writes the file, with no label that only another site has."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,6 +15,7 @@ from elmix.export.columns import raw_columns
 from elmix.runs.folder import write_atomically
 from elmix.tables.encoding import RowEncoder
 from elmix.tables.features import Feature
+from elmix.tables.read.names import fold
 from elmix.tables.schema.hashing import is_hash
 from elmix.tasks.task import Task
 
@@ -21,21 +23,30 @@ log = logging.getLogger(__name__)
 
 
 def write_onnx(
-    path: Path, model: nn.Module, task: Task, encoder: RowEncoder, site: str | None, rows: Any
+    path: Path,
+    model: nn.Module,
+    task: Task,
+    encoder: RowEncoder,
+    site: str | None,
+    rows: Any,
+    times: Mapping[str, float],
 ) -> None:
     """`site` is None for the common model."""
     if not (find_spec("onnx") and find_spec("onnxruntime")):
         raise InputError("exporting needs the onnx extra: pip install onnx onnxruntime")
     from elmix.export.graph import around
-    from elmix.export.tracing import trace
+    from elmix.export.tracing import Whole, trace
 
     if path.suffix.lower() != ".onnx" or path.is_dir():
         raise InputError(f"out: name a file that ends in .onnx, not {path}")
     columns = raw_columns(encoder, _own_features(encoder, site, rows))
     about: dict[str, Any] = {"site": site, "target": encoder.target.names}
     about |= {"classes": encoder.labels} if encoder.labels else {}
-    whole = around(trace(columns, model, task, encoder.target), columns, encoder.labels, about)
-    write_atomically(path, whole.SerializeToString())
+    for key, by_name in (("units", encoder.locale.units), ("zones", encoder.locale.zones)):
+        if found := {c.name: its for c in columns if (its := by_name.get(fold(c.feature.name)))}:
+            about[key] = found
+    traced = trace(Whole(columns, model, task, encoder.target, times).eval(), columns)
+    write_atomically(path, around(traced, columns, encoder.labels, about).SerializeToString())
 
 
 def _own_features(encoder: RowEncoder, site: str | None, rows: Any) -> list[Feature]:

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from io import BytesIO
 from typing import Any, ClassVar
 
@@ -18,6 +18,7 @@ from torch.overrides import TorchFunctionMode
 from elmix.errors import InputError
 from elmix.export.columns import RawColumn
 from elmix.export.inputs import Inputs
+from elmix.families.survival.hazards import median, risk, survival
 from elmix.private.home import Personal
 from elmix.tables.features import Target
 from elmix.tasks.task import Task
@@ -47,12 +48,19 @@ class _Rewritten(TorchFunctionMode):
 
 
 class Whole(nn.Module):
+    """From what `Inputs` takes to the file's outputs, but with a class as its index."""
+
     def __init__(
-        self, columns: Sequence[RawColumn], model: nn.Module, task: Task, target: Target
+        self,
+        columns: Sequence[RawColumn],
+        model: nn.Module,
+        task: Task,
+        target: Target,
+        times: Mapping[str, float],
     ) -> None:
         super().__init__()
         self.inputs, self.model = Inputs(columns), model
-        self._family, self._target = task.family, target
+        self._family, self._target, self._times = task.family, target, times
         self._scales, self._centres = torch.from_numpy(np.array([target.scales, target.centres]))
 
     def forward(self, raw: Tensor) -> dict[str, Tensor]:
@@ -60,6 +68,11 @@ class Whole(nn.Module):
         with _Rewritten():
             outputs = self.model(x)
         outputs = self._family.predictions(outputs)[1:].double()
+        if timeline := self._target.timeline:
+            found = {"prediction": risk(outputs), "risk": risk(outputs)}
+            found["median"] = median(timeline, outputs)
+            chances = survival(timeline, outputs, list(self._times.values()))
+            return found | {name: chances[:, n] for n, name in enumerate(self._times)}
         if self._target.classes:
             return {"prediction": outputs.argmax(1), "probabilities": outputs.softmax(1)}
         values = outputs * self._scales + self._centres
@@ -67,13 +80,9 @@ class Whole(nn.Module):
 
 
 @torch.no_grad()
-def trace(
-    columns: Sequence[RawColumn], model: nn.Module, task: Task, target: Target
-) -> onnx.ModelProto:
-    """Its input is that of `Inputs`, and a class is predicted as its index."""
-    if isinstance(model, Personal):
-        model.fix_for_export()
-    whole = Whole(columns, model, task, target).eval()
+def trace(whole: Whole, columns: Sequence[RawColumn]) -> onnx.ModelProto:
+    if isinstance(whole.model, Personal):
+        whole.model.fix_for_export()
     raw = _made_up(columns, 40)
     try:
         traced = _traced(whole, raw[:3])

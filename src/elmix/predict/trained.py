@@ -246,7 +246,13 @@ class TrainedRun:
 
     @cpu_by_default()
     def export(
-        self, out: str | PathLike[str], site: str | None = None, map: Map = None, rows: Any = None
+        self,
+        out: str | PathLike[str],
+        site: str | None = None,
+        map: Map = None,
+        *,
+        rows: Any = None,
+        at: float | Sequence[float] | None = None,
     ) -> None:
         """Write a site's model, or else the common one, as an ONNX file that takes raw columns.
 
@@ -255,6 +261,7 @@ class TrainedRun:
             site: Whose model to write.
             map: How the inputs are named and coded, as for `predict`.
             rows: The site's table, to name its own categories if the run has only their hashes.
+            at: For a time to an event, the times whose chances of survival are outputs too.
         """
         from elmix.export.onnx_file import write_onnx
 
@@ -263,12 +270,13 @@ class TrainedRun:
                 "this run was not trained on tables, so it has no raw columns: in Python, give"
                 " elmix.load(RUN_DIR).model(site) to torch.onnx.export"
             )
+        times = named_times(at, self._task.timeline)
         is_common = site is None and len(self._trained) > 1 and self._common is not None
         place = () if is_common else self._place(site, None)
         site = place if isinstance(place, str) else None
         encoder = self._reader(self._encoder, site, None if site else {}, map)
         model = self._fill(self._make(place), place)
-        write_onnx(Path(out).expanduser(), model, self._task, encoder, site, rows)
+        write_onnx(Path(out).expanduser(), model, self._task, encoder, site, rows, times)
 
     def _reader(self, encoder: RowEncoder, site: str | None, side: Any, given: Map) -> RowEncoder:
         """The encoder, with the map that raw rows are read by."""
