@@ -28,7 +28,10 @@ def test_it_runs_as_written_and_gives_what_it_says(tmp_path, monkeypatch):
         assert outcome.code == 0, outcome.err
         if output:
             Path(output.strip()).write_text(outcome.out)
-    print(Path("scores.csv").read_text())
+    scores = pd.read_csv("scores.csv").query("site == 'trial'").set_index("score")
+    assert scores.value["concordance"] == pytest.approx(0.69, abs=0.02)
+    assert scores.value["observed/expected"] == pytest.approx(1.04, abs=0.05)
+    assert scores.low["observed/expected"] < 1 < scores.high["observed/expected"]
 
     (code,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     blocked = "import sys; sys.modules.update(elmix=None, torch=None, onnx=None)\n"
@@ -36,4 +39,5 @@ def test_it_runs_as_written_and_gives_what_it_says(tmp_path, monkeypatch):
     exec(code, names := {})
     expected = elmix.load("run").predict(names["patients"], side={}, at=1826).survival_1826
     assert names["chances"] == pytest.approx(expected, abs=1e-4)
+    assert names["chances"] == pytest.approx([0.7, 0.1], abs=0.1)
     assert printed == f"{names['chances'].round(2)}\n"
