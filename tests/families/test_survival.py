@@ -112,15 +112,25 @@ def test_a_constant_hazard_decodes_to_the_exponential_distribution():
     assert hazards.survival(timeline, outputs, times).numpy() == pytest.approx(expected, rel=1e-5)
 
 
+def fit_of(scores):
+    """`scores` are (rows, 2 experts). Also the misfit's gradient in them."""
+    likelihood, scores = FAMILY.likelihood(tuning_of(2)), scores.float().clone().requires_grad_()
+    y = likelihood.encode(Y, Y.shape[:1], scores)[:, None, None]
+    fit = likelihood.fit(scores[..., None, None].expand(-1, -1, 1, OUTPUTS.shape[1]), None, y, None)
+    return fit, torch.autograd.grad(fit.misfit.sum(), scores)[0]
+
+
 def test_the_pull_is_the_misfits_derivative_and_wild_scores_stay_finite():
-    likelihood = FAMILY.likelihood(tuning_of(2))
-    y = likelihood.encode(Y, Y.shape[:1], OUTPUTS)
-    score = OUTPUTS[:, :1].float().requires_grad_()
-    fit = likelihood.fit(score.expand_as(OUTPUTS), None, y, None)
-    assert torch.allclose(torch.autograd.grad(fit.misfit.sum(), score)[0], fit.pull, atol=1e-4)
-    wild = likelihood.fit((1e4 * score).expand_as(OUTPUTS), None, y, None)
-    assert torch.autograd.grad(wild.misfit.sum(), score)[0].isfinite().all()
-    assert wild.misfit.isfinite().all() and wild.pull.isfinite().all()
+    fit, gradient = fit_of(OUTPUTS[:, :2])
+    assert torch.allclose(gradient, fit.pull[..., 0, 0], atol=1e-4)
+    wild, gradient = fit_of(1e4 * OUTPUTS[:, :2])
+    assert all(each.isfinite().all() for each in (gradient, wild.misfit, wild.pull))
+
+
+def test_the_network_is_drawn_towards_the_additive_expert_and_not_the_other_way():
+    fit, gradient = fit_of(OUTPUTS[:, :2] + torch.tensor([0, 1]))
+    additive, network = (gradient - fit.pull[..., 0, 0]).T
+    assert additive.abs().max() < 1e-4 and network.min() > 0.5
 
 
 def test_the_verdicts_score_does_not_depend_on_the_batches():
