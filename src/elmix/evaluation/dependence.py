@@ -70,16 +70,17 @@ def link_score(sites: list[list[Half]], inputs: int, sums: Sums, seed: int) -> f
         terms = [_terms((x @ waves + phases).cos(), x, y) for x, y in halves]
         share.copy_(torch.stack([F.pad(half, (0, 1), value=1).sum(0) for half in terms]))
         first, second = (half.T @ half for half in terms)
-        variances.append((first * second).sum() / (first.trace() * second.trace()).clamp(1e-300))
+        variance = (first * second).sum() / (first.trace() * second.trace()).clamp(1e-300)
+        variances.append(variance.item())
         heartbeat.beat()
     others = sums.total("linked rows", own) - own
     departures = own[..., :-1] / own[..., -1:] - others[..., :-1] / others[..., -1:]
-    cosines = F.cosine_similarity(*departures.unbind(1), dim=-1)
+    cosines = F.cosine_similarity(departures[:, 0], departures[:, 1], dim=-1)
     # A site whose targets never vary departs in no way of its own.
     found = [[1, c, v] for c, v in zip(cosines.tolist(), variances, strict=True) if v > 0]
-    count, cosine, variance = sums.total("linked rows", _shares(found, 3)).tolist()
+    count, cosine, spread = sums.total("linked rows", _shares(found, 3)).tolist()
     # Each departure is from the others' mean, so the cosines are slightly alike.
-    return -cosine / (variance * count / (count - 1)) ** 0.5 if count > 1 else 0.0
+    return -cosine / (spread * count / (count - 1)) ** 0.5 if count > 1 else 0.0
 
 
 def untold(verdict: Verdict | None) -> Verdict | None:

@@ -18,7 +18,8 @@ from elmix.tasks.reduction import GROUPS, Reduction, reduced_adapter
 from elmix.tasks.rows import TensorRows, concatenate
 from elmix.tasks.task import Score, Task
 
-Batches, Reductions = dict[int, TensorRows], dict[int, Reduction]  # by site
+Batches = dict[int, TensorRows]  # by site
+Reductions = dict[int, Reduction]
 # Runs some models on each site's batch. Gives, a few models at a time, each site's outputs.
 Run = Callable[[Batches, Reductions], Sequence[Sequence[Tensor]]]
 

@@ -64,10 +64,9 @@ class Heldout(Principal):
         self._trust.observe_models(sample, evidence.active.numpy())
         self._peers.observe(sample, self._everyone(healthy), healthy)
         offered = self._peers_rows(healthy), self._everyone(healthy)
-        return [
-            Decision(*self._mixed(np.tile(whole, (len(sample), 1)), *offered))
-            for whole in np.eye(3)[[PEERS, EVERYONE]]
-        ]
+        wholly = (np.eye(3)[[offer] * len(sample)] for offer in (PEERS, EVERYONE))
+        mixed = (self._mixed(shares, *offered) for shares in wholly)
+        return [Decision(p, body=body) for p, body in mixed]
 
     def site_rows(self, round: int, holder: Holder) -> Tensor | None:
         if holder.at_site and holder.rows < FEWEST_SENT:
