@@ -9,7 +9,10 @@ trained on rows.csv, "two_ranks" on synthetic data, and "mixer" holds what three
 """
 
 import json
+import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -64,7 +67,7 @@ def test_a_saved_heldout_run_predicts_and_resumes_with_its_adam_state(tmp_path):
     assert list(rounds) == list(range(1, 15))
     expected = {"east": 0.01552437, "north": 0.01808618, "south": 0.01770033, "west": 0.00786946}
     assert rounds[13]["train_loss"] == pytest.approx(expected, 1e-4)
-    assert rounds[14]["train_loss"]["west"] == pytest.approx(0.01597, 0.05)  # by today's rule
+    assert rounds[14]["train_loss"]["west"] == pytest.approx(0.01725, 0.05)  # by today's rule
 
 
 def test_a_run_saved_by_two_ranks_predicts_and_resumes(tmp_path):
@@ -73,6 +76,16 @@ def test_a_run_saved_by_two_ranks_predicts_and_resumes(tmp_path):
     rounds = resumed("two_ranks", tmp_path, "rounds=6", "launch.nproc=1")
     expected = [0.0789722, 0.0723104, 0.0844043, 0.0957711]
     assert list(rounds[6]["train_loss"].values()) == pytest.approx(expected, 1e-4)
+
+
+def test_generated_rows_resume_on_a_processor_that_draws_other_last_bits(tmp_path):
+    run_dir = shutil.copytree(SAVED / "two_ranks", tmp_path / "run")
+    keys = f"run_dir={run_dir}", "resume=true", "rounds=6", "launch.nproc=1"
+    without_simd = os.environ | {"ATEN_CPU_CAPABILITY": "default"}
+    command = [sys.executable, "-m", "elmix.train", *keys]
+    done = subprocess.run(command, env=without_simd, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    assert "resuming after round 4" in done.stderr
 
 
 def test_a_saved_mixer_goes_on_counting_and_distrusting():

@@ -112,6 +112,7 @@ class Federation:
     own_notes: list[str] = field(default_factory=list)  # what bears on this rank's files
     skipped: list[str] = field(default_factory=list)  # sites with no usable rows; not in `names`
     one_table: bool = False  # which every rank with a site has read
+    generated: bool = False  # the settings alone decide the rows
     refits: bool = False  # the sites have `spare` rows
     # The input that tells the time and those that move with it, each with its pace a year.
     times: list[tuple[int, float]] = field(default_factory=list)

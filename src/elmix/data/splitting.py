@@ -45,4 +45,5 @@ def generated_federation(
     )
     notes = [note, *describe_heldout(int(counts[1]), context, "")]
     side = side if is_principal else None
-    return Federation(names, layout, sites, task, join_heldout(heldout), side, notes=notes)
+    central = join_heldout(heldout)
+    return Federation(names, layout, sites, task, central, side, notes=notes, generated=True)

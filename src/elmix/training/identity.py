@@ -1,5 +1,6 @@
 """Fingerprints of the data and the model, by which a resumed run knows that they are the same."""
 
+import re
 from dataclasses import dataclass
 
 import torch
@@ -12,10 +13,12 @@ from elmix.exchange.alike import describe
 from elmix.exchange.flat import FlatModels
 from elmix.federation.sums import Sums
 from elmix.mixing.messages import Fingerprints
+from elmix.runs.settings import differences
 from elmix.tasks.rows import Rows, TensorRows, spread_sample
 
 # A user's Dataset may be far too large to read through.
 DATASET_ROWS = 64
+_HASH = re.compile(r" ?\b[0-9a-f]{16}\b")
 
 
 @dataclass(frozen=True)
@@ -34,8 +37,22 @@ class Identity:
         return self.run | {what: v for own in self.sites.values() for what, v in own.items()}
 
 
+def changes_since(before: dict[str, str], now: dict[str, str]) -> list[tuple[str, str, str]]:
+    """(what, before, now). A hash that is no longer taken is not missed."""
+    return [change for change in differences(before, now) if unhashed(change[1]) != change[2]]
+
+
+def unhashed(description: str) -> str:
+    return _HASH.sub("", description)
+
+
 def identify(federation: Federation, flat: FlatModels, sums: Sums) -> Identity:
     """Collective."""
+
+    def of_data(description: str) -> str:
+        # Another processor draws the same rows with other last bits.
+        return unhashed(description) if federation.generated else description
+
     known: dict[str, str] = {}
     group, model = sums.group, flat.template
     if group.is_principal:
@@ -53,14 +70,14 @@ def identify(federation: Federation, flat: FlatModels, sums: Sums) -> Identity:
         if flat.by_site:
             shapes = fingerprint(torch.tensor(list(ascii(describe(its_model)).encode())))
             own[f'the model\'s tensors at site "{site.name}"'] = shapes
-        own[f'the training rows of site "{site.name}"'] = _rows(site.train, trains=True)
-        own[f'the test rows of site "{site.name}"'] = _rows(site.test)
+        own[f'the training rows of site "{site.name}"'] = of_data(_rows(site.train, trains=True))
+        own[f'the test rows of site "{site.name}"'] = of_data(_rows(site.test))
         if site.heldout is not None:
-            own[f'the held-out rows of site "{site.name}"'] = _rows(site.heldout)
+            own[f'the held-out rows of site "{site.name}"'] = of_data(_rows(site.heldout))
     if (heldout := federation.heldout) is not None:
-        known["the held-out rows"] = f"{_rows(heldout.rows)} {fingerprint(heldout.sites)}"
+        known["the held-out rows"] = of_data(f"{_rows(heldout.rows)} {fingerprint(heldout.sites)}")
     if federation.side is not None:
-        known["the side information"] = fingerprint(federation.side.values)
+        known["the side information"] = of_data(fingerprint(federation.side.values))
     if not sums.totals_only:
         parts = group.all_gather(Fingerprints(known))
         known = {what: value for part in parts for what, value in part.known.items()}

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import re
 from pathlib import Path
 
 from elmix.config.components import name_of
@@ -16,13 +15,11 @@ from elmix.mixing.messages import DataChanges
 from elmix.runs.checkpoints import Checkpoints
 from elmix.runs.folder import has_old_settings
 from elmix.runs.settings import differences, shared_settings
-from elmix.training.identity import Identity
+from elmix.training.identity import Identity, changes_since, unhashed
 from elmix.training.job import Job, nothing_to_resume
 from elmix.training.loop import Training
 
 log = logging.getLogger(__name__)
-
-_HASH = re.compile(r" ?\b[0-9a-f]{16}\b")
 
 
 def agree(job: Job, session: Session) -> Job:
@@ -123,10 +120,10 @@ def restore(
         return
     private = training.sums.totals_only
     checkpoint = checkpoints.load(*newest, training.federation.layout, private)
-    changes = differences(checkpoint.identity, identity.run)
+    changes = changes_since(checkpoint.identity, identity.run)
     if private:
         for agent, state in checkpoint.agents.items():
-            changes += differences(state["identity"], identity.sites[agent])
+            changes += changes_since(state["identity"], identity.sites[agent])
         told = announce(training.group, DataChanges(_without_hashes(changes)))
         changes = [change for each in told for change in each.changes]
     if changes:
@@ -149,7 +146,7 @@ def restore_own(
     training: Training, checkpoints: Checkpoints, before: dict[str, str], identity: Identity
 ) -> None:
     """What `restore` is to a rank that returns, which does it alone."""
-    if changes := differences(before, identity.all):
+    if changes := changes_since(before, identity.all):
         raise InputError(
             f"cannot rejoin the run with other data: {_describe(changes)}. Put back what this rank"
             " had"
@@ -162,7 +159,7 @@ def restore_own(
 
 
 def _without_hashes(changes: list[tuple[str, str, str]]) -> list[tuple[str, str, str]]:
-    return [(what, _HASH.sub("", before), _HASH.sub("", now)) for what, before, now in changes]
+    return [(what, unhashed(before), unhashed(now)) for what, before, now in changes]
 
 
 def _describe(changes: list[tuple[str, str, str]], most: int = 5) -> str:
