@@ -140,6 +140,7 @@ def test_a_private_run_reads_by_its_schema_and_map_and_drops_the_other_sites_lev
     run = elmix.fit(tmp_path / "data", "y", epsilon=8, out=False, device="cpu", **files)
     # torch's exporter would take such weights for zeros when it asks whether there are any.
     run._stored["Bergen"].tensors["common.head"].clamp_(-0.9, 0.9)
+    run._stored["Bergen"].tensors["shares"].fill_(1 / 3)
     own.loc[:4, "Dosis"] = 9, -1, 50, np.nan, -3
     own.loc[3:7, "ward"] = "o", "north", "unknown", None, "EAST"
     own.loc[6:9, "smokes"] = "JA", "true", "perhaps", None
