@@ -133,6 +133,21 @@ def test_the_held_out_loss_is_that_of_models_that_have_not_seen_those_rows(at):
     assert spoilt.test > 2 * used.test
 
 
+@pytest.mark.parametrize(("share", "rounds", "tuning"), [(1.0, 2, 6), (0.5, 4, 4), (0.0, 6, 2)])
+def test_steps_that_fine_tuning_does_not_earn_go_to_rounds(monkeypatch, share, rounds, tuning):
+    def chosen(losses, rows, *_):
+        return np.full(len(rows), share)
+
+    monkeypatch.setattr("elmix.algorithms.closing.closing_shares", chosen)
+    training, mixed = make(principal="heldout", rounds=20), []
+    run(training)
+    mixing, mix = training.algorithm.mixing, training.algorithm.mixing.mix
+    mixing.mix = lambda number, **options: mixed.append(number) or mix(number, **options)
+    kept = steps_of(training.finish())
+    assert len(mixed) == rounds
+    assert set(kept) == {share * tuning * training.config.agent.local_steps}
+
+
 def test_the_best_round_is_followed_by_no_further_rounds():
     agent, stop = {"vectorize": False}, {"keep_best": True}
     training = make(principal="heldout", rounds=10, agent=agent, stop=stop)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import islice
 from operator import attrgetter
+from statistics import fmean
 
 import numpy as np
 import torch
@@ -29,7 +30,9 @@ log = logging.getLogger(__name__)
 JUDGED_ROWS = 256  # of each site
 # Training ends with the mean of this many models from its second half, which evens out its noise.
 AVERAGED = 8
-REFIT_SHARE = 0.25  # of the closing steps, which go to rounds on all rows
+# The share of the closing steps that goes to rounds on all rows: where the sites go all the way to
+# their tuned models, and where they go none of it.
+LEAST_REFIT, MOST_REFIT = 0.25, 0.75
 _ABSENT = ClosingCheck([0.0, 0.0], 0.0)
 
 
@@ -53,10 +56,12 @@ def finetune(
         agents.train(fixed)
         steps = [fixed] * len(agents)
     else:
-        again = round(REFIT_SHARE * most / local_steps) if _refits(agents, mixing, config) else 0
+        again = round(LEAST_REFIT * most / local_steps) if _refits(agents, mixing, config) else 0
         tuning = _Tuning(agents, train, most - again * local_steps)
-        shares = tuning.choose(mixing, evaluator, trust)
+        shares, usual = tuning.choose(mixing, evaluator, trust)
         if again:
+            again += int((MOST_REFIT - LEAST_REFIT) * (1 - usual) * most / local_steps)
+            tuning.steps = most - again * local_steps
             evaluator.freeze_heldout()
             agents.restore(aggregates)
             assert isinstance(agents.steps, OwnOptimizers)
@@ -109,8 +114,13 @@ class _Tuning:
         self._agents, self._train, self.steps = agents, train, steps
         self._models = _Models(agents.flat)
 
-    def choose(self, mixing: Mixing, evaluator: Evaluator, trust: Tensor | None) -> Tensor:
-        """Collective: tune, and go as far as rank 0 says. Returns the hosted agents' shares."""
+    def choose(
+        self, mixing: Mixing, evaluator: Evaluator, trust: Tensor | None
+    ) -> tuple[Tensor, float]:
+        """Collective: tune, and go as far as rank 0 says.
+
+        Returns the hosted agents' shares, and the mean of all.
+        """
         move, losses, shares = self._tune(), [], []
         for share in SHARES:
             move(torch.full((len(self._agents),), share))
@@ -121,7 +131,7 @@ class _Tuning:
             votes = np.ones(len(rows)) if trust is None else trust.numpy()
             shares = closing_shares(losses, rows, votes, in_nats).tolist()
         move(own := torch.tensor(mixing.sites.scatter(shares), dtype=torch.float64))
-        return own
+        return own, mixing.group.broadcast(fmean(shares) if shares else None)
 
     def repeat(self, shares: Tensor) -> None:
         self._tune()(shares)
