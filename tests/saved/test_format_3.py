@@ -1,9 +1,13 @@
-"""A run with settings of format 3, whose encoding, of format 2, has hashes and a code, -200."""
+"""A run with settings of format 3, whose encoding, of format 2, has hashes and a code, -200.
+
+"mixer.pt" is a state of format 2, which the same release saved after three steps.
+"""
 
 import shutil
 from pathlib import Path
 
 import pytest
+import torch
 from support.commands import train
 
 import elmix
@@ -22,3 +26,9 @@ def test_it_resumes(tmp_path):
     run_dir = shutil.copytree(SAVED / "run", tmp_path / "run")
     outcome = train(f"run_dir={run_dir}", "resume=true", "rounds=5", f"data.path={SAVED}/rows.csv")
     assert "resuming after round 4" in outcome.err
+
+
+def test_a_saved_mixer_goes_on_counting():
+    mixer = elmix.Mixer(torch.nn.Linear(2, 1), "fedavg", every=2)
+    mixer.load_state_dict(torch.load(SAVED / "mixer.pt", weights_only=True))
+    assert [mixer.step(), mixer.step()] == [True, False]
