@@ -3,9 +3,13 @@
 from copy import deepcopy
 from dataclasses import replace
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 from support.tabular import gradients, model_for, rows_of, trained
+
+import elmix
 
 ADDITIVE, NETWORK = -100.0, 100.0  # blends that leave one expert
 
@@ -208,3 +212,12 @@ def test_a_likelihoods_pull_is_the_derivative_of_its_misfit(curve):
     )
     (derivative,) = torch.autograd.grad(fit.misfit.sum(), scores)
     torch.testing.assert_close(fit.pull[:, 0], derivative[:, 0])
+
+
+def test_the_common_model_has_the_rate_of_a_rare_class():
+    generator = np.random.default_rng(0)
+    rows = pd.DataFrame({"u": generator.normal(size=1800), "site": list("abcd") * 450})
+    rows["y"] = generator.random(1800) < 1 / (1 + np.exp(3.5 - rows.u))
+    run = elmix.fit(rows, "y", "site", out=False, measure_alone=False)
+    expected = run.predict(rows.assign(site="new")).probability_True.mean()
+    assert expected == pytest.approx(rows.y.mean(), rel=0.15)

@@ -36,6 +36,8 @@ CASES = {
     " corrupt.updates=reversed",
     "refit on numbers": f"experiment=auto agent.shared_steps=8 {TODAY} data.target=price"
     " data.drop=[grade]",
+    "refit on classes": f"experiment=auto agent.shared_steps=8 {TODAY} data.target=grade"
+    " data.drop=[price]",
     "auto without folds": f"{TABULAR} data=synthetic data.rows=60 agents=3 heldout_at=principal",
 }
 

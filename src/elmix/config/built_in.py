@@ -60,7 +60,7 @@ class CnnOptions(ModelOptions):
 class TabularOptions(ModelOptions):
     folds: ClassVar[int] = FOLDS
     width: Count | Literal["auto"] = "auto"
-    version: Count = 2
+    version: Count = 3
 
 
 DATA: dict[str, tuple[str, type[Section]]] = {

@@ -3,7 +3,7 @@
 To retune, add a version and make it the default of `TabularOptions`. Never edit an existing one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from elmix.errors import InputError
 
@@ -39,6 +39,7 @@ class Tuning:
     gain: float = 0.3
     offset: float = 0.3
     skip: float = 0.2
+    constant: tuple[float, float] = (1.0, 1.0)  # widens each expert's shared intercept
     log_pace: float = 6.0  # the same for logarithms and logits, which have further to go
     input_pace: float = 2.0
     gate_pace: float = 8.0
@@ -62,6 +63,9 @@ class Tuning:
     logit_unit: float = 2.0  # logits spread wider than standardised targets
     logit_decay: float = 0.001  # keeps the network from growing certain of memorised rows
     class_weight: float = 4.0  # gives cross-entropy gradients the size of the others, beside ε
+    # Replaces `constant`. Logits are not centred, so a rare class needs a large intercept. Unless
+    # the shared one outruns the sites' own, they take a part, which the common model then lacks.
+    logit_constant: tuple[float, float] = (1.0, 1.0)
 
     hazard_unit: float = 2.5  # as `logit_unit` and `class_weight`, for a time to an event
     hazard_weight: float = 2.0
@@ -82,6 +86,7 @@ VERSIONS = {
     1: Tuning(),
     2: Tuning(own_scale=True, falls_back=True, crowding=5.0, gate_shut=6.0, past_times=8),
 }
+VERSIONS[3] = replace(VERSIONS[2], logit_constant=(6.0, 150.0))
 
 
 def tuning_of(version: int) -> Tuning:

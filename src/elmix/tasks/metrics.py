@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from elmix.config.components import Spec, build_function
 from elmix.errors import InputError
-from elmix.families.classes import area
+from elmix.families.class_tally import area
 from elmix.families.registry import family_with
 from elmix.tasks.outputs import OutputAdapter, model_inputs
 from elmix.tasks.rows import Rows, TensorRows

@@ -183,7 +183,7 @@ class Experts:
         hidden = torch.einsum("...beh,...ehj->...bej", hidden, network.second)
         hidden = F.silu(hidden.add(network.bias, alpha=sharp))
         out = torch.einsum("...beh,...eho->...beo", hidden, network.head / sharp)
-        skip = network.skip * self.features.shared.unsqueeze(-1)
+        skip = network.skip * self.features.skip.unsqueeze(-1)
         return out.add(by_member(z @ skip), alpha=tuning.skip)
 
 

@@ -77,6 +77,7 @@ class Features(nn.Module):
     deviation: Tensor  # (2, D): of the priors of shared and of own slopes, before any is learnt
     shared: Tensor  # (D,): 1 where shared parameters read the feature, and 0 elsewhere
     deep: Tensor  # the same for the hidden layers
+    skip: Tensor  # as `shared`, for the network's linear path, with a weight on the constant
     limits: Tensor  # (2, D): to which the hidden layers clamp each feature
 
     def __init__(self, blueprint: Blueprint, tuning: Tuning) -> None:
@@ -91,7 +92,7 @@ class Features(nn.Module):
         source, kind = source.long(), kind.long()
         ramp = (12 / blueprint.pieces_each) ** 0.5  # finer ramps leave the curve's prior the same
         by_kind = [
-            [tuning.shared_slope, tuning.shared_ramp * ramp, 1],
+            [tuning.shared_slope, tuning.shared_ramp * ramp, tuning.constant[0]],
             [tuning.own_slope, tuning.own_slope * ramp, tuning.level],
         ]
         buffers = {"source": source, "kind": kind, "group": source + inputs * kind}
@@ -106,6 +107,7 @@ class Features(nn.Module):
         # Own slopes take the place of the shared ones that a feature lacks.
         own = deviation[1].where(shared > 0, deviation[0])
         buffers |= {"shared": shared, "deep": deep, "limits": limits}
+        buffers["skip"] = shared.where(kind != CONSTANT, tuning.constant[1])
         buffers["deviation"] = torch.stack([shared * deviation[0], own])
         for name, value in buffers.items():
             self.register_buffer(name, value, persistent=False)
