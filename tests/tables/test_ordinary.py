@@ -168,6 +168,16 @@ def test_a_period_is_its_first_day(text, first):
     assert (None if np.isnan(day) else date_text(day)) == first
 
 
+@pytest.mark.parametrize("form", ["%b-%y", "%y-%b", "%b '%y"])
+def test_months_with_a_short_year_are_warned_of(having, form):
+    def month(i):
+        return datetime.date(2023 + i % 2, 1 + i % 7, 1).strftime(form)
+
+    assert 'column "v" has months with a number' in warned(having("v", month))
+    assert "has months" not in warned(having("v", month, categories=["v"]))
+    assert "has months" not in warned(having("v", lambda i: f"Ward-{i % 7}"))
+
+
 def days_or(placeholder):
     return lambda i: str(moment(i).date()) if i % 7 else placeholder
 

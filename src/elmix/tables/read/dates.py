@@ -165,6 +165,12 @@ def moments_from_numbers(values: np.ndarray) -> np.ndarray:
     return days
 
 
+def is_month_and_number(text: str) -> bool:
+    """As a spreadsheet's Mar-24 is, in which the number may be a year or a day."""
+    found = re.fullmatch(r"([^\W\d]+)\W{1,2}\d\d?|\d\d?\W{1,2}([^\W\d]+)", text.lower())
+    return found is not None and (found[1] or found[2]) in _MONTHS
+
+
 def names_dates(name: str) -> bool:
     return bool(_OF_DATES.search(" ".join(words_of(name))))
 

@@ -16,6 +16,7 @@ from elmix.errors import InputError
 from elmix.federation.agree import agree
 from elmix.tables.features import Feature, Target, without_codes
 from elmix.tables.notes import Note
+from elmix.tables.read.dates import is_month_and_number
 from elmix.tables.read.limits import COMMONEST_CATEGORIES, MAX_INPUTS
 from elmix.tables.read.names import fold, without_slips
 from elmix.tables.read.table import Column
@@ -317,6 +318,12 @@ class _Fitter:
         counts = Counter(_commonest(counts)) if self.rules.trims_categories else counts
         rows, missing, *_ = self.totals[name]
         labels = merge_labels(name, counts, planned.match_case, self.notes)
+        if not planned.match_case and 2 * sum(map(is_month_and_number, labels)) > len(labels):
+            self.notes.append(
+                f"{WARNING}column {quoted(name)} has months with a number that may be a year or a"
+                " day, so it counts as categories and not as dates; write the year with four"
+                " digits, or name the column in data.categories"
+            )
         if not labels or (len(labels) == 1 and counts.total() == rows):
             (self.constant if labels else self.scarce).append(name)
             return None
