@@ -51,6 +51,20 @@ def models(monkeypatch):
     return found
 
 
+@pytest.mark.parametrize("model", ["tabular", "linear"])
+def test_a_patients_rows_do_not_narrow_the_intervals(model):
+    once = table().assign(who=[f"P{n}" for n in range(400)])
+    once["y"] += np.random.default_rng(1).normal(0, 10, 400)  # far above the models' own errors
+    visits = pd.concat([once.assign(b=once.b + n) for n in range(4)])
+
+    def width(rows):
+        scores = fit(rows, group="who", model=model).summary.leave_site_out.sites["<s>"].scores
+        (error,) = (each for each in scores if each.score == "RMSE")
+        return (error.high - error.low) / error.value
+
+    assert width(visits) > 0.75 * width(once)
+
+
 def test_it_shows_a_site_that_differs_and_changes_nothing_else(tmp_path, capsys):
     plain = fit(table(), out=tmp_path, leave_site_out=None)
     assert plain.summary.leave_site_out is None

@@ -45,7 +45,8 @@ def score_left_out(model: nn.Module, site: Site, federation: Federation) -> Left
     )
     names, scores = encoder.target.classes or encoder.target.names, []
     if len(rows) >= FEWEST_ROWS:
-        sites, clusters = np.zeros(len(rows), np.int64), Clusters(weights=weights)
+        keys = [] if site.groups is None else [site.groups.numpy()]
+        sites, clusters = np.zeros(len(rows), np.int64), Clusters(keys, weights)
         for score in task.family.scores(predictions, targets, sites, clusters):
             if score.estimate and score.name not in _BY_THRESHOLD:
                 of = "" if score.of is None else names[score.of]

@@ -94,7 +94,7 @@ def _scores(found: LeaveSiteOut, names: list[str]) -> Table:
         heading = f"{score}: {short[of]}" if of and len(ofs) + family.categorical > 1 else score
         has_units = score == family.wording.measure
         columns.append((heading, [_cell(_find(site, score, of), has_units) for site in sites]))
-    note = "The brackets hold 95% intervals, which take the rows to be independent."
+    note = "The brackets hold 95% intervals, which allow for any groups that the split keeps."
     if any(MISSING in cells for _, cells in columns[1:]):
         note += f' "{MISSING}" stands where the rows or cases are too few to give a figure.'
     if rest := len(keys[_MOST_SCORES:]):

@@ -39,7 +39,15 @@ from elmix.tables.setup import Setup
 from elmix.tables.side import settle_side
 from elmix.tables.site_weights import settle_weighting, without_weightless
 from elmix.tables.sites import Sites, open_sites
-from elmix.tables.splits import Split, deal, deal_heldout, fold_groups, groups_of_tests, split_sites
+from elmix.tables.splits import (
+    Split,
+    deal,
+    deal_heldout,
+    fold_groups,
+    groups_of_sites,
+    groups_of_tests,
+    split_sites,
+)
 from elmix.tables.times import time_inputs
 from elmix.tables.yes_no import respell
 
@@ -59,6 +67,7 @@ class Prepared:
     spare: dict[str, Pair] | None  # the test rows that each site trains on in the end
     folds: dict[str, np.ndarray]  # of the training and spare rows, unless dealt one by one
     test_groups: dict[str, np.ndarray]  # of the sites whose test rows are not independent
+    groups: dict[str, np.ndarray]  # the same for all their rows
     counts: dict[str, RowCounts]  # on rank 0: of all sites
     heldout: tuple[Pair, np.ndarray] | None  # on rank 0: data.heldout, and sites
     side: np.ndarray | None  # on rank 0
@@ -153,7 +162,14 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
         notes, mine = [*notes, *unused], [*mine, *unused]
     return Prepared(
         *(sites, encoder, train, test, held, spare if setup.refits else None, folds),
-        *(test_groups, counts, heldout, side, side_columns, notes, mine),
+        test_groups=test_groups,
+        groups=groups_of_sites(splits, plan.split, groups, context.seed),
+        counts=counts,
+        heldout=heldout,
+        side=side,
+        side_columns=side_columns,
+        notes=notes,
+        own_notes=mine,
         times=time_inputs(features, plan.split),
     )
 

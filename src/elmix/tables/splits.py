@@ -174,6 +174,14 @@ def groups_of_tests(
     return {site.name: key for site, key in zip(tested, keys, strict=True)}
 
 
+def groups_of_sites(
+    splits: list[Split], plan: PlannedSplit, groups: Groups | None, seed: int
+) -> dict[str, np.ndarray]:
+    """The same for a site's training, held-out and test rows, in that order."""
+    whole = [replace(s, test=np.concatenate([s.train, s.heldout, s.test])) for s in splits]
+    return groups_of_tests(whole, plan, groups, seed)
+
+
 def groups_of_given_tests(table: Table, plan: PlannedSplit, seed: int) -> np.ndarray | None:
     """The same for each row of `data.test`, if it has the column of groups or of dates."""
     if plan.group and (column := table.find(plan.group)):

@@ -33,14 +33,17 @@ def table(options: TableOptions, context: DataContext) -> Federation:
     if prepared.side is not None:
         side = Side(prepared.side_columns, torch.from_numpy(prepared.side))
     train, test = prepared.train, prepared.test
-    folds = {name: torch.from_numpy(dealt) for name, dealt in prepared.folds.items()}
+    folds, groups, test_groups = (
+        {name: torch.from_numpy(values) for name, values in each.items()}
+        for each in (prepared.folds, prepared.groups, prepared.test_groups)
+    )
     spare = {name: _rows(pair) for name, pair in (prepared.spare or {}).items()}
-    groups = {name: torch.from_numpy(keys) for name, keys in prepared.test_groups.items()}
     sites = [
         Site(
             *(name, _rows(train[name]), _rows(test[name]), held.get(name), folds.get(name)),
             spare=spare.get(name),
-            test_groups=groups.get(name),
+            test_groups=test_groups.get(name),
+            groups=groups.get(name),
             split_off=split_off.get(name),
         )
         for name in prepared.sites.by_rank[context.group.rank]
