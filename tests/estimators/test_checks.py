@@ -21,6 +21,7 @@ EXCUSED = {
     [elmix.Regressor(**TINY), elmix.Classifier(**TINY)], expected_failed_checks=lambda _: EXCUSED
 )
 def test_scikit_learns_check(estimator, check):
-    if check.func.__name__ == "check_regressors_train":  # which asks for an R² of 0.5
+    # These ask for an R² of 0.5 or an accuracy of 0.83, which takes more than one step.
+    if check.func.__name__ in ("check_regressors_train", "check_classifiers_train"):
         estimator = clone(estimator).set_params(agent__shared_steps=15)
     check(estimator)

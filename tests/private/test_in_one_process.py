@@ -58,7 +58,7 @@ def test_classes_groups_and_times(home):
     rows.loc[:4, "y"] = None
     summary = fit(rows, group="patient", time="b").summary
     assert summary.privacy.guarantee.group == "patient" and summary.test < summary.naive
-    assert "flatters" in summary.warnings[0] and "5 rows with no target" in summary.notes[0]
+    assert "flatters" in " ".join(summary.warnings) and "5 rows with no target" in summary.notes[0]
 
 
 def test_a_table_with_no_sites_is_one_site():

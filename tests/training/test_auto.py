@@ -102,7 +102,10 @@ def test_the_held_out_loss_comes_from_members_that_never_saw_the_row(folder):
 def test_probabilities_of_a_rare_class_are_close_to_the_true_ones(folder):
     train(*on_table(folder, "sick"), "data.test_share=0", f"run_dir={folder}/classes")
     rows = made_up(2000, 1)
-    said = elmix.load(folder / "classes").predict(rows).probability_yes
+    run = elmix.load(folder / "classes")
+    # All sites are alike, though the nine cases of one have a pattern by chance.
+    assert not any(site.own_share for site in run.summary.sites.values())
+    said = run.predict(rows).probability_yes
     assert ((said - rows.chance) ** 2).mean() < 0.15 * rows.chance.var()
 
 

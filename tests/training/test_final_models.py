@@ -205,7 +205,8 @@ def test_each_mechanism_of_version_2_cuts_the_error(
     rows, fresh = (table(curve, [n * s for s in sizes], inputs, n, noise) for n in (1, 4))
     settings = {"rounds": 2, "measure_alone": False, "data": {"test_share": 0}}
     with_it = errors(fit(rows, **settings), fresh).mean()
-    monkeypatch.setitem(VERSIONS, 2, replace(VERSIONS[2], **off))
+    newest = max(VERSIONS)
+    monkeypatch.setitem(VERSIONS, newest, replace(VERSIONS[newest], **off))
     assert with_it < gain * errors(fit(rows, **settings), fresh).mean()
 
 

@@ -26,6 +26,8 @@ class SoftmaxLikelihood(Likelihood):
     Validation is the blend's Brier score.
     """
 
+    coupling = 2.0  # what one class gains, the others lose
+
     def __init__(self, tuning: Tuning) -> None:
         self.unit, self.scale = tuning.logit_unit, tuning.class_weight
         self._decay = tuning.logit_decay

@@ -23,6 +23,7 @@ class Likelihood(ABC):
 
     unit: float  # of a score, in deviations of a standardised number
     scale: float  # of the whole objective
+    coupling = 1.0  # the most by which a sum over the outputs varies more than if they were apart
     has_baseline = False  # the experts give one score, to which a baseline adds each output's own
 
     def retuned(self, tuning: Tuning) -> Tuning:

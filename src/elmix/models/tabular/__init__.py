@@ -134,7 +134,7 @@ class Tabular(nn.Module):
         y = self.likelihood.encode(rows.y, joined.shape[:-1], joined)
         joined, alone, y = self.likelihood.as_regression(joined, alone, y)
         log_noise = (y - joined).square().mean(0, keepdim=True).log()  # the learnt one lags behind
-        variance = self.likelihood.variance(joined, log_noise)
+        variance = self.likelihood.coupling * self.likelihood.variance(joined, log_noise)
         return stacked_share(joined, alone, y, variance, rows.weight)
 
     def fall_back_on(self, own: nn.Module | None, share: float) -> None:
