@@ -64,7 +64,7 @@ class Site:
     test_groups: Tensor | None = None
     # Its own held-out rows, wherever they are judged, of the same kind as `train`.
     split_off: Rows | None = None
-    groups: Tensor | None = None  # as `test_groups`, for the training, held-out and test rows
+    groups: Tensor | None = None  # as `test_groups`, for the test, training and held-out rows
 
     def on_all_rows(self) -> "Site":
         """The site as its final model sees it, with the spare rows among the training rows."""

@@ -70,6 +70,6 @@ def told(result: LeftOutSite | None, site: Site, task: Task, tested: Rarity) -> 
 def _all_rows(site: Site) -> TensorRows:
     heldout = None if site.folds is not None else site.heldout  # with folds, the training rows
     parts = [
-        rows.take(torch.arange(len(rows))) for rows in (site.train, heldout, site.test) if rows
+        rows.take(torch.arange(len(rows))) for rows in (site.test, site.train, heldout) if rows
     ]
     return concatenate([replace(part, fold=None) for part in parts])

@@ -45,7 +45,6 @@ from elmix.tables.splits import (
     deal_heldout,
     fold_groups,
     groups_of_sites,
-    groups_of_tests,
     split_sites,
 )
 from elmix.tables.times import time_inputs
@@ -135,7 +134,8 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
     if earlier is not None:
         for table in sites.tables:
             encoder.remark_on_new_categories(table, is_sent=True)
-    test_groups = groups_of_tests(splits, plan.split, groups, context.seed)
+    keys = groups_of_sites(splits, plan.split, groups, context.seed)
+    test_groups = {name: own[: len(test[name][1])] for name, own in keys.items()}
     if sites.is_dealt and sites.here:
         parts, folds = _deal_out([train, test, held, spare], folds.get(""), sites, setup)
         train, test, held, spare = parts
@@ -163,7 +163,7 @@ def prepare(options: TableOptions, context: "DataContext") -> Prepared:
     return Prepared(
         *(sites, encoder, train, test, held, spare if setup.refits else None, folds),
         test_groups=test_groups,
-        groups=groups_of_sites(splits, plan.split, groups, context.seed),
+        groups=keys,
         counts=counts,
         heldout=heldout,
         side=side,

@@ -163,23 +163,20 @@ def fold_groups(
     return dealt
 
 
-def groups_of_tests(
-    splits: list[Split], plan: PlannedSplit, groups: Groups | None, seed: int
-) -> dict[str, np.ndarray]:
-    """By site, a key that is equal for test rows with one group or date, at any site."""
-    if plan.how == "rows" and groups is None:
-        return {}
-    tested = [SiteRows(split.name, split.table, split.test) for split in splits]
-    keys = _keys_of_sites(tested, _unordered(plan), groups, seed, "tests")
-    return {site.name: key for site, key in zip(tested, keys, strict=True)}
-
-
 def groups_of_sites(
     splits: list[Split], plan: PlannedSplit, groups: Groups | None, seed: int
 ) -> dict[str, np.ndarray]:
-    """The same for a site's training, held-out and test rows, in that order."""
-    whole = [replace(s, test=np.concatenate([s.train, s.heldout, s.test])) for s in splits]
-    return groups_of_tests(whole, plan, groups, seed)
+    """By site, a key that is equal for rows with one group or date, at any site.
+
+    The test rows come first, and then the training and the held-out rows.
+    """
+    if plan.how == "rows" and groups is None:
+        return {}
+    sites = [
+        SiteRows(s.name, s.table, np.concatenate([s.test, s.train, s.heldout])) for s in splits
+    ]
+    keys = _keys_of_sites(sites, _unordered(plan), groups, seed, "tests")
+    return {site.name: key for site, key in zip(sites, keys, strict=True)}
 
 
 def groups_of_given_tests(table: Table, plan: PlannedSplit, seed: int) -> np.ndarray | None:

@@ -75,9 +75,8 @@ class Features(nn.Module):
     low: Tensor
     high: Tensor
     deviation: Tensor  # (2, D): of the priors of shared and of own slopes, before any is learnt
-    shared: Tensor  # (D,): 1 where shared parameters read the feature, and 0 elsewhere
-    deep: Tensor  # the same for the hidden layers
-    skip: Tensor  # as `shared`, for the network's linear path, with a weight on the constant
+    deep: Tensor  # (D,): 1 where the hidden layers read the feature, and 0 elsewhere
+    skip: Tensor  # the same for the network's linear path, with a weight on the constant
     limits: Tensor  # (2, D): to which the hidden layers clamp each feature
 
     def __init__(self, blueprint: Blueprint, tuning: Tuning) -> None:
@@ -106,8 +105,8 @@ class Features(nn.Module):
                 limits[:, i] = torch.tensor([start, end]) - blueprint.means[i]
         # Own slopes take the place of the shared ones that a feature lacks.
         own = deviation[1].where(shared > 0, deviation[0])
-        buffers |= {"shared": shared, "deep": deep, "limits": limits}
-        buffers["skip"] = shared.where(kind != CONSTANT, tuning.constant[1])
+        skip = shared.where(kind != CONSTANT, tuning.constant[1])
+        buffers |= {"skip": skip, "deep": deep, "limits": limits}
         buffers["deviation"] = torch.stack([shared * deviation[0], own])
         for name, value in buffers.items():
             self.register_buffer(name, value, persistent=False)
